@@ -1,0 +1,24 @@
+//! What the tests, benchmarks and demo of ovs-sketch share.
+//!
+//! Nothing here depends on ovs-sketch, so its exact counts are an independent oracle.
+
+pub mod paired;
+
+use proptest::test_runner::{Config, RngSeed};
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
+
+/// A random number generator that gives the same numbers on every machine.
+pub fn rng(seed: u64) -> Xoshiro256PlusPlus {
+    Xoshiro256PlusPlus::seed_from_u64(seed)
+}
+
+/// Settings for a property test that tries the same `cases` inputs on every run.
+pub fn seeded_cases(cases: u32) -> Config {
+    Config {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    }
+}

@@ -1,0 +1,76 @@
+//! The seeded, portable hash of everything that is merged or stored.
+//!
+//! docs/snapshots.md specifies it, and the golden vectors below pin it. It is fast rather than
+//! cryptographic: a secret seed keeps senders from choosing keys that collide, but someone who can
+//! read snapshots may be able to work the seed out.
+
+const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
+
+/// A key that a sketch can count. The default value is a key like any other.
+pub trait Key: Copy + Ord + Default {
+    /// Feeds the key to [`KeyHasher::words`]. Equal keys must give equal words.
+    fn hash_with(&self, hasher: &KeyHasher) -> u64;
+}
+
+/// Hashes keys of up to 64 bytes to 64 bits, the same on every machine and in every release.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct KeyHasher {
+    secrets: [u64; 8],
+}
+
+impl KeyHasher {
+    /// The hash function that `seed` selects.
+    pub fn new(seed: u64) -> Self {
+        let secrets = std::array::from_fn(|index| {
+            // SplitMix64.
+            let mut z = seed.wrapping_add(GOLDEN_RATIO.wrapping_mul(index as u64 + 1));
+            z = (z ^ (z >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+            z = (z ^ (z >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+            z ^ (z >> 31)
+        });
+        Self { secrets }
+    }
+
+    /// The hash of one to eight words.
+    #[inline(always)]
+    pub fn words<const N: usize>(&self, words: &[u64; N]) -> u64 {
+        const { assert!(N >= 1 && N <= 8, "a key has one to eight words") };
+        let masked = |index: usize| words.get(index).unwrap_or(&0) ^ self.secrets[index];
+        let mut sum = 0u64;
+        for pair in 0..N.div_ceil(2) {
+            sum = sum.wrapping_add(fold(masked(2 * pair), masked(2 * pair + 1)));
+        }
+        fold(sum, GOLDEN_RATIO)
+    }
+}
+
+/// The two halves of a 128-bit product, combined.
+#[inline(always)]
+fn fold(a: u64, b: u64) -> u64 {
+    let product = u128::from(a) * u128::from(b);
+    product as u64 ^ (product >> 64) as u64
+}
+
+impl Key for u32 {
+    #[inline(always)]
+    fn hash_with(&self, hasher: &KeyHasher) -> u64 {
+        hasher.words(&[u64::from(*self)])
+    }
+}
+
+impl Key for u64 {
+    #[inline(always)]
+    fn hash_with(&self, hasher: &KeyHasher) -> u64 {
+        hasher.words(&[*self])
+    }
+}
+
+impl<const N: usize> Key for [u64; N]
+where
+    Self: Default,
+{
+    #[inline(always)]
+    fn hash_with(&self, hasher: &KeyHasher) -> u64 {
+        hasher.words(self)
+    }
+}

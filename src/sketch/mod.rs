@@ -1,0 +1,39 @@
+//! The algorithms, generic over keys. Nothing here starts a thread, does I/O or knows of OVS.
+
+mod estimate;
+mod hash;
+
+pub use estimate::Estimate;
+pub use hash::{Key, KeyHasher};
+
+/// A sketch that sums a weight for each key.
+pub trait WeightedSketch<K> {
+    /// Adds `weight` to `key`. Sums stop at `u64::MAX` and never wrap.
+    fn update(&mut self, key: &K, weight: u64);
+
+    /// The weight added to `key` so far.
+    fn estimate(&self, key: &K) -> Estimate;
+}
+
+/// Why a sketch refused a request. The sketch is unchanged.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A parameter is out of range.
+    #[error("{name} must be {expected}")]
+    Parameter {
+        /// The parameter's name.
+        name: &'static str,
+        /// The values that it may take.
+        expected: &'static str,
+    },
+    /// The tables could not be allocated.
+    #[error("out of memory for the sketch's tables")]
+    OutOfMemory,
+    /// A value is NaN, which has no rank.
+    #[error("the value is not a number")]
+    NotANumber,
+    /// Two sketches cannot merge. The text names what differs.
+    #[error("cannot merge sketches whose {0} differ")]
+    Mismatch(&'static str),
+}
