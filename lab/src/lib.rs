@@ -2,7 +2,13 @@
 //!
 //! Nothing here depends on ovs-sketch, so its exact counts are an independent oracle.
 
+mod flow;
 pub mod paired;
+pub mod pcap;
+pub mod workload;
+
+pub use flow::Flow;
+pub use workload::Workload;
 
 use proptest::test_runner::{Config, RngSeed};
 use rand::SeedableRng;

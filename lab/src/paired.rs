@@ -32,7 +32,11 @@ impl Spread {
 
 impl fmt::Display for Spread {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:.3} ({:.3} to {:.3})", self.median, self.low, self.high)
+        write!(
+            f,
+            "{:.3} ({:.3} to {:.3})",
+            self.median, self.low, self.high
+        )
     }
 }
 

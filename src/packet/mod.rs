@@ -1,17 +1,68 @@
-//! Frame bytes to flow keys; key masks; filters.
+//! Frame bytes to flow keys, and the masks and filters that apply to them.
+//!
+//! Parsing never allocates, and no input makes it panic: every read is checked.
+#![forbid(unsafe_code)]
 
-/// What a frame's first byte belongs to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Link {
-    /// An Ethernet header.
-    Ethernet,
-    /// An IPv4 or IPv6 header.
-    RawIp,
-    /// The BSD loopback header: a 4-byte address family, in either byte order.
-    Loopback,
-    /// The 16-byte Linux cooked header.
-    LinuxCooked,
-    /// The 20-byte Linux cooked header, version 2.
-    LinuxCooked2,
+mod field;
+mod filter;
+mod ip;
+mod key;
+mod link;
+mod mask;
+mod plain;
+#[cfg(test)]
+mod tests;
+mod tunnel;
+
+pub(crate) use field::{Field, port_id};
+pub(crate) use filter::Filter;
+pub use key::FlowKey;
+pub use link::Link;
+pub(crate) use mask::KeyMask;
+pub(crate) use plain::parse_plain;
+
+impl FlowKey {
+    /// The key of the outermost IP header in `frame`, or `None` if there is no valid one.
+    ///
+    /// The frame may be cut short anywhere. Ports that are cut off read as 0.
+    pub fn parse(frame: &[u8], link: Link) -> Option<Self> {
+        match link {
+            Link::Ethernet => parse_plain(frame).or_else(|| parse_any(frame, link, false)),
+            _ => parse_any(frame, link, false),
+        }
+    }
+}
+
+/// The general parser. With `inner`, it looks inside one tunnel.
+#[inline(never)]
+pub(crate) fn parse_any(frame: &[u8], link: Link, inner: bool) -> Option<FlowKey> {
+    let outer = link::find_ip(frame, link)?;
+    match inner.then(|| tunnel::open(&outer)).flatten() {
+        Some(tunnel) => {
+            let packet = link::behind_ethertype(tunnel.ethertype, tunnel.payload)?;
+            Some(packet.key.with(Field::Vni, tunnel.vni.into()))
+        }
+        None => Some(outer.key),
+    }
+}
+
+/// The `N` bytes at `offset`, if they are all there.
+#[inline(always)]
+fn bytes_at<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {
+    bytes.get(offset..)?.first_chunk().copied()
+}
+
+#[inline(always)]
+fn be16(bytes: &[u8], offset: usize) -> Option<u16> {
+    bytes_at(bytes, offset).map(u16::from_be_bytes)
+}
+
+#[inline(always)]
+fn be32(bytes: &[u8], offset: usize) -> Option<u32> {
+    bytes_at(bytes, offset).map(u32::from_be_bytes)
+}
+
+#[inline(always)]
+fn be128(bytes: &[u8], offset: usize) -> Option<u128> {
+    bytes_at(bytes, offset).map(u128::from_be_bytes)
 }

@@ -1,0 +1,103 @@
+//! Generated traffic. docs/performance.md describes each workload.
+
+use std::net::Ipv4Addr;
+use std::path::Path;
+use std::time::Duration;
+
+use rand::RngExt;
+
+use crate::{Flow, pcap};
+
+/// When generated captures start, since 1970.
+pub const START: Duration = Duration::from_secs(1_700_000_000);
+
+/// A sequence of packets.
+pub struct Workload {
+    /// Each flow, with the length of all its frames.
+    pub flows: Vec<(Flow, u32)>,
+    /// Each packet's index into `flows`.
+    pub packets: Vec<u32>,
+}
+
+impl Workload {
+    /// 2.5 million packets from 120,000 five-tuples.
+    pub fn backbone() -> Self {
+        Self::zipf(2_500_000, 120_000, 1)
+    }
+
+    /// 200,000 smallest UDP frames from 200,000 five-tuples, to loop through a switch.
+    pub fn switch() -> Self {
+        let mut workload = Self::zipf(200_000, 200_000, 2);
+        for (flow, length) in &mut workload.flows {
+            (flow.proto, *length) = (17, 60);
+        }
+        workload
+    }
+
+    /// As [`Self::switch`], but every frame is another flow.
+    pub fn flood() -> Self {
+        Self {
+            packets: (0..200_000).collect(),
+            ..Self::switch()
+        }
+    }
+
+    /// Packets drawn from random five-tuples with Zipf exponent 1. A flow's frames have 64, 576 or
+    /// 1,500 bytes, as 7 : 4 : 1.
+    pub fn zipf(packets: usize, flows: usize, seed: u64) -> Self {
+        let mut rng = crate::rng(seed);
+        let mut sum = 0.0;
+        let cumulative: Vec<f64> = (1..=flows)
+            .map(|rank| {
+                sum += 1.0 / rank as f64;
+                sum
+            })
+            .collect();
+        let flows = (0..flows)
+            .map(|_| {
+                let flow = Flow {
+                    src: Ipv4Addr::from_bits(rng.random()).into(),
+                    dst: Ipv4Addr::from_bits(rng.random()).into(),
+                    proto: if rng.random_bool(0.8) { 6 } else { 17 },
+                    sport: rng.random(),
+                    dport: rng.random(),
+                };
+                let length = match rng.random_range(0..12) {
+                    0..7 => 64,
+                    7..11 => 576,
+                    _ => 1500,
+                };
+                (flow, length)
+            })
+            .collect();
+        let packets = (0..packets)
+            .map(|_| {
+                let point = rng.random::<f64>() * sum;
+                cumulative.partition_point(|&below| below < point) as u32
+            })
+            .collect();
+        Self { flows, packets }
+    }
+
+    /// Each packet's flow and length.
+    pub fn iter(&self) -> impl Iterator<Item = (Flow, u32)> {
+        self.packets.iter().map(|&index| self.flows[index as usize])
+    }
+
+    /// Writes a capture that starts at [`START`], with a packet each microsecond and at most
+    /// `snap_length` bytes stored of each.
+    pub fn write(&self, path: &Path, snap_length: usize) {
+        let frame = |&(flow, length): &(Flow, u32)| {
+            flow.frame(length as usize)[..snap_length.min(length as usize)].to_vec()
+        };
+        let frames: Vec<Vec<u8>> = self.flows.iter().map(frame).collect();
+        let mut capture = pcap::Writer::create(path).unwrap();
+        for (micros, &index) in (0..).zip(&self.packets) {
+            let (time, index) = (START + Duration::from_micros(micros), index as usize);
+            capture
+                .write(time, &frames[index], self.flows[index].1)
+                .unwrap();
+        }
+        capture.finish().unwrap();
+    }
+}

@@ -1,0 +1,87 @@
+use proptest::prelude::*;
+
+use super::*;
+
+fn filter(text: &str) -> Filter {
+    text.parse().unwrap()
+}
+
+fn mask(text: &str) -> KeyMask {
+    text.parse().unwrap()
+}
+
+#[test]
+fn matches_as_written() {
+    let dns = FlowKey::ipv4(0x0808_0808, 0x0a01_0203, 17, 53 << 16 | 1025);
+    let dns6 = FlowKey::ipv6(0x2001_0db8 << 96 | 1, 2, 17, 53 << 16 | 1025);
+    for (text, expected) in [
+        ("", [true, true]),
+        ("udp,sport=53", [true, true]),
+        ("udp,sport=53,dst=10.0.0.0/8", [true, false]),
+        ("ip nw_proto=17 tp_src=53", [true, false]),
+        ("udp6", [false, true]),
+        ("ipv6_src=2001:db8::/32", [false, true]),
+        ("nw_dst=10.0.2.0/255.0.255.0", [true, false]),
+        ("dst=0.0.0.0/0", [true, false]),
+        ("dport=0x400/0xfc00", [true, true]),
+        ("tcp_src=53", [false, false]),
+        ("vlan=7", [false, false]),
+    ] {
+        let matched = [dns, dns6].map(|key| filter(text).matches(&key));
+        assert_eq!(matched, expected, "{text}");
+        assert_eq!(filter(&filter(text).to_string()), filter(text));
+    }
+}
+
+#[test]
+fn bad_filters_name_the_cause() {
+    for (text, cause) in [
+        ("arp", "\"arp\""),
+        ("dl_src=1", "unknown field"),
+        ("sport=65536", "0 to 65535"),
+        ("src=10.0.0.0/33", "not an address"),
+        ("src=10.0.0.1,dst=::1", "IP version"),
+        ("tcp,udp", "proto has two values"),
+        ("port=", "needs a name"),
+    ] {
+        let error = text.parse::<Filter>().unwrap_err();
+        assert!(error.contains(cause), "{text}: {error}");
+    }
+}
+
+#[test]
+fn a_protocol_without_ports_names_one_five_tuple() {
+    let five_tuple = KeyMask::default_for(false);
+    let ping = filter("icmp,src=0.0.0.1,dst=0.0.0.2").only_key(&five_tuple);
+    assert_eq!(ping, Some(FlowKey::ipv4(1, 2, 1, 0)));
+    assert_eq!(
+        filter("tcp,src=0.0.0.1,dst=0.0.0.2").only_key(&five_tuple),
+        None
+    );
+}
+
+#[test]
+fn a_question_may_use_only_what_was_kept() {
+    let lost = |text, key, earlier, kept| {
+        filter(text).lost_field(&mask(key), &filter(earlier), &mask(kept))
+    };
+    assert_eq!(lost("udp", "src/16", "", "src/24,proto"), None);
+    assert_eq!(lost("udp", "src", "", "src"), Some(Field::Proto));
+    assert_eq!(lost("udp", "src", "udp", "src"), None);
+    assert_eq!(lost("", "src", "", "src/32/64"), Some(Field::Src));
+    assert_eq!(lost("ip", "src", "", "src/32/64"), None);
+    assert_eq!(lost("ip", "proto", "", "proto"), Some(Field::Version));
+}
+
+proptest! {
+    #![proptest_config(lab::seeded_cases(2000))]
+
+    #[test]
+    fn any_text_is_refused_or_round_trips(
+        text in "((src|dst|sport|proto|vlan|port|tcp|ip|ipv6)(=[0-9a-fx:./\" ]{0,9})?[, ]){0,3}"
+    ) {
+        if let Ok(parsed) = text.parse::<Filter>() {
+            prop_assert_eq!(parsed.to_string().parse(), Ok(parsed));
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! The flow key's layout.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::ops::{BitAnd, BitOr};
+
+use super::Field;
+use crate::sketch::{Key, KeyHasher};
+
+/// What identifies a flow: addresses, protocol, ports, VLAN, input port and tunnel.
+// Six words, so that a key and two 64-bit counts fill one cache line. `Field::position` says where
+// each field lies. Snapshots store these words and their hash, so the layout cannot change.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FlowKey(pub(crate) [u64; 6]);
+
+impl FlowKey {
+    /// `ports` is the source port above the destination port, as on the wire.
+    #[inline(always)]
+    pub(super) fn ipv4(src: u32, dst: u32, proto: u8, ports: u32) -> Self {
+        Self::transport(4, proto, ports)
+            .with(Field::Src, u128::from(src) << 96)
+            .with(Field::Dst, u128::from(dst) << 96)
+    }
+
+    #[inline(always)]
+    pub(super) fn ipv6(src: u128, dst: u128, proto: u8, ports: u32) -> Self {
+        Self::transport(6, proto, ports)
+            .with(Field::Src, src)
+            .with(Field::Dst, dst)
+    }
+
+    #[inline(always)]
+    fn transport(version: u8, proto: u8, ports: u32) -> Self {
+        Self([0, 0, 0, 0, ports.into(), 0])
+            .with(Field::Version, version.into())
+            .with(Field::Proto, proto.into())
+    }
+
+    /// A field's value. An IPv4 address lies in the top 32 of its 128 bits.
+    #[inline(always)]
+    pub(crate) fn get(&self, field: Field) -> u128 {
+        let (word, shift) = field.position();
+        if field.is_address() {
+            u128::from(self.0[word]) << 64 | u128::from(self.0[word + 1])
+        } else {
+            u128::from(self.0[word] >> shift) & field.all_ones()
+        }
+    }
+
+    /// This key with the bits of `value` set in `field`.
+    #[inline(always)]
+    pub(crate) fn with(mut self, field: Field, value: u128) -> Self {
+        let (word, shift) = field.position();
+        if field.is_address() {
+            self.0[word] |= (value >> 64) as u64;
+            self.0[word + 1] |= value as u64;
+        } else {
+            self.0[word] |= ((value & field.all_ones()) as u64) << shift;
+        }
+        self
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_ipv6(&self) -> bool {
+        self.get(Field::Version) == 6
+    }
+
+    pub(crate) fn address(&self, field: Field) -> IpAddr {
+        let bits = self.get(field);
+        if self.is_ipv6() {
+            Ipv6Addr::from_bits(bits).into()
+        } else {
+            Ipv4Addr::from_bits((bits >> 96) as u32).into()
+        }
+    }
+
+    /// The source address.
+    pub fn src(&self) -> IpAddr {
+        self.address(Field::Src)
+    }
+
+    /// The destination address.
+    pub fn dst(&self) -> IpAddr {
+        self.address(Field::Dst)
+    }
+
+    /// The IP protocol, after any IPv6 hop-by-hop, routing, fragment and destination headers.
+    pub fn proto(&self) -> u8 {
+        self.get(Field::Proto) as u8
+    }
+
+    /// The TCP, UDP or SCTP source port; 0 otherwise, and in later fragments.
+    pub fn sport(&self) -> u16 {
+        self.get(Field::Sport) as u16
+    }
+
+    /// The TCP, UDP or SCTP destination port; 0 otherwise, and in later fragments.
+    pub fn dport(&self) -> u16 {
+        self.get(Field::Dport) as u16
+    }
+
+    #[inline(always)]
+    pub(super) fn and(self, other: Self) -> Self {
+        self.zip(other, u64::bitand)
+    }
+
+    pub(super) fn or(self, other: Self) -> Self {
+        self.zip(other, u64::bitor)
+    }
+
+    #[inline(always)]
+    fn zip(self, other: Self, combine: impl Fn(u64, u64) -> u64) -> Self {
+        Self(std::array::from_fn(|i| combine(self.0[i], other.0[i])))
+    }
+}
+
+impl Key for FlowKey {
+    #[inline(always)]
+    fn hash_with(&self, hasher: &KeyHasher) -> u64 {
+        hasher.words(&self.0)
+    }
+}
