@@ -2,6 +2,8 @@
 
 use serde::Serialize;
 
+use super::Weight;
+
 /// A best guess, and the range that holds the truth: `lower <= estimate <= upper`.
 ///
 /// An `upper` of `u64::MAX` means that a sum saturated, and the truth may be larger still.
@@ -22,6 +24,26 @@ impl<W: Copy> Estimate<W> {
             estimate: value,
             lower: value,
             upper: value,
+        }
+    }
+
+    /// Converts all three values, for example to pick the bytes out of [`Traffic`](super::Traffic).
+    pub fn map<V>(self, convert: impl Fn(W) -> V) -> Estimate<V> {
+        Estimate {
+            estimate: convert(self.estimate),
+            lower: convert(self.lower),
+            upper: convert(self.upper),
+        }
+    }
+}
+
+impl<W: Weight> Estimate<W> {
+    /// The estimate of a sum.
+    pub(crate) fn plus(self, other: Self) -> Self {
+        Self {
+            estimate: self.estimate.plus(other.estimate),
+            lower: self.lower.plus(other.lower),
+            upper: self.upper.plus(other.upper),
         }
     }
 }

@@ -74,3 +74,43 @@ where
         hasher.words(self)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn golden_vectors() {
+        assert_eq!(0u32.hash_with(&KeyHasher::new(0)), 0x300e_085a_b607_8140);
+        assert_eq!(
+            u64::MAX.hash_with(&KeyHasher::new(1)),
+            0xe957_ea29_b86b_d8ad
+        );
+        assert_eq!(KeyHasher::new(7).words(&[1, 2, 3]), 0x9af4_8c0a_528d_e958);
+        assert_eq!(
+            KeyHasher::new(7).words(&[1, 2, 3, 4, 5, 6]),
+            0xae8d_f9e9_bd5c_e3cb
+        );
+    }
+
+    /// Scans make keys that count upwards in one field. Each part of the hash must spread them.
+    #[test]
+    fn consecutive_keys_spread_evenly() {
+        let hasher = KeyHasher::new(0);
+        for (word, step) in [(0, 1 << 32), (1, 1), (4, 1), (4, 1 << 16)] {
+            for shift in [0, 22, 54] {
+                let mut bins = [0.0f64; 1024];
+                for index in 0..65_536u64 {
+                    let mut key = [0; 6];
+                    key[word] = index * step;
+                    bins[(hasher.words(&key) >> shift) as usize % 1024] += 1.0;
+                }
+                let chi_squared: f64 = bins.iter().map(|n| (n - 64.0).powi(2) / 64.0).sum();
+                assert!(
+                    chi_squared < 1250.0,
+                    "word {word}, shift {shift}: {chi_squared}"
+                );
+            }
+        }
+    }
+}

@@ -1,10 +1,17 @@
 //! The algorithms, generic over keys. Nothing here starts a thread, does I/O or knows of OVS.
 
+pub(crate) mod elastic;
 mod estimate;
 mod hash;
+pub(crate) mod skipper;
+mod tables;
+mod weight;
 
+pub use elastic::{Counter, Elastic, ElasticSummary, TrafficCounter};
 pub use estimate::Estimate;
 pub use hash::{Key, KeyHasher};
+pub use skipper::{Sampled, Skipper};
+pub use weight::{Traffic, Weight};
 
 /// A sketch that sums a weight for each key.
 pub trait WeightedSketch<K> {
@@ -13,6 +20,21 @@ pub trait WeightedSketch<K> {
 
     /// The weight added to `key` so far.
     fn estimate(&self, key: &K) -> Estimate;
+}
+
+/// Checks that a batch has one weight for each key.
+fn check_batch<K, W>(keys: &[K], weights: &[W]) -> Result<(), Error> {
+    require(
+        keys.len() == weights.len(),
+        "the weights",
+        "as many as the keys",
+    )
+}
+
+fn require(holds: bool, name: &'static str, expected: &'static str) -> Result<(), Error> {
+    holds
+        .then_some(())
+        .ok_or(Error::Parameter { name, expected })
 }
 
 /// Why a sketch refused a request. The sketch is unchanged.

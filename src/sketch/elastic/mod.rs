@@ -1,0 +1,210 @@
+//! Elastic Sketch: the largest keys by name, and the size of any key.
+//!
+//! A heavy part of cache-line buckets counts large keys exactly. Every other key votes against the
+//! smallest in its bucket, and is summed in a light part of shared counters.
+//!
+//! **Guarantee.** All weight is in one part or the other, so the bounds are certain: a key has at
+//! least what its heavy entry says, and at most that plus its light counter.
+//!
+//! **Cost.** One hash and two cache lines for each insert, and two more lines for an eviction.
+//!
+//! From "Elastic Sketch: Adaptive and Fast Network-wide Measurements", software version.
+
+mod bucket;
+mod insert;
+mod light;
+mod summary;
+#[cfg(test)]
+mod tests;
+
+use bucket::{Bucket, Path, Portable, SLOTS, Scan};
+use insert::Parts;
+pub(crate) use light::Light;
+pub use light::{Counter, TrafficCounter};
+pub use summary::ElasticSummary;
+pub(crate) use summary::Row;
+
+use super::tables::Tables;
+use super::weight::Measures;
+use super::{Error, Estimate, Key, KeyHasher, WeightedSketch, check_batch, require};
+
+pub(crate) const LEAST_MEMORY: usize = 4 << 10;
+pub(crate) const MOST_MEMORY: usize = 256 << 20;
+
+/// A heavy slot's full key, and its weight since it was admitted.
+#[derive(Clone, Copy, Default)]
+struct Entry<K, W> {
+    key: K,
+    weight: W,
+}
+
+/// An Elastic Sketch: it names the largest keys, and bounds the size of any key with certainty.
+///
+/// The [`Counter`] type `C` decides what is summed; by default, packets and bytes. To list keys or
+/// to merge, take a [`summary`](Self::summary).
+///
+/// ```
+/// use ovs_sketch::sketch::{Elastic, Traffic};
+///
+/// let mut sketch: Elastic<u32> = Elastic::new(1 << 20, 0)?;
+/// sketch.insert_batch(&[7, 8, 7], &[1500, 64, 500].map(Traffic::frame))?;
+/// assert_eq!(sketch.estimate(&7).lower, Traffic { packets: 2, bytes: 2000 });
+/// assert_eq!(sketch.summary().top(1, |traffic| traffic.bytes)[0].0, 7);
+/// # Ok::<(), ovs_sketch::sketch::Error>(())
+/// ```
+pub struct Elastic<K, C: Counter = TrafficCounter> {
+    tables: Tables<Bucket, Entry<K, C::Weight>, C>,
+    /// A row of the light part has 2 to this power counters.
+    width_bits: u32,
+    /// All the weight in the light part, which bounds a saturated counter.
+    light_total: C::Weight,
+    hasher: KeyHasher,
+    path: Path,
+}
+
+impl<K: Key, C: Counter> Elastic<K, C> {
+    /// A sketch whose tables take at most `memory` bytes, from 4 KiB to 256 MiB.
+    ///
+    /// Sketches with the same `seed` can merge, whatever their sizes.
+    pub fn new(memory: usize, seed: u64) -> Result<Self, Error> {
+        let allowed = (LEAST_MEMORY..=MOST_MEMORY).contains(&memory);
+        require(allowed, "memory", "from 4 KiB to 256 MiB")?;
+        let width_bits = (memory / 8 * C::EIGHTHS_OF_MEMORY / size_of::<C>() / C::ROWS).ilog2();
+        let counters = C::ROWS << width_bits;
+        let bucket_size = size_of::<Bucket>() + SLOTS * size_of::<Entry<K, C::Weight>>();
+        let buckets = (memory - counters * size_of::<C>()) / bucket_size;
+        require(buckets > 0, "memory", "enough for eight keys")?;
+        Ok(Self {
+            tables: Tables::new([buckets, buckets * SLOTS, counters])?,
+            width_bits,
+            light_total: C::Weight::default(),
+            hasher: KeyHasher::new(seed),
+            path: Path::fastest(),
+        })
+    }
+
+    /// Adds `weight` to `key`. Sums stop at `u64::MAX` and never wrap.
+    pub fn insert(&mut self, key: &K, weight: C::Weight) {
+        self.parts().insert_one(key, weight);
+    }
+
+    /// Adds each weight to its key, faster than one at a time. The lengths must be equal.
+    pub fn insert_batch(&mut self, keys: &[K], weights: &[C::Weight]) -> Result<(), Error> {
+        check_batch(keys, weights)?;
+        self.insert_all(keys, weights);
+        Ok(())
+    }
+
+    /// [`Self::insert_batch`], for callers whose lengths are equal by construction.
+    pub(crate) fn insert_all(&mut self, keys: &[K], weights: &[C::Weight]) {
+        let path = self.path;
+        self.parts().insert_all(path, keys, weights);
+    }
+
+    /// The weight of `key`, with certain bounds.
+    pub fn estimate(&self, key: &K) -> Estimate<C::Weight> {
+        let (buckets, entries, _) = self.tables.get();
+        let hash = key.hash_with(&self.hasher);
+        let index = bucket::index(hash, buckets.len());
+        let bucket = &buckets[index];
+        let entries = &entries[index * SLOTS..][..SLOTS];
+        match Portable
+            .candidates(bucket, hash)
+            .find(|&slot| entries[slot].key == *key)
+        {
+            Some(slot) if !bucket.came_late(slot) => Estimate::exact(entries[slot].weight),
+            Some(slot) => Estimate::exact(entries[slot].weight).plus(self.light_share(hash)),
+            // Nothing goes to the light part from a bucket that has room.
+            None if bucket.has_room() => Estimate::default(),
+            None => self.light_share(hash),
+        }
+    }
+
+    /// What the light part may hold of the key with this hash.
+    fn light_share(&self, hash: u64) -> Estimate<C::Weight> {
+        let counters = self.tables.get().2;
+        let cells = light::cells(hash, C::ROWS, self.width_bits).map(|cell| counters[cell]);
+        let least = |bound, value: C::Weight| value.least(bound);
+        Estimate {
+            estimate: cells.clone().map(C::value).fold(self.light_total, least),
+            lower: C::Weight::default(),
+            upper: cells.map(C::bound).fold(self.light_total, least),
+        }
+    }
+
+    /// A copy of the sketch's contents, to list, merge or keep.
+    pub fn summary(&self) -> ElasticSummary<K, C::Weight> {
+        let (buckets, entries, counters) = self.tables.get();
+        let mut summary = ElasticSummary {
+            rows: Vec::new(),
+            capacity: entries.len(),
+            light: Light::copy(counters, self.width_bits, self.light_total),
+            hasher: Some(self.hasher),
+        };
+        let noise = summary.light.noise();
+        let used = buckets.iter().map(|bucket| bucket.used_slots().count());
+        summary.rows.reserve_exact(used.sum());
+        for (bucket, entries) in buckets.iter().zip(entries.chunks(SLOTS)) {
+            for slot in bucket.used_slots() {
+                let Entry { key, weight } = entries[slot];
+                let hash = key.hash_with(&self.hasher);
+                let mut weight = Estimate::exact(weight);
+                if bucket.came_late(slot) {
+                    let mut earlier = self.light_share(hash);
+                    earlier.estimate = earlier.estimate.minus(noise);
+                    weight = weight.plus(earlier);
+                }
+                summary.rows.push(Row { key, hash, weight });
+            }
+        }
+        summary.rows.sort_unstable_by(|a, b| a.key.cmp(&b.key));
+        summary
+    }
+
+    /// Forgets all keys, and keeps the memory.
+    pub fn clear(&mut self) {
+        let (buckets, _, counters) = self.tables.get_mut();
+        buckets.fill(Bucket::default());
+        if !std::mem::take(&mut self.light_total).is_zero() {
+            counters.fill(C::default());
+        }
+    }
+
+    /// The bytes that the tables take.
+    pub fn memory(&self) -> usize {
+        self.tables.size()
+    }
+
+    /// Stops using vector instructions. The results are identical either way.
+    pub fn use_portable_path(&mut self) {
+        self.path = Path::Portable;
+    }
+
+    #[inline(always)]
+    fn parts(&mut self) -> Parts<'_, K, C> {
+        let (buckets, entries, counters) = self.tables.get_mut();
+        Parts {
+            buckets,
+            entries,
+            counters,
+            width_bits: self.width_bits,
+            light_total: &mut self.light_total,
+            hasher: &self.hasher,
+        }
+    }
+}
+
+impl<K: Key, C: Counter<Weight = u64>> WeightedSketch<K> for Elastic<K, C> {
+    fn update(&mut self, key: &K, weight: u64) {
+        self.insert(key, weight);
+    }
+
+    fn estimate(&self, key: &K) -> Estimate {
+        Self::estimate(self, key)
+    }
+}
+
+/// The name of the instructions that new sketches use on this processor.
+pub(crate) fn vector_path() -> &'static str {
+    Path::fastest().name()
+}

@@ -1,0 +1,33 @@
+//! 99% intervals for sampled sums.
+//!
+//! A sampled sum has independent terms, none above some `step`. It strays no more than `step` times
+//! a Poisson count with the same mean, so Garwood's interval for that count covers it, however the
+//! key's packets were spread over the sampling rates. The quantiles use Wilson and Hilferty's
+//! approximation.
+
+use crate::sketch::Estimate;
+
+/// 0.5% of a normal distribution lies above this many standard deviations.
+const DEVIATIONS: f64 = 2.5758;
+
+/// Widens bounds on a sampled sum to a 99% interval for the sum before sampling.
+///
+/// A key that is shown because it came out largest among `rivals` keys of its size was probably
+/// lucky. Its lower bound is then set at 1/`rivals` of the usual risk.
+pub(crate) fn widen(sampled: Estimate, step: f64, rivals: f64) -> Estimate {
+    let quantile = |count: f64, deviations: f64| {
+        let root = 1.0 - 1.0 / (9.0 * count) + deviations / (3.0 * count.sqrt());
+        step * count * root.max(0.0).powi(3)
+    };
+    let below = (DEVIATIONS.powi(2) + 2.0 * rivals.max(1.0).ln()).sqrt();
+    let lower = match sampled.lower {
+        0 => 0.0,
+        lower => quantile(lower as f64 / step, -below),
+    };
+    let upper = quantile(sampled.upper as f64 / step + 1.0, DEVIATIONS);
+    Estimate {
+        estimate: sampled.estimate,
+        lower: (lower as u64).min(sampled.lower),
+        upper: (upper.ceil() as u64).max(sampled.upper),
+    }
+}

@@ -1,0 +1,131 @@
+//! Fixed tables in one mapping, on huge pages where the kernel gives them.
+//!
+//! A sketch touches its tables at random, beside a switch that already fills the TLB. On small
+//! pages most of those touches would also walk the page tables.
+#![allow(unsafe_code)]
+
+use std::alloc::Layout;
+use std::marker::PhantomData;
+use std::mem::MaybeUninit;
+use std::ops::Range;
+
+use memmap2::MmapMut;
+
+use super::Error;
+
+const HUGE_PAGE: usize = 2 << 20;
+const PAGE: usize = 4096;
+const CACHE_LINE: usize = 64;
+
+/// Three arrays, each starting on a cache line. Every page is written at construction, so using
+/// them never faults.
+pub(super) struct Tables<A, B, C> {
+    memory: MmapMut,
+    spans: [Range<usize>; 3],
+    types: PhantomData<(A, B, C)>,
+}
+
+impl<A: Copy + Default, B: Copy + Default, C: Copy + Default> Tables<A, B, C> {
+    pub fn new(lengths: [usize; 3]) -> Result<Self, Error> {
+        let sizes = [
+            size_of_array::<A>(lengths[0])?,
+            size_of_array::<B>(lengths[1])?,
+            size_of_array::<C>(lengths[2])?,
+        ];
+        let size: usize = sizes
+            .iter()
+            .map(|size| size.next_multiple_of(CACHE_LINE))
+            .sum();
+        let page = if size > HUGE_PAGE / 2 {
+            HUGE_PAGE
+        } else {
+            PAGE
+        };
+        // The extra page leaves room to align. It is never touched, so it takes no memory.
+        let memory = MmapMut::map_anon(size.next_multiple_of(page) + page);
+        let mut memory = memory.map_err(|_| Error::OutOfMemory)?;
+        #[cfg(target_os = "linux")]
+        if page == HUGE_PAGE {
+            // Small pages are slower, and otherwise just as good.
+            let _ = memory.advise(memmap2::Advice::HugePage);
+        }
+        let mut next = memory.as_ptr().align_offset(page);
+        let spans = sizes.map(|size| {
+            let start = next;
+            next += size.next_multiple_of(CACHE_LINE);
+            start..start + size
+        });
+        initialise::<A>(&mut memory[spans[0].clone()]);
+        initialise::<B>(&mut memory[spans[1].clone()]);
+        initialise::<C>(&mut memory[spans[2].clone()]);
+        Ok(Self {
+            memory,
+            spans,
+            types: PhantomData,
+        })
+    }
+
+    /// The bytes that the arrays hold.
+    pub fn size(&self) -> usize {
+        self.spans.iter().map(Range::len).sum()
+    }
+
+    #[inline(always)]
+    pub fn get(&self) -> (&[A], &[B], &[C]) {
+        let base = self.memory.as_ptr().cast_mut();
+        // SAFETY: `new` aligned and initialised each span, and `&self` keeps writers away.
+        unsafe {
+            (
+                &*self.array(base, 0),
+                &*self.array(base, 1),
+                &*self.array(base, 2),
+            )
+        }
+    }
+
+    #[inline(always)]
+    pub fn get_mut(&mut self) -> (&mut [A], &mut [B], &mut [C]) {
+        let base = self.memory.as_mut_ptr();
+        let (a, b, c) = (
+            self.array(base, 0),
+            self.array(base, 1),
+            self.array(base, 2),
+        );
+        // SAFETY: as in `get`; the spans do not overlap, and `&mut self` is exclusive.
+        unsafe { (&mut *a, &mut *b, &mut *c) }
+    }
+
+    #[inline(always)]
+    fn array<T>(&self, base: *mut u8, index: usize) -> *mut [T] {
+        let span = &self.spans[index];
+        let length = (span.end - span.start) / size_of::<T>();
+        std::ptr::slice_from_raw_parts_mut(base.wrapping_add(span.start).cast(), length)
+    }
+}
+
+fn size_of_array<T>(length: usize) -> Result<usize, Error> {
+    const { assert!(size_of::<T>() > 0 && align_of::<T>() <= CACHE_LINE) };
+    let layout = Layout::array::<T>(length).map_err(|_| Error::OutOfMemory)?;
+    Ok(layout.size())
+}
+
+fn initialise<T: Copy + Default>(bytes: &mut [u8]) {
+    let length = bytes.len() / size_of::<T>();
+    let start = bytes.as_mut_ptr().cast::<MaybeUninit<T>>();
+    // SAFETY: `bytes` starts on a cache line, which aligns `T`, and holds `length` of them.
+    let array = unsafe { std::slice::from_raw_parts_mut(start, length) };
+    array.fill(MaybeUninit::new(T::default()));
+}
+
+/// Asks the processor to start loading the cache line at `address`.
+#[inline(always)]
+pub(super) fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch reads nothing, so any address will do. Every x86-64 has SSE.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
