@@ -1,1 +1,3 @@
 //! The `ovs-sketch` program.
+
+pub mod input;
