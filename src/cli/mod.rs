@@ -1,3 +1,4 @@
 //! The `ovs-sketch` program.
 
+pub mod capture;
 pub mod input;

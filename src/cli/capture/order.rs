@@ -1,0 +1,36 @@
+//! Integers in a file's byte order.
+
+/// A file's byte order. Its methods panic beyond the end of `bytes`: check a record's length first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Order {
+    Little,
+    Big,
+}
+
+impl Order {
+    pub(super) const BOTH: [Self; 2] = [Self::Little, Self::Big];
+
+    #[inline]
+    pub(super) fn u16(self, bytes: &[u8], at: usize) -> u16 {
+        u16::from_le_bytes(self.little_endian(bytes, at))
+    }
+
+    #[inline]
+    pub(super) fn u32(self, bytes: &[u8], at: usize) -> u32 {
+        u32::from_le_bytes(self.little_endian(bytes, at))
+    }
+
+    pub(super) fn i64(self, bytes: &[u8], at: usize) -> i64 {
+        i64::from_le_bytes(self.little_endian(bytes, at))
+    }
+
+    #[inline]
+    fn little_endian<const N: usize>(self, bytes: &[u8], at: usize) -> [u8; N] {
+        let mut field = [0; N];
+        field.copy_from_slice(&bytes[at..at + N]);
+        if self == Self::Big {
+            field.reverse();
+        }
+        field
+    }
+}
