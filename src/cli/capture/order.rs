@@ -12,25 +12,32 @@ impl Order {
 
     #[inline]
     pub(super) fn u16(self, bytes: &[u8], at: usize) -> u16 {
-        u16::from_le_bytes(self.little_endian(bytes, at))
+        match self {
+            Self::Little => u16::from_le_bytes(field(bytes, at)),
+            Self::Big => u16::from_be_bytes(field(bytes, at)),
+        }
     }
 
     #[inline]
     pub(super) fn u32(self, bytes: &[u8], at: usize) -> u32 {
-        u32::from_le_bytes(self.little_endian(bytes, at))
-    }
-
-    pub(super) fn i64(self, bytes: &[u8], at: usize) -> i64 {
-        i64::from_le_bytes(self.little_endian(bytes, at))
+        match self {
+            Self::Little => u32::from_le_bytes(field(bytes, at)),
+            Self::Big => u32::from_be_bytes(field(bytes, at)),
+        }
     }
 
     #[inline]
-    fn little_endian<const N: usize>(self, bytes: &[u8], at: usize) -> [u8; N] {
-        let mut field = [0; N];
-        field.copy_from_slice(&bytes[at..at + N]);
-        if self == Self::Big {
-            field.reverse();
+    pub(super) fn i64(self, bytes: &[u8], at: usize) -> i64 {
+        match self {
+            Self::Little => i64::from_le_bytes(field(bytes, at)),
+            Self::Big => i64::from_be_bytes(field(bytes, at)),
         }
-        field
     }
+}
+
+#[inline]
+fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
+    let mut field = [0; N];
+    field.copy_from_slice(&bytes[at..at + N]);
+    field
 }

@@ -74,7 +74,8 @@ pub(super) fn read<E: From<CaptureError>>(
         let Some(header) = records.peek(record_header)? else {
             return Ok(());
         };
-        let [seconds, ticks, stored, length] = [0, 4, 8, 12].map(|at| order.u32(header, at));
+        let (seconds, ticks) = (order.u32(header, 0), order.u32(header, 4));
+        let (stored, length) = (order.u32(header, 8), order.u32(header, 12));
         let record_length = record_header + checked_length(stored).map_err(corrupt)?;
         let Some(record) = records.peek(record_length)? else {
             // A record that overruns both the file and its own frame is damage rather than a cut.
