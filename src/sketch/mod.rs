@@ -3,6 +3,8 @@
 pub(crate) mod elastic;
 mod estimate;
 mod hash;
+mod prefault;
+mod qmax;
 pub(crate) mod skipper;
 mod tables;
 mod weight;
@@ -10,6 +12,7 @@ mod weight;
 pub use elastic::{Counter, Elastic, ElasticSummary, TrafficCounter};
 pub use estimate::Estimate;
 pub use hash::{Key, KeyHasher};
+pub use qmax::{AmortizedQMax, QMax};
 pub use skipper::{Sampled, Skipper};
 pub use weight::{Traffic, Weight};
 
