@@ -2,6 +2,7 @@
 
 pub(crate) mod elastic;
 mod estimate;
+mod fastpath;
 mod hash;
 mod prefault;
 mod qmax;
@@ -11,6 +12,7 @@ mod weight;
 
 pub use elastic::{Counter, Elastic, ElasticSummary, TrafficCounter};
 pub use estimate::Estimate;
+pub use fastpath::FastPath;
 pub use hash::{Key, KeyHasher};
 pub use qmax::{AmortizedQMax, QMax};
 pub use skipper::{Sampled, Skipper};
