@@ -16,6 +16,7 @@ pub use fastpath::FastPath;
 pub use hash::{Key, KeyHasher};
 pub use qmax::{AmortizedQMax, QMax};
 pub use skipper::{Sampled, Skipper};
+pub(crate) use weight::Measures;
 pub use weight::{Traffic, Weight};
 
 /// A sketch that sums a weight for each key.
@@ -31,7 +32,7 @@ pub trait WeightedSketch<K> {
 fn check_batch<K, W>(keys: &[K], weights: &[W]) -> Result<(), Error> {
     require(
         keys.len() == weights.len(),
-        "the weights",
+        "weights",
         "as many as the keys",
     )
 }

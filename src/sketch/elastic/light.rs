@@ -1,6 +1,5 @@
 //! The light part: a Count-Min sketch of the weight that the heavy part turned away.
 
-use crate::sketch::weight::Measures;
 use crate::sketch::{Estimate, Traffic, Weight};
 
 /// The type of an [`Elastic`](super::Elastic) sketch's light counters, which decides what it sums.

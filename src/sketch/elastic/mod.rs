@@ -157,7 +157,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
                 summary.rows.push(Row { key, hash, weight });
             }
         }
-        summary.rows.sort_unstable_by(|a, b| a.key.cmp(&b.key));
+        summary.rows.sort_unstable_by_key(|row| row.key);
         summary
     }
 

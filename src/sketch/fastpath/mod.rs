@@ -30,7 +30,7 @@ use std::cmp::Reverse;
 
 use table::{Bounds, FlowTable};
 
-use super::{Error, Estimate, Key, WeightedSketch, prefault};
+use super::{Error, Estimate, Key, WeightedSketch, check_batch, prefault};
 
 /// Tracks the heaviest flows in a small table, with certain bounds on each.
 ///
@@ -105,12 +105,7 @@ impl<K: Key> FastPath<K> {
     ///
     /// [`Error::Parameter`] if the lengths differ. Nothing is added then.
     pub fn update_batch(&mut self, keys: &[K], weights: &[u64]) -> Result<(), Error> {
-        if keys.len() != weights.len() {
-            return Err(Error::Parameter {
-                name: "weights",
-                expected: "as many as the keys",
-            });
-        }
+        check_batch(keys, weights)?;
         for (key, &weight) in keys.iter().zip(weights) {
             self.update(key, weight);
         }

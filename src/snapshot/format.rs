@@ -1,0 +1,137 @@
+//! The envelope: magic, version, tagged sections and checksum.
+
+use std::io::{self, Read};
+
+use super::wire::Source;
+use super::{Seed, Snapshot, elastic};
+
+/// Not text, and damaged by any transfer that rewrites line ends.
+pub(crate) const MAGIC: [u8; 8] = *b"\x89OVSKT\r\n";
+const VERSION: u32 = 1;
+/// The magic, the version, and the length of the sections.
+const PREFIX: usize = 16;
+const CHECKSUM: usize = 4;
+const LARGEST: usize = 1 << 30;
+
+/// A reader must understand a section whose tag starts with a capital, and may skip any other.
+type Tag = [u8; 4];
+const HEADER: Tag = *b"Head";
+const ELASTIC: Tag = *b"elas";
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum FormatError {
+    #[error("not a snapshot")]
+    NotASnapshot,
+    #[error("the snapshot has {0}, which needs a newer ovs-sketch")]
+    TooNew(String),
+    #[error("the snapshot is cut short")]
+    CutShort,
+    #[error("the snapshot is damaged: {0}")]
+    Damaged(&'static str),
+    #[error("the snapshot's header is not valid: {0}")]
+    Header(#[from] serde_json::Error),
+    #[error(transparent)]
+    Read(#[from] io::Error),
+}
+
+impl Snapshot {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = [&MAGIC[..], &VERSION.to_le_bytes()].concat();
+        with_length(&mut out, |out| {
+            section(out, HEADER, |out| {
+                serde_json::to_writer(out, &self.header).expect("a header is valid JSON");
+            });
+            if let Some(flows) = &self.elastic {
+                section(out, ELASTIC, |out| elastic::encode(flows, out));
+            }
+        });
+        out.extend(crc32fast::hash(&out).to_le_bytes());
+        out.shrink_to_fit();
+        out
+    }
+
+    /// Takes the next snapshot's bytes from a file of them. `None` is the file's end.
+    pub fn read_next(reader: &mut impl Read) -> Result<Option<Vec<u8>>, FormatError> {
+        let mut bytes = Vec::new();
+        if reader.take(PREFIX as u64).read_to_end(&mut bytes)? == 0 {
+            return Ok(None);
+        }
+        let size = whole_size(&bytes)?;
+        // The buffer grows with what arrives, never with what the prefix claims.
+        reader
+            .take((size - PREFIX) as u64)
+            .read_to_end(&mut bytes)?;
+        (bytes.len() == size)
+            .then_some(Some(bytes))
+            .ok_or(FormatError::CutShort)
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
+        let (covered, checksum) = match bytes.split_last_chunk() {
+            Some(parts) if bytes.len() == whole_size(bytes)? => parts,
+            _ => return Err(FormatError::CutShort),
+        };
+        if crc32fast::hash(covered) != u32::from_le_bytes(*checksum) {
+            return Err(FormatError::Damaged("its checksum is wrong"));
+        }
+        let (mut header, mut flows) = (None, None);
+        let mut sections = Source(&covered[PREFIX..]);
+        while !sections.0.is_empty() {
+            let tag: Tag = sections.array()?;
+            let length = u32::from_le_bytes(sections.array()?);
+            let body = sections.bytes(length as usize)?;
+            match tag {
+                HEADER => header = Some(serde_json::from_slice(body)?),
+                ELASTIC => flows = Some(elastic::decode(&mut Source(body))?),
+                _ if tag[0].is_ascii_uppercase() => {
+                    return Err(FormatError::TooNew(format!(
+                        "section {}",
+                        tag.escape_ascii()
+                    )));
+                }
+                _ => {}
+            }
+        }
+        let mut snapshot = Self {
+            header: header.ok_or(FormatError::Damaged("it has no header"))?,
+            elastic: flows,
+        };
+        snapshot.unlock(&Seed::default());
+        Ok(snapshot)
+    }
+}
+
+/// The size of the snapshot that starts with `bytes`.
+fn whole_size(bytes: &[u8]) -> Result<usize, FormatError> {
+    if !bytes.starts_with(&MAGIC[..bytes.len().min(MAGIC.len())]) {
+        return Err(FormatError::NotASnapshot);
+    }
+    let mut prefix = Source(
+        bytes
+            .get(MAGIC.len()..PREFIX)
+            .ok_or(FormatError::CutShort)?,
+    );
+    let version = u32::from_le_bytes(prefix.array()?);
+    if version != VERSION {
+        return Err(FormatError::TooNew(format!("format version {version}")));
+    }
+    match u32::from_le_bytes(prefix.array()?) as usize {
+        length @ ..=LARGEST => Ok(PREFIX + length + CHECKSUM),
+        _ => Err(FormatError::Damaged(
+            "it claims more than the limit of 1 GiB",
+        )),
+    }
+}
+
+fn section(out: &mut Vec<u8>, tag: Tag, write: impl FnOnce(&mut Vec<u8>)) {
+    out.extend(tag);
+    with_length(out, write);
+}
+
+fn with_length(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
+    out.extend([0; 4]);
+    let start = out.len();
+    write(out);
+    let length = (out.len() - start) as u32;
+    out[start - 4..start].copy_from_slice(&length.to_le_bytes());
+}

@@ -1,0 +1,105 @@
+//! What a snapshot says besides its sketches. It is stored as JSON, under these names.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{BuildHasher, RandomState};
+
+use serde::{Deserialize, Serialize};
+
+use super::Scope;
+use crate::sketch::{Measures, Traffic};
+
+/// Two snapshots with one identity hold the same packets.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Identity {
+    pub host: String,
+    pub monitor: String,
+    /// Random, and new each time that a monitor starts.
+    pub run: String,
+    /// The epoch's start divided by its length.
+    pub epoch: u64,
+    /// Tells apart a run's snapshots of one epoch.
+    pub part: u64,
+}
+
+impl Identity {
+    /// The identity of a new run on this host.
+    pub fn new_run(monitor: &str) -> Self {
+        Self {
+            host: gethostname::gethostname().to_string_lossy().into_owned(),
+            monitor: monitor.to_owned(),
+            run: format!("{:016x}", RandomState::new().hash_one(monitor)),
+            epoch: 0,
+            part: 0,
+        }
+    }
+}
+
+/// Totals, and the counters of sampling and loss.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Counts {
+    /// Every frame, before any filter or sampling.
+    pub total: Traffic,
+    /// The frames with no IP key. An estimate if any packets were skipped.
+    pub unkeyed: Traffic,
+    /// The packets that sampling passed over.
+    pub skipped_packets: u64,
+    /// The most packets that one sample stands for.
+    pub largest_weight: u64,
+    pub longest_frame: u32,
+}
+
+impl Counts {
+    pub fn merge(&mut self, other: &Self) {
+        *self = Self {
+            total: self.total.plus(other.total),
+            unkeyed: self.unkeyed.plus(other.unkeyed),
+            skipped_packets: self.skipped_packets.plus(other.skipped_packets),
+            largest_weight: self.largest_weight.max(other.largest_weight),
+            longest_frame: self.longest_frame.max(other.longest_frame),
+        };
+    }
+
+    pub fn is_sampled(&self) -> bool {
+        self.skipped_packets > 0 || self.largest_weight > 1
+    }
+
+    pub fn unkeyed_packets(&self) -> u64 {
+        self.unkeyed.packets.min(self.total.packets)
+    }
+
+    /// The names of the totals that are not exact.
+    pub fn estimated(&self) -> Vec<&'static str> {
+        Vec::from_iter(self.is_sampled().then_some("unkeyed_packets"))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Header {
+    pub identity: Identity,
+    /// The time covered, in nanoseconds since 1970. Both are 0 where packets had no times.
+    pub start_ns: u64,
+    pub end_ns: u64,
+    /// The hosts whose packets are in here.
+    pub hosts: BTreeSet<String>,
+    /// The name behind each `port` value, if the key has that field.
+    pub ports: BTreeMap<u32, String>,
+    pub scope: Scope,
+    /// The monitor's options, for people to read.
+    pub options: String,
+    pub counts: Counts,
+}
+
+impl Header {
+    pub(super) fn merge(&mut self, other: &Self) {
+        if self.end_ns == 0 {
+            self.start_ns = other.start_ns;
+        } else if other.end_ns != 0 {
+            self.start_ns = self.start_ns.min(other.start_ns);
+        }
+        self.end_ns = self.end_ns.max(other.end_ns);
+        self.hosts.extend(other.hosts.iter().cloned());
+        self.ports.extend(other.ports.clone());
+        self.counts.merge(&other.counts);
+    }
+}

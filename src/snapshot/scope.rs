@@ -1,0 +1,108 @@
+//! The options that decide what a key means. Snapshots merge only if these are equal.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::Mismatch;
+use crate::packet::{Filter, KeyMask};
+
+/// `--seed`. Any text will do, and it is never stored or shown.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Seed {
+    value: u64,
+    digest: u64,
+}
+
+impl Seed {
+    pub fn from_text(text: &str) -> Self {
+        let derive = |purpose: &str| {
+            let hash = Sha256::digest(format!("ovs-sketch {purpose}:{text}"));
+            u64::from_be_bytes(std::array::from_fn(|at| hash[at]))
+        };
+        Self {
+            value: derive("seed"),
+            digest: derive("digest"),
+        }
+    }
+
+    /// What seeds the hash.
+    pub fn value(&self) -> u64 {
+        self.value
+    }
+
+    /// What tells seeds apart in a snapshot.
+    pub fn digest(&self) -> String {
+        format!("{:016x}", self.digest)
+    }
+}
+
+impl Default for Seed {
+    fn default() -> Self {
+        Self::from_text("0")
+    }
+}
+
+impl fmt::Debug for Seed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Seed({})", self.digest())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Scope {
+    #[serde(with = "as_text")]
+    pub key: KeyMask,
+    pub inner: bool,
+    #[serde(with = "as_text")]
+    pub filter: Filter,
+    pub seed_digest: String,
+}
+
+impl Scope {
+    pub fn check_same(&self, other: &Self) -> Result<(), Mismatch> {
+        let differ = |option: &str, ours: &dyn fmt::Display, theirs: &dyn fmt::Display| {
+            let (ours, theirs) = (ours.to_string(), theirs.to_string());
+            Err(Mismatch(format!(
+                "{option} differs: {ours:?} and {theirs:?}"
+            )))
+        };
+        if self.inner != other.inner {
+            differ("--inner", &self.inner, &other.inner)
+        } else if self.key != other.key {
+            differ("--key", &self.key, &other.key)
+        } else if self.filter != other.filter {
+            differ("--filter", &self.filter, &other.filter)
+        } else if self.seed_digest != other.seed_digest {
+            differ(
+                "--seed, by its digest,",
+                &self.seed_digest,
+                &other.seed_digest,
+            )
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// Stores a value as users write it.
+mod as_text {
+    use serde::de::Error;
+    use serde::{Deserializer, Serializer};
+
+    use super::{Deserialize, FromStr, fmt};
+
+    pub fn serialize<S: Serializer>(value: &impl fmt::Display, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_str(value)
+    }
+
+    pub fn deserialize<'de, D, T>(from: D) -> Result<T, D::Error>
+    where
+        D: Deserializer<'de>,
+        T: FromStr<Err = String>,
+    {
+        String::deserialize(from)?.parse().map_err(D::Error::custom)
+    }
+}

@@ -1,0 +1,111 @@
+//! The numbers and keys that binary sections are made of.
+
+use super::FormatError;
+use crate::packet::FlowKey;
+use crate::sketch::Traffic;
+
+/// A key is stored as twelve 32-bit halves of its words, of which most are usually zero.
+const KEY_HALVES: usize = 12;
+
+/// Takes a section's bytes, or only their number.
+pub(super) trait Sink {
+    fn byte(&mut self, byte: u8);
+
+    fn bytes(&mut self, bytes: &[u8]) {
+        bytes.iter().for_each(|&byte| self.byte(byte));
+    }
+
+    /// LEB128: seven bits a byte, lowest first.
+    #[inline]
+    fn number(&mut self, mut number: u64) {
+        while number >= 0x80 {
+            self.byte(number as u8 | 0x80);
+            number >>= 7;
+        }
+        self.byte(number as u8);
+    }
+
+    #[inline]
+    fn traffic(&mut self, traffic: Traffic) {
+        self.number(traffic.packets);
+        self.number(traffic.bytes);
+    }
+
+    fn key(&mut self, key: &FlowKey) {
+        let halves: [u32; KEY_HALVES] =
+            std::array::from_fn(|at| (key.0[at / 2] >> (at % 2 * 32)) as u32);
+        let present = (0..KEY_HALVES).filter(|&at| halves[at] != 0);
+        self.number(present.clone().map(|at| 1 << at).sum());
+        present.for_each(|at| self.bytes(&halves[at].to_le_bytes()));
+    }
+}
+
+impl Sink for Vec<u8> {
+    #[inline]
+    fn byte(&mut self, byte: u8) {
+        self.push(byte);
+    }
+}
+
+/// Counts bytes.
+pub(super) struct Size(pub usize);
+
+impl Sink for Size {
+    #[inline]
+    fn byte(&mut self, _: u8) {
+        self.0 += 1;
+    }
+}
+
+/// The unread rest of a section.
+pub(super) struct Source<'a>(pub &'a [u8]);
+
+const ENDS_EARLY: FormatError = FormatError::Damaged("a section ends early");
+
+impl<'a> Source<'a> {
+    pub fn bytes(&mut self, count: usize) -> Result<&'a [u8], FormatError> {
+        self.0.split_off(..count).ok_or(ENDS_EARLY)
+    }
+
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N], FormatError> {
+        self.bytes(N)?.try_into().map_err(|_| ENDS_EARLY)
+    }
+
+    #[inline]
+    pub fn number(&mut self) -> Result<u64, FormatError> {
+        let mut number = 0;
+        for shift in (0..64).step_by(7) {
+            let [byte] = self.array()?;
+            number |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Ok(number);
+            }
+        }
+        Err(FormatError::Damaged("a number is too long"))
+    }
+
+    /// A number that is at most `most`.
+    pub fn up_to(&mut self, most: usize) -> Result<usize, FormatError> {
+        let number = usize::try_from(self.number()?)
+            .ok()
+            .filter(|&number| number <= most);
+        number.ok_or(FormatError::Damaged("a size is out of range"))
+    }
+
+    #[inline]
+    pub fn traffic(&mut self) -> Result<Traffic, FormatError> {
+        Ok(Traffic {
+            packets: self.number()?,
+            bytes: self.number()?,
+        })
+    }
+
+    pub fn key(&mut self) -> Result<FlowKey, FormatError> {
+        let present = self.up_to((1 << KEY_HALVES) - 1)?;
+        let mut key = FlowKey::default();
+        for at in (0..KEY_HALVES).filter(|at| present >> at & 1 != 0) {
+            key.0[at / 2] |= u64::from(u32::from_le_bytes(self.array()?)) << (at % 2 * 32);
+        }
+        Ok(key)
+    }
+}
