@@ -1,0 +1,221 @@
+//! One monitor's snapshots over time: the running epoch, the history, and the totals of both.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::cycles::Meter;
+use super::history::{Encoded, History};
+use super::{Options, Shard, Thread};
+use crate::snapshot::{Counts, Identity, Seed, Snapshot};
+
+pub(super) struct Epochs {
+    /// Of the running epoch.
+    identity: Identity,
+    started_ns: u64,
+    epoch_start_ns: u64,
+    running: BTreeMap<Thread, Arc<Snapshot>>,
+    history: History,
+    /// Since the monitor started.
+    counts: Counts,
+    missed_epochs: u64,
+    running_cost: Meter,
+    /// Of the last epoch that had packets.
+    cost: Meter,
+}
+
+/// The stretch of traffic that a query is about.
+#[derive(Clone, Copy)]
+pub(crate) enum Window {
+    /// The last complete epoch, of one thread or of all.
+    LastEpoch(Option<Thread>),
+    /// The running epoch, and as many before it as this takes.
+    Last(Duration),
+}
+
+/// A window's snapshots. Merging them is slow, so it happens after the switch's lock is released.
+pub(crate) struct Reading {
+    running: Vec<Arc<Snapshot>>,
+    stored: Vec<Encoded>,
+    seed: Seed,
+    /// Whether the window reaches back further than the history.
+    pub cut_short: bool,
+}
+
+/// What `sketch/show` says about a monitor that is counting.
+#[derive(Serialize)]
+pub(crate) struct Status {
+    pub options: String,
+    pub seconds: f64,
+    pub packets: u64,
+    pub bytes: u64,
+    pub unkeyed_packets: u64,
+    pub estimated: Vec<&'static str>,
+    pub skipped_packets: u64,
+    pub missed_epochs: u64,
+    pub compacted_epochs: u64,
+    pub epochs: usize,
+    pub table_bytes: usize,
+    pub history_bytes: usize,
+    pub cycles_per_packet: Option<f64>,
+}
+
+impl Epochs {
+    pub fn new(name: &str, options: &Options, now_ns: u64) -> Self {
+        Self {
+            identity: Identity {
+                epoch: now_ns / options.epoch_ns(),
+                ..Identity::new_run(name)
+            },
+            started_ns: now_ns,
+            epoch_start_ns: now_ns,
+            running: BTreeMap::new(),
+            history: History::default(),
+            counts: Counts::default(),
+            missed_epochs: 0,
+            running_cost: Meter::default(),
+            cost: Meter::default(),
+        }
+    }
+
+    /// Whether the clock has left the running epoch, forwards or backwards.
+    pub fn is_due(&self, options: &Options, now_ns: u64) -> bool {
+        now_ns / options.epoch_ns() != self.identity.epoch
+    }
+
+    /// The packets of the running epoch that have been collected from `thread`.
+    pub fn collected(&self, thread: Thread) -> u64 {
+        self.running
+            .get(&thread)
+            .map_or(0, |part| part.header.counts.total.packets)
+    }
+
+    /// Empties a shard that `thread` has been counting into the running epoch.
+    pub fn collect(
+        &mut self,
+        thread: Thread,
+        (shard, cost): (&mut Shard, Meter),
+        ports: &BTreeMap<u32, String>,
+        now_ns: u64,
+    ) {
+        let mut part = shard.drain(&self.identity);
+        part.header.start_ns = self.epoch_start_ns.min(now_ns);
+        part.header.end_ns = now_ns;
+        part.header.ports = ports.clone();
+        self.counts.merge(&part.header.counts);
+        self.running_cost.merge(cost);
+        match self.running.get_mut(&thread) {
+            Some(sum) => Arc::make_mut(sum)
+                .merge(&part)
+                .expect("one monitor's snapshots merge"),
+            None => drop(self.running.insert(thread, Arc::new(part))),
+        }
+    }
+
+    /// Counts the epoch edges that passed unnoticed, which made the running epoch longer.
+    pub fn note_lateness(&mut self, options: &Options, now_ns: u64) {
+        let passed = (now_ns / options.epoch_ns()).saturating_sub(self.identity.epoch);
+        self.missed_epochs += passed.saturating_sub(1);
+    }
+
+    /// Moves the running epoch to the history, and starts the next under `options`.
+    pub fn close(&mut self, options: &Options, now_ns: u64) {
+        let whole = |(thread, part)| {
+            let mut part: Snapshot = Arc::unwrap_or_clone(part);
+            // A thread that retired during the epoch has an earlier end.
+            part.header.end_ns = now_ns;
+            (thread, part)
+        };
+        let threads = std::mem::take(&mut self.running)
+            .into_iter()
+            .map(whole)
+            .collect();
+        self.history.push(threads, options);
+        let cost = std::mem::take(&mut self.running_cost);
+        if cost.per_packet().is_some() {
+            self.cost = cost;
+        }
+        let epoch = now_ns / options.epoch_ns();
+        if epoch <= self.identity.epoch {
+            self.identity.part += 1;
+        }
+        self.identity.epoch = epoch;
+        self.epoch_start_ns = now_ns;
+    }
+
+    pub fn read(&self, window: Window, options: &Options, now_ns: u64) -> Result<Reading, String> {
+        let newest = self.history.newest();
+        let (running, (stored, cut_short)) = match window {
+            Window::Last(length) => {
+                let length_ns = u64::try_from(length.as_nanos()).unwrap_or(u64::MAX);
+                let earlier = length_ns.saturating_sub(now_ns.saturating_sub(self.epoch_start_ns));
+                (
+                    self.running.values().cloned().collect(),
+                    self.history.last(earlier),
+                )
+            }
+            Window::LastEpoch(_) if newest.is_empty() => {
+                let epoch = humantime::format_duration(options.epoch)
+                    .to_string()
+                    .replace(' ', "");
+                return Err(format!(
+                    "no epoch is complete yet; --last {epoch} includes the running one"
+                ));
+            }
+            Window::LastEpoch(None) => (Vec::new(), (newest.values().cloned().collect(), false)),
+            Window::LastEpoch(Some(thread)) => {
+                let part = newest.get(&thread).ok_or_else(|| {
+                    let known: Vec<String> = newest.keys().map(Thread::to_string).collect();
+                    let known = known.join(", ");
+                    format!("--pmd {thread}: no such thread in the last epoch, which has {known}")
+                })?;
+                (Vec::new(), (vec![Arc::clone(part)], false))
+            }
+        };
+        Ok(Reading {
+            running,
+            stored,
+            seed: options.seed,
+            cut_short,
+        })
+    }
+
+    pub fn status(&self, options: &Options, table_bytes: usize, now_ns: u64) -> Status {
+        let counts = &self.counts;
+        Status {
+            options: options.to_string(),
+            seconds: now_ns.saturating_sub(self.started_ns) as f64 / 1e9,
+            packets: counts.total.packets,
+            bytes: counts.total.bytes,
+            unkeyed_packets: counts.unkeyed_packets(),
+            estimated: counts.estimated(),
+            skipped_packets: counts.skipped_packets,
+            missed_epochs: self.missed_epochs,
+            compacted_epochs: self.history.compacted,
+            epochs: self.history.len(),
+            table_bytes,
+            history_bytes: self.history.memory(),
+            cycles_per_packet: self.cost.per_packet().or(self.running_cost.per_packet()),
+        }
+    }
+}
+
+impl Reading {
+    pub fn merge(self) -> Result<Snapshot, String> {
+        let running = self
+            .running
+            .into_iter()
+            .map(|part| Ok(Arc::unwrap_or_clone(part)));
+        let stored = self.stored.iter().map(|bytes| Snapshot::decode(bytes));
+        let mut sum = None;
+        for part in running.chain(stored) {
+            let mut part = part.map_err(|error| error.to_string())?;
+            part.unlock(&self.seed);
+            part.merge_into(&mut sum)
+                .map_err(|error| error.to_string())?;
+        }
+        sum.ok_or_else(|| "no thread is polling ports: there is no userspace datapath".to_owned())
+    }
+}

@@ -1,0 +1,131 @@
+//! Slots that one thread uses without ever waiting, while another swaps their contents.
+//!
+//! The user counts its visits: the count is odd during one. The owner swaps a pointer and then, if
+//! a visit is under way, waits for the count to change. After that nobody else holds the old
+//! contents. A fence on each side ensures that either the user sees the new pointer, or the owner
+//! sees the odd count.
+#![allow(unsafe_code)]
+
+use std::marker::PhantomData;
+use std::ptr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, fence};
+
+pub(super) const SLOTS: usize = 16;
+
+/// Aligned so that two threads' visit counts never share a cache line.
+#[repr(align(128))]
+struct Shared<T> {
+    /// Written by the user alone.
+    visits: AtomicU64,
+    /// A bit for each slot that is worth a look. Written by the owner alone.
+    filled: AtomicU32,
+    /// Null, or from `Box::into_raw`. Written by the owner alone.
+    slots: [AtomicPtr<T>; SLOTS],
+    owns: PhantomData<fn(T) -> T>,
+}
+
+/// The side that never waits.
+pub(super) struct User<T>(Arc<Shared<T>>);
+
+/// The side that fills and empties the slots.
+pub(super) struct Owner<T>(Arc<Shared<T>>);
+
+pub(super) fn new<T: Send>() -> (User<T>, Owner<T>) {
+    let shared = Arc::new(Shared {
+        visits: AtomicU64::new(0),
+        filled: AtomicU32::new(0),
+        slots: std::array::from_fn(|_| AtomicPtr::default()),
+        owns: PhantomData,
+    });
+    (User(Arc::clone(&shared)), Owner(shared))
+}
+
+impl<T> User<T> {
+    /// Calls `each` on the contents of every filled slot.
+    #[inline(always)]
+    pub fn visit(&mut self, mut each: impl FnMut(&mut T)) {
+        /// Ends the visit, even on a panic.
+        struct Visit<'a>(&'a AtomicU64, u64);
+
+        impl Drop for Visit<'_> {
+            fn drop(&mut self) {
+                self.0.store(self.1, Release);
+            }
+        }
+
+        let shared = &*self.0;
+        let mut filled = shared.filled.load(Relaxed);
+        let visits = shared.visits.load(Relaxed);
+        shared.visits.store(visits + 1, Release);
+        let _visit = Visit(&shared.visits, visits + 2);
+        fence(SeqCst);
+        while filled != 0 {
+            let contents = shared.slots[filled.trailing_zeros() as usize % SLOTS].load(Acquire);
+            // SAFETY: the pointer is null or a live box. The owner waits for this visit to end
+            // before it touches the box, and `&mut self` rules out another visit.
+            if let Some(contents) = unsafe { contents.as_mut() } {
+                each(contents);
+            }
+            filled &= filled - 1;
+        }
+    }
+}
+
+impl<T> Owner<T> {
+    /// Puts `new` in `slot`, and returns what was there once the user has let go of it.
+    pub fn swap(&mut self, slot: usize, new: Option<Box<T>>) -> Option<Box<T>> {
+        let shared = &*self.0;
+        let filled = shared.filled.load(Relaxed) & !(1 << slot) | u32::from(new.is_some()) << slot;
+        let old = shared.slots[slot].swap(new.map_or(ptr::null_mut(), Box::into_raw), AcqRel);
+        shared.filled.store(filled, Relaxed);
+        fence(SeqCst);
+        if old.is_null() {
+            return None;
+        }
+        let visits = shared.visits.load(Acquire);
+        while visits % 2 == 1 && shared.visits.load(Acquire) == visits {
+            std::thread::yield_now();
+        }
+        // SAFETY: `old` came from `Box::into_raw`. The visit that could have loaded it has ended,
+        // and later ones see the new pointer.
+        Some(unsafe { Box::from_raw(old) })
+    }
+}
+
+impl<T> Drop for Owner<T> {
+    fn drop(&mut self) {
+        (0..SLOTS).for_each(|slot| drop(self.swap(slot, None)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::hint::black_box;
+
+    use super::*;
+
+    #[test]
+    fn no_update_is_lost_or_seen_half_done() {
+        const VISITS: u64 = 3_000_000;
+        let (mut user, mut owner) = new::<[u64; 2]>();
+        owner.swap(3, Some(Box::default()));
+        let worker = std::thread::spawn(move || {
+            for _ in 0..VISITS {
+                user.visit(|pair| (0..2).for_each(|at| black_box(&mut *pair)[at] += 1));
+            }
+        });
+        let mut sum = 0;
+        loop {
+            let finished = worker.is_finished();
+            let pair = *owner.swap(3, Some(Box::default())).unwrap();
+            assert_eq!(pair[0], pair[1]);
+            sum += pair[0];
+            if finished {
+                break;
+            }
+        }
+        assert_eq!(sum, VISITS);
+    }
+}

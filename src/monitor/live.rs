@@ -1,0 +1,197 @@
+//! A monitor in a switch: a shard on each forwarding thread, and a spare to swap in for it.
+
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::hash::{BuildHasher, RandomState};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use super::cycles::Meter;
+use super::epochs::Epochs;
+use super::handoff::Owner;
+use super::{Frame, Options, Reading, Shard, Status, Thread, Window};
+use crate::packet::{Field, Link};
+
+/// A shard as a forwarding thread holds it.
+pub(super) struct LiveShard {
+    shard: Shard,
+    cost: Meter,
+    /// Set when counting panicked. The shard is then left alone until it is swapped out.
+    panic: Option<Box<dyn Any + Send>>,
+}
+
+impl LiveShard {
+    fn new(options: &Options) -> Result<Box<Self>, String> {
+        let shard = Shard::new(options, RandomState::new().hash_one(0));
+        let shard = shard.map_err(|error| error.to_string())?;
+        Ok(Box::new(Self {
+            shard,
+            cost: Meter::default(),
+            panic: None,
+        }))
+    }
+
+    #[inline(always)]
+    pub fn observe(&mut self, frames: &[impl Frame], port: u32) {
+        if self.panic.is_none() {
+            let count = || self.shard.observe(frames, Link::Ethernet, port);
+            let timed = AssertUnwindSafe(|| self.cost.batch(frames.len(), count));
+            if let Err(panic) = catch_unwind(timed) {
+                self.panic = Some(panic);
+            }
+        }
+    }
+}
+
+/// What a panic said.
+pub(crate) fn panic_message(panic: &(dyn Any + Send)) -> String {
+    let text = panic.downcast_ref::<String>().map(String::as_str);
+    let text = text.or(panic.downcast_ref::<&str>().copied());
+    format!("internal error: {}", text.unwrap_or("a panic"))
+}
+
+/// The controlling end of one forwarding thread's slots.
+pub(super) struct LaneControl {
+    pub thread: Thread,
+    pub slots: Owner<LiveShard>,
+}
+
+/// What all monitors of a switch share.
+#[derive(Default)]
+pub(super) struct Datapath {
+    pub lanes: BTreeMap<u64, LaneControl>,
+    pub port_names: BTreeMap<u32, String>,
+}
+
+/// Shards that have left their threads, and are yet to be emptied.
+type Retired = Vec<(Thread, Box<LiveShard>)>;
+
+pub(super) struct Monitor {
+    pub options: Options,
+    /// Which slot of every lane holds this monitor's shard.
+    pub slot: usize,
+    /// One for each lane, while `retired` is empty.
+    spares: Vec<Box<LiveShard>>,
+    retired: Retired,
+    epochs: Epochs,
+}
+
+impl Monitor {
+    /// Starts counting in `slot`, in place of `earlier` if there is one. Where their snapshots
+    /// merge, the totals and history carry over. On an error `earlier` is untouched.
+    pub fn start(
+        name: &str,
+        options: Options,
+        (slot, earlier): (usize, &mut Option<Self>),
+        datapath: &mut Datapath,
+        now_ns: u64,
+    ) -> Result<Self, String> {
+        let shards = (0..2 * datapath.lanes.len()).map(|_| LiveShard::new(&options));
+        let mut spares = shards.collect::<Result<Vec<_>, _>>()?;
+        let retired = swap_all(datapath, slot, |_| spares.pop());
+        let mut epochs = Epochs::new(name, &options, now_ns);
+        if let Some(mut earlier) = earlier
+            .take()
+            .filter(|it| it.options.scope == options.scope)
+        {
+            earlier.retired = retired;
+            if earlier.collect(datapath, now_ns).is_ok() {
+                epochs = earlier.epochs;
+                epochs.close(&options, now_ns);
+            }
+        }
+        Ok(Self {
+            options,
+            slot,
+            spares,
+            retired: Vec::new(),
+            epochs,
+        })
+    }
+
+    pub fn stop(self, datapath: &mut Datapath) {
+        swap_all(datapath, self.slot, |_| None);
+    }
+
+    pub fn add_lane(&mut self, lane: &mut LaneControl) -> Result<(), String> {
+        self.spares.push(LiveShard::new(&self.options)?);
+        lane.slots
+            .swap(self.slot, Some(LiveShard::new(&self.options)?));
+        Ok(())
+    }
+
+    /// Keeps what a retiring thread has counted, and frees its two shards.
+    pub fn remove_lane(
+        &mut self,
+        lane: &mut LaneControl,
+        datapath: &Datapath,
+        now_ns: u64,
+    ) -> Result<(), String> {
+        let shard = lane.slots.swap(self.slot, None);
+        self.retired.extend(shard.map(|shard| (lane.thread, shard)));
+        self.collect(datapath, now_ns)?;
+        self.spares.truncate(datapath.lanes.len());
+        Ok(())
+    }
+
+    pub fn is_due(&self, now_ns: u64) -> bool {
+        self.epochs.is_due(&self.options, now_ns)
+    }
+
+    /// Swaps a spare in on every thread. This is quick, so that all threads cut at one moment;
+    /// [`Self::collect`] must follow.
+    pub fn cut(&mut self, datapath: &mut Datapath, now_ns: u64) {
+        let next_epoch = self.is_due(now_ns);
+        self.retired = swap_all(datapath, self.slot, |thread| {
+            let mut spare = self.spares.pop()?;
+            if !next_epoch {
+                // This leaves out the shard being swapped, so it errs towards sampling more.
+                spare.shard.resume_sampling(self.epochs.collected(thread));
+            }
+            Some(spare)
+        });
+    }
+
+    /// Empties the shards that were swapped out into the running epoch.
+    pub fn collect(&mut self, datapath: &Datapath, now_ns: u64) -> Result<(), String> {
+        let keyed_by_port = self.options.scope.key.has(Field::Port);
+        let ports = if keyed_by_port {
+            &datapath.port_names
+        } else {
+            &BTreeMap::new()
+        };
+        for (thread, mut live) in std::mem::take(&mut self.retired) {
+            if let Some(panic) = &live.panic {
+                return Err(panic_message(&**panic));
+            }
+            let cost = std::mem::take(&mut live.cost);
+            self.epochs
+                .collect(thread, (&mut live.shard, cost), ports, now_ns);
+            self.spares.push(live);
+        }
+        Ok(())
+    }
+
+    pub fn close_epoch(&mut self, now_ns: u64) {
+        self.epochs.note_lateness(&self.options, now_ns);
+        self.epochs.close(&self.options, now_ns);
+    }
+
+    pub fn read(&self, window: Window, now_ns: u64) -> Result<Reading, String> {
+        self.epochs.read(window, &self.options, now_ns)
+    }
+
+    pub fn status(&self, now_ns: u64) -> Status {
+        let spares: usize = self.spares.iter().map(|spare| spare.shard.memory()).sum();
+        self.epochs.status(&self.options, 2 * spares, now_ns)
+    }
+}
+
+fn swap_all(
+    datapath: &mut Datapath,
+    slot: usize,
+    mut new: impl FnMut(Thread) -> Option<Box<LiveShard>>,
+) -> Retired {
+    let swap =
+        |lane: &mut LaneControl| Some((lane.thread, lane.slots.swap(slot, new(lane.thread))?));
+    datapath.lanes.values_mut().filter_map(swap).collect()
+}

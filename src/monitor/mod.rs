@@ -1,0 +1,20 @@
+//! Monitors: their options, their per-thread shards, and their epochs and history in a switch.
+
+mod cycles;
+mod epochs;
+mod handoff;
+mod history;
+mod live;
+mod options;
+mod ports;
+mod roster;
+mod shard;
+mod switch;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use epochs::{Reading, Status, Window};
+pub(crate) use options::{MonitorArgs, Options, Selection, parse_duration, parse_words};
+pub(crate) use roster::{NO_MONITOR, Report, Thread};
+pub(crate) use shard::{Frame, Shard};
+pub(crate) use switch::{Lane, Switch};

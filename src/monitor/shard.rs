@@ -1,0 +1,180 @@
+//! One thread's share of a monitor. Counting never locks, allocates or makes a system call.
+
+use std::collections::BTreeMap;
+
+use super::Options;
+use crate::packet::{Field, Filter, FlowKey, KeyMask, Link, parse_any, parse_plain};
+use crate::sketch::{Elastic, Error, Measures, Skipper, Traffic};
+use crate::snapshot::{Counts, Header, Identity, Snapshot};
+
+/// Keys wait until there are this many, so that small batches and sparse samples still overlap
+/// their cache misses.
+const QUEUE: usize = 64;
+
+/// A received frame.
+pub(crate) trait Frame {
+    /// The bytes that can be read, which may be fewer than `length`.
+    fn bytes(&self) -> &[u8];
+
+    /// The frame's length on the wire, without the FCS.
+    fn length(&self) -> u32;
+}
+
+impl Frame for (&[u8], u32) {
+    fn bytes(&self) -> &[u8] {
+        self.0
+    }
+
+    fn length(&self) -> u32 {
+        self.1
+    }
+}
+
+pub(crate) struct Shard {
+    skipper: Option<Skipper>,
+    tally: Tally,
+    options: Options,
+}
+
+/// What a shard does with the frames that sampling lets through.
+struct Tally {
+    keys: [FlowKey; QUEUE],
+    weights: [Traffic; QUEUE],
+    waiting: usize,
+    inner: bool,
+    mask: KeyMask,
+    filter: Option<Filter>,
+    counts: Counts,
+    elastic: Elastic<FlowKey>,
+}
+
+impl Shard {
+    /// `randomness` seeds the sampler, and should differ between shards.
+    pub fn new(options: &Options, randomness: u64) -> Result<Self, Error> {
+        let scope = &options.scope;
+        let skipper = |(epsilon, delta)| Skipper::new(epsilon, delta, randomness);
+        Ok(Self {
+            skipper: options.sampling.map(skipper).transpose()?,
+            tally: Tally {
+                keys: [FlowKey::default(); QUEUE],
+                weights: [Traffic::default(); QUEUE],
+                waiting: 0,
+                inner: scope.inner,
+                mask: scope.key,
+                filter: Some(scope.filter.clone()).filter(|filter| !filter.matches_all()),
+                counts: Counts::default(),
+                elastic: Elastic::new(options.memory, options.seed.value())?,
+            },
+            options: options.clone(),
+        })
+    }
+
+    /// Counts frames that arrived on one port.
+    #[inline]
+    pub fn observe(&mut self, frames: &[impl Frame], link: Link, port: u32) {
+        let tally = &mut self.tally;
+        let (mut bytes, mut longest) = (0, tally.counts.longest_frame);
+        for frame in frames {
+            bytes += u64::from(frame.length());
+            longest = longest.max(frame.length());
+        }
+        let packets = frames.len() as u64;
+        tally.counts.total = tally.counts.total.plus(Traffic { packets, bytes });
+        tally.counts.longest_frame = longest;
+
+        match &mut self.skipper {
+            None => frames
+                .iter()
+                .for_each(|frame| tally.count(frame, link, port, 1)),
+            Some(skipper) => {
+                let mut skipped = packets;
+                skipper.add_batch(frames.len(), |at, weight| {
+                    skipped -= 1;
+                    tally.count(&frames[at], link, port, weight);
+                });
+                tally.counts.skipped_packets += skipped;
+                tally.counts.largest_weight = skipper.rate();
+            }
+        }
+    }
+
+    /// The bytes that the tables take.
+    pub fn memory(&self) -> usize {
+        self.tally.elastic.memory()
+    }
+
+    /// Makes the sampler go on as if this shard had already seen `packets` of the epoch.
+    pub fn resume_sampling(&mut self, packets: u64) {
+        if let Some(skipper) = &mut self.skipper {
+            skipper.resume(packets);
+        }
+    }
+
+    /// Takes out what was counted, and leaves the shard empty. The caller fills in the snapshot's
+    /// times and port names.
+    pub fn drain(&mut self, identity: &Identity) -> Snapshot {
+        self.resume_sampling(0);
+        let tally = &mut self.tally;
+        tally.flush();
+        let flows = tally.elastic.summary();
+        tally.elastic.clear();
+        Snapshot {
+            header: Header {
+                identity: identity.clone(),
+                start_ns: 0,
+                end_ns: 0,
+                hosts: [identity.host.clone()].into(),
+                ports: BTreeMap::new(),
+                scope: self.options.scope.clone(),
+                options: self.options.to_string(),
+                counts: std::mem::take(&mut tally.counts),
+            },
+            elastic: Some(flows),
+        }
+    }
+}
+
+impl Tally {
+    /// Counts a frame that stands for `packets` like it.
+    #[inline(always)]
+    fn count(&mut self, frame: &impl Frame, link: Link, port: u32, packets: u64) {
+        let bytes = packets.saturating_mul(frame.length().into());
+        let weight = Traffic { packets, bytes };
+        if link == Link::Ethernet
+            && !self.inner
+            && let Some(key) = parse_plain(frame.bytes())
+        {
+            self.enqueue(key, port, weight);
+        } else if let Some(key) = parse_any(frame.bytes(), link, self.inner) {
+            self.enqueue(key, port, weight);
+        } else {
+            self.counts.unkeyed = self.counts.unkeyed.plus(weight);
+        }
+    }
+
+    #[inline(always)]
+    fn enqueue(&mut self, key: FlowKey, port: u32, weight: Traffic) {
+        let key = key.with(Field::Port, port.into());
+        if self
+            .filter
+            .as_ref()
+            .is_some_and(|filter| !filter.matches(&key))
+        {
+            return;
+        }
+        let at = self.waiting % QUEUE;
+        self.keys[at] = self.mask.apply(key);
+        self.weights[at] = weight;
+        self.waiting = at + 1;
+        if self.waiting == QUEUE {
+            self.flush();
+        }
+    }
+
+    #[inline(never)]
+    fn flush(&mut self) {
+        let waiting = std::mem::take(&mut self.waiting);
+        self.elastic
+            .insert_all(&self.keys[..waiting], &self.weights[..waiting]);
+    }
+}

@@ -1,0 +1,199 @@
+//! The monitors of a running switch: their lock, their clock, and the thread that ends epochs.
+
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, SystemTime};
+
+use super::handoff::User;
+use super::live::{LiveShard, panic_message};
+use super::ports::Ports;
+use super::roster::{Report, Roster};
+use super::{Frame, Reading, Thread, Window};
+
+const KEY_PREFIX: &str = "sketch-";
+/// The epoch thread always rests this long, so that others get the lock.
+const SHORTEST_REST: Duration = Duration::from_millis(1);
+/// While a monitor runs, it looks this often whether the clock was stepped.
+const LONGEST_REST: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+struct Shared {
+    /// Held while an epoch closes. Forwarding threads never take it.
+    roster: Mutex<Roster>,
+    /// Apart from the roster, so that adding a port does not wait for an epoch to close.
+    ports: Mutex<Ports>,
+    stopping: AtomicBool,
+}
+
+impl Shared {
+    /// Runs `work` under the lock, with the time in nanoseconds since 1970.
+    fn with_roster<T>(&self, work: impl FnOnce(&mut Roster, u64) -> T) -> T {
+        let mut roster = lock(&self.roster);
+        if let Some(names) = lock(&self.ports).changed_names() {
+            roster.datapath.port_names = names;
+        }
+        work(&mut roster, now_ns())
+    }
+
+    fn end_epochs(&self) {
+        while !self.stopping.load(Relaxed) {
+            let next_edge_ns = self.with_roster(|roster, now_ns| {
+                roster.tick(now_ns);
+                let lengths = roster.monitors().map(|monitor| monitor.options.epoch_ns());
+                lengths
+                    .map(|length| (now_ns + 1).next_multiple_of(length))
+                    .min()
+            });
+            match next_edge_ns.map(|edge| Duration::from_nanos(edge.saturating_sub(now_ns()))) {
+                Some(rest) if rest.is_zero() => thread::sleep(SHORTEST_REST),
+                Some(rest) => thread::park_timeout(rest.min(LONGEST_REST)),
+                None => thread::park(),
+            }
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Switch {
+    shared: Arc<Shared>,
+    /// Started with the first monitor, by when DPDK has moved the caller off the PMDs' cores.
+    epoch_thread: OnceLock<JoinHandle<()>>,
+    hardware_offload: AtomicBool,
+}
+
+impl Switch {
+    /// Applies the database's `other_config`. Returns what to log.
+    pub fn configure(&self, other_config: &BTreeMap<String, String>) -> Vec<String> {
+        let offload = other_config.get("hw-offload");
+        let offload = offload.is_some_and(|value| value.eq_ignore_ascii_case("true"));
+        // OVS keeps offloading until it restarts.
+        self.hardware_offload.fetch_or(offload, Relaxed);
+
+        let wanted: BTreeMap<&str, &str> = (other_config.iter())
+            .filter_map(|(key, text)| Some((key.strip_prefix(KEY_PREFIX)?, text.as_str())))
+            .collect();
+        let messages = self
+            .shared
+            .with_roster(|roster, now| roster.configure(&wanted, now));
+        if !wanted.is_empty() {
+            let start = || {
+                let shared = Arc::clone(&self.shared);
+                let builder = thread::Builder::new().name("sketch_epochs".to_owned());
+                builder
+                    .spawn(move || shared.end_epochs())
+                    .expect("a thread can be started")
+            };
+            self.epoch_thread.get_or_init(start).thread().unpark();
+        }
+        messages
+    }
+
+    pub fn is_counting(&self) -> bool {
+        lock(&self.shared.roster).monitors().next().is_some()
+    }
+
+    pub fn offloads_to_hardware(&self) -> bool {
+        self.hardware_offload.load(Relaxed)
+    }
+
+    /// Returns what stands for the port in [`Lane::observe`].
+    pub fn add_port(&self, name: &str) -> u32 {
+        lock(&self.shared.ports).add(name)
+    }
+
+    pub fn remove_port(&self, name: &str) {
+        lock(&self.shared.ports).remove(name, now_ns());
+    }
+
+    pub fn add_lane(&self, thread: Thread) -> Lane {
+        let (id, slots) = lock(&self.shared.roster).add_lane(thread);
+        Lane {
+            slots,
+            id,
+            shared: Arc::clone(&self.shared),
+        }
+    }
+
+    pub fn threads(&self) -> Vec<Thread> {
+        let roster = lock(&self.shared.roster);
+        let mut threads: Vec<_> = roster
+            .datapath
+            .lanes
+            .values()
+            .map(|lane| lane.thread)
+            .collect();
+        threads.sort();
+        threads
+    }
+
+    pub fn report(&self) -> Vec<Report> {
+        self.shared.with_roster(Roster::report)
+    }
+
+    /// Runs `query` on a monitor's snapshots, outside the lock. A panic disables the monitor.
+    pub fn query<T>(
+        &self,
+        monitor: Option<&str>,
+        window: Window,
+        query: impl FnOnce(Reading) -> Result<T, String>,
+    ) -> Result<T, String> {
+        let (name, reading) = self.shared.with_roster(|roster, now_ns| {
+            let name = roster.resolve(monitor)?;
+            roster
+                .read(&name, window, now_ns)
+                .map(|reading| (name, reading))
+        })?;
+        catch_unwind(AssertUnwindSafe(|| query(reading))).unwrap_or_else(|panic| {
+            let cause = panic_message(&*panic);
+            lock(&self.shared.roster).disable(&name, &cause);
+            Err(cause)
+        })
+    }
+}
+
+impl Drop for Switch {
+    fn drop(&mut self) {
+        self.shared.stopping.store(true, Relaxed);
+        if let Some(handle) = self.epoch_thread.take() {
+            handle.thread().unpark();
+            // A panic there has been printed, and there is nobody else to tell.
+            let _ = handle.join();
+        }
+    }
+}
+
+/// One forwarding thread's way into all monitors. What it counted stays when it is dropped.
+pub(crate) struct Lane {
+    slots: User<LiveShard>,
+    id: u64,
+    shared: Arc<Shared>,
+}
+
+impl Lane {
+    /// Counts Ethernet frames. It never locks, allocates or makes a system call.
+    #[inline]
+    pub fn observe(&mut self, frames: &[impl Frame], port: u32) {
+        self.slots.visit(|shard| shard.observe(frames, port));
+    }
+}
+
+impl Drop for Lane {
+    fn drop(&mut self) {
+        self.shared
+            .with_roster(|roster, now_ns| roster.remove_lane(self.id, now_ns));
+    }
+}
+
+/// A panic disables the monitor that it happened in, so what the lock guards stays usable.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn now_ns() -> u64 {
+    let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    since_1970.as_nanos() as u64
+}
