@@ -1,6 +1,29 @@
 //! Traffic measurement for Open vSwitch: every packet, in fixed memory, with error bounds.
+//!
+//! The Rust API is the algorithms in [`sketch`], and the flow keys in [`packet`] to feed them with.
+//! The switch and other C programs use `include/ovs_sketch.h`.
+//!
+//! ```
+//! use ovs_sketch::packet::{FlowKey, Link};
+//! use ovs_sketch::sketch::{Elastic, Traffic};
+//!
+//! let mut sketch: Elastic<FlowKey> = Elastic::new(1 << 20, 0)?;
+//! let packet = b"\x45\0\0\x1c\0\0\0\0\x40\x11\0\0\x0a\0\0\x01\x0a\0\0\x02\0\x35\x04\0\0\x08\0\0";
+//! if let Some(key) = FlowKey::parse(packet, Link::RawIp) {
+//!     sketch.insert(&key, Traffic::frame(28));
+//! }
+//! let (flow, size) = sketch.summary().top(10, |traffic| traffic.bytes)[0];
+//! assert_eq!((flow.sport(), size.lower.bytes), (53, 28));
+//! # Ok::<(), ovs_sketch::sketch::Error>(())
+//! ```
 
+// A module imports only from those before it in docs/architecture.md.
 #[cfg(feature = "cli")]
+#[doc(hidden)]
 pub mod cli;
+mod ffi;
+mod monitor;
 pub mod packet;
+mod query;
 pub mod sketch;
+mod snapshot;

@@ -1,4 +1,146 @@
-//! The `ovs-sketch` program.
+//! The `ovs-sketch` program. Nothing here is part of the library's promised API.
 
 pub mod capture;
+mod count;
+mod gather;
 pub mod input;
+mod record;
+mod source;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{ArgMatches, Args, Command, FromArgMatches};
+
+use crate::monitor::{MonitorArgs, Selection};
+use crate::query::{QUERIES, Query, QueryArgs, printable};
+use gather::Gather;
+
+// What to read, and how to count the captures among it.
+#[derive(Args)]
+struct SourceArgs {
+    /// A capture (pcap or pcapng; plain, gzip, zstd or lz4), a snapshot file, or - for standard input
+    #[arg(value_name = "SOURCE", required = true)]
+    sources: Vec<PathBuf>,
+
+    #[command(flatten)]
+    selection: Selection,
+
+    #[command(flatten)]
+    monitor: MonitorArgs,
+}
+
+#[derive(Args)]
+struct AskArgs {
+    #[command(flatten)]
+    sources: SourceArgs,
+
+    #[command(flatten)]
+    query: QueryArgs,
+}
+
+#[derive(Args)]
+struct RecordArgs {
+    /// The snapshot file to write, or - for standard output
+    #[arg(long, short, value_name = "FILE")]
+    output: PathBuf,
+
+    #[command(flatten)]
+    sources: SourceArgs,
+}
+
+fn command() -> Command {
+    let example = |words: String| format!("Example:\n  ovs-sketch {words}");
+    let query = |query: &Query| {
+        AskArgs::augment_args(Command::new(query.name()))
+            .about(query.about)
+            .after_help(example(format!(
+                "{} traffic.pcap {}",
+                query.name(),
+                query.example
+            )))
+    };
+    let record = RecordArgs::augment_args(Command::new("record"))
+        .about("Count captures into a snapshot file, to ask about later")
+        .after_help(example(
+            "record traffic.pcap --epoch 1s --output traffic.sketch".into(),
+        ));
+    Command::new("ovs-sketch")
+        .version(env!("CARGO_PKG_VERSION"))
+        .about("Who is using the network, from every packet, in fixed memory, with error bounds")
+        .after_help(example("top traffic.pcap".into()))
+        .subcommands(QUERIES.iter().map(query))
+        .subcommand(record)
+        .subcommand_required(true)
+        .arg_required_else_help(true)
+}
+
+/// Runs the program with the process's arguments.
+pub fn main() -> ExitCode {
+    fn parsed<A: FromArgMatches>(matches: &ArgMatches) -> A {
+        A::from_arg_matches(matches).unwrap_or_else(|error| error.exit())
+    }
+
+    let matches = command().get_matches();
+    let (name, matches) = matches.subcommand().expect("a subcommand is required");
+    let outcome = match Query::named(name) {
+        Some(query) => ask(query, parsed(matches)),
+        None => record::run(&parsed(matches)),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(message) => {
+            complain("error", &message);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn ask(
+    query: &Query,
+    AskArgs {
+        mut sources,
+        query: args,
+    }: AskArgs,
+) -> Result<(), String> {
+    sources.take_bare_match()?;
+    let mut gather = Gather::new(&args, sources.monitor.seed.unwrap_or_default());
+    let warnings = source::read_all(&sources, &args, |snapshot| gather.add(snapshot))?;
+    let (snapshot, note) = gather.finish()?;
+    let mut answer = query.answer(&snapshot, &sources.selection, &args)?;
+    note.into_iter().for_each(|note| answer.note(note));
+    // A table's reader sees standard error too, but a program may not.
+    if args.json {
+        warnings
+            .into_iter()
+            .for_each(|warning| answer.note(warning));
+    }
+    match io::stdout().write_all(answer.render(args.json).as_bytes()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(format!("cannot write the answer: {error}"))
+        }
+        _ => Ok(()),
+    }
+}
+
+impl SourceArgs {
+    /// As in `ovs-appctl`, a match may stand without `--filter`, unless a file has that name.
+    fn take_bare_match(&mut self) -> Result<(), String> {
+        let [_, .., last] = &self.sources[..] else {
+            return Ok(());
+        };
+        let text = last.to_string_lossy();
+        if self.selection.filter.is_none() && text.contains('=') && !last.exists() {
+            let neither = |error| format!("{text:?} is neither a file nor a match: {error}");
+            self.selection.filter = Some(text.parse().map_err(neither)?);
+            self.sources.pop();
+        }
+        Ok(())
+    }
+}
+
+fn complain(kind: &str, message: &str) {
+    // If standard error is closed there is nobody to tell.
+    let _ = writeln!(io::stderr(), "ovs-sketch: {kind}: {}", printable(message));
+}

@@ -1,0 +1,68 @@
+//! `record`: sources to a snapshot file.
+
+use std::fs::{self, OpenOptions, Permissions};
+use std::io::{self, IsTerminal, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use super::{RecordArgs, capture, input, source};
+use crate::query::QueryArgs;
+
+pub(super) fn run(RecordArgs { output, sources }: &RecordArgs) -> Result<(), String> {
+    let cannot_write = |error: io::Error| format!("cannot write {}: {error}", output.display());
+    let write_to = |out: &mut dyn Write| {
+        source::read_all(sources, &QueryArgs::default(), |snapshot| {
+            // Snapshots pass through unmerged, so each keeps its identity and counts once.
+            let (asked, kept) = (&sources.selection, &snapshot.header.scope);
+            if asked.key.is_some_and(|key| key != kept.key)
+                || asked
+                    .filter
+                    .as_ref()
+                    .is_some_and(|filter| *filter != kept.filter)
+            {
+                return Err("record cannot change a snapshot's --key or --filter".to_owned());
+            }
+            out.write_all(&snapshot.encode()).map_err(cannot_write)
+        })?;
+        out.flush().map_err(cannot_write)
+    };
+
+    if output.as_os_str() == "-" {
+        if io::stdout().is_terminal() {
+            return Err("snapshots are not text: redirect the output, or name a file".to_owned());
+        }
+        return write_to(&mut io::stdout().lock());
+    }
+    let target = fs::canonicalize(output).unwrap_or_else(|_| output.clone());
+    if output.exists() && !target.is_file() {
+        // A pipe or a device cannot be replaced.
+        return write_to(
+            &mut OpenOptions::new()
+                .write(true)
+                .open(output)
+                .map_err(cannot_write)?,
+        );
+    }
+    if holds_a_capture(&target) {
+        return Err(format!(
+            "{} is a capture, and is not overwritten",
+            output.display()
+        ));
+    }
+    // The earlier file stays whole until the new one is.
+    let permissions = fs::metadata(&target).map(|earlier| earlier.permissions());
+    let mut file = tempfile::Builder::new()
+        .permissions(permissions.unwrap_or(Permissions::from_mode(0o666)))
+        .tempfile_in(target.parent().unwrap_or(Path::new(".")))
+        .map_err(|error| cannot_write(error.kind().into()))?;
+    write_to(&mut file)?;
+    file.as_file().sync_all().map_err(cannot_write)?;
+    file.persist(&target)
+        .map(drop)
+        .map_err(|failed| cannot_write(failed.error))
+}
+
+fn holds_a_capture(path: &Path) -> bool {
+    let opened = fs::File::open(path).and_then(|file| input::decompressed(Box::new(file)));
+    opened.is_ok_and(|input| capture::is_capture(input.head()))
+}

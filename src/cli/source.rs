@@ -1,0 +1,184 @@
+//! Turns every source into snapshots, whatever it holds.
+
+use std::collections::BTreeSet;
+use std::error::Error;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use super::input::{self, Input};
+use super::{SourceArgs, capture, complain, count};
+use crate::monitor::Options;
+use crate::query::QueryArgs;
+use crate::snapshot::{FormatError, Identity, MAGIC, Scope, Snapshot};
+
+type Failure = Box<dyn Error>;
+
+/// Calls `each` with the snapshots of all sources. Returns the warnings, which it has printed.
+///
+/// Snapshot files come first, because captures must then be counted to match them.
+pub(super) fn read_all(
+    args: &SourceArgs,
+    query: &QueryArgs,
+    each: impl FnMut(Snapshot) -> Result<(), String>,
+) -> Result<Vec<String>, String> {
+    let mut reader = Reader {
+        args,
+        each,
+        scope: None,
+        seen: BTreeSet::new(),
+    };
+    let mut warnings = Vec::new();
+    let mut report = |path: &Path, outcome: Result<Vec<String>, Failure>| {
+        let name = if is_standard_input(path) {
+            "standard input".into()
+        } else {
+            path.to_string_lossy()
+        };
+        for warning in outcome.map_err(|error| format!("{name}: {error}"))? {
+            warnings.push(format!("{name}: {warning}"));
+            complain("warning", &warnings[warnings.len() - 1]);
+        }
+        Ok::<(), String>(())
+    };
+
+    let mut captures = Vec::new();
+    for path in &args.sources {
+        let outcome = open(path).and_then(|input| match input.head() {
+            head if capture::is_capture(head) => {
+                // A file is opened again later, so that any number can be given. A pipe cannot be.
+                let reopens = !is_standard_input(path) && path.is_file();
+                captures.push((path, (!reopens).then_some(input)));
+                Ok(Vec::new())
+            }
+            head if head == MAGIC => reader.snapshots(input, query.monitor.as_deref()),
+            [] => Err("it is empty, so not a capture or a snapshot".into()),
+            _ => Err("not a capture (pcap or pcapng) or a snapshot".into()),
+        });
+        report(path, outcome)?;
+    }
+
+    if !captures.is_empty() {
+        let options = reader.capture_options()?;
+        let in_epochs = args.monitor.epoch.is_some() || query.last.is_some();
+        let name = query.monitor.as_deref().unwrap_or("capture");
+        for (number, (path, input)) in (0..).zip(captures) {
+            let outcome = input.map_or_else(|| open(path), Ok).and_then(|input| {
+                let run = count::Run {
+                    options: &options,
+                    name,
+                    number,
+                    in_epochs,
+                };
+                count::count(input, &run, &mut reader.each)
+            });
+            report(path, outcome)?;
+        }
+    }
+    Ok(warnings)
+}
+
+struct Reader<'a, F> {
+    args: &'a SourceArgs,
+    each: F,
+    /// That of the snapshots so far.
+    scope: Option<Scope>,
+    seen: BTreeSet<Identity>,
+}
+
+impl<F: FnMut(Snapshot) -> Result<(), String>> Reader<'_, F> {
+    fn snapshots(&mut self, mut input: Input, only: Option<&str>) -> Result<Vec<String>, Failure> {
+        let (mut whole, mut repeated) = (0, 0);
+        let mut warnings = Vec::new();
+        loop {
+            let mut snapshot = match Snapshot::read_next(&mut input) {
+                Ok(Some(bytes)) => Snapshot::decode(&bytes)?,
+                Ok(None) => break,
+                Err(FormatError::CutShort) if whole > 0 => {
+                    warnings.push(format!(
+                        "the file is cut short after {whole} whole snapshots"
+                    ));
+                    break;
+                }
+                Err(error) => return Err(error.into()),
+            };
+            whole += 1;
+            let header = &snapshot.header;
+            if only.is_some_and(|name| name != header.identity.monitor) {
+                continue;
+            }
+            self.check(&header.scope)?;
+            if !self.seen.insert(header.identity.clone()) {
+                repeated += 1;
+                continue;
+            }
+            snapshot.unlock(&self.args.monitor.seed.unwrap_or_default());
+            (self.each)(snapshot)?;
+        }
+        if repeated > 0 {
+            warnings.push(format!(
+                "{repeated} of its snapshots were read before, and count once"
+            ));
+        }
+        Ok(warnings)
+    }
+
+    /// Refuses a snapshot that differs from the earlier ones, or from what the user asked for.
+    fn check(&mut self, scope: &Scope) -> Result<(), Failure> {
+        let asked = &self.args.monitor;
+        if asked.inner && !scope.inner {
+            return Err("the snapshot was counted without --inner".into());
+        }
+        if asked
+            .seed
+            .is_some_and(|seed| seed.digest() != scope.seed_digest)
+        {
+            return Err("the snapshot was counted with another --seed".into());
+        }
+        Ok(self
+            .scope
+            .get_or_insert_with(|| scope.clone())
+            .check_same(scope)?)
+    }
+
+    fn capture_options(&self) -> Result<Options, String> {
+        let Some(scope) = &self.scope else {
+            return Options::new(&self.args.selection, &self.args.monitor);
+        };
+        let options = Options::new(&Default::default(), &self.args.monitor)?;
+        if options.scope.seed_digest != scope.seed_digest {
+            return Err("to merge captures with these snapshots, give their --seed".to_owned());
+        }
+        Ok(Options {
+            scope: scope.clone(),
+            ..options
+        })
+    }
+}
+
+fn is_standard_input(path: &Path) -> bool {
+    path.as_os_str() == "-"
+}
+
+/// Opens a source. On a terminal, a bar shows how much of it has been read.
+fn open(path: &Path) -> Result<Input, Failure> {
+    let (reader, size): (Box<dyn Read>, _) = if is_standard_input(path) {
+        (Box::new(io::stdin()), None)
+    } else {
+        let file = File::open(path)?;
+        let metadata = file.metadata()?;
+        (Box::new(file), metadata.is_file().then_some(metadata.len()))
+    };
+    let (bar, template) = match size {
+        Some(size) => (
+            ProgressBar::new(size),
+            "{wide_bar} {bytes}/{total_bytes}, {eta} left",
+        ),
+        None => (ProgressBar::no_length(), "{spinner} {bytes} read"),
+    };
+    let bar = bar.with_style(ProgressStyle::with_template(template)?);
+    let bar = bar.with_finish(ProgressFinish::AndClear);
+    Ok(input::decompressed(Box::new(bar.wrap_read(reader)))?)
+}

@@ -1,0 +1,114 @@
+//! Query options: one grammar for `ovs-appctl` and the program.
+
+use std::str::FromStr;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use clap::{Args, ValueEnum};
+use serde::Serialize;
+
+use crate::monitor::parse_duration;
+use crate::sketch::Traffic;
+
+const DEFAULT_ROWS: usize = 10;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Measure {
+    Packets,
+    #[default]
+    Bytes,
+}
+
+impl Measure {
+    pub fn of(self, traffic: Traffic) -> u64 {
+        match self {
+            Self::Packets => traffic.packets,
+            Self::Bytes => traffic.bytes,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Packets => "packets",
+            Self::Bytes => "bytes",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Threshold {
+    Amount(u64),
+    /// From 0 to 1.
+    Share(f64),
+}
+
+impl Threshold {
+    /// The least amount that passes, where `whole` is 100%.
+    pub fn out_of(self, whole: u64) -> u64 {
+        match self {
+            Self::Amount(amount) => amount,
+            Self::Share(share) => (share * whole as f64).ceil() as u64,
+        }
+    }
+}
+
+impl FromStr for Threshold {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let share = |share: f64| (0.0..=1.0).contains(&share).then_some(Self::Share(share));
+        let parsed = match (text.strip_suffix('%'), text.parse::<f64>()) {
+            (Some(percent), _) => percent
+                .trim()
+                .parse()
+                .ok()
+                .and_then(|p: f64| share(p / 100.0)),
+            (None, Ok(fraction)) if fraction < 1.0 => share(fraction),
+            (None, _) => text
+                .parse()
+                .ok()
+                .map(|size: ByteSize| Self::Amount(size.as_u64())),
+        };
+        parsed.ok_or("expected an amount, such as 5000 or 10M, or a share, such as 0.5%")
+    }
+}
+
+#[derive(Args, Clone, Debug, Default)]
+#[command(next_help_heading = "Query options")]
+pub(crate) struct QueryArgs {
+    /// What to measure
+    #[arg(long, value_enum, default_value_t)]
+    pub by: Measure,
+
+    /// The most rows to list [default: 10, or all that pass --threshold]
+    #[arg(short = 'n', value_name = "N")]
+    rows: Option<usize>,
+
+    /// List only rows of at least this amount (5000, 10M) or share (0.5%)
+    #[arg(long, value_name = "AMOUNT")]
+    pub threshold: Option<Threshold>,
+
+    /// Answer for this much of the newest traffic, the running epoch included
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    pub last: Option<Duration>,
+
+    /// The monitor to ask, if there are several
+    #[arg(long, value_name = "NAME")]
+    pub monitor: Option<String>,
+
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl QueryArgs {
+    pub fn most_rows(&self) -> usize {
+        let unless_given = if self.threshold.is_some() {
+            usize::MAX
+        } else {
+            DEFAULT_ROWS
+        };
+        self.rows.unwrap_or(unless_given)
+    }
+}

@@ -1,0 +1,72 @@
+//! Text in aligned columns.
+
+use std::fmt;
+
+#[derive(Clone, Copy)]
+pub(super) enum Align {
+    Left,
+    Right,
+}
+
+pub(super) struct Table {
+    alignments: Vec<Align>,
+    /// The headings come first.
+    rows: Vec<Vec<String>>,
+}
+
+impl Table {
+    pub fn new<'a>(columns: impl IntoIterator<Item = (&'a str, Align)>) -> Self {
+        let column = |(heading, align): (&str, Align)| (heading.to_uppercase(), align);
+        let (headings, alignments) = columns.into_iter().map(column).unzip();
+        Self {
+            alignments,
+            rows: vec![headings],
+        }
+    }
+
+    pub fn push(&mut self, cells: impl IntoIterator<Item = String>) {
+        self.rows
+            .push(cells.into_iter().map(|cell| printable(&cell)).collect());
+    }
+}
+
+impl fmt::Display for Table {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        /// A longer cell sticks out, rather than widening every row.
+        const WIDEST: usize = 64;
+        let width = |column: usize| {
+            let cells = self.rows.iter().filter_map(|row| row.get(column));
+            cells
+                .map(|cell| cell.chars().count().min(WIDEST))
+                .max()
+                .unwrap_or(0)
+        };
+        let widths: Vec<usize> = (0..self.alignments.len()).map(width).collect();
+        for row in &self.rows {
+            let padded = |((cell, align), &width): ((&String, &Align), &usize)| match align {
+                Align::Left => format!("{cell:<width$}  "),
+                Align::Right => format!("{cell:>width$}  "),
+            };
+            let line: String = row
+                .iter()
+                .zip(&self.alignments)
+                .zip(&widths)
+                .map(padded)
+                .collect();
+            writeln!(f, "{}", line.trim_end())?;
+        }
+        Ok(())
+    }
+}
+
+/// Users' text with its control characters escaped, so that it cannot drive a terminal.
+pub(crate) fn printable(text: &str) -> String {
+    let mut printable = String::with_capacity(text.len());
+    for c in text.chars() {
+        match c.is_control() {
+            true => printable.extend(c.escape_default()),
+            false => printable.push(c),
+        }
+    }
+    printable
+}

@@ -1,0 +1,97 @@
+//! Numbers and times for people to read.
+
+use std::time::{Duration, SystemTime};
+
+use super::Measure;
+
+/// Three significant digits and an SI prefix: "12.3 MB".
+pub(super) fn scaled(mut value: f64, unit: &str) -> String {
+    let mut prefixes = ["", "k", "M", "G", "T", "P", "E"].as_slice();
+    while value >= 999.5 && prefixes.len() > 1 {
+        value /= 1000.0;
+        prefixes = &prefixes[1..];
+    }
+    let decimals = match value {
+        _ if prefixes[0].is_empty() && value.fract() == 0.0 => 0,
+        ..9.995 => 2,
+        ..99.95 => 1,
+        _ => 0,
+    };
+    format!("{value:.decimals$} {}{unit}", prefixes[0])
+}
+
+/// Every digit: "1,234,567".
+pub(super) fn count(value: u64) -> String {
+    match value {
+        ..1000 => value.to_string(),
+        _ => format!("{},{:03}", count(value / 1000), value % 1000),
+    }
+}
+
+/// An amount under a heading that names the measure.
+pub(super) fn cell(value: u64, measure: Measure) -> String {
+    match measure {
+        Measure::Packets => count(value),
+        Measure::Bytes => scaled(value as f64, "B"),
+    }
+}
+
+/// An amount in a sentence.
+pub(super) fn amount(value: u64, measure: Measure) -> String {
+    match (measure, value) {
+        (Measure::Packets, 1) => "1 packet".to_owned(),
+        (Measure::Packets, _) => count(value) + " packets",
+        (Measure::Bytes, _) => cell(value, measure),
+    }
+}
+
+pub(super) fn rate(value: u64, measure: Measure, seconds: f64) -> Option<String> {
+    (seconds > 0.0).then(|| match measure {
+        Measure::Packets => scaled(value as f64 / seconds, "pps"),
+        Measure::Bytes => scaled(value as f64 * 8.0 / seconds, "bit/s"),
+    })
+}
+
+pub(super) fn share(part: u64, whole: u64) -> String {
+    format!("{:.1}%", 100.0 * part as f64 / whole.max(1) as f64)
+}
+
+pub(super) fn duration(seconds: f64) -> String {
+    match seconds {
+        ..1.0 => format!("{:.1} ms", seconds * 1e3),
+        ..600.0 => format!("{seconds:.2} s"),
+        _ => humantime::format_duration(Duration::from_secs(seconds as u64)).to_string(),
+    }
+}
+
+pub(super) fn timestamp(ns: u64) -> String {
+    let time = SystemTime::UNIX_EPOCH + Duration::from_nanos(ns);
+    humantime::format_rfc3339_millis(time).to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rounding_carries_into_the_next_prefix() {
+        let values = [
+            0.0,
+            64.0,
+            2.5,
+            1500.0,
+            9996.0,
+            999_499.0,
+            999_500.0,
+            u64::MAX as f64,
+        ];
+        let expected = [
+            "0", "64", "2.50", "1.50 k", "10.0 k", "999 k", "1.00 M", "18.4 E",
+        ];
+        assert_eq!(
+            values.map(|value| scaled(value, "").trim().to_owned()),
+            expected
+        );
+        assert_eq!(count(1_002_003), "1,002,003");
+    }
+}
