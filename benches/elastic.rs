@@ -11,7 +11,7 @@ use ovs_sketch::packet::{FlowKey, Link};
 use ovs_sketch::sketch::{Elastic, Traffic};
 
 /// The default monitor's.
-const MEMORY: usize = 3 << 20;
+const MEMORY: usize = 4 << 20;
 const ROUNDS: usize = 15;
 
 fn main() {

@@ -1,1 +1,142 @@
-fn main() {}
+//! What measurement costs a real switch: the share of forwarding kept, and the memory added.
+//!
+//! One switch forwards a looped workload throughout. Each contender's window lies between two with
+//! no measurement, and is compared with their mean. Arguments choose contenders by name.
+
+use std::thread::sleep;
+use std::time::{Duration, Instant, SystemTime};
+
+use lab::paired::Spread;
+use lab::{Switch, Workload};
+
+const ROUNDS: usize = 15;
+/// Lets the switch revalidate its flows after a change.
+const SETTLE: Duration = Duration::from_millis(300);
+
+enum Contender {
+    /// Shows how much two windows differ by chance.
+    Nothing,
+    Monitor(&'static str),
+    Sflow(u32),
+}
+
+const CONTENDERS: [(&str, Contender); 5] = [
+    ("default monitor", Contender::Monitor("--mode inline")),
+    ("sampled monitor", Contender::Monitor("--mode sampled")),
+    ("sFlow, 1 in 64", Contender::Sflow(64)),
+    ("sFlow, 1 in 1,000", Contender::Sflow(1000)),
+    ("nothing (the noise)", Contender::Nothing),
+];
+
+impl Contender {
+    /// Returns the packets a second forwarded, and the cycles per packet that a monitor reports.
+    fn measure(&self, switch: &Switch) -> (f64, Option<f64>) {
+        match self {
+            Self::Nothing => (rate(switch), None),
+            Self::Monitor(options) => {
+                switch.set_monitor("bench", options);
+                let result = (
+                    rate(switch),
+                    switch.status("bench")["cycles_per_packet"].as_f64(),
+                );
+                switch.remove_monitor("bench");
+                result
+            }
+            Self::Sflow(one_in) => {
+                switch.vsctl(&format!(
+                    "-- --id=@s create sFlow agent=lo target=\"127.0.0.1:6343\" sampling={one_in} \
+                     -- set Bridge br0 sflow=@s"
+                ));
+                let result = (rate(switch), None);
+                switch.vsctl("clear Bridge br0 sflow");
+                result
+            }
+        }
+    }
+}
+
+/// Packets a second over one whole epoch, so that sampling goes through all its rates and the
+/// work of closing an epoch is included.
+fn rate(switch: &Switch) -> f64 {
+    sleep(SETTLE);
+    // A monitor's first epoch is short, and would sample more than later ones do.
+    let into_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap().subsec_nanos();
+    let first_epoch_age = Duration::from_nanos(into_epoch.into());
+    if first_epoch_age > SETTLE {
+        sleep(Duration::from_secs(1) - first_epoch_age);
+    }
+    let read = || (switch.received("source").0, Instant::now());
+    let (before, start) = read();
+    sleep(Duration::from_secs(1));
+    let (after, end) = read();
+    (after - before) as f64 / (end - start).as_secs_f64()
+}
+
+fn forwarding(workload: &Workload) -> Switch {
+    let capture = tempfile::NamedTempFile::new().unwrap();
+    workload.write(capture.path(), usize::MAX);
+    let switch = Switch::start();
+    switch.replay("source", capture.path(), true);
+    switch
+}
+
+fn share_kept(label: &str, workload: &Workload, contenders: &[&(&str, Contender)]) {
+    let switch = forwarding(workload);
+    let mut results = vec![(Vec::new(), Vec::new()); contenders.len()];
+    let mut baselines = vec![rate(&switch)];
+    for _ in 0..ROUNDS {
+        for ((_, contender), (ratios, cycles)) in contenders.iter().zip(&mut results) {
+            let (measured, cost) = contender.measure(&switch);
+            let (before, after) = (baselines[baselines.len() - 1], rate(&switch));
+            ratios.push(2.0 * measured / (before + after));
+            cycles.extend(cost);
+            baselines.push(after);
+        }
+    }
+    let baseline = Spread::of(baselines).median / 1e6;
+    println!("Forwarding kept on {label}, of {baseline:.2} million packets a second:");
+    for ((name, _), (ratios, cycles)) in contenders.iter().zip(results) {
+        print!("  {name:<22} {}", Spread::of(ratios));
+        if !cycles.is_empty() {
+            print!("; {:.0} cycles per packet", Spread::of(cycles).median);
+        }
+        println!();
+    }
+}
+
+/// Under a flood every table is full, so the history is as large as it gets.
+fn memory_added() {
+    let switch = forwarding(&Workload::flood());
+    sleep(Duration::from_secs(2));
+    let before = switch.resident_memory();
+    switch.set_monitor("bench", "--mode inline");
+    for _ in 0..2 {
+        sleep(Duration::from_secs(62));
+        let seconds = switch.json("sketch/top --last 60s")["seconds"]
+            .as_f64()
+            .unwrap();
+        let added = (switch.resident_memory() - before) as f64 / 1e6;
+        println!("Memory added under flood, after a query of {seconds:.0} s: {added:.0} MB");
+    }
+}
+
+fn main() {
+    let words: Vec<String> = std::env::args()
+        .skip(1)
+        .filter(|word| word != "--bench")
+        .collect();
+    let named = |name: &str| words.iter().any(|word| name.contains(word));
+    let chosen = CONTENDERS
+        .iter()
+        .filter(|(name, _)| words.is_empty() || named(name));
+    let chosen: Vec<_> = chosen.collect();
+    if !chosen.is_empty() {
+        share_kept("switch", &Workload::switch(), &chosen);
+    }
+    if words.is_empty() || named("flood") {
+        share_kept("flood", &Workload::flood(), &[&CONTENDERS[0]]);
+    }
+    if words.is_empty() || named("memory") {
+        memory_added();
+    }
+}

@@ -16,8 +16,9 @@
 //! assert_eq!((flow.sport(), size.lower.bytes), (53, 28));
 //! # Ok::<(), ovs_sketch::sketch::Error>(())
 //! ```
+// The program is the only user of some items. The default build still finds what nothing uses.
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
-// A module imports only from those before it in docs/architecture.md.
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;

@@ -5,9 +5,13 @@
 mod flow;
 pub mod paired;
 pub mod pcap;
+pub mod switch;
+pub mod truth;
 pub mod workload;
 
 pub use flow::Flow;
+pub use switch::Switch;
+pub use truth::Truth;
 pub use workload::Workload;
 
 use proptest::test_runner::{Config, RngSeed};

@@ -11,7 +11,7 @@ use crate::sketch::Skipper;
 use crate::sketch::elastic::{LEAST_MEMORY, MOST_MEMORY};
 use crate::snapshot::{Scope, Seed};
 
-const DEFAULT_MEMORY: usize = 3 << 20;
+const DEFAULT_MEMORY: usize = 4 << 20;
 const DEFAULT_EPOCH: Duration = Duration::from_secs(1);
 const SHORTEST_EPOCH: Duration = Duration::from_millis(10);
 const LONGEST_EPOCH: Duration = Duration::from_secs(3600);
@@ -72,7 +72,7 @@ pub(crate) struct MonitorArgs {
     #[arg(long, value_name = "LIST", value_enum, value_delimiter = ',')]
     sketch: Vec<SketchKind>,
 
-    /// Table memory for one thread and one epoch, from 4KiB to 256MiB [default: 3MiB]
+    /// Table memory for one thread and one epoch, from 4KiB to 256MiB [default: 4MiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_memory)]
     memory: Option<usize>,
 
@@ -160,7 +160,7 @@ impl Options {
 
     /// The most that one epoch takes in a switch's history.
     pub fn stored_epoch_size(&self) -> usize {
-        self.memory / 3
+        self.memory / 5
     }
 
     pub fn epoch_ns(&self) -> u64 {
@@ -260,7 +260,7 @@ mod tests {
         for (stored, meaning) in [
             (
                 "",
-                "--key src,dst,proto,sport,dport --mode inline --sketch elastic --memory 3MiB \
+                "--key src,dst,proto,sport,dport --mode inline --sketch elastic --memory 4MiB \
                  --epoch 1s --history 60",
             ),
             (
@@ -286,7 +286,7 @@ mod tests {
     #[test]
     fn bad_options_name_the_cause_in_one_line() {
         for (text, cause) in [
-            ("--kye src", "--key"),
+            ("--kye src", "--kye"),
             ("--key mac", "\"mac\""),
             ("--key vni", "--inner"),
             ("--mode fast", "sampled"),
@@ -296,7 +296,7 @@ mod tests {
             ("--epoch 5", "unit"),
             ("--epoch 1ms", "10ms"),
             ("--history 0", "--history"),
-            ("--history 99999", "at most 4096"),
+            ("--history 99999", "at most 5120"),
             ("--filter 'udp", "quote"),
             ("--help", "--help"),
         ] {

@@ -15,7 +15,6 @@ use answer::{Answer, Body};
 pub(crate) use appctl::{command_names, run_command};
 use flows::Flows;
 pub(crate) use options::{Measure, QueryArgs};
-#[cfg(feature = "cli")]
 pub(crate) use table::printable;
 
 use crate::monitor::Selection;

@@ -201,14 +201,11 @@ impl<W: Weight> Light<W> {
         }
     }
 
+    /// Adds a light part of the same width.
     pub(super) fn merge(&mut self, other: &Self) {
-        self.fold_to(other.width_bits);
         self.count(other.total);
-        let groups = other
-            .counters
-            .chunks(1 << (other.width_bits - self.width_bits));
-        for (counter, group) in self.counters.iter_mut().zip(groups) {
-            *counter = counter.plus(sum(group));
+        for (counter, &more) in self.counters.iter_mut().zip(&other.counters) {
+            *counter = counter.plus(more);
         }
     }
 }

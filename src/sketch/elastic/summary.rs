@@ -1,5 +1,6 @@
 //! What an Elastic Sketch held, in a form that lists, merges and shrinks.
 
+use std::borrow::Cow;
 use std::cmp::{Ordering, Reverse};
 
 use super::Light;
@@ -95,7 +96,13 @@ impl<K: Key, W: Weight> ElasticSummary<K, W> {
         if self.light.rows != other.light.rows {
             return Err(Error::Mismatch("counter types"));
         }
-        let noise = [self.light.noise(), other.light.noise()];
+        // A stored row knows its counter only at its own sketch's width, so fold before looking.
+        self.light.fold_to(other.light.width_bits);
+        let mut other_light = Cow::Borrowed(&other.light);
+        if other_light.width_bits > self.light.width_bits {
+            other_light.to_mut().fold_to(self.light.width_bits);
+        }
+        let noise = [self.light.noise(), other_light.noise()];
         let with = |row: &Row<K, W>, more| Row {
             weight: row.weight.plus(more),
             ..*row
@@ -110,7 +117,7 @@ impl<K: Key, W: Weight> ElasticSummary<K, W> {
                 (None, None) => break,
             };
             rows.push(match order {
-                Ordering::Less => with(&ours[0], other.light.share(ours[0].hash, noise[1])),
+                Ordering::Less => with(&ours[0], other_light.share(ours[0].hash, noise[1])),
                 Ordering::Equal => with(&ours[0], theirs[0].weight),
                 Ordering::Greater => with(&theirs[0], self.light.share(theirs[0].hash, noise[0])),
             });
@@ -118,7 +125,7 @@ impl<K: Key, W: Weight> ElasticSummary<K, W> {
             theirs = &theirs[usize::from(order.is_ge())..];
         }
         self.rows = rows;
-        self.light.merge(&other.light);
+        self.light.merge(&other_light);
         self.hasher = self.hasher.or(other.hasher);
         self.capacity = self.capacity.max(other.capacity);
         if self.rows.len() > 4 * self.capacity {

@@ -1,0 +1,159 @@
+//! A real, patched OVS-DPDK in a network namespace of its own, started by `scripts/lab`.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+
+const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+
+/// A running switch whose bridge forwards all IP to a sink. It stops when dropped.
+pub struct Switch {
+    lab: Child,
+    scratch: PathBuf,
+}
+
+impl Switch {
+    /// Starts the switch that `scripts/build-ovs` built.
+    pub fn start() -> Self {
+        let mut lab = Command::new(Path::new(ROOT).join("scripts/lab"))
+            .args(["sh", "-c", "echo \"$OVS_RUNDIR\"; exec cat"])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let line = BufReader::new(lab.stdout.take().unwrap()).lines().next();
+        let scratch = line
+            .expect("scripts/lab failed, and said why")
+            .unwrap()
+            .into();
+        let switch = Self { lab, scratch };
+        switch.add_flow("ip,nw_dst=0.0.0.0/1,actions=output:sink");
+        switch.add_flow("ip,nw_dst=128.0.0.0/1,actions=dec_ttl,output:sink");
+        switch
+    }
+
+    fn run(&self, tool: &str, args: &[&str]) -> Result<String, String> {
+        let output = Command::new(Path::new(ROOT).join("target/ovs/utilities").join(tool))
+            .env("OVS_RUNDIR", &self.scratch)
+            .arg("--timeout=60")
+            .args(args)
+            .output()
+            .unwrap();
+        let text = |bytes| String::from_utf8(bytes).unwrap();
+        if output.status.success() {
+            Ok(text(output.stdout))
+        } else {
+            Err(text(output.stderr))
+        }
+    }
+
+    /// Runs `ovs-vsctl` with these words.
+    pub fn vsctl(&self, words: &str) -> String {
+        self.run("ovs-vsctl", &split(words)).unwrap()
+    }
+
+    /// Runs `ovs-appctl` with these words, and gives its output or its error.
+    pub fn appctl(&self, words: &str) -> Result<String, String> {
+        self.run("ovs-appctl", &split(words))
+    }
+
+    /// Runs an `ovs-appctl` command with `--json`.
+    pub fn json(&self, words: &str) -> Value {
+        serde_json::from_str(&self.appctl(&format!("{words} --json")).unwrap()).unwrap()
+    }
+
+    /// Adds an OpenFlow rule.
+    pub fn add_flow(&self, rule: &str) {
+        self.run("ovs-ofctl", &["add-flow", "br0", rule]).unwrap();
+    }
+
+    /// Sets a monitor's options in the database.
+    pub fn set_monitor(&self, name: &str, options: &str) {
+        let setting = format!("other_config:sketch-{name}={options}");
+        self.run("ovs-vsctl", &["set", "Open_vSwitch", ".", &setting])
+            .unwrap();
+    }
+
+    /// Removes a monitor from the database.
+    pub fn remove_monitor(&self, name: &str) {
+        self.vsctl(&format!("remove Open_vSwitch . other_config sketch-{name}"));
+    }
+
+    /// A monitor's part of `sketch/show`.
+    pub fn status(&self, name: &str) -> Value {
+        self.json(&format!("sketch/show --monitor {name}"))["monitors"][0].take()
+    }
+
+    /// Adds a DPDK port that receives a capture's stored bytes, once or for ever.
+    pub fn replay(&self, port: &str, capture: &Path, for_ever: bool) {
+        let (capture, for_ever) = (capture.display(), u8::from(for_ever));
+        self.vsctl(&format!(
+            "add-port br0 {port} -- set Interface {port} type=dpdk \
+             options:dpdk-devargs=net_pcap_{port},rx_pcap={capture},infinite_rx={for_ever}"
+        ));
+        assert_eq!(
+            self.vsctl(&format!("get Interface {port} error")).trim(),
+            "[]"
+        );
+    }
+
+    /// A port's receive counters: packets and bytes.
+    pub fn received(&self, port: &str) -> (u64, u64) {
+        let ports = self.run("ovs-ofctl", &["dump-ports", "br0", port]).unwrap();
+        let (_, receive) = ports.split_once("rx ").unwrap();
+        (
+            number_after(receive, "pkts="),
+            number_after(receive, "bytes="),
+        )
+    }
+
+    /// What ovs-vswitchd has logged.
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.scratch.join("ovs-vswitchd.log")).unwrap()
+    }
+
+    /// The bytes of memory that ovs-vswitchd has resident.
+    pub fn resident_memory(&self) -> u64 {
+        let pid = fs::read_to_string(self.scratch.join("ovs-vswitchd.pid")).unwrap();
+        let status = fs::read_to_string(format!("/proc/{}/status", pid.trim())).unwrap();
+        number_after(&status, "VmRSS:") * 1024
+    }
+}
+
+impl Drop for Switch {
+    fn drop(&mut self) {
+        // Waiting closes the script's input, which ends it.
+        self.lab.wait().unwrap();
+    }
+}
+
+fn split(words: &str) -> Vec<&str> {
+    words.split_whitespace().collect()
+}
+
+/// The whole number that follows the first `label` in `text`.
+pub fn number_after(text: &str, label: &str) -> u64 {
+    let (_, rest) = text
+        .split_once(label)
+        .unwrap_or_else(|| panic!("no {label:?} in {text}"));
+    let digits = rest
+        .trim_start()
+        .split(|c: char| !c.is_ascii_digit())
+        .next();
+    digits.unwrap().parse().unwrap()
+}
+
+/// Waits for something that the switch does in its own time.
+#[track_caller]
+pub fn wait_until(mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(90);
+    while !condition() {
+        assert!(Instant::now() < deadline, "it did not happen in 90 seconds");
+        sleep(Duration::from_millis(20));
+    }
+}

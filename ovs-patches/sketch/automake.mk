@@ -1,0 +1,26 @@
+# SPDX-License-Identifier: Apache-2.0
+
+noinst_LTLIBRARIES += sketch/libhook.la
+sketch_libhook_la_SOURCES = sketch/hook.c sketch/hook.h
+sketch_libhook_la_CFLAGS = $(AM_CFLAGS) $(SKETCH_CFLAGS)
+lib_libopenvswitch_la_LIBADD += sketch/libhook.la
+
+if HAVE_SKETCH
+noinst_LTLIBRARIES += sketch/libshim.la
+sketch_libshim_la_SOURCES = \
+	sketch/commands.c \
+	sketch/commands.h \
+	sketch/sketch.c
+sketch_libshim_la_CPPFLAGS = $(AM_CPPFLAGS) -I$(SKETCH_PREFIX)/include
+sketch_libshim_la_CFLAGS = $(AM_CFLAGS) $(SKETCH_CFLAGS)
+
+# The shim calls into libopenvswitch, which must therefore come again.
+vswitchd_ovs_vswitchd_LDADD += \
+	sketch/libshim.la \
+	lib/libopenvswitch.la \
+	$(SKETCH_PREFIX)/lib/libovs_sketch.a \
+	-ldl
+endif
+
+EXTRA_DIST += sketch/sketch.h sketch/sketch.m4
+MAN_FRAGMENTS += sketch/unixctl.man

@@ -1,0 +1,165 @@
+/* SPDX-License-Identifier: Apache-2.0 */
+
+/* Connects the datapath and the database to libovs_sketch. */
+
+#include <config.h>
+#include "sketch/sketch.h"
+
+#include <ovs_sketch.h>
+#include <string.h>
+
+#include "dp-packet.h"
+#include "openvswitch/vlog.h"
+#include "ovs-numa.h"
+#include "sketch/commands.h"
+#include "sketch/hook.h"
+#include "smap.h"
+#include "util.h"
+
+VLOG_DEFINE_THIS_MODULE(sketch);
+
+/* Never freed, because datapaths may outlive the bridges at exit. */
+static struct ovs_sketch_switch *sketch_switch;
+
+/* Returns true if 'error' is none, and otherwise logs it. */
+static bool
+sketch_check(int error, const char *action)
+{
+    static struct vlog_rate_limit rl = VLOG_RATE_LIMIT_INIT(1, 5);
+
+    if (error) {
+        VLOG_ERR_RL(&rl, "cannot %s: %s", action, ovs_sketch_strerror(error));
+    }
+    return !error;
+}
+
+static struct ovs_sketch_lane *
+sketch_lane_create(unsigned int core_id)
+{
+    int core = core_id == OVS_CORE_UNSPEC ? -1 : core_id;
+    struct ovs_sketch_lane *lane = NULL;
+
+    sketch_check(ovs_sketch_lane_new(sketch_switch, core, &lane),
+                 "count a thread's packets");
+    return lane;
+}
+
+static uint32_t
+sketch_port_add(const char *name)
+{
+    uint32_t port = 0;
+
+    sketch_check(ovs_sketch_port_add(sketch_switch, name, &port),
+                 "add a port");
+    return port;
+}
+
+static void
+sketch_port_remove(const char *name)
+{
+    sketch_check(ovs_sketch_port_remove(sketch_switch, name), "remove a port");
+}
+
+/* Returns how many of the bytes of 'packet' are contiguous. */
+static inline uint32_t
+sketch_stored_size(const struct dp_packet *packet)
+{
+#ifdef DPDK_NETDEV
+    if (packet->source == DPBUF_DPDK
+        && OVS_UNLIKELY(packet->mbuf.nb_segs > 1)) {
+        return packet->mbuf.data_len;
+    }
+#endif
+    return dp_packet_size(packet);
+}
+
+static void
+sketch_receive(struct ovs_sketch_lane *lane, uint32_t port,
+               const struct dp_packet_batch *batch)
+{
+    struct ovs_sketch_frame frames[ARRAY_SIZE(batch->packets)];
+    size_t n = dp_packet_batch_size(batch);
+
+    for (size_t i = 0; i < n; i++) {
+        const struct dp_packet *packet = batch->packets[i];
+
+        frames[i].data = dp_packet_data(packet);
+        frames[i].stored = sketch_stored_size(packet);
+        frames[i].length = dp_packet_size(packet);
+
+        /* A NIC or a guest wrote the headers, so they are not yet in this
+         * core's cache.  Forwarding needs them next in any case. */
+        OVS_PREFETCH(frames[i].data);
+    }
+
+    /* A monitor's failure shows in sketch/show.  This thread must not log. */
+    ovs_sketch_observe(lane, frames, n, port);
+}
+
+void
+sketch_init(void)
+{
+    static const struct sketch_hooks hooks = {
+        .lane_create = sketch_lane_create,
+        .lane_destroy = ovs_sketch_lane_free,
+        .port_add = sketch_port_add,
+        .port_remove = sketch_port_remove,
+        .receive = sketch_receive,
+    };
+
+    if (sketch_check(ovs_sketch_switch_new(&sketch_switch), "start")) {
+        sketch_hooks = &hooks;
+        sketch_commands_init(sketch_switch);
+    }
+}
+
+void
+sketch_configure(const struct smap *other_config)
+{
+    static struct smap applied = SMAP_INITIALIZER(&applied);
+    const struct smap_node *node;
+    const char **keys, **values;
+    char *warnings;
+    bool counting;
+    size_t n = 0;
+
+    if (smap_equal(&applied, other_config)) {
+        return;
+    }
+    smap_destroy(&applied);
+    smap_clone(&applied, other_config);
+
+    keys = xcalloc(smap_count(other_config), sizeof *keys);
+    values = xcalloc(smap_count(other_config), sizeof *values);
+    SMAP_FOR_EACH (node, other_config) {
+        keys[n] = node->key;
+        values[n++] = node->value;
+    }
+
+    if (sketch_check(ovs_sketch_configure(sketch_switch, keys, values, n,
+                                          &counting, &warnings),
+                     "configure monitors")) {
+        atomic_store_relaxed(&sketch_counting, counting);
+        for (const char *line = warnings; *line;) {
+            int length = strcspn(line, "\n");
+
+            VLOG_WARN("%.*s", length, line);
+            line += length + (line[length] == '\n');
+        }
+        ovs_sketch_string_free(warnings);
+    }
+    free(keys);
+    free(values);
+}
+
+void
+sketch_run(void)
+{
+    sketch_commands_run();
+}
+
+void
+sketch_wait(void)
+{
+    sketch_commands_wait();
+}

@@ -1,0 +1,208 @@
+/* Uses every part of the C ABI.  tests/c_abi.rs runs it under Valgrind.
+ *
+ * It also stands for programs built against earlier releases: add to it, and
+ * never change what it already does. */
+
+#include <math.h>
+#include <ovs_sketch.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define CHECK(CONDITION)                                                    \
+    do {                                                                    \
+        if (!(CONDITION)) {                                                 \
+            fprintf(stderr, "line %d: %s\n", __LINE__, #CONDITION);         \
+            exit(EXIT_FAILURE);                                             \
+        }                                                                   \
+    } while (0)
+#define OK(CALL) CHECK((CALL) == OVS_SKETCH_OK)
+#define IS_NULL(CALL) CHECK((CALL) == OVS_SKETCH_ERROR_NULL)
+#define INVALID(CALL) CHECK((CALL) == OVS_SKETCH_ERROR_INVALID)
+
+/* Every other item has key 0, and the rest all differ. */
+#define N 20000
+static uint32_t keys[N];
+static uint64_t ones[N], lengths[N];
+
+static bool
+holds(struct ovs_sketch_estimate size, uint64_t truth)
+{
+    return size.lower <= truth && truth <= size.upper;
+}
+
+static void
+test_elastic(void)
+{
+    struct ovs_sketch_elastic *elastic = NULL;
+    struct ovs_sketch_estimate size;
+    struct ovs_sketch_row rows[3];
+    size_t n;
+
+    INVALID(elastic_new(0, 65536, 1, &elastic));
+    INVALID(elastic_new(OVS_SKETCH_MAX_KEY_SIZE + 1, 65536, 1, &elastic));
+    INVALID(elastic_new(4, SIZE_MAX, 1, &elastic));
+    IS_NULL(elastic_new(4, 65536, 1, NULL));
+    CHECK(!elastic);
+    OK(elastic_new(4, 65536, 1, &elastic));
+
+    OK(elastic_insert(elastic, &keys[0], 4, 1, 64));
+    OK(elastic_insert_batch(elastic, keys, 4, ones, lengths, N));
+    OK(elastic_insert_batch(elastic, NULL, 4, NULL, NULL, 0));
+    IS_NULL(elastic_insert(NULL, keys, 4, 1, 1));
+    IS_NULL(elastic_insert(elastic, NULL, 4, 1, 1));
+    IS_NULL(elastic_insert_batch(elastic, keys, 4, ones, NULL, N));
+    INVALID(elastic_insert(elastic, keys, 8, 1, 1));
+    INVALID(elastic_insert_batch(elastic, keys, 4, ones, lengths, SIZE_MAX));
+    INVALID(elastic_query(elastic, keys, 4, 7, &size));
+
+    OK(elastic_query(elastic, &keys[N - 1], 4, OVS_SKETCH_BY_PACKETS, &size));
+    CHECK(holds(size, 1));
+    OK(elastic_top(elastic, OVS_SKETCH_BY_BYTES, rows, 3, &n));
+    CHECK(n == 3 && !memcmp(rows[0].key, &keys[0], 4));
+    CHECK(rows[0].size.lower == 64 + N / 2 * 100);
+    CHECK(rows[0].size.upper == rows[0].size.lower);
+
+    OK(elastic_clear(elastic));
+    OK(elastic_top(elastic, OVS_SKETCH_BY_BYTES, rows, 3, &n));
+    CHECK(n == 0);
+    elastic_free(elastic);
+    elastic_free(NULL);
+}
+
+static void
+test_skipper_before_fastpath(void)
+{
+    struct ovs_sketch_fastpath *fastpath;
+    struct ovs_sketch_skipper *skipper;
+    struct ovs_sketch_estimate size;
+    struct ovs_sketch_row row;
+    static uint64_t weights[N];
+    uint64_t weight, seen, rate, total, max_error, sum;
+    size_t n, kept = 0;
+
+    INVALID(skipper_new(0, 0.01, 1, &skipper));
+    INVALID(fastpath_new(4, 0, 1, &fastpath));
+    OK(skipper_new(0.1, 0.01, 1, &skipper));
+    OK(fastpath_new(4, 64, 1, &fastpath));
+    IS_NULL(skipper_add(NULL, 1, &weight));
+    IS_NULL(skipper_add(skipper, 1, NULL));
+    IS_NULL(fastpath_update(NULL, keys, 4, 1));
+    INVALID(fastpath_update(fastpath, keys, 3, 1));
+
+    OK(skipper_add(skipper, 1, &weight));
+    CHECK(weight == 1);
+    OK(fastpath_update(fastpath, &keys[0], 4, weight));
+    OK(skipper_add_batch(skipper, NULL, N, weights));
+    OK(fastpath_update_batch(fastpath, keys, 4, weights, N));
+    sum = weight;
+    for (size_t i = 0; i < N; i++) {
+        kept += weights[i] > 0;
+        sum += weights[i];
+    }
+    OK(skipper_totals(skipper, &seen, &rate));
+    CHECK(seen == N + 1 && rate == 18 && kept < N / 4);
+    OK(fastpath_totals(fastpath, &total, &max_error));
+    CHECK(total == sum && max_error > 0 && max_error < total / 48);
+
+    OK(fastpath_top(fastpath, &row, 1, &n));
+    CHECK(n == 1 && !memcmp(row.key, &keys[0], 4));
+    OK(fastpath_query(fastpath, &keys[0], 4, &size));
+    OK(skipper_interval(skipper, size, &size));
+    CHECK(holds(size, N / 2 + 1) && size.upper - size.lower < N / 8);
+
+    OK(skipper_clear(skipper));
+    OK(skipper_add_batch(skipper, lengths, 2, weights));
+    CHECK(weights[0] == 100 && weights[1] == 100);
+    OK(fastpath_clear(fastpath));
+    OK(fastpath_query(fastpath, &keys[0], 4, &size));
+    CHECK(size.upper == 0);
+    skipper_free(skipper);
+    fastpath_free(fastpath);
+}
+
+static void
+test_qmax(void)
+{
+    const uint64_t ids[] = { 1, 2 };
+    struct ovs_sketch_item items[8];
+    struct ovs_sketch_qmax *qmax;
+    double threshold;
+    size_t n;
+
+    INVALID(qmax_new(0, 1, &qmax));
+    OK(qmax_new(5, 1, &qmax));
+    for (uint64_t i = 0; i < N; i++) {
+        OK(qmax_add(qmax, i, i * 7919 % N));
+    }
+    IS_NULL(qmax_add(NULL, 0, 1));
+    INVALID(qmax_add(qmax, 0, NAN));
+    INVALID(qmax_add_batch(qmax, ids, (const double[]) { 1e9, NAN }, 2));
+    OK(qmax_add_batch(qmax, ids, (const double[]) { 0, 1e6 }, 2));
+
+    OK(qmax_top(qmax, items, 8, &n));
+    CHECK(n == 5 && items[0].id == 2 && items[4].value == N - 4);
+    OK(qmax_threshold(qmax, &threshold));
+    CHECK(threshold > 0 && threshold <= N - 4);
+    OK(qmax_clear(qmax));
+    OK(qmax_top(qmax, items, 8, &n));
+    CHECK(n == 0);
+    qmax_free(qmax);
+}
+
+static void
+test_switch(void)
+{
+    static const uint8_t udp[60] = {
+        [12] = 0x08, [14] = 0x45, [17] = 46, [23] = 17, [26] = 10, [29] = 1,
+    };
+    const struct ovs_sketch_frame frames[] = {
+        { udp, sizeof udp, 70000 }, { NULL, 60, 60 },
+    };
+    const char *names[] = { "sketch-a", "sketch-b" };
+    const char *options[] = { "--key src,port --memory 64KiB", "--nonsense" };
+    const char *top[] = { "sketch/top", "--last", "1h", "--json" };
+    struct ovs_sketch_switch *sw;
+    struct ovs_sketch_lane *lane;
+    uint32_t port;
+    bool counting;
+    char *text;
+
+    OK(ovs_sketch_switch_new(&sw));
+    OK(ovs_sketch_lane_new(sw, 3, &lane));
+    OK(ovs_sketch_port_add(sw, "vm1", &port));
+    CHECK(ovs_sketch_command(sw, 4, top, &text) == OVS_SKETCH_ERROR_COMMAND);
+    ovs_sketch_string_free(text);
+    OK(ovs_sketch_configure(sw, names, options, 2, &counting, &text));
+    CHECK(counting && strstr(text, "--nonsense"));
+    ovs_sketch_string_free(text);
+
+    OK(ovs_sketch_observe(lane, frames, 2, port));
+    IS_NULL(ovs_sketch_observe(NULL, frames, 2, port));
+    OK(ovs_sketch_port_remove(sw, "vm1"));
+    OK(ovs_sketch_command(sw, 4, top, &text));
+    CHECK(strstr(text, "\"packets\":2,\"bytes\":70060,\"unkeyed_packets\":1"));
+    CHECK(strstr(text, "{\"src\":\"10.0.0.1\",\"port\":\"vm1\"}"));
+    ovs_sketch_string_free(text);
+
+    CHECK(!strcmp(ovs_sketch_command_name(0), "sketch/show"));
+    CHECK(!ovs_sketch_command_name(SIZE_MAX));
+    ovs_sketch_switch_free(sw);
+    ovs_sketch_lane_free(lane);
+}
+
+int
+main(void)
+{
+    for (uint32_t i = 0; i < N; i++) {
+        keys[i] = i % 2 ? i : 0;
+        ones[i] = 1;
+        lengths[i] = 100;
+    }
+    test_elastic();
+    test_skipper_before_fastpath();
+    test_qmax();
+    test_switch();
+    CHECK(strstr(ovs_sketch_strerror(OVS_SKETCH_ERROR_NULL), "null"));
+    return EXIT_SUCCESS;
+}

@@ -1,0 +1,118 @@
+//! Answers against exact counts. `--nocapture` prints the figures of docs/accuracy.md.
+
+use lab::truth::{MEASURES, outside_data, size, totals};
+use lab::{Truth, Workload};
+
+use super::Scratch;
+
+#[test]
+fn the_top_thousand_of_datacenter() {
+    let Some(trace) = outside_data("traces/datacenter.pcap.zst") else {
+        return;
+    };
+    let scratch = Scratch::new();
+    std::os::unix::fs::symlink(&trace, scratch.path("trace")).unwrap();
+    for by in MEASURES {
+        let answer = scratch.json(&format!("top trace -n 1000 --by {by}"));
+        Truth::beside(&trace).assert_top_thousand("datacenter", &answer);
+    }
+}
+
+#[test]
+fn backbone_inline_and_sampled() {
+    let (scratch, backbone) = (Scratch::new(), Workload::backbone());
+    let truth = Truth::of(&backbone);
+    scratch.workload("backbone", &backbone);
+    scratch.text("record backbone --output inline");
+    for by in MEASURES {
+        truth.assert_top_thousand(
+            "backbone",
+            &scratch.json(&format!("top inline -n 1000 --by {by}")),
+        );
+    }
+    for seed in 1..=3 {
+        scratch.text(&format!(
+            "record backbone --mode sampled --seed {seed} --output sampled"
+        ));
+        for by in MEASURES {
+            let answer = scratch.json(&format!("top sampled -n 1000 --by {by}"));
+            assert_eq!(totals(&answer), truth.totals);
+            assert_eq!(
+                (&answer["bounds"], &answer["estimated"][0]),
+                (&"99%".into(), &"unkeyed_packets".into())
+            );
+            let score = truth.score(&answer);
+            println!("backbone sampled by {by}: {score:?}");
+            assert!(score.covered >= 0.98 && score.found >= 850, "{score:?}");
+            let [estimate, lower, upper] = size(&answer["rows"][0]);
+            assert!(
+                upper - lower < estimate / 5,
+                "the interval is too loose to use"
+            );
+        }
+    }
+}
+
+/// Where all flows are equal, the top rows are the luckiest, and naive intervals miss them all.
+#[test]
+fn sampled_intervals_cover_rows_that_were_chosen_for_their_luck() {
+    let mut equal = Workload::zipf(0, 5000, 1);
+    equal.flows.iter_mut().for_each(|flow| flow.1 = 1500);
+    equal.packets = (0..300_000).map(|packet| packet % 5000).collect();
+    let scratch = Scratch::new();
+    scratch.workload("equal", &equal);
+    let truth = Truth::of(&equal);
+    let covered = |seed| {
+        let words = format!("top equal --mode sampled --epsilon 0.05 --seed {seed}");
+        truth.score(&scratch.json(&words)).covered
+    };
+    assert!((0..10).map(covered).sum::<f64>() / 10.0 >= 0.98);
+}
+
+#[test]
+fn sampling_skips_nothing_below_its_period() {
+    let (scratch, workload) = (Scratch::new(), Workload::zipf(117_361, 3000, 1));
+    scratch.workload("quiet", &workload);
+    let answer = scratch.json("top quiet --mode sampled -n 1000");
+    assert_eq!(
+        (&answer["bounds"], &answer["skipped_packets"]),
+        (&"certain".into(), &0.into())
+    );
+    assert_eq!(Truth::of(&workload).score(&answer).error, 0.0);
+}
+
+#[test]
+fn a_crowded_sketch_keeps_its_bounds_and_says_what_it_misses() {
+    let (scratch, workload) = (Scratch::new(), Workload::zipf(100_000, 20_000, 1));
+    let truth = Truth::of(&workload);
+    scratch.workload("crowd", &workload);
+    scratch.text("record crowd --memory 16KiB --epoch 10ms --output crowd.sketch");
+    let answer = scratch.json("top crowd.sketch -n 150");
+    assert_eq!(truth.score(&answer).covered, 1.0);
+    assert!(answer["notes"][0].as_str().unwrap().contains("--memory"));
+
+    let by_proto = scratch.json("top crowd.sketch --key proto --by packets");
+    let tcp = workload.iter().filter(|packet| packet.0.proto == 6).count() as u64;
+    let [_, lower, upper] = size(&by_proto["rows"][0]);
+    assert!((lower..=upper).contains(&tcp) && lower < upper);
+    assert!(
+        by_proto["notes"][0]
+            .as_str()
+            .unwrap()
+            .contains("--key proto")
+    );
+
+    for (flow, [_, bytes]) in truth.flows.iter().filter(|flow| flow.0.sport < 100) {
+        let lab::Flow {
+            src,
+            dst,
+            proto,
+            sport,
+            dport,
+        } = flow;
+        let filter = format!("src={src},dst={dst},proto={proto},sport={sport},dport={dport}");
+        let [_, lower, upper] =
+            size(&scratch.json(&format!("flow crowd.sketch {filter}"))["rows"][0]);
+        assert!((lower..=upper).contains(bytes));
+    }
+}

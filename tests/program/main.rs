@@ -1,0 +1,113 @@
+//! The `ovs-sketch` program, run as a user would.
+
+mod accuracy;
+mod captures;
+mod queries;
+mod snapshots;
+
+use std::fs::File;
+use std::path::PathBuf;
+use std::process::{Command, Output};
+use std::time::Duration;
+
+use lab::workload::START;
+use lab::{Flow, Workload, pcap};
+use serde_json::Value;
+use tempfile::TempDir;
+
+/// A folder to run the program in.
+struct Scratch(TempDir);
+
+impl Scratch {
+    fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    fn workload(&self, name: &str, workload: &Workload) {
+        workload.write(&self.path(name), 54);
+    }
+
+    /// Writes a capture of packets given as milliseconds, flow and length.
+    fn capture(&self, name: &str, packets: &[(u64, Flow, u32)]) {
+        let mut capture = pcap::Writer::create(&self.path(name)).unwrap();
+        for (ms, flow, length) in packets {
+            capture
+                .write(START + Duration::from_millis(*ms), &flow.frame(80), *length)
+                .unwrap();
+        }
+        capture.finish().unwrap();
+    }
+
+    /// Runs the program. Words that end in `< NAME` read that file as standard input.
+    fn run(&self, words: &str) -> Output {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_ovs-sketch"));
+        let (words, input) = words.split_once(" < ").unwrap_or((words, "/dev/null"));
+        command.stdin(File::open(self.path(input)).unwrap());
+        command
+            .current_dir(&self.0)
+            .args(words.split_whitespace())
+            .output()
+            .unwrap()
+    }
+
+    #[track_caller]
+    fn text(&self, words: &str) -> String {
+        let output = self.run(words);
+        assert!(
+            output.status.success(),
+            "{}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    #[track_caller]
+    fn json(&self, words: &str) -> Value {
+        serde_json::from_str(&self.text(&words.replacen(' ', " --json ", 1))).unwrap()
+    }
+
+    #[track_caller]
+    fn assert_fails(&self, words: &str, cause: &str) {
+        let output = self.run(words);
+        let error = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            matches!(output.status.code(), Some(1 | 2)),
+            "{words}: {output:?}"
+        );
+        assert!(
+            output.stdout.is_empty() && error.contains(cause),
+            "{words}: {error}"
+        );
+    }
+}
+
+fn web() -> Flow {
+    Flow::new("10.0.0.1", "10.0.1.1", 6, 443, 1687)
+}
+
+fn dns() -> Flow {
+    Flow::new("10.0.0.2", "10.0.1.1", 17, 53, 999)
+}
+
+fn dns6() -> Flow {
+    Flow::new("2001:db8::1", "2001:db8:1::2", 17, 53, 999)
+}
+
+/// A folder with `small.pcap`: 6 packets and 4,600 bytes over three seconds.
+fn small() -> Scratch {
+    let scratch = Scratch::new();
+    let packets = [
+        (0, web(), 1500),
+        (100, dns(), 100),
+        (1100, dns(), 100),
+        (900, web(), 1500),
+        (2100, dns6(), 1300),
+        (2500, dns(), 100),
+    ];
+    scratch.capture("small.pcap", &packets);
+    scratch
+}

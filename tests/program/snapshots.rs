@@ -1,0 +1,109 @@
+//! Recording, merging and reading back.
+
+use std::fs;
+
+use lab::truth::{rows, totals};
+use lab::{Truth, Workload};
+
+use super::{Scratch, small, web};
+
+/// Written by `record --memory 4KiB --epoch 10ms` of this workload. Never write it again.
+#[test]
+fn format_version_1_is_read() {
+    let workload = Workload::zipf(15_000, 200, 7);
+    let (scratch, truth) = (Scratch::new(), Truth::of(&workload));
+    scratch.workload("today.pcap", &workload);
+    fs::write(
+        scratch.path("v1"),
+        include_bytes!("../fixtures/version-1.sketch"),
+    )
+    .unwrap();
+    let answer = scratch.json("top v1 -n 8");
+    assert_eq!(totals(&answer), truth.totals);
+    assert_eq!(
+        (truth.score(&answer).found, truth.score(&answer).covered),
+        (8, 1.0)
+    );
+
+    // Merging finds each flow's light counter in the old file, which pins the key and its hash.
+    let merged = scratch.json("top v1 today.pcap -n 200");
+    assert_eq!(rows(&merged).len(), 200);
+    for (flow, [_, lower, upper]) in rows(&merged) {
+        assert!(
+            (lower..=upper).contains(&(2 * truth.flows[&flow][1])),
+            "{flow:?}"
+        );
+    }
+}
+
+#[test]
+fn snapshots_and_captures_merge_and_each_snapshot_counts_once() {
+    let scratch = small();
+    scratch.text("record small.pcap --epoch 1s --output a");
+    scratch.text("record small.pcap --memory 64KiB --mode sampled --output b");
+    scratch.text("record a b --output both");
+    assert_eq!(rows(&scratch.json("top a b small.pcap"))[&web()], [9000; 3]);
+    assert_eq!(totals(&scratch.json("top - a < both")), [12, 9200, 0]);
+    let repeated = scratch.json("top a a");
+    assert_eq!(totals(&repeated), [6, 4600, 0]);
+    assert!(
+        repeated["notes"][0]
+            .as_str()
+            .unwrap()
+            .contains("count once")
+    );
+}
+
+#[test]
+fn a_refused_merge_names_the_difference() {
+    let scratch = small();
+    scratch.text("record small.pcap --output default");
+    for options in ["--key src", "--inner", "--filter udp", "--seed hunter2"] {
+        scratch.text(&format!("record small.pcap {options} --output other"));
+        scratch.assert_fails("top default other", options.split(' ').next().unwrap());
+    }
+    let secret = fs::read(scratch.path("other")).unwrap();
+    assert!(!String::from_utf8_lossy(&secret).contains("hunter2"));
+    assert_eq!(rows(&scratch.json("top other"))[&web()], [3000; 3]);
+    assert_eq!(
+        rows(&scratch.json("top other small.pcap --seed hunter2"))[&web()],
+        [6000; 3]
+    );
+    scratch.assert_fails("top other small.pcap", "--seed");
+    scratch.assert_fails("top other --seed wrong", "another --seed");
+    scratch.assert_fails("top default --monitor absent", "\"absent\"");
+}
+
+#[test]
+fn a_failed_record_loses_nothing() {
+    let scratch = small();
+    scratch.text("record small.pcap --output kept");
+    let before = ["kept", "small.pcap"].map(|name| fs::read(scratch.path(name)).unwrap());
+    scratch.assert_fails("record small.pcap missing --output kept", "missing");
+    scratch.assert_fails("record kept --key src --output kept", "--key");
+    scratch.assert_fails("record small.pcap --output small.pcap", "not overwritten");
+    scratch.assert_fails(
+        "record small.pcap --output no/folder",
+        "cannot write no/folder",
+    );
+    assert_eq!(
+        ["kept", "small.pcap"].map(|name| fs::read(scratch.path(name)).unwrap()),
+        before
+    );
+    assert_eq!(fs::read_dir(&scratch.0).unwrap().count(), 2);
+}
+
+#[test]
+fn a_cut_file_gives_its_whole_snapshots_and_a_damaged_one_an_error() {
+    let scratch = small();
+    let mut bytes = scratch
+        .run("record small.pcap --epoch 1s --output -")
+        .stdout;
+    fs::write(scratch.path("cut"), &bytes[..bytes.len() - 1]).unwrap();
+    let answer = scratch.json("top cut");
+    assert_eq!(totals(&answer), [4, 3200, 0]);
+    assert!(answer["notes"][0].as_str().unwrap().contains("cut short"));
+    bytes[100] ^= 1;
+    fs::write(scratch.path("damaged"), bytes).unwrap();
+    scratch.assert_fails("top damaged", "checksum");
+}

@@ -1,0 +1,29 @@
+//! Tests against a real, patched OVS-DPDK. Run `scripts/build-ovs` first, as `scripts/test` does.
+
+mod commands;
+mod counting;
+mod replayable;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use lab::{Switch, Workload};
+use tempfile::NamedTempFile;
+
+/// A PMD spins on a whole core, so only one switch runs at a time.
+fn turn() -> MutexGuard<'static, ()> {
+    static TURN: Mutex<()> = Mutex::new(());
+    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn capture(workload: &Workload) -> NamedTempFile {
+    let file = NamedTempFile::new().unwrap();
+    workload.write(file.path(), usize::MAX);
+    file
+}
+
+/// Replays a workload once, and waits for its end.
+fn replay(switch: &Switch, port: &str, workload: &Workload) {
+    let file = capture(workload);
+    switch.replay(port, file.path(), false);
+    lab::switch::wait_until(|| switch.received(port).0 == workload.packets.len() as u64);
+}
