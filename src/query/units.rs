@@ -58,7 +58,7 @@ pub(super) fn share(part: u64, whole: u64) -> String {
 
 pub(super) fn duration(seconds: f64) -> String {
     match seconds {
-        ..1.0 => format!("{:.1} ms", seconds * 1e3),
+        ..0.995 => format!("{:.1} ms", seconds * 1e3),
         ..600.0 => format!("{seconds:.2} s"),
         _ => humantime::format_duration(Duration::from_secs(seconds as u64)).to_string(),
     }
