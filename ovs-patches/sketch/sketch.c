@@ -65,8 +65,10 @@ static inline uint32_t
 sketch_stored_size(const struct dp_packet *packet)
 {
 #ifdef DPDK_NETDEV
-    if (packet->source == DPBUF_DPDK
-        && OVS_UNLIKELY(packet->mbuf.nb_segs > 1)) {
+    /* 'nb_segs' comes first because it shares a cache line with the size.  It
+     * means something only in a packet that DPDK allocated. */
+    if (OVS_UNLIKELY(packet->mbuf.nb_segs > 1)
+        && packet->source == DPBUF_DPDK) {
         return packet->mbuf.data_len;
     }
 #endif
@@ -83,9 +85,11 @@ sketch_receive(struct ovs_sketch_lane *lane, uint32_t port,
     for (size_t i = 0; i < n; i++) {
         const struct dp_packet *packet = batch->packets[i];
 
-        frames[i].data = dp_packet_data(packet);
-        frames[i].stored = sketch_stored_size(packet);
-        frames[i].length = dp_packet_size(packet);
+        frames[i] = (struct ovs_sketch_frame) {
+            .data = dp_packet_data(packet),
+            .stored = sketch_stored_size(packet),
+            .length = dp_packet_size(packet),
+        };
 
         /* A NIC or a guest wrote the headers, so they are not yet in this
          * core's cache.  Forwarding needs them next in any case. */

@@ -1,4 +1,4 @@
-//! The only place where a C caller's pointers become references.
+//! Turns a C caller's pointers into references.
 //!
 //! Each function checks for null, alignment and impossible lengths. The rest is the caller's
 //! promise: the pointer is valid for that many items, and nobody else is using them.

@@ -28,8 +28,11 @@ pub struct OvsSketchFrame {
 impl Frame for OvsSketchFrame {
     #[inline(always)]
     fn bytes(&self) -> &[u8] {
+        if self.data.is_null() {
+            return &[];
+        }
         // SAFETY: the header's contract. Only `ovs_sketch_observe` has frames, for the call.
-        unsafe { array(self.data, self.stored as usize) }.unwrap_or_default()
+        unsafe { std::slice::from_raw_parts(self.data, self.stored as usize) }
     }
 
     #[inline(always)]

@@ -9,7 +9,7 @@ use crate::snapshot::{Counts, Header, Identity, Snapshot};
 
 /// Keys wait until there are this many, so that small batches and sparse samples still overlap
 /// their cache misses.
-const QUEUE: usize = 64;
+const QUEUE: usize = 128;
 
 /// A received frame.
 pub(crate) trait Frame {

@@ -22,7 +22,15 @@ pub(super) struct IpPacket<'a> {
 
 #[inline(always)]
 pub(super) fn has_ports(proto: u8) -> bool {
-    (proto == TCP) | (proto == UDP) | (proto == SCTP)
+    // Comparisons would become branches, which a mix of TCP and UDP mispredicts.
+    static TABLE: [bool; 256] = {
+        let mut table = [false; 256];
+        table[TCP as usize] = true;
+        table[UDP as usize] = true;
+        table[SCTP as usize] = true;
+        table
+    };
+    TABLE[usize::from(proto)]
 }
 
 fn ports(proto: u8, payload: &[u8]) -> u32 {

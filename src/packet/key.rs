@@ -1,7 +1,8 @@
 //! The flow key's layout.
 
+use std::hash::{Hash, Hasher};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::ops::{BitAnd, BitOr};
+use std::ops::{BitAnd, BitOr, BitXor};
 
 use super::Field;
 use crate::sketch::{Key, KeyHasher};
@@ -9,8 +10,31 @@ use crate::sketch::{Key, KeyHasher};
 /// What identifies a flow: addresses, protocol, ports, VLAN, input port and tunnel.
 // Six words, so that a key and two 64-bit counts fill one cache line. `Field::position` says where
 // each field lies. Snapshots store these words and their hash, so the layout cannot change.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, Eq, PartialOrd, Ord)]
 pub struct FlowKey(pub(crate) [u64; 6]);
+
+/// The derived comparison would call `memcmp`.
+impl PartialEq for FlowKey {
+    #[inline(always)]
+    fn eq(&self, other: &Self) -> bool {
+        self.zip(*other, u64::bitxor)
+            .0
+            .into_iter()
+            .fold(0, u64::bitor)
+            == 0
+    }
+}
+
+/// Whole words, which hashers take faster than bytes.
+impl Hash for FlowKey {
+    #[inline]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        let (pairs, _) = self.0.as_chunks();
+        for &[low, high] in pairs {
+            state.write_u128(u128::from(high) << 64 | u128::from(low));
+        }
+    }
+}
 
 impl FlowKey {
     /// `ports` is the source port above the destination port, as on the wire.

@@ -2,35 +2,66 @@
 
 pub(super) const SLOTS: usize = 8;
 
-/// Eight keys' fingerprints and votes in one cache line. Their full keys are in a side table.
+/// A key is evicted when the votes against its bucket reach this many times its own: the paper's λ.
+const EVICTION_RATIO: u64 = 8;
+
+/// Eight keys' fingerprints: all that a hit reads before its entry, and small enough to stay in
+/// the cache. An empty slot has 0, which no key's fingerprint is.
 #[derive(Clone, Copy, Default)]
-#[repr(C, align(64))]
-pub(super) struct Bucket {
-    /// 0 in an empty slot, and at least 1 in any other.
+#[repr(C, align(16))]
+pub(super) struct Bucket(pub [u16; SLOTS]);
+
+impl Bucket {
+    /// Slots fill in order and never empty.
+    pub fn has_room(&self) -> bool {
+        self.0[SLOTS - 1] == 0
+    }
+
+    pub fn used_slots(&self) -> impl Iterator<Item = usize> {
+        (0..SLOTS).take_while(|&slot| self.0[slot] != 0)
+    }
+}
+
+/// The votes for and against a bucket's keys. Only misses read it.
+#[derive(Clone, Copy, Default)]
+#[repr(C, align(16))]
+pub(super) struct Ballot {
+    /// 0 in an empty slot, and at least 1 in any other. Hits leave these alone, so they lag behind
+    /// the entries. A key's votes are brought up to date before it is evicted.
     pub votes: [u32; SLOTS],
-    /// 0 in an empty slot, which no key's fingerprint is.
-    pub fingerprints: [u16; SLOTS],
     /// The votes of keys that were turned away since the last eviction.
     pub negative_votes: u64,
-    /// The fewest votes in any slot when last scanned. Votes only grow, so most misses can tell
-    /// from this alone that nobody is to be evicted.
-    pub fewest_votes: u32,
+    /// The least of `votes`.
+    fewest_votes: u32,
     /// A bit for each slot whose key came by eviction, and so may have weight in the light part.
     pub late: u8,
 }
 
-impl Bucket {
+impl Ballot {
+    /// Whether `more` negative votes would be enough to evict a key that has `votes`.
+    #[inline(always)]
+    pub fn outvotes(&self, votes: u32, more: u32) -> bool {
+        self.negative_votes + u64::from(more) >= u64::from(votes) * EVICTION_RATIO
+    }
+
+    /// Takes `more` negative votes, unless they might evict a key or a slot is empty.
+    #[inline(always)]
+    pub fn resists(&mut self, more: u32) -> bool {
+        let resists = !self.outvotes(self.fewest_votes, more);
+        if resists {
+            self.negative_votes += u64::from(more);
+        }
+        resists
+    }
+
+    #[inline(always)]
+    pub fn set_votes(&mut self, slot: usize, votes: u32) {
+        self.votes[slot] = votes.max(1);
+        self.fewest_votes = self.votes.into_iter().fold(u32::MAX, u32::min);
+    }
+
     pub fn came_late(&self, slot: usize) -> bool {
         self.late >> slot & 1 != 0
-    }
-
-    /// Slots fill in order and never empty.
-    pub fn has_room(&self) -> bool {
-        self.fingerprints[SLOTS - 1] == 0
-    }
-
-    pub fn used_slots(&self) -> impl Iterator<Item = usize> {
-        (0..SLOTS).take_while(|&slot| self.fingerprints[slot] != 0)
     }
 }
 
@@ -47,27 +78,27 @@ pub(super) fn index(hash: u64, buckets: usize) -> usize {
     ((u64::from((hash >> 8) as u32) * buckets as u64) >> 32) as usize
 }
 
-/// A set of slots, as bits.
+/// The positions of a word's set bits, lowest first.
 #[derive(Clone, Copy)]
-pub(super) struct Slots(pub u32);
+pub(super) struct Bits(pub u64);
 
-impl Iterator for Slots {
+impl Iterator for Bits {
     type Item = usize;
 
     #[inline(always)]
     fn next(&mut self) -> Option<usize> {
-        let slot = (self.0 != 0).then(|| self.0.trailing_zeros() as usize)?;
+        let position = (self.0 != 0).then(|| self.0.trailing_zeros() as usize)?;
         self.0 &= self.0 - 1;
-        Some(slot)
+        Some(position)
     }
 }
 
 pub(super) trait Scan: Copy {
     /// The slots whose fingerprint matches `hash`.
-    fn candidates(self, bucket: &Bucket, hash: u64) -> Slots;
+    fn candidates(self, bucket: &Bucket, hash: u64) -> Bits;
 
     /// The first of the slots with the fewest votes.
-    fn weakest(self, bucket: &Bucket) -> usize;
+    fn weakest(self, ballot: &Ballot) -> usize;
 }
 
 #[derive(Clone, Copy)]
@@ -75,14 +106,14 @@ pub(super) struct Portable;
 
 impl Scan for Portable {
     #[inline(always)]
-    fn candidates(self, bucket: &Bucket, hash: u64) -> Slots {
-        let bit = |slot: usize| u32::from(bucket.fingerprints[slot] == fingerprint(hash)) << slot;
-        Slots((0..SLOTS).fold(0, |bits, slot| bits | bit(slot)))
+    fn candidates(self, bucket: &Bucket, hash: u64) -> Bits {
+        let bit = |slot: usize| u64::from(bucket.0[slot] == fingerprint(hash)) << slot;
+        Bits((0..SLOTS).fold(0, |bits, slot| bits | bit(slot)))
     }
 
     #[inline(always)]
-    fn weakest(self, bucket: &Bucket) -> usize {
-        let ranked = (0..SLOTS).map(|slot| u64::from(bucket.votes[slot]) << 3 | slot as u64);
+    fn weakest(self, ballot: &Ballot) -> usize {
+        let ranked = (0..SLOTS).map(|slot| u64::from(ballot.votes[slot]) << 3 | slot as u64);
         ranked.fold(u64::MAX, u64::min) as usize % SLOTS
     }
 }
@@ -125,22 +156,22 @@ pub(super) struct Avx2(());
 #[allow(unsafe_code)]
 impl Scan for Avx2 {
     #[inline(always)]
-    fn candidates(self, bucket: &Bucket, hash: u64) -> Slots {
+    fn candidates(self, bucket: &Bucket, hash: u64) -> Bits {
         use std::arch::x86_64::*;
-        // SAFETY: `self` proves the instructions, and the load covers exactly `fingerprints`.
+        // SAFETY: `self` proves the instructions, and the load covers exactly the bucket.
         unsafe {
-            let held = _mm_loadu_si128(bucket.fingerprints.as_ptr().cast());
+            let held = _mm_loadu_si128(bucket.0.as_ptr().cast());
             let equal = _mm_cmpeq_epi16(held, _mm_set1_epi16(fingerprint(hash) as i16));
-            Slots(_mm_movemask_epi8(_mm_packs_epi16(equal, _mm_setzero_si128())) as u32)
+            Bits((_mm_movemask_epi8(_mm_packs_epi16(equal, _mm_setzero_si128())) as u32).into())
         }
     }
 
     #[inline(always)]
-    fn weakest(self, bucket: &Bucket) -> usize {
+    fn weakest(self, ballot: &Ballot) -> usize {
         use std::arch::x86_64::*;
         // SAFETY: `self` proves the instructions, and the load covers exactly `votes`.
         unsafe {
-            let votes = _mm256_loadu_si256(bucket.votes.as_ptr().cast());
+            let votes = _mm256_loadu_si256(ballot.votes.as_ptr().cast());
             let halves = _mm256_extracti128_si256::<1>(votes);
             let least = _mm_min_epu32(_mm256_castsi256_si128(votes), halves);
             let least = _mm_min_epu32(least, _mm_shuffle_epi32::<0b01_00_11_10>(least));

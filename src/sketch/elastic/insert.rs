@@ -2,22 +2,19 @@
 
 use std::hint::select_unpredictable;
 
-use super::bucket::{self, Bucket, Path, Portable, SLOTS, Scan};
+use super::bucket::{self, Ballot, Bits, Bucket, Path, Portable, SLOTS, Scan};
 use super::{Counter, Entry, light};
 use crate::sketch::tables::prefetch;
 use crate::sketch::weight::Measures;
 use crate::sketch::{Key, KeyHasher};
 
-/// A bucket's smallest key is evicted when the votes against it reach this many times its own.
-/// The paper's λ.
-const EVICTION_RATIO: u64 = 8;
-
-/// The keys that go through the passes together.
+/// The keys that go through the passes together: one for each bit of a word.
 const BATCH: usize = 64;
 
 /// A sketch's tables, borrowed for a run of inserts.
 pub(super) struct Parts<'a, K, C: Counter> {
     pub buckets: &'a mut [Bucket],
+    pub ballots: &'a mut [Ballot],
     pub entries: &'a mut [Entry<K, C::Weight>],
     pub counters: &'a mut [C],
     pub width_bits: u32,
@@ -27,7 +24,7 @@ pub(super) struct Parts<'a, K, C: Counter> {
 
 #[inline(always)]
 fn votes(weight: impl Measures) -> u32 {
-    weight.importance().clamp(1, u32::MAX.into()) as u32
+    weight.importance().min(u32::MAX.into()) as u32
 }
 
 impl<K: Key, C: Counter> Parts<'_, K, C> {
@@ -55,26 +52,24 @@ impl<K: Key, C: Counter> Parts<'_, K, C> {
     #[inline(always)]
     fn insert_batches(mut self, scan: impl Scan, keys: &[K], weights: &[C::Weight]) {
         let mut hashes = [0u64; BATCH];
-        let mut places = [0u32; BATCH];
-        let (mut hits, mut misses) = ([0u8; BATCH], [0u8; BATCH]);
+        let mut places = [0usize; BATCH];
         for (keys, weights) in keys.chunks(BATCH).zip(weights.chunks(BATCH)) {
             let weights = &weights[..keys.len()];
 
             // Hash every key, and start loading its bucket.
             for ((key, hash), place) in keys.iter().zip(&mut hashes).zip(&mut places) {
                 *hash = key.hash_with(self.hasher);
-                let index = bucket::index(*hash, self.buckets.len());
-                *place = index as u32;
-                prefetch(self.buckets.as_ptr().wrapping_add(index));
+                *place = bucket::index(*hash, self.buckets.len());
+                prefetch(self.buckets.as_ptr().wrapping_add(*place));
             }
 
-            // Sort likely hits from misses, without a branch, and start loading the entry or the
+            // Tell likely hits from misses, without a branch, and start loading the entry or the
             // light counter. A place changes here from a bucket's index to an entry's.
-            let mut hit_count = 0;
-            for (at, (&hash, place)) in hashes[..keys.len()].iter().zip(&mut places).enumerate() {
-                let found = scan.candidates(&self.buckets[*place as usize], hash).0;
-                *place = *place * SLOTS as u32 + found.trailing_zeros();
-                let entry = self.entries.as_ptr().wrapping_add(*place as usize);
+            let mut hits = 0u64;
+            for (&hash, place) in hashes[..keys.len()].iter().zip(&mut places).rev() {
+                let found = scan.candidates(&self.buckets[*place], hash).0;
+                *place = *place * SLOTS + found.trailing_zeros() as usize;
+                let entry = self.entries.as_ptr().wrapping_add(*place);
                 let cell = light::first_cell(hash, self.width_bits);
                 let counter = self.counters.as_ptr().wrapping_add(cell);
                 prefetch::<u8>(select_unpredictable(
@@ -82,69 +77,79 @@ impl<K: Key, C: Counter> Parts<'_, K, C> {
                     entry.cast(),
                     counter.cast(),
                 ));
-                hits[hit_count % BATCH] = at as u8;
-                misses[(at - hit_count) % BATCH] = at as u8;
-                hit_count += usize::from(found != 0);
+                hits = hits * 2 + u64::from(found != 0);
+            }
+            let misses = !hits & u64::MAX >> (BATCH - keys.len());
+            for at in Bits(misses) {
+                let index = bucket::index(hashes[at % BATCH], self.buckets.len());
+                prefetch(self.ballots.as_ptr().wrapping_add(index));
             }
 
             // Confirm each hit against the full key. No key moves during this pass.
-            let mut miss_count = keys.len() - hit_count;
-            for &at in &hits[..hit_count] {
-                let (at, place) = (usize::from(at), places[usize::from(at) % BATCH] as usize);
-                if self.entries[place].key == keys[at] {
-                    self.credit(place, weights[at]);
+            let mut undecided = 0u64;
+            for at in Bits(hits) {
+                prefetch(keys.as_ptr().wrapping_add(at + BATCH));
+                prefetch(weights.as_ptr().wrapping_add(at + BATCH));
+                let entry = &mut self.entries[places[at % BATCH]];
+                if entry.key == keys[at] {
+                    entry.weight = entry.weight.plus(weights[at]);
                 } else {
-                    misses[miss_count % BATCH] = at as u8;
-                    miss_count += 1;
+                    undecided |= 1 << at;
                 }
             }
 
-            // Each miss looks again, since an earlier one may have admitted its key.
-            for &at in &misses[..miss_count] {
-                let at = usize::from(at);
+            // Most misses only vote and go to the light part. For the rest, start loading the
+            // entry that they may evict.
+            for at in Bits(misses) {
+                let hash = hashes[at % BATCH];
+                let index = bucket::index(hash, self.buckets.len());
+                let ballot = &mut self.ballots[index];
+                if ballot.resists(votes(weights[at])) {
+                    self.add_light(hash, weights[at]);
+                } else {
+                    let weakest = index * SLOTS + scan.weakest(ballot);
+                    prefetch(self.entries.as_ptr().wrapping_add(weakest));
+                    undecided |= 1 << at;
+                }
+            }
+
+            // Each looks again, since an earlier one may have admitted its key.
+            for at in Bits(undecided) {
                 self.insert_hashed(scan, &keys[at], hashes[at % BATCH], weights[at]);
             }
         }
     }
 
     #[inline(always)]
-    fn credit(&mut self, place: usize, weight: C::Weight) {
-        let entry = &mut self.entries[place];
-        entry.weight = entry.weight.plus(weight);
-        let held = &mut self.buckets[place / SLOTS].votes[place % SLOTS];
-        *held = held.saturating_add(votes(weight));
-    }
-
-    #[inline(always)]
     fn insert_hashed(&mut self, scan: impl Scan, key: &K, hash: u64, weight: C::Weight) {
         let index = bucket::index(hash, self.buckets.len());
-        for slot in scan.candidates(&self.buckets[index], hash) {
-            if self.entries[index * SLOTS + slot].key == *key {
-                return self.credit(index * SLOTS + slot, weight);
-            }
+        let (bucket, ballot) = (&mut self.buckets[index], &mut self.ballots[index]);
+        let entries = &mut self.entries[index * SLOTS..][..SLOTS];
+        if let Some(slot) = scan
+            .candidates(bucket, hash)
+            .find(|&slot| entries[slot].key == *key)
+        {
+            entries[slot].weight = entries[slot].weight.plus(weight);
+            return;
         }
-        let bucket = &mut self.buckets[index];
-        bucket.negative_votes += u64::from(votes(weight));
-        let stands = |bucket: &Bucket| {
-            bucket.negative_votes < u64::from(bucket.fewest_votes) * EVICTION_RATIO
-        };
-        if stands(bucket) {
-            return self.add_light(hash, weight);
-        }
-        let slot = scan.weakest(bucket);
-        bucket.fewest_votes = bucket.votes[slot];
-        if stands(bucket) {
+        if ballot.resists(votes(weight)) {
             return self.add_light(hash, weight);
         }
 
-        let occupied = bucket.fewest_votes != 0;
-        bucket.votes[slot] = votes(weight);
-        bucket.fingerprints[slot] = bucket::fingerprint(hash);
-        bucket.negative_votes = 0;
-        bucket.fewest_votes = bucket.fewest_votes.min(votes(weight));
-        bucket.late |= u8::from(occupied) << slot;
-        let entry = &mut self.entries[index * SLOTS + slot];
-        let evicted = std::mem::replace(entry, Entry { key: *key, weight });
+        let slot = scan.weakest(ballot);
+        let occupied = ballot.votes[slot] != 0;
+        if occupied {
+            ballot.set_votes(slot, votes(entries[slot].weight));
+            if !ballot.outvotes(ballot.votes[slot], votes(weight)) {
+                ballot.negative_votes += u64::from(votes(weight));
+                return self.add_light(hash, weight);
+            }
+        }
+        ballot.set_votes(slot, votes(weight));
+        bucket.0[slot] = bucket::fingerprint(hash);
+        ballot.negative_votes = 0;
+        ballot.late |= u8::from(occupied) << slot;
+        let evicted = std::mem::replace(&mut entries[slot], Entry { key: *key, weight });
         if occupied {
             self.add_light(evicted.key.hash_with(self.hasher), evicted.weight);
         }

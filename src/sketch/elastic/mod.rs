@@ -1,12 +1,13 @@
 //! Elastic Sketch: the largest keys by name, and the size of any key.
 //!
-//! A heavy part of cache-line buckets counts large keys exactly. Every other key votes against the
+//! A heavy part of eight-slot buckets counts large keys exactly. Every other key votes against the
 //! smallest in its bucket, and is summed in a light part of shared counters.
 //!
 //! **Guarantee.** All weight is in one part or the other, so the bounds are certain: a key has at
 //! least what its heavy entry says, and at most that plus its light counter.
 //!
-//! **Cost.** One hash and two cache lines for each insert, and two more lines for an eviction.
+//! **Cost.** One hash and two cache lines for a hit, three lines for a miss, and five for an
+//! eviction.
 //!
 //! From "Elastic Sketch: Adaptive and Fast Network-wide Measurements", software version.
 
@@ -17,7 +18,7 @@ mod summary;
 #[cfg(test)]
 mod tests;
 
-use bucket::{Bucket, Path, Portable, SLOTS, Scan};
+use bucket::{Ballot, Bucket, Path, Portable, SLOTS, Scan};
 use insert::Parts;
 pub(crate) use light::Light;
 pub use light::{Counter, TrafficCounter};
@@ -26,7 +27,7 @@ pub(crate) use summary::Row;
 
 use super::tables::Tables;
 use super::weight::Measures;
-use super::{Error, Estimate, Key, KeyHasher, WeightedSketch, check_batch, require};
+use super::{Error, Estimate, Key, KeyHasher, WeightedSketch, check_batch, prefault, require};
 
 pub(crate) const LEAST_MEMORY: usize = 4 << 10;
 pub(crate) const MOST_MEMORY: usize = 256 << 20;
@@ -54,6 +55,7 @@ struct Entry<K, W> {
 /// ```
 pub struct Elastic<K, C: Counter = TrafficCounter> {
     tables: Tables<Bucket, Entry<K, C::Weight>, C>,
+    ballots: Box<[Ballot]>,
     /// A row of the light part has 2 to this power counters.
     width_bits: u32,
     /// All the weight in the light part, which bounds a saturated counter.
@@ -71,11 +73,12 @@ impl<K: Key, C: Counter> Elastic<K, C> {
         require(allowed, "memory", "from 4 KiB to 256 MiB")?;
         let width_bits = (memory / 8 * C::EIGHTHS_OF_MEMORY / size_of::<C>() / C::ROWS).ilog2();
         let counters = C::ROWS << width_bits;
-        let bucket_size = size_of::<Bucket>() + SLOTS * size_of::<Entry<K, C::Weight>>();
+        let bucket_size = size_of::<(Bucket, Ballot)>() + SLOTS * size_of::<Entry<K, C::Weight>>();
         let buckets = (memory - counters * size_of::<C>()) / bucket_size;
         require(buckets > 0, "memory", "enough for eight keys")?;
         Ok(Self {
             tables: Tables::new([buckets, buckets * SLOTS, counters])?,
+            ballots: prefault::table(buckets, Ballot::default())?,
             width_bits,
             light_total: C::Weight::default(),
             hasher: KeyHasher::new(seed),
@@ -112,7 +115,9 @@ impl<K: Key, C: Counter> Elastic<K, C> {
             .candidates(bucket, hash)
             .find(|&slot| entries[slot].key == *key)
         {
-            Some(slot) if !bucket.came_late(slot) => Estimate::exact(entries[slot].weight),
+            Some(slot) if !self.ballots[index].came_late(slot) => {
+                Estimate::exact(entries[slot].weight)
+            }
             Some(slot) => Estimate::exact(entries[slot].weight).plus(self.light_share(hash)),
             // Nothing goes to the light part from a bucket that has room.
             None if bucket.has_room() => Estimate::default(),
@@ -144,12 +149,14 @@ impl<K: Key, C: Counter> Elastic<K, C> {
         let noise = summary.light.noise();
         let used = buckets.iter().map(|bucket| bucket.used_slots().count());
         summary.rows.reserve_exact(used.sum());
-        for (bucket, entries) in buckets.iter().zip(entries.chunks(SLOTS)) {
+        for ((bucket, ballot), entries) in
+            buckets.iter().zip(&self.ballots).zip(entries.chunks(SLOTS))
+        {
             for slot in bucket.used_slots() {
                 let Entry { key, weight } = entries[slot];
                 let hash = key.hash_with(&self.hasher);
                 let mut weight = Estimate::exact(weight);
-                if bucket.came_late(slot) {
+                if ballot.came_late(slot) {
                     let mut earlier = self.light_share(hash);
                     earlier.estimate = earlier.estimate.minus(noise);
                     weight = weight.plus(earlier);
@@ -165,6 +172,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
     pub fn clear(&mut self) {
         let (buckets, _, counters) = self.tables.get_mut();
         buckets.fill(Bucket::default());
+        self.ballots.fill(Ballot::default());
         if !std::mem::take(&mut self.light_total).is_zero() {
             counters.fill(C::default());
         }
@@ -172,7 +180,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
 
     /// The bytes that the tables take.
     pub fn memory(&self) -> usize {
-        self.tables.size()
+        self.tables.size() + size_of_val(&*self.ballots)
     }
 
     /// Stops using vector instructions. The results are identical either way.
@@ -185,6 +193,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
         let (buckets, entries, counters) = self.tables.get_mut();
         Parts {
             buckets,
+            ballots: &mut self.ballots,
             entries,
             counters,
             width_bits: self.width_bits,

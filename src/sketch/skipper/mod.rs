@@ -10,13 +10,13 @@
 //!
 //! From "A Black-box Method for Accelerating Measurement Algorithms with Accuracy Guarantees".
 
+mod exponential;
 mod interval;
 #[cfg(test)]
 mod tests;
 
+use exponential::Exponentials;
 pub(crate) use interval::widen;
-use rand::rngs::Xoshiro256PlusPlus;
-use rand::{Rng, SeedableRng};
 
 use super::{Error, Estimate, WeightedSketch, require};
 
@@ -44,9 +44,9 @@ pub struct Skipper {
     period_end: u64,
     /// The items to skip before the next sample.
     gap: u64,
-    /// 1 / ln(1 − 1/rate), which turns a uniform number's logarithm into a gap.
+    /// −1 / ln(1 − 1/rate), which turns an exponential number into a gap.
     gap_scale: f64,
-    rng: Xoshiro256PlusPlus,
+    exponentials: Exponentials,
 }
 
 impl Skipper {
@@ -71,7 +71,7 @@ impl Skipper {
             period_end: period,
             gap: 0,
             gap_scale: 0.0,
-            rng: Xoshiro256PlusPlus::seed_from_u64(seed),
+            exponentials: Exponentials::new(seed),
         })
     }
 
@@ -163,7 +163,7 @@ impl Skipper {
     fn set_rate_for(&mut self, item: u64) {
         self.rate = item.div_ceil(self.period);
         self.period_end = self.rate.saturating_mul(self.period);
-        self.gap_scale = 1.0 / (-1.0 / self.rate as f64).ln_1p();
+        self.gap_scale = -1.0 / (-1.0 / self.rate as f64).ln_1p();
         self.gap = 0;
         self.draw_gap();
     }
@@ -171,8 +171,7 @@ impl Skipper {
     #[inline(always)]
     fn draw_gap(&mut self) {
         if self.rate > 1 {
-            let uniform = ((self.rng.next_u64() >> 11) + 1) as i64 as f64 / (1u64 << 53) as f64;
-            self.gap = (uniform.ln() * self.gap_scale) as i64 as u64;
+            self.gap = (self.exponentials.next() * self.gap_scale) as i64 as u64;
         }
     }
 }
