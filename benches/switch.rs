@@ -1,7 +1,8 @@
 //! What measurement costs a real switch: the share of forwarding kept, and the memory added.
 //!
 //! One switch forwards a looped workload throughout. Each contender's window lies between two with
-//! no measurement, and is compared with their mean. Arguments choose contenders by name.
+//! no measurement, and is compared with their mean. Arguments choose what runs: a word of a
+//! contender's name, `patch`, `flood` or `memory`.
 
 use std::thread::sleep;
 use std::time::{Duration, Instant, SystemTime};
@@ -9,30 +10,26 @@ use std::time::{Duration, Instant, SystemTime};
 use lab::paired::Spread;
 use lab::{Switch, Workload};
 
-const ROUNDS: usize = 15;
+const ROUNDS: usize = 21;
 /// Lets the switch revalidate its flows after a change.
 const SETTLE: Duration = Duration::from_millis(300);
 
 enum Contender {
-    /// Shows how much two windows differ by chance.
-    Nothing,
     Monitor(&'static str),
     Sflow(u32),
 }
 
-const CONTENDERS: [(&str, Contender); 5] = [
+const CONTENDERS: [(&str, Contender); 4] = [
     ("default monitor", Contender::Monitor("--mode inline")),
     ("sampled monitor", Contender::Monitor("--mode sampled")),
     ("sFlow, 1 in 64", Contender::Sflow(64)),
     ("sFlow, 1 in 1,000", Contender::Sflow(1000)),
-    ("nothing (the noise)", Contender::Nothing),
 ];
 
 impl Contender {
     /// Returns the packets a second forwarded, and the cycles per packet that a monitor reports.
     fn measure(&self, switch: &Switch) -> (f64, Option<f64>) {
         match self {
-            Self::Nothing => (rate(switch), None),
             Self::Monitor(options) => {
                 switch.set_monitor("bench", options);
                 let result = (
@@ -48,6 +45,7 @@ impl Contender {
                      -- set Bridge br0 sflow=@s"
                 ));
                 let result = (rate(switch), None);
+                assert!(switch.appctl("dpctl/dump-flows").unwrap().contains("sFlow"));
                 switch.vsctl("clear Bridge br0 sflow");
                 result
             }
@@ -65,23 +63,53 @@ fn rate(switch: &Switch) -> f64 {
     if first_epoch_age > SETTLE {
         sleep(Duration::from_secs(1) - first_epoch_age);
     }
+    rate_over(switch, Duration::from_secs(1))
+}
+
+fn rate_over(switch: &Switch, window: Duration) -> f64 {
     let read = || (switch.received("source").0, Instant::now());
     let (before, start) = read();
-    sleep(Duration::from_secs(1));
+    sleep(window);
     let (after, end) = read();
     (after - before) as f64 / (end - start).as_secs_f64()
 }
 
-fn forwarding(workload: &Workload) -> Switch {
+fn forwarding(switch: Switch, workload: &Workload) -> Switch {
     let capture = tempfile::NamedTempFile::new().unwrap();
     workload.write(capture.path(), usize::MAX);
-    let switch = Switch::start();
     switch.replay("source", capture.path(), true);
     switch
 }
 
+/// The patched switch with no monitor, and the unpatched one, take turns on one core. Where a
+/// process's memory happens to lie changes its speed, so both are started several times.
+fn cost_of_the_patch() {
+    let (workload, mut ratios) = (Workload::switch(), Vec::new());
+    for _ in 0..5 {
+        let pair = [Switch::start, Switch::start_unpatched].map(|start| {
+            let switch = forwarding(start(), &workload);
+            switch.signal("STOP");
+            switch
+        });
+        for _ in 0..ROUNDS {
+            let [patched, unpatched] = pair.each_ref().map(|switch| {
+                switch.signal("CONT");
+                sleep(SETTLE / 6);
+                let rate = rate_over(switch, SETTLE / 2);
+                switch.signal("STOP");
+                rate
+            });
+            ratios.push(patched / unpatched);
+        }
+    }
+    println!(
+        "Forwarding kept by the patch with no monitor: {}",
+        Spread::of(ratios)
+    );
+}
+
 fn share_kept(label: &str, workload: &Workload, contenders: &[&(&str, Contender)]) {
-    let switch = forwarding(workload);
+    let switch = forwarding(Switch::start(), workload);
     let mut results = vec![(Vec::new(), Vec::new()); contenders.len()];
     let mut baselines = vec![rate(&switch)];
     for _ in 0..ROUNDS {
@@ -106,12 +134,12 @@ fn share_kept(label: &str, workload: &Workload, contenders: &[&(&str, Contender)
 
 /// Under a flood every table is full, so the history is as large as it gets.
 fn memory_added() {
-    let switch = forwarding(&Workload::flood());
+    let switch = forwarding(Switch::start(), &Workload::flood());
     sleep(Duration::from_secs(2));
     let before = switch.resident_memory();
     switch.set_monitor("bench", "--mode inline");
-    for _ in 0..2 {
-        sleep(Duration::from_secs(62));
+    for wait in [62, 5, 5] {
+        sleep(Duration::from_secs(wait));
         let seconds = switch.json("sketch/top --last 60s")["seconds"]
             .as_f64()
             .unwrap();
@@ -132,6 +160,9 @@ fn main() {
     let chosen: Vec<_> = chosen.collect();
     if !chosen.is_empty() {
         share_kept("switch", &Workload::switch(), &chosen);
+    }
+    if words.is_empty() || named("patch") {
+        cost_of_the_patch();
     }
     if words.is_empty() || named("flood") {
         share_kept("flood", &Workload::flood(), &[&CONTENDERS[0]]);

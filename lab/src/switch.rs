@@ -20,7 +20,17 @@ pub struct Switch {
 impl Switch {
     /// Starts the switch that `scripts/build-ovs` built.
     pub fn start() -> Self {
+        Self::start_tree("target/ovs")
+    }
+
+    /// Starts the switch that `scripts/build-ovs --unpatched` built.
+    pub fn start_unpatched() -> Self {
+        Self::start_tree("target/ovs-unpatched")
+    }
+
+    fn start_tree(tree: &str) -> Self {
         let mut lab = Command::new(Path::new(ROOT).join("scripts/lab"))
+            .env("OVS_TREE", Path::new(ROOT).join(tree))
             .args(["sh", "-c", "echo \"$OVS_RUNDIR\"; exec cat"])
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
@@ -119,9 +129,19 @@ impl Switch {
 
     /// The bytes of memory that ovs-vswitchd has resident.
     pub fn resident_memory(&self) -> u64 {
-        let pid = fs::read_to_string(self.scratch.join("ovs-vswitchd.pid")).unwrap();
-        let status = fs::read_to_string(format!("/proc/{}/status", pid.trim())).unwrap();
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
         number_after(&status, "VmRSS:") * 1024
+    }
+
+    /// Sends ovs-vswitchd a signal, such as `STOP` or `CONT`.
+    pub fn signal(&self, name: &str) {
+        let kill = ["-c", "kill -s \"$0\" \"$1\"", name, &self.pid()];
+        assert!(Command::new("sh").args(kill).status().unwrap().success());
+    }
+
+    fn pid(&self) -> String {
+        let pid = fs::read_to_string(self.scratch.join("ovs-vswitchd.pid")).unwrap();
+        pid.trim().to_owned()
     }
 }
 

@@ -94,10 +94,13 @@ impl Monitor {
             .filter(|it| it.options.scope == options.scope)
         {
             earlier.retired = retired;
-            if earlier.collect(datapath, now_ns).is_ok() {
-                epochs = earlier.epochs;
-                epochs.close(&options, now_ns);
-            }
+            let carry_over = AssertUnwindSafe(|| {
+                earlier.collect(datapath, now_ns).ok()?;
+                earlier.epochs.close(&options, now_ns);
+                Some(earlier.epochs)
+            });
+            // If the earlier monitor had failed, this one starts afresh.
+            epochs = catch_unwind(carry_over).ok().flatten().unwrap_or(epochs);
         }
         Ok(Self {
             options,

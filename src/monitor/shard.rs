@@ -1,6 +1,7 @@
 //! One thread's share of a monitor. Counting never locks, allocates or makes a system call.
 
 use std::collections::BTreeMap;
+use std::hint::select_unpredictable;
 
 use super::Options;
 use crate::packet::{Field, Filter, FlowKey, KeyMask, Link, parse_any, parse_plain};
@@ -76,13 +77,14 @@ impl Shard {
         let (mut bytes, mut longest) = (0, tally.counts.longest_frame);
         for frame in frames {
             bytes += u64::from(frame.length());
-            longest = longest.max(frame.length());
+            longest = select_unpredictable(frame.length() > longest, frame.length(), longest);
         }
         let packets = frames.len() as u64;
         tally.counts.total = tally.counts.total.plus(Traffic { packets, bytes });
         tally.counts.longest_frame = longest;
 
         match &mut self.skipper {
+            None if tally.is_plain(link) => tally.count_plain(frames, port),
             None => frames
                 .iter()
                 .for_each(|frame| tally.count(frame, link, port, 1)),
@@ -135,6 +137,37 @@ impl Shard {
 }
 
 impl Tally {
+    fn is_plain(&self, link: Link) -> bool {
+        link == Link::Ethernet && !self.inner && self.filter.is_none()
+    }
+
+    /// As [`Self::count`] for each frame, in a loop that checks no options.
+    #[inline(never)]
+    fn count_plain(&mut self, mut frames: &[impl Frame], port: u32) {
+        while let Some(first) = frames.first() {
+            let mut queued = 0;
+            let free = self.keys[self.waiting..]
+                .iter_mut()
+                .zip(&mut self.weights[self.waiting..]);
+            for (frame, (key, weight)) in frames.iter().zip(free) {
+                let Some(parsed) = parse_plain(frame.bytes()) else {
+                    break;
+                };
+                *key = self.mask.apply(parsed.with(Field::Port, port.into()));
+                *weight = Traffic::frame(frame.length());
+                queued += 1;
+            }
+            self.waiting += queued;
+            if self.waiting == QUEUE {
+                self.flush();
+            } else if queued == 0 {
+                self.count(first, Link::Ethernet, port, 1);
+                queued = 1;
+            }
+            frames = &frames[queued..];
+        }
+    }
+
     /// Counts a frame that stands for `packets` like it.
     #[inline(always)]
     fn count(&mut self, frame: &impl Frame, link: Link, port: u32, packets: u64) {

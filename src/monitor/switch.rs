@@ -1,10 +1,11 @@
 //! The monitors of a running switch: their lock, their clock, and the thread that ends epochs.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, SystemTime};
 
@@ -61,7 +62,7 @@ impl Shared {
 pub(crate) struct Switch {
     shared: Arc<Shared>,
     /// Started with the first monitor, by when DPDK has moved the caller off the PMDs' cores.
-    epoch_thread: OnceLock<JoinHandle<()>>,
+    epoch_thread: Mutex<Option<JoinHandle<()>>>,
     hardware_offload: AtomicBool,
 }
 
@@ -76,20 +77,30 @@ impl Switch {
         let wanted: BTreeMap<&str, &str> = (other_config.iter())
             .filter_map(|(key, text)| Some((key.strip_prefix(KEY_PREFIX)?, text.as_str())))
             .collect();
-        let messages = self
+        let mut messages = self
             .shared
             .with_roster(|roster, now| roster.configure(&wanted, now));
-        if !wanted.is_empty() {
-            let start = || {
-                let shared = Arc::clone(&self.shared);
-                let builder = thread::Builder::new().name("sketch_epochs".to_owned());
-                builder
-                    .spawn(move || shared.end_epochs())
-                    .expect("a thread can be started")
-            };
-            self.epoch_thread.get_or_init(start).thread().unpark();
+        if !wanted.is_empty()
+            && let Err(error) = self.wake_epoch_thread()
+        {
+            messages.push(format!(
+                "epochs end only when asked about: no thread: {error}"
+            ));
         }
         messages
+    }
+
+    fn wake_epoch_thread(&self) -> io::Result<()> {
+        let mut handle = lock(&self.epoch_thread);
+        match &*handle {
+            Some(handle) => handle.thread().unpark(),
+            None => {
+                let shared = Arc::clone(&self.shared);
+                let builder = thread::Builder::new().name("sketch_epochs".to_owned());
+                *handle = Some(builder.spawn(move || shared.end_epochs())?);
+            }
+        }
+        Ok(())
     }
 
     pub fn is_counting(&self) -> bool {
@@ -158,7 +169,7 @@ impl Switch {
 impl Drop for Switch {
     fn drop(&mut self) {
         self.shared.stopping.store(true, Relaxed);
-        if let Some(handle) = self.epoch_thread.take() {
+        if let Some(handle) = lock(&self.epoch_thread).take() {
             handle.thread().unpark();
             // A panic there has been printed, and there is nobody else to tell.
             let _ = handle.join();

@@ -110,6 +110,25 @@ fn a_tunnel_that_the_switch_ends_counts_once_and_shows_its_tenant() {
     assert_eq!(answer["rows"][0]["key"]["src"], "10.1.0.1");
 }
 
+#[test]
+fn a_bonds_members_count_once_each() {
+    let file = capture(&Workload::zipf(5000, 100, 1));
+    let member = |name: &str| {
+        let devargs = format!("net_pcap_{name},rx_pcap={}", file.path().display());
+        format!("-- set Interface {name} type=dpdk options:dpdk-devargs={devargs}")
+    };
+    let _turn = turn();
+    let switch = Switch::start();
+    switch.set_monitor("all", "--history 600");
+    switch.add_flow("priority=60000,actions=normal");
+    let members = [member("one"), member("two")].join(" ");
+    switch.vsctl(&format!(
+        "add-bond br0 bond one two bond_mode=balance-slb {members}"
+    ));
+    wait_until(|| switch.received("one").0 >= 5000 && switch.received("two").0 >= 5000);
+    assert_totals_equal_counters(&switch, "all", &["one", "two"]);
+}
+
 fn set_pmd_mask(switch: &Switch, mask: &str) {
     switch.vsctl(&format!(
         "set Open_vSwitch . other_config:pmd-cpu-mask={mask}"

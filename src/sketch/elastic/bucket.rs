@@ -3,7 +3,8 @@
 pub(super) const SLOTS: usize = 8;
 
 /// A key is evicted when the votes against its bucket reach this many times its own: the paper's λ.
-const EVICTION_RATIO: u64 = 8;
+/// The paper takes 8, and finds 4 to 128 about as accurate. Evictions are the slowest inserts.
+const EVICTION_RATIO: u64 = 16;
 
 /// Eight keys' fingerprints: all that a hit reads before its entry, and small enough to stay in
 /// the cache. An empty slot has 0, which no key's fingerprint is.
