@@ -74,7 +74,8 @@ fn rate_over(switch: &Switch, window: Duration) -> f64 {
     (after - before) as f64 / (end - start).as_secs_f64()
 }
 
-fn forwarding(switch: Switch, workload: &Workload) -> Switch {
+fn forwarding(tree: &str, workload: &Workload) -> Switch {
+    let switch = Switch::start_locked(tree);
     let capture = tempfile::NamedTempFile::new().unwrap();
     workload.write(capture.path(), usize::MAX);
     switch.replay("source", capture.path(), true);
@@ -86,8 +87,8 @@ fn forwarding(switch: Switch, workload: &Workload) -> Switch {
 fn cost_of_the_patch() {
     let (workload, mut ratios) = (Workload::switch(), Vec::new());
     for _ in 0..5 {
-        let pair = [Switch::start, Switch::start_unpatched].map(|start| {
-            let switch = forwarding(start(), &workload);
+        let pair = ["ovs", "ovs-unpatched"].map(|tree| {
+            let switch = forwarding(tree, &workload);
             switch.signal("STOP");
             switch
         });
@@ -109,7 +110,7 @@ fn cost_of_the_patch() {
 }
 
 fn share_kept(label: &str, workload: &Workload, contenders: &[&(&str, Contender)]) {
-    let switch = forwarding(Switch::start(), workload);
+    let switch = forwarding("ovs", workload);
     let mut results = vec![(Vec::new(), Vec::new()); contenders.len()];
     let mut baselines = vec![rate(&switch)];
     for _ in 0..ROUNDS {
@@ -134,7 +135,7 @@ fn share_kept(label: &str, workload: &Workload, contenders: &[&(&str, Contender)
 
 /// Under a flood every table is full, so the history is as large as it gets.
 fn memory_added() {
-    let switch = forwarding(Switch::start(), &Workload::flood());
+    let switch = forwarding("ovs", &Workload::flood());
     sleep(Duration::from_secs(2));
     let before = switch.resident_memory();
     switch.set_monitor("bench", "--mode inline");

@@ -35,6 +35,15 @@ impl Flow {
         Self::new(src, dst, number(proto) as u8, number(sport), number(dport))
     }
 
+    /// The filter that matches this flow alone.
+    pub fn filter(&self) -> String {
+        let (addresses, proto) = (format!("src={},dst={}", self.src, self.dst), self.proto);
+        format!(
+            "{addresses},proto={proto},sport={},dport={}",
+            self.sport, self.dport
+        )
+    }
+
     /// An Ethernet frame of this flow, `length` bytes long.
     pub fn frame(&self, length: usize) -> Vec<u8> {
         let proto = IpNumber(self.proto);

@@ -20,17 +20,18 @@ pub struct Switch {
 impl Switch {
     /// Starts the switch that `scripts/build-ovs` built.
     pub fn start() -> Self {
-        Self::start_tree("target/ovs")
+        Self::start_with(&[])
     }
 
-    /// Starts the switch that `scripts/build-ovs --unpatched` built.
-    pub fn start_unpatched() -> Self {
-        Self::start_tree("target/ovs-unpatched")
+    /// Starts a tree under `target/` with its memory locked, as OVS's own start-up script does.
+    pub fn start_locked(tree: &str) -> Self {
+        let tree = format!("{ROOT}/target/{tree}");
+        Self::start_with(&[("OVS_TREE", &tree), ("OVS_MLOCKALL", "1")])
     }
 
-    fn start_tree(tree: &str) -> Self {
+    fn start_with(settings: &[(&str, &str)]) -> Self {
         let mut lab = Command::new(Path::new(ROOT).join("scripts/lab"))
-            .env("OVS_TREE", Path::new(ROOT).join(tree))
+            .envs(settings.iter().copied())
             .args(["sh", "-c", "echo \"$OVS_RUNDIR\"; exec cat"])
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())

@@ -10,6 +10,9 @@ use crate::monitor::{Options, Shard};
 use crate::packet::{Field, port_id};
 use crate::snapshot::{Identity, Snapshot};
 
+/// Packets may be out of order. One that is later than this many epochs starts another part.
+const OPEN_EPOCHS: usize = 4;
+
 pub(super) struct Run<'a> {
     pub options: &'a Options,
     pub name: &'a str,
@@ -29,26 +32,31 @@ pub(super) fn count(
     let mut counter = Counter {
         shard: Shard::new(options, options.seed.value().wrapping_add(run.number))?,
         identity: Identity::new_run(run.name),
+        epoch_ns: if run.in_epochs {
+            options.epoch_ns()
+        } else {
+            u64::MAX
+        },
+        epoch: None,
         times: None,
+        open: BTreeMap::new(),
         ports: Ports::default(),
     };
     let uses_ports = options.scope.key.has(Field::Port) || options.scope.filter.uses(Field::Port);
     let warnings = capture::read(input, |packet: &Packet<'_>| {
-        match (packet.time_ns, &mut counter.times) {
-            (None, _) => {}
-            (Some(time), Some(times)) if times.contains(&time) => {}
-            (Some(time), Some(times)) if !run.in_epochs => {
-                *times = times.start.min(time)..times.end.max(time);
-            }
-            (Some(time), times) if !run.in_epochs => *times = Some(time..time),
-            // Packets may be out of order, so one epoch can come in several parts.
-            (Some(time), times) => {
-                if times.is_some() {
-                    each(counter.drain())?;
+        if let Some(time) = packet.time_ns {
+            let (first, last) = counter.times.get_or_insert((time, time));
+            (*first, *last) = (time.min(*first), time.max(*last));
+            if !counter
+                .epoch
+                .as_ref()
+                .is_some_and(|epoch| epoch.contains(&time))
+            {
+                if counter.epoch.is_some() {
+                    counter.drain(OPEN_EPOCHS, &mut each)?;
                 }
-                counter.identity.epoch = time / options.epoch_ns();
-                let start = time - time % options.epoch_ns();
-                counter.times = Some(start..start.saturating_add(options.epoch_ns()));
+                let start = time - time % counter.epoch_ns;
+                counter.epoch = Some(start..start.saturating_add(counter.epoch_ns));
             }
         }
         let port = if uses_ports {
@@ -61,27 +69,57 @@ pub(super) fn count(
             .observe(&[(packet.bytes, packet.length)], packet.link, port);
         Ok::<(), Box<dyn Error>>(())
     })?;
-    each(counter.drain())?;
+    counter.drain(0, &mut each)?;
     Ok(warnings)
 }
 
 struct Counter {
     shard: Shard,
     identity: Identity,
-    /// What the shard's packets cover, once one of them has had a time.
-    times: Option<Range<u64>>,
+    epoch_ns: u64,
+    /// The epoch of the shard's packets, once one of them has had a time.
+    epoch: Option<Range<u64>>,
+    /// The earliest and the latest time in the capture so far.
+    times: Option<(u64, u64)>,
+    /// The newest epochs, by number.
+    open: BTreeMap<u64, Snapshot>,
     ports: Ports,
 }
 
 impl Counter {
-    fn drain(&mut self) -> Snapshot {
-        let mut snapshot = self.shard.drain(&self.identity);
-        let times = self.times.take().unwrap_or_default();
-        (snapshot.header.start_ns, snapshot.header.end_ns) = (times.start, times.end);
-        let ports = self.ports.0.iter().map(|(name, &id)| (id, name.clone()));
-        snapshot.header.ports = ports.collect();
+    /// Empties the shard into its epoch, and passes on all epochs but the newest `keep`.
+    fn drain(
+        &mut self,
+        keep: usize,
+        each: &mut impl FnMut(Snapshot) -> Result<(), String>,
+    ) -> Result<(), Box<dyn Error>> {
+        let epoch = self.epoch.take().unwrap_or_default();
+        self.identity.epoch = epoch.start / self.epoch_ns;
+        let mut part = self.shard.drain(&self.identity);
+        (part.header.start_ns, part.header.end_ns) = (epoch.start, epoch.end);
         self.identity.part += 1;
-        snapshot
+        let mut sum = self.open.remove(&self.identity.epoch);
+        part.merge_into(&mut sum)?;
+        self.open.extend(sum.map(|sum| (self.identity.epoch, sum)));
+
+        while self.open.len() > keep
+            && let Some((_, mut snapshot)) = self.open.pop_first()
+        {
+            // The first and last epochs cover only the time that the capture does.
+            let (first, last) = self.times.unwrap_or_default();
+            snapshot.header.start_ns = snapshot.header.start_ns.max(first);
+            snapshot.header.end_ns = snapshot.header.end_ns.min(last);
+            snapshot.name_ports(
+                &self
+                    .ports
+                    .0
+                    .iter()
+                    .map(|(name, &id)| (id, name.clone()))
+                    .collect(),
+            );
+            each(snapshot)?;
+        }
+        Ok(())
     }
 }
 

@@ -14,6 +14,7 @@ use std::process::ExitCode;
 use clap::{ArgMatches, Args, Command, FromArgMatches};
 
 use crate::monitor::{MonitorArgs, Selection};
+use crate::packet::Filter;
 use crate::query::{QUERIES, Query, QueryArgs, printable};
 use gather::Gather;
 
@@ -131,10 +132,17 @@ impl SourceArgs {
             return Ok(());
         };
         let text = last.to_string_lossy();
-        if self.selection.filter.is_none() && text.contains('=') && !last.exists() {
-            let neither = |error| format!("{text:?} is neither a file nor a match: {error}");
-            self.selection.filter = Some(text.parse().map_err(neither)?);
-            self.sources.pop();
+        if self.selection.filter.is_none() && !last.exists() {
+            match text.parse::<Filter>() {
+                Ok(filter) if !filter.matches_all() => {
+                    self.selection.filter = Some(filter);
+                    self.sources.pop();
+                }
+                Err(error) if text.contains('=') => {
+                    return Err(format!("{text:?} is neither a file nor a match: {error}"));
+                }
+                _ => {}
+            }
         }
         Ok(())
     }

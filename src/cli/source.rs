@@ -60,6 +60,10 @@ pub(super) fn read_all(
         report(path, outcome)?;
     }
 
+    if captures.is_empty() && args.monitor.shapes_counting() {
+        let ignored = "--mode, --memory and --epoch apply to captures, and change no snapshot";
+        report(&args.sources[0], Ok(vec![ignored.to_owned()]))?;
+    }
     if !captures.is_empty() {
         let options = reader.capture_options()?;
         let in_epochs = args.monitor.epoch.is_some() || query.last.is_some();

@@ -103,7 +103,7 @@ impl Epochs {
         let mut part = shard.drain(&self.identity);
         part.header.start_ns = self.epoch_start_ns.min(now_ns);
         part.header.end_ns = now_ns;
-        part.header.ports = ports.clone();
+        part.name_ports(ports);
         self.counts.merge(&part.header.counts);
         self.running_cost.merge(cost);
         match self.running.get_mut(&thread) {
@@ -156,7 +156,7 @@ impl Epochs {
                     self.history.last(earlier),
                 )
             }
-            Window::LastEpoch(_) if newest.is_empty() => {
+            Window::LastEpoch(_) if newest.is_empty() && self.history.len() == 0 => {
                 let epoch = humantime::format_duration(options.epoch)
                     .to_string()
                     .replace(' ', "");

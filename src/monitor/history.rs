@@ -61,7 +61,7 @@ impl History {
         for (age, epoch) in self.epochs.iter().rev().enumerate() {
             match (length_ns, age) {
                 (0, _) => break,
-                (_, 0) => parts.extend(self.newest.values().cloned()),
+                (_, 0) if !self.newest.is_empty() => parts.extend(self.newest.values().cloned()),
                 _ => parts.push(Arc::clone(&epoch.merged)),
             }
             length_ns = length_ns.saturating_sub(epoch.length_ns);

@@ -9,7 +9,7 @@ use super::cycles::Meter;
 use super::epochs::Epochs;
 use super::handoff::Owner;
 use super::{Frame, Options, Reading, Shard, Status, Thread, Window};
-use crate::packet::{Field, Link};
+use crate::packet::Link;
 
 /// A shard as a forwarding thread holds it.
 pub(super) struct LiveShard {
@@ -156,12 +156,7 @@ impl Monitor {
 
     /// Empties the shards that were swapped out into the running epoch.
     pub fn collect(&mut self, datapath: &Datapath, now_ns: u64) -> Result<(), String> {
-        let keyed_by_port = self.options.scope.key.has(Field::Port);
-        let ports = if keyed_by_port {
-            &datapath.port_names
-        } else {
-            &BTreeMap::new()
-        };
+        let ports = &datapath.port_names;
         for (thread, mut live) in std::mem::take(&mut self.retired) {
             if let Some(panic) = &live.panic {
                 return Err(panic_message(&**panic));

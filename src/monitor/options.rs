@@ -90,6 +90,13 @@ pub(crate) struct MonitorArgs {
     pub seed: Option<Seed>,
 }
 
+impl MonitorArgs {
+    /// Whether an option is given that can only apply while packets are counted.
+    pub fn shapes_counting(&self) -> bool {
+        self.mode != Mode::Inline || self.memory.is_some() || self.epoch.is_some()
+    }
+}
+
 /// A monitor's options, checked and with the defaults filled in.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Options {

@@ -107,8 +107,9 @@ impl<'a> Flows<'a> {
         }
         let kept = self.header.scope.key;
         let (mask, key) = match self.filter.only_key(&kept) {
-            Some(key) => (kept, key),
-            None => self.filter.as_key(),
+            // A filter that is finer than the key names less than the key would.
+            Some(key) if !self.filter.splits(&kept) => (kept, key),
+            _ => self.filter.as_key(),
         };
         let mut ports = self.header.ports.clone();
         ports.extend(
@@ -186,10 +187,25 @@ impl<'a> Flows<'a> {
     /// Says so if a flow of at least `size` could be missing from the rows.
     fn note_on_unnamed(&self, size: u64) -> Option<String> {
         if self.key == self.header.scope.key {
-            let most = self.by.of(self.summary.unnamed_at_most());
+            let upper = self.by.of(self.summary.unnamed_at_most());
+            let most = self
+                .allow_for_sampling(
+                    Estimate {
+                        upper,
+                        ..Estimate::default()
+                    },
+                    1.0,
+                )
+                .upper;
             (most >= size).then(|| {
+                let sampled = self.header.counts.is_sampled();
+                let remedy = if sampled {
+                    "a smaller --epsilon"
+                } else {
+                    "more --memory"
+                };
                 let most = units::amount(most, self.by);
-                format!("flows of up to {most} may be missing; more --memory would name more")
+                format!("flows of up to {most} may be missing; {remedy} would name more")
             })
         } else {
             let unnamed = self.by.of(self.summary.light.total);
@@ -224,6 +240,9 @@ impl<'a> Flows<'a> {
         let saturated = self.summary.is_saturated().then(|| {
             "a counter is saturated, so some bounds are loose; a shorter --epoch avoids that".into()
         });
+        let idle_port = self.filter.port_name().filter(|_| self.matching().lower == 0).map(|name| {
+            format!("no matching flow is known on a port named {name:?}; ports go by name, not number")
+        });
         Body {
             bounds: if self.header.counts.is_sampled() {
                 Bounds::Likely
@@ -236,7 +255,7 @@ impl<'a> Flows<'a> {
                 rows,
                 other,
             },
-            notes: note.into_iter().chain(saturated).collect(),
+            notes: note.into_iter().chain(saturated).chain(idle_port).collect(),
         }
     }
 }

@@ -8,19 +8,80 @@ use std::alloc::Layout;
 use std::marker::PhantomData;
 use std::mem::MaybeUninit;
 use std::ops::Range;
-
-use memmap2::MmapMut;
+use std::ptr;
 
 use super::Error;
 
 const HUGE_PAGE: usize = 2 << 20;
-const PAGE: usize = 4096;
 const CACHE_LINE: usize = 64;
+
+/// Anonymous memory. A large mapping starts on a huge page.
+struct Mapping {
+    /// The addresses reserved, which leave room to align.
+    reserved: (*mut libc::c_void, usize),
+    start: *mut u8,
+    size: usize,
+}
+
+// SAFETY: a mapping owns its memory, as a `Box<[u8]>` does.
+unsafe impl Send for Mapping {}
+// SAFETY: as above.
+unsafe impl Sync for Mapping {}
+
+impl Mapping {
+    /// The memory is inaccessible until the advice is given. Otherwise, in a process that locks
+    /// its memory as ovs-vswitchd does, the kernel would at once fill all of it with small pages.
+    fn new(size: usize) -> Result<Self, Error> {
+        use libc::{MAP_ANONYMOUS, MAP_FAILED, MAP_PRIVATE, PROT_NONE, PROT_READ, PROT_WRITE};
+        let page = if size > HUGE_PAGE / 2 {
+            HUGE_PAGE
+        } else {
+            CACHE_LINE
+        };
+        let size = size.next_multiple_of(page);
+        let flags = MAP_PRIVATE | MAP_ANONYMOUS;
+        // SAFETY: a new mapping at an address of the kernel's choice overlaps nothing.
+        let base = unsafe { libc::mmap(ptr::null_mut(), size + page, PROT_NONE, flags, -1, 0) };
+        if base == MAP_FAILED {
+            return Err(Error::OutOfMemory);
+        }
+        let start = base.map_addr(|address| address.next_multiple_of(page));
+        let mapping = Self {
+            reserved: (base, size + page),
+            start: start.cast(),
+            size,
+        };
+        // SAFETY: `size` bytes from `start` lie within the mapping, which nothing uses yet.
+        let failed = unsafe {
+            // Small pages are slower, and otherwise just as good, so the advice may be refused.
+            #[cfg(target_os = "linux")]
+            libc::madvise(start, size, libc::MADV_HUGEPAGE);
+            libc::mprotect(start, size, PROT_READ | PROT_WRITE) != 0
+        };
+        if failed {
+            Err(Error::OutOfMemory)
+        } else {
+            Ok(mapping)
+        }
+    }
+
+    fn bytes(&mut self) -> &mut [MaybeUninit<u8>] {
+        // SAFETY: `new` made these bytes writable, and `&mut self` is exclusive.
+        unsafe { std::slice::from_raw_parts_mut(self.start.cast(), self.size) }
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: this is the mapping that `new` made, and no reference into it outlives `self`.
+        unsafe { libc::munmap(self.reserved.0, self.reserved.1) };
+    }
+}
 
 /// Three arrays, each starting on a cache line. Every page is written at construction, so using
 /// them never faults.
 pub(super) struct Tables<A, B, C> {
-    memory: MmapMut,
+    memory: Mapping,
     spans: [Range<usize>; 3],
     types: PhantomData<(A, B, C)>,
 }
@@ -36,28 +97,16 @@ impl<A: Copy + Default, B: Copy + Default, C: Copy + Default> Tables<A, B, C> {
             .iter()
             .map(|size| size.next_multiple_of(CACHE_LINE))
             .sum();
-        let page = if size > HUGE_PAGE / 2 {
-            HUGE_PAGE
-        } else {
-            PAGE
-        };
-        // The extra page leaves room to align. It is never touched, so it takes no memory.
-        let memory = MmapMut::map_anon(size.next_multiple_of(page) + page);
-        let mut memory = memory.map_err(|_| Error::OutOfMemory)?;
-        #[cfg(target_os = "linux")]
-        if page == HUGE_PAGE {
-            // Small pages are slower, and otherwise just as good.
-            let _ = memory.advise(memmap2::Advice::HugePage);
-        }
-        let mut next = memory.as_ptr().align_offset(page);
+        let mut memory = Mapping::new(size)?;
+        let mut next = 0;
         let spans = sizes.map(|size| {
             let start = next;
             next += size.next_multiple_of(CACHE_LINE);
             start..start + size
         });
-        initialise::<A>(&mut memory[spans[0].clone()]);
-        initialise::<B>(&mut memory[spans[1].clone()]);
-        initialise::<C>(&mut memory[spans[2].clone()]);
+        initialise::<A>(&mut memory.bytes()[spans[0].clone()]);
+        initialise::<B>(&mut memory.bytes()[spans[1].clone()]);
+        initialise::<C>(&mut memory.bytes()[spans[2].clone()]);
         Ok(Self {
             memory,
             spans,
@@ -72,7 +121,7 @@ impl<A: Copy + Default, B: Copy + Default, C: Copy + Default> Tables<A, B, C> {
 
     #[inline(always)]
     pub fn get(&self) -> (&[A], &[B], &[C]) {
-        let base = self.memory.as_ptr().cast_mut();
+        let base = self.memory.start;
         // SAFETY: `new` aligned and initialised each span, and `&self` keeps writers away.
         unsafe {
             (
@@ -85,7 +134,7 @@ impl<A: Copy + Default, B: Copy + Default, C: Copy + Default> Tables<A, B, C> {
 
     #[inline(always)]
     pub fn get_mut(&mut self) -> (&mut [A], &mut [B], &mut [C]) {
-        let base = self.memory.as_mut_ptr();
+        let base = self.memory.start;
         let (a, b, c) = (
             self.array(base, 0),
             self.array(base, 1),
@@ -99,7 +148,7 @@ impl<A: Copy + Default, B: Copy + Default, C: Copy + Default> Tables<A, B, C> {
     fn array<T>(&self, base: *mut u8, index: usize) -> *mut [T] {
         let span = &self.spans[index];
         let length = (span.end - span.start) / size_of::<T>();
-        std::ptr::slice_from_raw_parts_mut(base.wrapping_add(span.start).cast(), length)
+        ptr::slice_from_raw_parts_mut(base.wrapping_add(span.start).cast(), length)
     }
 }
 
@@ -109,7 +158,7 @@ fn size_of_array<T>(length: usize) -> Result<usize, Error> {
     Ok(layout.size())
 }
 
-fn initialise<T: Copy + Default>(bytes: &mut [u8]) {
+fn initialise<T: Copy + Default>(bytes: &mut [MaybeUninit<u8>]) {
     let length = bytes.len() / size_of::<T>();
     let start = bytes.as_mut_ptr().cast::<MaybeUninit<T>>();
     // SAFETY: `bytes` starts on a cache line, which aligns `T`, and holds `length` of them.

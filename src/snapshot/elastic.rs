@@ -98,22 +98,20 @@ fn decode_light(source: &mut Source<'_>) -> Result<Light<Traffic>, FormatError> 
 }
 
 /// Halves the light part or drops the smallest rows, whichever takes more room, until the section
-/// fits `budget`. Returns whether it had to.
-pub(super) fn shrink(flows: &mut FlowSummary, budget: usize) -> bool {
-    let mut shrunk = false;
+/// fits `budget`.
+pub(super) fn shrink(flows: &mut FlowSummary, budget: usize) {
     loop {
         let (mut light, mut rows) = (Size(0), Size(0));
         encode_light(&flows.light, &mut light);
         encode_rows(flows, &mut rows);
         let can_fold = flows.light.width_bits > NARROWEST_BITS;
         if light.0 + rows.0 <= budget || (flows.rows.is_empty() && !can_fold) {
-            return shrunk;
+            return;
         }
         if can_fold && light.0 >= rows.0 {
             flows.light.fold_to(flows.light.width_bits - 1);
         } else {
             flows.keep_largest(flows.rows.len() * 3 / 4);
         }
-        shrunk = true;
     }
 }

@@ -10,6 +10,8 @@ pub(crate) const MAGIC: [u8; 8] = *b"\x89OVSKT\r\n";
 const VERSION: u32 = 1;
 /// The magic, the version, and the length of the sections.
 const PREFIX: usize = 16;
+/// A section's tag and length.
+pub(super) const SECTION_PREFIX: usize = 8;
 const CHECKSUM: usize = 4;
 const LARGEST: usize = 1 << 30;
 

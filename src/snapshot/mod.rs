@@ -10,11 +10,13 @@ mod scope;
 mod tests;
 mod wire;
 
+use std::collections::{BTreeMap, BTreeSet};
+
 pub(crate) use format::{FormatError, MAGIC};
 pub(crate) use header::{Counts, Header, Identity};
 pub(crate) use scope::{Scope, Seed};
 
-use crate::packet::FlowKey;
+use crate::packet::{Field, FlowKey};
 use crate::sketch::{ElasticSummary, KeyHasher, Traffic};
 
 pub(crate) type FlowSummary = ElasticSummary<FlowKey, Traffic>;
@@ -63,12 +65,35 @@ impl Snapshot {
         }
     }
 
-    /// Encodes in about `budget` bytes at most. Returns also whether detail had to be given up.
-    pub fn encode_within(mut self, budget: usize) -> (Vec<u8>, bool) {
-        let shrunk = self
+    /// Takes from `names` those of the ports that the snapshot's keys have.
+    pub fn name_ports(&mut self, names: &BTreeMap<u32, String>) {
+        let keyed_by_port = self.header.scope.key.has(Field::Port);
+        let rows = self
             .elastic
-            .as_mut()
-            .is_some_and(|flows| elastic::shrink(flows, budget));
-        (self.encode(), shrunk)
+            .iter()
+            .filter(|_| keyed_by_port)
+            .flat_map(|flows| &flows.rows);
+        let used: BTreeSet<u32> = rows.map(|row| row.key.get(Field::Port) as u32).collect();
+        let named = |id| Some((id, names.get(&id)?.clone()));
+        self.header.ports = used.into_iter().filter_map(named).collect();
+    }
+
+    /// Encodes in `budget` bytes, if an empty snapshot fits in that. Returns also whether detail
+    /// had to be given up.
+    pub fn encode_within(mut self, budget: usize) -> (Vec<u8>, bool) {
+        let whole = self.encode();
+        let Some(flows) = self.elastic.as_mut().filter(|_| whole.len() > budget) else {
+            return (whole, false);
+        };
+        let bare = Self {
+            header: self.header.clone(),
+            elastic: None,
+        };
+        elastic::shrink(
+            flows,
+            budget.saturating_sub(bare.encode().len() + format::SECTION_PREFIX),
+        );
+        self.name_ports(&bare.header.ports);
+        (self.encode(), true)
     }
 }

@@ -113,17 +113,9 @@ fn merges_in_any_order_and_of_any_width_agree() {
 
 #[test]
 fn a_shrunk_snapshot_fits_and_stays_true() {
-    for budget in [300, 2000, 4000] {
-        let original = snapshot(1, 16_384);
-        let header_size = Snapshot {
-            elastic: None,
-            ..original.clone()
-        }
-        .encode()
-        .len()
-            + 8;
-        let (bytes, shrunk) = original.encode_within(budget);
-        assert!(shrunk && bytes.len() <= header_size + budget);
+    for budget in [700, 2000, 4000] {
+        let (bytes, shrunk) = snapshot(1, 16_384).encode_within(budget);
+        assert!(shrunk && bytes.len() <= budget);
         assert_true_to(&Snapshot::decode(&bytes).unwrap(), &[1]);
     }
 }

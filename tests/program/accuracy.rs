@@ -103,14 +103,7 @@ fn a_crowded_sketch_keeps_its_bounds_and_says_what_it_misses() {
     );
 
     for (flow, [_, bytes]) in truth.flows.iter().filter(|flow| flow.0.sport < 100) {
-        let lab::Flow {
-            src,
-            dst,
-            proto,
-            sport,
-            dport,
-        } = flow;
-        let filter = format!("src={src},dst={dst},proto={proto},sport={sport},dport={dport}");
+        let filter = flow.filter();
         let [_, lower, upper] =
             size(&scratch.json(&format!("flow crowd.sketch {filter}"))["rows"][0]);
         assert!((lower..=upper).contains(bytes));

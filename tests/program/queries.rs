@@ -90,20 +90,44 @@ fn flow_gives_one_row() {
 }
 
 #[test]
+fn answers_that_could_mislead_say_more() {
+    let scratch = small();
+    scratch.text("record small.pcap --output small.sketch");
+    for (words, expected) in [
+        ("top small.pcap in_port=1", "ports go by name"),
+        ("flow small.pcap --key src/8 src=10.0.0.1", "\n10.0.0.1 "),
+        ("flow small.pcap tcp", "3.00 kB"),
+        (
+            "top small.pcap --mode sampled --epsilon 1 --delta 0.4",
+            "--epsilon",
+        ),
+        ("top small.sketch --epoch 1s --json", "change no snapshot"),
+    ] {
+        assert!(scratch.text(words).contains(expected), "{words}");
+    }
+    assert_eq!(
+        scratch.json("top small.pcap --key port")["rows"][0]["key"]["port"],
+        "0"
+    );
+}
+
+#[test]
 fn last_counts_back_from_the_newest_epoch() {
     let scratch = small();
     scratch.text("record small.pcap --epoch 1s --output small.sketch");
     for source in ["small.pcap", "small.sketch"] {
-        let answer = scratch.json(&format!("top {source} --last 2s"));
+        // The newest epoch ends with the capture, half a second in.
+        let answer = scratch.json(&format!("top {source} --last 1500ms"));
         assert_eq!(
             rows(&answer),
             [(dns(), [200; 3]), (dns6(), [1300; 3])].into()
         );
         assert_eq!(
             (&answer["seconds"], &answer["notes"]),
-            (&json!(2.0), &json!([]))
+            (&json!(1.5), &json!([]))
         );
     }
+    assert_eq!(scratch.json("top small.sketch")["seconds"], 2.5);
     let answer = scratch.json("top small.sketch --last 10ms");
     assert!(
         answer["notes"][0]

@@ -54,16 +54,7 @@ fn show_top_and_flow() {
         top.lines().nth(4).unwrap(),
         &[&flow.src.to_string(), "pps", "exact"],
     );
-    let lab::Flow {
-        src,
-        dst,
-        proto,
-        sport,
-        dport,
-    } = flow;
-    let one = switch.json(&format!(
-        "sketch/flow nw_src={src},nw_dst={dst},proto={proto},sport={sport},dport={dport} --last 2h"
-    ));
+    let one = switch.json(&format!("sketch/flow {} --last 2h", flow.filter()));
     assert_eq!(
         lab::truth::rows(&one)[&flow],
         [Truth::of(&workload).flows[&flow][1]; 3]

@@ -116,6 +116,15 @@ fn a_flow_seen_by_two_threads_has_one_row_and_a_retired_thread_keeps_its_counts(
 }
 
 #[test]
+fn the_history_outlives_the_last_thread() {
+    let (mut roster, mut lane) = started("--memory 64KiB");
+    send(&mut lane, 3);
+    roster.remove_lane(1, START + 1);
+    roster.tick(START + SECOND);
+    assert_eq!(packets(&mut roster, ALL, START + 2 * SECOND), 3);
+}
+
+#[test]
 fn sampling_restarts_with_each_epoch() {
     const PERIOD: usize = 117_361;
     let (mut roster, mut lane) = started("--mode sampled --memory 64KiB");
@@ -200,8 +209,8 @@ fn memory_does_not_grow_with_the_number_of_flows() {
     }
     let status = roster.report(START + 6 * SECOND).remove(0).status.unwrap();
     assert!(status.table_bytes <= 2 * (256 << 10));
-    // Four compacted epochs with their headers, and the newest again in full.
-    assert!(status.history_bytes <= 4 * ((256 << 10) / 5 + 1024) + (256 << 10));
+    // Four compacted epochs, and the newest again in full.
+    assert!(status.history_bytes <= 4 * (256 << 10) / 5 + (256 << 10));
     assert_eq!(status.compacted_epochs, 6);
     let flows = read(&mut roster, ALL, START + 6 * SECOND).elastic.unwrap();
     assert_eq!(flows.total().packets, 4 * 200_000);

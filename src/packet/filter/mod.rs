@@ -58,6 +58,13 @@ impl Filter {
         (needed.and(self.fixed_bits()) == needed).then(|| mask.apply(self.value))
     }
 
+    /// Whether this filter fixes more of an address than a key under `mask` shows.
+    pub fn splits(&self, mask: &KeyMask) -> bool {
+        let shown = mask.for_version_of(&self.value);
+        let hidden = |field| mask.has(field) && self.mask.get(field) & !shown.get(field) != 0;
+        hidden(Field::Src) || hidden(Field::Dst)
+    }
+
     /// The whole fields and prefixes that this filter fixes, and the key that they make.
     pub fn as_key(&self) -> (KeyMask, FlowKey) {
         let fixed = self.fixed_bits();

@@ -74,6 +74,10 @@ impl Filter {
                 self.port_name = Some(text.to_owned());
                 (port_id(text).into(), field.all_ones())
             }
+            // OpenFlow adds 0x1000 to the number of a tag that is present.
+            (Field::Vlan, _) if name == "vlan_vid" => parse_masked(text, 0x1fff)
+                .filter(|(_, mask)| mask & field.all_ones() != 0)
+                .ok_or_else(|| format!("{name}: {text:?} is not a VLAN's number"))?,
             (Field::Proto, Some(proto)) => (proto.into(), field.all_ones()),
             _ => parse_masked(text, field.all_ones()).ok_or_else(|| {
                 let most = field.all_ones();

@@ -26,6 +26,7 @@ fn matches_as_written() {
         ("dport=0x400/0xfc00", [true, true]),
         ("tcp_src=53", [false, false]),
         ("vlan=7", [false, false]),
+        ("vlan_vid=0x1007", [false, false]),
     ] {
         let matched = [dns, dns6].map(|key| filter(text).matches(&key));
         assert_eq!(matched, expected, "{text}");
