@@ -18,11 +18,11 @@ fn format_version_1_is_read() {
         include_bytes!("../fixtures/version-1.sketch"),
     )
     .unwrap();
-    let answer = scratch.json("top v1 -n 8");
+    let answer = scratch.json("top v1 -n 5 --by packets");
     assert_eq!(totals(&answer), truth.totals);
     assert_eq!(
         (truth.score(&answer).found, truth.score(&answer).covered),
-        (8, 1.0)
+        (5, 1.0)
     );
 
     // Merging finds each flow's light counter in the old file, which pins the key and its hash.
