@@ -83,24 +83,26 @@ fn forwarding(tree: &str, workload: &Workload) -> Switch {
 }
 
 /// The patched switch with no monitor, and the unpatched one, take turns on one core. Where a
-/// process's memory happens to lie changes its speed, so both are started several times.
+/// process's memory happens to lie changes its speed, so both are started several times, in either order.
 fn cost_of_the_patch() {
     let (workload, mut ratios) = (Workload::switch(), Vec::new());
-    for _ in 0..5 {
-        let pair = ["ovs", "ovs-unpatched"].map(|tree| {
+    for patched_at in [0, 1].repeat(4) {
+        let mut trees = ["ovs-unpatched"; 2];
+        trees[patched_at] = "ovs";
+        let pair = trees.map(|tree| {
             let switch = forwarding(tree, &workload);
             switch.signal("STOP");
             switch
         });
         for _ in 0..ROUNDS {
-            let [patched, unpatched] = pair.each_ref().map(|switch| {
+            let rates = pair.each_ref().map(|switch| {
                 switch.signal("CONT");
                 sleep(SETTLE / 6);
                 let rate = rate_over(switch, SETTLE / 2);
                 switch.signal("STOP");
                 rate
             });
-            ratios.push(patched / unpatched);
+            ratios.push(rates[patched_at] / rates[1 - patched_at]);
         }
     }
     println!(

@@ -167,7 +167,7 @@ impl Options {
 
     /// The most that one epoch takes in a switch's history.
     pub fn stored_epoch_size(&self) -> usize {
-        self.memory / 5
+        self.memory / 10
     }
 
     pub fn epoch_ns(&self) -> u64 {
@@ -303,7 +303,7 @@ mod tests {
             ("--epoch 5", "unit"),
             ("--epoch 1ms", "10ms"),
             ("--history 0", "--history"),
-            ("--history 99999", "at most 5120"),
+            ("--history 99999", "at most 10240"),
             ("--filter 'udp", "quote"),
             ("--help", "--help"),
         ] {

@@ -48,8 +48,8 @@ impl Snapshot {
             }
         });
         out.extend(crc32fast::hash(&out).to_le_bytes());
-        out.shrink_to_fit();
-        out
+        // A copy, unlike a shrunk buffer, leaves no gap in the heap while a history keeps it.
+        out.as_slice().to_vec()
     }
 
     /// Takes the next snapshot's bytes from a file of them. `None` is the file's end.

@@ -210,7 +210,7 @@ fn memory_does_not_grow_with_the_number_of_flows() {
     let status = roster.report(START + 6 * SECOND).remove(0).status.unwrap();
     assert!(status.table_bytes <= 2 * (256 << 10));
     // Four compacted epochs, and the newest again in full.
-    assert!(status.history_bytes <= 4 * (256 << 10) / 5 + (256 << 10));
+    assert!(status.history_bytes <= 4 * (256 << 10) / 10 + (256 << 10));
     assert_eq!(status.compacted_epochs, 6);
     let flows = read(&mut roster, ALL, START + 6 * SECOND).elastic.unwrap();
     assert_eq!(flows.total().packets, 4 * 200_000);

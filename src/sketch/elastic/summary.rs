@@ -1,7 +1,7 @@
 //! What an Elastic Sketch held, in a form that lists, merges and shrinks.
 
 use std::borrow::Cow;
-use std::cmp::{Ordering, Reverse};
+use std::cmp::Reverse;
 
 use super::Light;
 use crate::sketch::{Error, Estimate, Key, KeyHasher, Weight};
@@ -87,8 +87,8 @@ impl<K: Key, W: Weight> ElasticSummary<K, W> {
 
     /// Adds the contents of a sketch that counted other packets, such as another thread's.
     ///
-    /// The seeds must be equal. The wider light part folds to the narrower, and at most four
-    /// times the larger heavy part's keys keep their names, so memory stays bounded.
+    /// The seeds must be equal. The wider light part folds to the narrower, and at most one
+    /// and a half times the larger heavy part's keys keep their names, so memory stays bounded.
     pub fn merge(&mut self, other: &Self) -> Result<(), Error> {
         if self.hasher.zip(other.hasher).is_some_and(|(a, b)| a != b) {
             return Err(Error::Mismatch("seeds"));
@@ -107,29 +107,29 @@ impl<K: Key, W: Weight> ElasticSummary<K, W> {
             weight: row.weight.plus(more),
             ..*row
         };
-        let mut rows = Vec::with_capacity(self.rows.len() + other.rows.len());
-        let (mut ours, mut theirs) = (&self.rows[..], &other.rows[..]);
+        // The rows merge in place, from the back, so that a long merge needs only one buffer.
+        let (mut ours, mut theirs) = (self.rows.len(), other.rows.len());
+        let mut merged = ours + theirs;
+        self.rows.extend_from_slice(&other.rows);
         loop {
-            let order = match (ours.first(), theirs.first()) {
-                (Some(a), Some(b)) => a.key.cmp(&b.key),
-                (Some(_), None) => Ordering::Less,
-                (None, Some(_)) => Ordering::Greater,
-                (None, None) => break,
+            let (a, b) = (self.rows[..ours].last(), other.rows[..theirs].last());
+            let (row, taken) = match (a, b) {
+                (Some(a), Some(b)) if a.key == b.key => (with(a, b.weight), [1, 1]),
+                (Some(a), b) if b.is_none_or(|b| a.key > b.key) => {
+                    (with(a, other_light.share(a.hash, noise[1])), [1, 0])
+                }
+                (_, Some(b)) => (with(b, self.light.share(b.hash, noise[0])), [0, 1]),
+                (_, None) => break,
             };
-            rows.push(match order {
-                Ordering::Less => with(&ours[0], other_light.share(ours[0].hash, noise[1])),
-                Ordering::Equal => with(&ours[0], theirs[0].weight),
-                Ordering::Greater => with(&theirs[0], self.light.share(theirs[0].hash, noise[0])),
-            });
-            ours = &ours[usize::from(order.is_le())..];
-            theirs = &theirs[usize::from(order.is_ge())..];
+            (ours, theirs, merged) = (ours - taken[0], theirs - taken[1], merged - 1);
+            self.rows[merged] = row;
         }
-        self.rows = rows;
+        self.rows.drain(..merged);
         self.light.merge(&other_light);
         self.hasher = self.hasher.or(other.hasher);
         self.capacity = self.capacity.max(other.capacity);
-        if self.rows.len() > 4 * self.capacity {
-            self.keep_largest(3 * self.capacity);
+        if self.rows.len() > self.capacity * 3 / 2 {
+            self.keep_largest(self.capacity * 5 / 4);
         }
         Ok(())
     }
