@@ -200,8 +200,8 @@ fn totals_hold_as_pmds_come_and_go_under_traffic() {
     switch.replay("left", file.path(), false);
     switch.replay("right", file.path(), false);
     for mask in ["0x3", "0x1", "0x3", "0x2"] {
-        set_pmd_mask(&switch, mask);
         let before = switch.received("left").0;
+        set_pmd_mask(&switch, mask);
         wait_until(|| switch.received("left").0 > before + 20_000);
     }
     stop_receiving(&switch, "left");
