@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::cycles::Meter;
 use super::history::{Encoded, History};
 use super::{Options, Shard, Thread};
-use crate::snapshot::{Counts, Identity, Seed, Snapshot};
+use crate::snapshot::{Counts, Identity, Seed, Snapshot, Totals};
 
 pub(super) struct Epochs {
     /// Of the running epoch.
@@ -49,11 +49,8 @@ pub(crate) struct Reading {
 pub(crate) struct Status {
     pub options: String,
     pub seconds: f64,
-    pub packets: u64,
-    pub bytes: u64,
-    pub unkeyed_packets: u64,
-    pub estimated: Vec<&'static str>,
-    pub skipped_packets: u64,
+    #[serde(flatten)]
+    pub totals: Totals,
     pub missed_epochs: u64,
     pub compacted_epochs: u64,
     pub epochs: usize,
@@ -157,9 +154,7 @@ impl Epochs {
                 )
             }
             Window::LastEpoch(_) if newest.is_empty() && self.history.len() == 0 => {
-                let epoch = humantime::format_duration(options.epoch)
-                    .to_string()
-                    .replace(' ', "");
+                let epoch = options.epoch_text();
                 return Err(format!(
                     "no epoch is complete yet; --last {epoch} includes the running one"
                 ));
@@ -183,15 +178,10 @@ impl Epochs {
     }
 
     pub fn status(&self, options: &Options, table_bytes: usize, now_ns: u64) -> Status {
-        let counts = &self.counts;
         Status {
             options: options.to_string(),
             seconds: now_ns.saturating_sub(self.started_ns) as f64 / 1e9,
-            packets: counts.total.packets,
-            bytes: counts.total.bytes,
-            unkeyed_packets: counts.unkeyed_packets(),
-            estimated: counts.estimated(),
-            skipped_packets: counts.skipped_packets,
+            totals: self.counts.totals(),
             missed_epochs: self.missed_epochs,
             compacted_epochs: self.history.compacted,
             epochs: self.history.len(),

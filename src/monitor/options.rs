@@ -170,6 +170,13 @@ impl Options {
         self.memory / 10
     }
 
+    /// The epoch's length as one word, as an option takes it.
+    pub fn epoch_text(&self) -> String {
+        humantime::format_duration(self.epoch)
+            .to_string()
+            .replace(' ', "")
+    }
+
     pub fn epoch_ns(&self) -> u64 {
         self.epoch.as_nanos() as u64
     }
@@ -199,9 +206,7 @@ impl fmt::Display for Options {
             bytes if bytes % (1 << 10) == 0 => format!("{}KiB", bytes >> 10),
             bytes => bytes.to_string(),
         };
-        let epoch = humantime::format_duration(self.epoch)
-            .to_string()
-            .replace(' ', "");
+        let epoch = self.epoch_text();
         write!(f, " --sketch elastic --memory {memory} --epoch {epoch}")?;
         write!(f, " --history {}", self.history)?;
         if self.seed != Seed::default() {

@@ -7,7 +7,7 @@ use serde::{Serialize, Serializer};
 use super::{Measure, units};
 use crate::packet::{Field, FlowKey, KeyMask};
 use crate::sketch::Estimate;
-use crate::snapshot::Header;
+use crate::snapshot::{Header, Totals};
 
 #[derive(Serialize)]
 pub(crate) struct Answer {
@@ -18,13 +18,8 @@ pub(crate) struct Answer {
     pub start: Option<String>,
     pub end: Option<String>,
     pub seconds: f64,
-    pub packets: u64,
-    pub bytes: u64,
-    pub unkeyed_packets: u64,
-    /// The totals above that are not exact.
-    pub estimated: Vec<&'static str>,
-    /// The packets that sampling passed over.
-    pub skipped_packets: u64,
+    #[serde(flatten)]
+    pub totals: Totals,
     #[serde(flatten)]
     pub body: Body,
 }
@@ -116,11 +111,7 @@ impl Answer {
             start: time(header.start_ns),
             end: time(header.end_ns),
             seconds: header.end_ns.saturating_sub(header.start_ns) as f64 / 1e9,
-            packets: header.counts.total.packets,
-            bytes: header.counts.total.bytes,
-            unkeyed_packets: header.counts.unkeyed_packets(),
-            estimated: header.counts.estimated(),
-            skipped_packets: header.counts.skipped_packets,
+            totals: header.counts.totals(),
             body,
         }
     }

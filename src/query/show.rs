@@ -88,19 +88,19 @@ fn lines(status: &Status) -> [(&'static str, String); 5] {
     );
     let totals = format!(
         "{} packets, {} bytes, {}{} unkeyed, in {}",
-        units::count(status.packets),
-        units::count(status.bytes),
-        if status.estimated.is_empty() {
+        units::count(status.totals.packets),
+        units::count(status.totals.bytes),
+        if status.totals.estimated.is_empty() {
             ""
         } else {
             "about "
         },
-        units::count(status.unkeyed_packets),
+        units::count(status.totals.unkeyed_packets),
         units::duration(status.seconds)
     );
     let loss = format!(
         "{} packets skipped by sampling, {} epochs missed, {} epochs compacted",
-        units::count(status.skipped_packets),
+        units::count(status.totals.skipped_packets),
         status.missed_epochs,
         status.compacted_epochs
     );

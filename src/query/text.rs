@@ -29,14 +29,14 @@ impl Answer {
         if let Some(start) = &self.start {
             write!(f, " {} from {start},", units::duration(self.seconds))?;
         }
-        match self.skipped_packets {
+        match self.totals.skipped_packets {
             0 => write!(f, " every packet counted")?,
             skipped => {
-                let counted = self.packets.saturating_sub(skipped);
+                let counted = self.totals.packets.saturating_sub(skipped);
                 write!(
                     f,
                     " {} of packets sampled",
-                    units::share(counted, self.packets)
+                    units::share(counted, self.totals.packets)
                 )?;
             }
         }
@@ -45,8 +45,8 @@ impl Answer {
         }
         writeln!(f)?;
         for (total, measure) in [
-            (self.packets, Measure::Packets),
-            (self.bytes, Measure::Bytes),
+            (self.totals.packets, Measure::Packets),
+            (self.totals.bytes, Measure::Bytes),
         ] {
             write!(f, "{}", units::amount(total, measure))?;
             match units::rate(total, measure, self.seconds) {
@@ -54,12 +54,16 @@ impl Answer {
                 None => write!(f, ", ")?,
             }
         }
-        let about = if self.estimated.contains(&"unkeyed_packets") {
+        let about = if self.totals.estimated.contains(&"unkeyed_packets") {
             "about "
         } else {
             ""
         };
-        writeln!(f, "{about}{} unkeyed", units::count(self.unkeyed_packets))
+        writeln!(
+            f,
+            "{about}{} unkeyed",
+            units::count(self.totals.unkeyed_packets)
+        )
     }
 
     fn flow_table(&self, by: Measure, rows: &[Row], other: Option<Estimate>) -> Table {
@@ -80,9 +84,9 @@ impl Answer {
         );
 
         let total = if by == Measure::Packets {
-            self.packets
+            self.totals.packets
         } else {
-            self.bytes
+            self.totals.bytes
         };
         let size_cells = |size: Estimate| {
             [

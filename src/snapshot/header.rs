@@ -64,14 +64,27 @@ impl Counts {
         self.skipped_packets > 0 || self.largest_weight > 1
     }
 
-    pub fn unkeyed_packets(&self) -> u64 {
-        self.unkeyed.packets.min(self.total.packets)
+    pub fn totals(&self) -> Totals {
+        Totals {
+            packets: self.total.packets,
+            bytes: self.total.bytes,
+            unkeyed_packets: self.unkeyed.packets.min(self.total.packets),
+            estimated: Vec::from_iter(self.is_sampled().then_some("unkeyed_packets")),
+            skipped_packets: self.skipped_packets,
+        }
     }
+}
 
-    /// The names of the totals that are not exact.
-    pub fn estimated(&self) -> Vec<&'static str> {
-        Vec::from_iter(self.is_sampled().then_some("unkeyed_packets"))
-    }
+/// [`Counts`] as every answer and `sketch/show` give them. This form is not stored.
+#[derive(Serialize)]
+pub(crate) struct Totals {
+    pub packets: u64,
+    pub bytes: u64,
+    pub unkeyed_packets: u64,
+    /// The totals above that are not exact.
+    pub estimated: Vec<&'static str>,
+    /// The packets that sampling passed over.
+    pub skipped_packets: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

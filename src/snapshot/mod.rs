@@ -13,7 +13,7 @@ mod wire;
 use std::collections::{BTreeMap, BTreeSet};
 
 pub(crate) use format::{FormatError, MAGIC};
-pub(crate) use header::{Counts, Header, Identity};
+pub(crate) use header::{Counts, Header, Identity, Totals};
 pub(crate) use scope::{Scope, Seed};
 
 use crate::packet::{Field, FlowKey};

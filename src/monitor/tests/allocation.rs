@@ -80,7 +80,7 @@ fn observing_never_allocates_across_epochs_and_queries() {
         assert_eq!(
             statuses
                 .iter()
-                .map(|status| status.packets)
+                .map(|status| status.totals.packets)
                 .collect::<Vec<_>>(),
             [sent; 3]
         );

@@ -88,7 +88,7 @@ fn a_stepped_clock_loses_nothing_and_missed_epochs_are_counted() {
         assert_eq!(packets(&mut roster, Window::LastEpoch(None), now), 5);
     }
     let status = roster.report(START - 99 * SECOND).remove(0).status.unwrap();
-    assert_eq!((status.packets, status.missed_epochs), (15, 3));
+    assert_eq!((status.totals.packets, status.missed_epochs), (15, 3));
 }
 
 #[test]
@@ -191,7 +191,7 @@ fn a_panic_while_counting_disables_that_monitor_alone() {
     send(&mut lane, 2);
     let reports = roster.report(START + 1);
     assert!(!reports[0].running && reports[0].error.as_ref().unwrap().contains("on purpose"));
-    assert_eq!(reports[1].status.as_ref().unwrap().packets, 3);
+    assert_eq!(reports[1].status.as_ref().unwrap().totals.packets, 3);
     assert!(roster.read("m", ALL, START + 2).is_err());
 }
 

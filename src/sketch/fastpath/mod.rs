@@ -30,7 +30,7 @@ use std::cmp::Reverse;
 
 use table::{Bounds, FlowTable};
 
-use super::{Error, Estimate, Key, WeightedSketch, check_batch, prefault};
+use super::{Error, Estimate, Key, WeightedSketch, check_batch, prefault, require};
 
 /// Tracks the heaviest flows in a small table, with certain bounds on each.
 ///
@@ -69,12 +69,11 @@ impl<K: Key> FastPath<K> {
     ///
     /// [`Error::Parameter`] unless `capacity` is from 1 to 2²⁴; [`Error::OutOfMemory`].
     pub fn new(capacity: usize, seed: u64) -> Result<Self, Error> {
-        if !(1..=1 << 24).contains(&capacity) {
-            return Err(Error::Parameter {
-                name: "capacity",
-                expected: "from 1 to 16777216",
-            });
-        }
+        require(
+            (1..=1 << 24).contains(&capacity),
+            "capacity",
+            "from 1 to 16777216",
+        )?;
         Ok(Self {
             table: FlowTable::new(capacity + 1, seed)?,
             capacity,

@@ -18,7 +18,7 @@ use std::cmp::Ordering;
 pub use amortized::AmortizedQMax;
 pub use worst_case::QMax;
 
-use super::Error;
+use super::{Error, require};
 
 #[derive(Clone, Copy, Default)]
 struct Item<T> {
@@ -55,28 +55,13 @@ impl Threshold {
 
 /// Checks the parameters, and returns how many items to hold beyond `q`: at least one.
 fn spare_items(q: usize, gamma: f64) -> Result<usize, Error> {
-    if !(1..=1 << 28).contains(&q) {
-        return Err(Error::Parameter {
-            name: "q",
-            expected: "from 1 to 268435456",
-        });
-    }
-    if !(0.001..=10.0).contains(&gamma) {
-        return Err(Error::Parameter {
-            name: "gamma",
-            expected: "from 0.001 to 10",
-        });
-    }
+    require((1..=1 << 28).contains(&q), "q", "from 1 to 268435456")?;
+    require((0.001..=10.0).contains(&gamma), "gamma", "from 0.001 to 10")?;
     Ok((q as f64 * gamma).ceil() as usize)
 }
 
 fn check_batch<T>(ids: &[T], values: &[f64]) -> Result<(), Error> {
-    if ids.len() != values.len() {
-        return Err(Error::Parameter {
-            name: "values",
-            expected: "as many as the ids",
-        });
-    }
+    require(ids.len() == values.len(), "values", "as many as the ids")?;
     // Without an early exit, this is vectorised.
     if values.iter().fold(false, |nan, value| nan | value.is_nan()) {
         return Err(Error::NotANumber);
