@@ -1,6 +1,6 @@
 //! Exact counts, and how far an answer is from them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::env;
 use std::fs;
 use std::io::{self, Write};
@@ -17,6 +17,8 @@ pub struct Truth {
     pub totals: [u64; 3],
     /// Each flow's packets and bytes.
     pub flows: HashMap<Flow, [u64; 2]>,
+    /// How many of all flows have each number of packets.
+    pub sizes: BTreeMap<u64, u64>,
 }
 
 /// How good a `top` answer is.
@@ -44,6 +46,9 @@ impl Truth {
                 truth.totals[at] += amount;
             }
         }
+        for [packets, _] in truth.flows.values() {
+            *truth.sizes.entry(*packets).or_default() += 1;
+        }
         truth
     }
 
@@ -59,7 +64,63 @@ impl Truth {
         Self {
             totals: totals(&json),
             flows,
+            sizes: serde_json::from_value::<Vec<_>>(json["flows_by_packet_count"].clone())
+                .map_or_else(|_| BTreeMap::new(), BTreeMap::from_iter),
         }
+    }
+
+    /// Checks the accuracy that a default monitor promises for a `summary` and a `sizes` answer.
+    #[track_caller]
+    pub fn assert_census(&self, label: &str, summary: &Value, sizes: &Value) {
+        let classes = || {
+            self.sizes
+                .iter()
+                .map(|(&size, &flows)| (size as f64, flows as f64))
+        };
+        let packets: f64 = classes().map(|(size, flows)| size * flows).sum();
+        let distinct: f64 = classes().map(|(_, flows)| flows).sum();
+        let bits = |(size, flows): (f64, f64)| flows * size / packets * (packets / size).log2();
+        let errors = [
+            ("distinct", distinct),
+            ("entropy_bits", classes().map(bits).sum()),
+        ]
+        .map(|(name, truth)| {
+            let [estimate, lower, upper] =
+                ["estimate", "lower", "upper"].map(|it| summary[name][it].as_f64().unwrap());
+            assert!(
+                (lower..=upper).contains(&truth),
+                "{name} is {truth}: {summary}"
+            );
+            (estimate / truth - 1.0).abs()
+        });
+        let (mut unmatched, mut apart, mut both) = (self.sizes.clone(), 0, distinct);
+        for class in sizes["sizes"].as_array().unwrap() {
+            let [size, flows] = ["size", "flows"].map(|name| class[name].as_u64().unwrap());
+            apart += flows.abs_diff(unmatched.remove(&size).unwrap_or(0));
+            both += flows as f64;
+        }
+        let weighted = 2.0 * (apart + unmatched.values().sum::<u64>()) as f64 / both;
+        println!("{label}: distinct and entropy off by {errors:?}, sizes by {weighted}");
+        assert!(errors[0] <= 0.02 && errors[1] <= 0.01 && weighted <= 0.05);
+    }
+
+    /// The F1 score of a `changers` answer for `share` of the total change, whose bounds must hold.
+    pub fn changers_f1(&self, later: &Self, share: f64, answer: &Value) -> f64 {
+        let measure = usize::from(answer["by"] == "bytes");
+        let size =
+            |truth: &Self, flow: &Flow| truth.flows.get(flow).map_or(0, |it| it[measure] as i64);
+        let change = |flow: &Flow| size(later, flow) - size(self, flow);
+        let flows: HashSet<&Flow> = self.flows.keys().chain(later.flows.keys()).collect();
+        let total: i64 = flows.iter().map(|flow| change(flow).abs()).sum();
+        let is_changer = |flow: &Flow| change(flow).abs() as f64 > share * total as f64;
+        let rows = answer["rows"].as_array().unwrap();
+        let found = rows.iter().filter(|row| {
+            let [lower, upper] = ["lower", "upper"].map(|name| row[name].as_i64().unwrap());
+            assert!((lower..=upper).contains(&change(&flow(row))), "{row}");
+            is_changer(&flow(row))
+        });
+        let changers = flows.iter().filter(|flow| is_changer(flow)).count();
+        2.0 * found.count() as f64 / (rows.len() + changers) as f64
     }
 
     /// Scores a `top` answer, after checking that no flow has two rows.
@@ -113,13 +174,14 @@ pub fn size(row: &Value) -> [u64; 3] {
     ["estimate", "lower", "upper"].map(|name| row[name].as_u64().unwrap())
 }
 
+fn flow(row: &Value) -> Flow {
+    Flow::from_json(["src", "dst", "proto", "sport", "dport"].map(|name| &row["key"][name]))
+}
+
 /// An answer's rows by five-tuple.
 pub fn rows(answer: &Value) -> HashMap<Flow, [u64; 3]> {
-    let row = |row: &Value| {
-        let fields = ["src", "dst", "proto", "sport", "dport"].map(|name| &row["key"][name]);
-        (Flow::from_json(fields), size(row))
-    };
-    answer["rows"].as_array().unwrap().iter().map(row).collect()
+    let rows = answer["rows"].as_array().unwrap().iter();
+    rows.map(|row| (flow(row), size(row))).collect()
 }
 
 /// A path in the folder of real traffic, or `None` after saying that the test is skipped.

@@ -42,6 +42,31 @@ impl Workload {
         }
     }
 
+    /// A fresh draw from the same Zipf workload, after a tenth of its flows swap ranks.
+    pub fn next_epoch(&self, seed: u64) -> Self {
+        let (mut flows, mut rng) = (self.flows.clone(), crate::rng(!seed));
+        let count = flows.len();
+        for _ in 0..count / 20 {
+            flows.swap(rng.random_range(0..count), rng.random_range(0..count));
+        }
+        Self {
+            flows,
+            ..Self::zipf(self.packets.len(), count, seed)
+        }
+    }
+
+    /// Makes one packet in `every` a small one of a new flow, from somewhere in 198.18.0.0/16.
+    pub fn with_flood(mut self, every: usize) -> Self {
+        let mut rng = crate::rng(every as u64);
+        for packet in self.packets.iter_mut().step_by(every) {
+            let mut flow = Flow::new("198.18.0.0", "192.0.2.1", 17, rng.random(), rng.random());
+            flow.src = Ipv4Addr::new(198, 18, rng.random(), rng.random()).into();
+            *packet = self.flows.len() as u32;
+            self.flows.push((flow, 64));
+        }
+        self
+    }
+
     /// Packets drawn from random five-tuples with Zipf exponent 1. A flow's frames have 64, 576 or
     /// 1,500 bytes, as 7 : 4 : 1.
     pub fn zipf(packets: usize, flows: usize, seed: u64) -> Self {

@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::{BitAnd, BitOr, BitXor};
 
 use super::Field;
+use super::field::prefix_mask;
 use crate::sketch::{Key, KeyHasher};
 
 /// What identifies a flow: addresses, protocol, ports, VLAN, input port and tunnel.
@@ -39,7 +40,7 @@ impl Hash for FlowKey {
 impl FlowKey {
     /// `ports` is the source port above the destination port, as on the wire.
     #[inline(always)]
-    pub(super) fn ipv4(src: u32, dst: u32, proto: u8, ports: u32) -> Self {
+    pub(crate) fn ipv4(src: u32, dst: u32, proto: u8, ports: u32) -> Self {
         Self::transport(4, proto, ports)
             .with(Field::Src, u128::from(src) << 96)
             .with(Field::Dst, u128::from(dst) << 96)
@@ -86,6 +87,14 @@ impl FlowKey {
     #[inline(always)]
     pub(crate) fn is_ipv6(&self) -> bool {
         self.get(Field::Version) == 6
+    }
+
+    /// The key that has only the first `length` bits of one address of this one.
+    #[inline(always)]
+    pub(crate) fn prefix(&self, field: Field, length: u32) -> Self {
+        Self::default()
+            .with(Field::Version, self.get(Field::Version))
+            .with(field, self.get(field) & prefix_mask(length))
     }
 
     pub(crate) fn address(&self, field: Field) -> IpAddr {

@@ -58,10 +58,22 @@ impl KeyMask {
         Field::NAMED.into_iter().filter(|&field| self.has(field))
     }
 
-    /// The prefix length of an address in `key`, unless the address is whole.
+    /// The prefix length of an address in `key`.
+    #[inline]
+    pub fn length(&self, field: Field, key: &FlowKey) -> u32 {
+        self.for_version_of(key).get(field).leading_ones()
+    }
+
+    /// That length, unless the address is whole.
     pub fn prefix_length(&self, field: Field, key: &FlowKey) -> Option<u32> {
-        let length = self.for_version_of(key).get(field).count_ones();
+        let length = self.length(field, key);
         (length < if key.is_ipv6() { 128 } else { 32 }).then_some(length)
+    }
+
+    /// This mask without any other field than the address `field`.
+    pub fn only(&self, field: Field) -> Self {
+        let [ipv4, ipv6] = [self.ipv4, self.ipv6].map(|mask| mask.get(field).leading_ones());
+        Self::default().with(field, ipv4, ipv6)
     }
 }
 

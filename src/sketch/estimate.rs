@@ -46,6 +46,21 @@ impl<W: Weight> Estimate<W> {
             upper: self.upper.plus(other.upper),
         }
     }
+
+    /// The estimate of a difference, where less than nothing counts as 0.
+    pub(crate) fn minus(self, other: Self) -> Self {
+        Self {
+            estimate: self.estimate.minus(other.estimate),
+            lower: self.lower.minus(other.upper),
+            upper: self.upper.minus(other.lower),
+        }
+    }
+}
+
+impl<W: Weight> std::iter::Sum for Estimate<W> {
+    fn sum<I: Iterator<Item = Self>>(terms: I) -> Self {
+        terms.fold(Self::default(), Self::plus)
+    }
 }
 
 impl Estimate {

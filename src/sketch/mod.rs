@@ -1,23 +1,35 @@
 //! The algorithms, generic over keys. Nothing here starts a thread, does I/O or knows of OVS.
 
+mod diversity;
 pub(crate) mod elastic;
+mod em;
 mod estimate;
 mod fastpath;
 mod hash;
+pub(crate) mod listed;
 mod prefault;
 mod qmax;
+mod rows;
 pub(crate) mod skipper;
 mod tables;
 mod weight;
 
-pub use elastic::{Counter, Elastic, ElasticSummary, TrafficCounter};
+pub(crate) use diversity::{Distribution, Diversity};
+pub use elastic::{
+    Compression, Counter, Elastic, ElasticModel, ElasticSummary, TrafficCounter, Variant,
+};
 pub use estimate::Estimate;
 pub use fastpath::FastPath;
 pub use hash::{Key, KeyHasher};
+pub use listed::{CountMin, CountSketch, SpaceSaving, UnivMon};
 pub use qmax::{AmortizedQMax, QMax};
+pub(crate) use rows::Row;
 pub use skipper::{Sampled, Skipper};
 pub(crate) use weight::Measures;
 pub use weight::{Traffic, Weight};
+
+pub(crate) const LEAST_MEMORY: usize = 4 << 10;
+pub(crate) const MOST_MEMORY: usize = 256 << 20;
 
 /// A sketch that sums a weight for each key.
 pub trait WeightedSketch<K> {
@@ -35,6 +47,11 @@ fn check_batch<K, W>(keys: &[K], weights: &[W]) -> Result<(), Error> {
         "weights",
         "as many as the keys",
     )
+}
+
+fn check_memory(memory: usize) -> Result<(), Error> {
+    let allowed = (LEAST_MEMORY..=MOST_MEMORY).contains(&memory);
+    require(allowed, "memory", "from 4 KiB to 256 MiB")
 }
 
 fn require(holds: bool, name: &'static str, expected: &'static str) -> Result<(), Error> {

@@ -22,6 +22,11 @@ impl Traffic {
             bytes: length.into(),
         }
     }
+
+    #[inline(always)]
+    pub(crate) fn times(self, count: u64) -> Self {
+        self.zip(self, |amount, _| amount.saturating_mul(count))
+    }
 }
 
 /// `u64` or [`Traffic`].

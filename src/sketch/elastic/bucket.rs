@@ -34,7 +34,7 @@ pub(super) struct Ballot {
     pub negative_votes: u64,
     /// The least of `votes`.
     fewest_votes: u32,
-    /// A bit for each slot whose key came by eviction, and so may have weight in the light part.
+    /// A bit for each slot whose key came by eviction or after a resize, and so may have weight in the light part.
     pub late: u8,
 }
 

@@ -3,6 +3,7 @@
 use std::hint::select_unpredictable;
 
 use super::bucket::{self, Ballot, Bits, Bucket, Path, Portable, SLOTS, Scan};
+use super::shed::Shedding;
 use super::{Counter, Entry, light};
 use crate::sketch::tables::prefetch;
 use crate::sketch::weight::Measures;
@@ -20,37 +21,51 @@ pub(super) struct Parts<'a, K, C: Counter> {
     pub width_bits: u32,
     pub light_total: &'a mut C::Weight,
     pub hasher: &'a KeyHasher,
+    pub shedding: Option<&'a mut Shedding<C::Weight>>,
 }
 
 #[inline(always)]
-fn votes(weight: impl Measures) -> u32 {
+pub(super) fn votes(weight: impl Measures) -> u32 {
     weight.importance().min(u32::MAX.into()) as u32
 }
 
+// With `HEAVY_ONLY`, what would go to the light part is shed instead.
 impl<K: Key, C: Counter> Parts<'_, K, C> {
     pub fn insert_one(mut self, key: &K, weight: C::Weight) {
         let hash = key.hash_with(self.hasher);
-        self.insert_hashed(Portable, key, hash, weight);
+        self.insert_hashed::<false>(Portable, key, hash, weight);
     }
 
-    pub fn insert_all(self, path: Path, keys: &[K], weights: &[C::Weight]) {
+    pub fn insert_all<const HEAVY_ONLY: bool>(self, path: Path, keys: &[K], weights: &[C::Weight]) {
         match path {
-            Path::Portable => self.insert_batches(Portable, keys, weights),
+            Path::Portable => self.insert_batches::<HEAVY_ONLY>(Portable, keys, weights),
             #[cfg(target_arch = "x86_64")]
             #[allow(unsafe_code)]
             // SAFETY: an `Avx2` exists only where the processor has these features.
-            Path::Avx2(scan) => unsafe { self.insert_batches_avx2(scan, keys, weights) },
+            Path::Avx2(scan) => unsafe {
+                self.insert_batches_avx2::<HEAVY_ONLY>(scan, keys, weights)
+            },
         }
     }
 
     #[cfg(target_arch = "x86_64")]
     #[target_feature(enable = "avx2,bmi1,bmi2")]
-    fn insert_batches_avx2(self, scan: bucket::Avx2, keys: &[K], weights: &[C::Weight]) {
-        self.insert_batches(scan, keys, weights);
+    fn insert_batches_avx2<const HEAVY_ONLY: bool>(
+        self,
+        scan: bucket::Avx2,
+        keys: &[K],
+        weights: &[C::Weight],
+    ) {
+        self.insert_batches::<HEAVY_ONLY>(scan, keys, weights);
     }
 
     #[inline(always)]
-    fn insert_batches(mut self, scan: impl Scan, keys: &[K], weights: &[C::Weight]) {
+    fn insert_batches<const HEAVY_ONLY: bool>(
+        mut self,
+        scan: impl Scan,
+        keys: &[K],
+        weights: &[C::Weight],
+    ) {
         let mut hashes = [0u64; BATCH];
         let mut places = [0usize; BATCH];
         for (keys, weights) in keys.chunks(BATCH).zip(weights.chunks(BATCH)) {
@@ -73,7 +88,7 @@ impl<K: Key, C: Counter> Parts<'_, K, C> {
                 let cell = light::first_cell(hash, self.width_bits);
                 let counter = self.counters.as_ptr().wrapping_add(cell);
                 prefetch::<u8>(select_unpredictable(
-                    found != 0,
+                    HEAVY_ONLY || found != 0,
                     entry.cast(),
                     counter.cast(),
                 ));
@@ -105,7 +120,7 @@ impl<K: Key, C: Counter> Parts<'_, K, C> {
                 let index = bucket::index(hash, self.buckets.len());
                 let ballot = &mut self.ballots[index];
                 if ballot.resists(votes(weights[at])) {
-                    self.add_light(hash, weights[at]);
+                    self.turn_away::<HEAVY_ONLY>(hash, index, weights[at]);
                 } else {
                     let weakest = index * SLOTS + scan.weakest(ballot);
                     prefetch(self.entries.as_ptr().wrapping_add(weakest));
@@ -115,13 +130,19 @@ impl<K: Key, C: Counter> Parts<'_, K, C> {
 
             // Each looks again, since an earlier one may have admitted its key.
             for at in Bits(undecided) {
-                self.insert_hashed(scan, &keys[at], hashes[at % BATCH], weights[at]);
+                self.insert_hashed::<HEAVY_ONLY>(scan, &keys[at], hashes[at % BATCH], weights[at]);
             }
         }
     }
 
     #[inline(always)]
-    fn insert_hashed(&mut self, scan: impl Scan, key: &K, hash: u64, weight: C::Weight) {
+    fn insert_hashed<const HEAVY_ONLY: bool>(
+        &mut self,
+        scan: impl Scan,
+        key: &K,
+        hash: u64,
+        weight: C::Weight,
+    ) {
         let index = bucket::index(hash, self.buckets.len());
         let (bucket, ballot) = (&mut self.buckets[index], &mut self.ballots[index]);
         let entries = &mut self.entries[index * SLOTS..][..SLOTS];
@@ -133,16 +154,21 @@ impl<K: Key, C: Counter> Parts<'_, K, C> {
             return;
         }
         if ballot.resists(votes(weight)) {
-            return self.add_light(hash, weight);
+            return self.turn_away::<HEAVY_ONLY>(hash, index, weight);
         }
 
         let slot = scan.weakest(ballot);
         let occupied = ballot.votes[slot] != 0;
         if occupied {
-            ballot.set_votes(slot, votes(entries[slot].weight));
+            let inherited = self
+                .shedding
+                .as_ref()
+                .map(|it| it.inherited[index * SLOTS + slot]);
+            let held = entries[slot].weight.plus(inherited.unwrap_or_default());
+            ballot.set_votes(slot, votes(held));
             if !ballot.outvotes(ballot.votes[slot], votes(weight)) {
                 ballot.negative_votes += u64::from(votes(weight));
-                return self.add_light(hash, weight);
+                return self.turn_away::<HEAVY_ONLY>(hash, index, weight);
             }
         }
         ballot.set_votes(slot, votes(weight));
@@ -150,13 +176,30 @@ impl<K: Key, C: Counter> Parts<'_, K, C> {
         ballot.negative_votes = 0;
         ballot.late |= u8::from(occupied) << slot;
         let evicted = std::mem::replace(&mut entries[slot], Entry { key: *key, weight });
-        if occupied {
-            self.add_light(evicted.key.hash_with(self.hasher), evicted.weight);
+        if !occupied {
+            return;
+        }
+        match &mut self.shedding {
+            Some(shedding) if HEAVY_ONLY => {
+                let inherited = shedding.bequeath(index * SLOTS + slot, evicted.weight);
+                return ballot.set_votes(slot, votes(weight.plus(inherited)));
+            }
+            Some(shedding) => shedding.inherited[index * SLOTS + slot] = C::Weight::default(),
+            None => {}
+        }
+        self.add_light(evicted.key.hash_with(self.hasher), evicted.weight);
+    }
+
+    #[inline(always)]
+    fn turn_away<const HEAVY_ONLY: bool>(&mut self, hash: u64, bucket: usize, weight: C::Weight) {
+        match &mut self.shedding {
+            Some(shedding) if HEAVY_ONLY => shedding.discard(bucket, weight),
+            _ => self.add_light(hash, weight),
         }
     }
 
     #[inline(always)]
-    fn add_light(&mut self, hash: u64, weight: C::Weight) {
+    pub fn add_light(&mut self, hash: u64, weight: C::Weight) {
         *self.light_total = self.light_total.plus(weight);
         for cell in light::cells(hash, C::ROWS, self.width_bits) {
             self.counters[cell].add(weight);

@@ -1,6 +1,7 @@
 //! The light part: a Count-Min sketch of the weight that the heavy part turned away.
 
-use crate::sketch::{Estimate, Traffic, Weight};
+use super::Compression;
+use crate::sketch::{Estimate, Traffic, Weight, em};
 
 /// The type of an [`Elastic`](super::Elastic) sketch's light counters, which decides what it sums.
 ///
@@ -151,8 +152,26 @@ impl<W: Weight> Light<W> {
         W::median(&mut sample)
     }
 
-    /// What the light part may hold of the key with this hash.
-    pub(super) fn share(&self, hash: u64, noise: W) -> Estimate<W> {
+    /// How many keys typically share a key's counter, itself included, by linear counting.
+    pub(super) fn sharers(&self) -> u64 {
+        let sample = &self.counters[..self.counters.len().min(1024)];
+        let empty = sample.iter().filter(|counter| counter.is_zero()).count();
+        match self.rows {
+            1 if !sample.is_empty() => {
+                // The median of a Poisson count is about a third above its mean, rounded down.
+                1 + (em::load(empty as f64 / sample.len() as f64, sample.len()) + 1.0 / 3.0) as u64
+            }
+            _ => 1,
+        }
+    }
+
+    /// What the light part may hold of a key, by its hash.
+    pub(super) fn shares(&self) -> impl Fn(u64) -> Estimate<W> {
+        let noise = self.noise();
+        move |hash| self.share(hash, noise)
+    }
+
+    fn share(&self, hash: u64, noise: W) -> Estimate<W> {
         let cells = cells(hash, self.rows, self.width_bits);
         let counters = cells.filter_map(|cell| self.counters.get(cell).copied());
         let counter = counters.reduce(W::least).unwrap_or_default();
@@ -192,13 +211,17 @@ impl<W: Weight> Light<W> {
         }
     }
 
-    /// Sums neighbouring counters until a row has at most 2 to the power `width_bits`.
-    pub fn fold_to(&mut self, width_bits: u32) {
-        if width_bits < self.width_bits {
-            let groups = self.counters.chunks(1 << (self.width_bits - width_bits));
-            self.counters = groups.map(sum).collect();
-            self.width_bits = width_bits;
+    /// Joins neighbouring counters until a row has at most 2 to the power `width_bits`.
+    pub(super) fn fold_to(&mut self, width_bits: u32, how: Compression) {
+        while self.width_bits > width_bits {
+            self.counters = how.halve(&self.counters);
+            self.width_bits -= 1;
         }
+    }
+
+    /// Whether each counter is the sum of its keys. A maximum or a full counter is only a bound.
+    pub fn holds_sums(&self) -> bool {
+        sum(&self.counters[..self.counters.len() / self.rows]) == self.total
     }
 
     /// Adds a light part of the same width.

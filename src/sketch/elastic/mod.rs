@@ -12,25 +12,37 @@
 //! From "Elastic Sketch: Adaptive and Fast Network-wide Measurements", software version.
 
 mod bucket;
+mod census;
+mod change;
+mod compression;
 mod insert;
 mod light;
+mod model;
+mod resize;
+mod shed;
 mod summary;
 #[cfg(test)]
 mod tests;
 
 use bucket::{Ballot, Bucket, Path, Portable, SLOTS, Scan};
+pub use compression::Compression;
 use insert::Parts;
 pub(crate) use light::Light;
 pub use light::{Counter, TrafficCounter};
+pub use model::{ElasticModel, Variant};
+pub(crate) use shed::Shed;
+use shed::Shedding;
 pub use summary::ElasticSummary;
-pub(crate) use summary::Row;
 
+use super::rows::Row;
 use super::tables::Tables;
 use super::weight::Measures;
-use super::{Error, Estimate, Key, KeyHasher, WeightedSketch, check_batch, prefault, require};
+use super::{
+    Error, Estimate, Key, KeyHasher, WeightedSketch, check_batch, check_memory, prefault, require,
+};
 
-pub(crate) const LEAST_MEMORY: usize = 4 << 10;
-pub(crate) const MOST_MEMORY: usize = 256 << 20;
+/// A light part never has fewer than 2 to this power counters in a row.
+pub(crate) const NARROWEST_BITS: u32 = 3;
 
 /// A heavy slot's full key, and its weight since it was admitted.
 #[derive(Clone, Copy, Default)]
@@ -60,6 +72,10 @@ pub struct Elastic<K, C: Counter = TrafficCounter> {
     width_bits: u32,
     /// All the weight in the light part, which bounds a saturated counter.
     light_total: C::Weight,
+    /// Present if the sketch can insert into its heavy part alone.
+    shedding: Option<Shedding<C::Weight>>,
+    /// The buckets that its memory has room for. It may use fewer.
+    most_buckets: usize,
     hasher: KeyHasher,
     path: Path,
 }
@@ -69,19 +85,36 @@ impl<K: Key, C: Counter> Elastic<K, C> {
     ///
     /// Sketches with the same `seed` can merge, whatever their sizes.
     pub fn new(memory: usize, seed: u64) -> Result<Self, Error> {
-        let allowed = (LEAST_MEMORY..=MOST_MEMORY).contains(&memory);
-        require(allowed, "memory", "from 4 KiB to 256 MiB")?;
+        Self::with_shedding(memory, seed, false)
+    }
+
+    /// As [`Self::new`]. If it `may_shed`, some memory goes to bounding what
+    /// [`Self::insert_heavy_only`] loses.
+    pub(crate) fn with_shedding(memory: usize, seed: u64, may_shed: bool) -> Result<Self, Error> {
+        check_memory(memory)?;
         let width_bits = (memory / 8 * C::EIGHTHS_OF_MEMORY / size_of::<C>() / C::ROWS).ilog2();
-        let counters = C::ROWS << width_bits;
-        let bucket_size = size_of::<(Bucket, Ballot)>() + SLOTS * size_of::<Entry<K, C::Weight>>();
-        let buckets = (memory - counters * size_of::<C>()) / bucket_size;
+        let bucket_size = size_of::<(Bucket, Ballot)>()
+            + SLOTS * size_of::<Entry<K, C::Weight>>()
+            + usize::from(may_shed) * Shedding::<C::Weight>::BUCKET_SIZE;
+        let buckets = (memory - (C::ROWS << width_bits) * size_of::<C>()) / bucket_size;
         require(buckets > 0, "memory", "enough for eight keys")?;
+        Self::allocate(buckets, width_bits, may_shed, KeyHasher::new(seed))
+    }
+
+    fn allocate(
+        buckets: usize,
+        width_bits: u32,
+        may_shed: bool,
+        hasher: KeyHasher,
+    ) -> Result<Self, Error> {
         Ok(Self {
-            tables: Tables::new([buckets, buckets * SLOTS, counters])?,
+            tables: Tables::new([buckets, buckets * SLOTS, C::ROWS << width_bits])?,
             ballots: prefault::table(buckets, Ballot::default())?,
             width_bits,
             light_total: C::Weight::default(),
-            hasher: KeyHasher::new(seed),
+            shedding: may_shed.then(|| Shedding::new(buckets)).transpose()?,
+            most_buckets: buckets,
+            hasher,
             path: Path::fastest(),
         })
     }
@@ -101,7 +134,13 @@ impl<K: Key, C: Counter> Elastic<K, C> {
     /// [`Self::insert_batch`], for callers whose lengths are equal by construction.
     pub(crate) fn insert_all(&mut self, keys: &[K], weights: &[C::Weight]) {
         let path = self.path;
-        self.parts().insert_all(path, keys, weights);
+        self.parts().insert_all::<false>(path, keys, weights);
+    }
+
+    /// As [`Self::insert_all`], but leaves the light part alone if the sketch may shed.
+    pub(crate) fn insert_heavy_only(&mut self, keys: &[K], weights: &[C::Weight]) {
+        let path = self.path;
+        self.parts().insert_all::<true>(path, keys, weights);
     }
 
     /// The weight of `key`, with certain bounds.
@@ -111,18 +150,23 @@ impl<K: Key, C: Counter> Elastic<K, C> {
         let index = bucket::index(hash, buckets.len());
         let bucket = &buckets[index];
         let entries = &entries[index * SLOTS..][..SLOTS];
-        match Portable
-            .candidates(bucket, hash)
-            .find(|&slot| entries[slot].key == *key)
-        {
-            Some(slot) if !self.ballots[index].came_late(slot) => {
-                Estimate::exact(entries[slot].weight)
-            }
-            Some(slot) => Estimate::exact(entries[slot].weight).plus(self.light_share(hash)),
-            // Nothing goes to the light part from a bucket that has room.
-            None if bucket.has_room() => Estimate::default(),
-            None => self.light_share(hash),
+        let ballot = &self.ballots[index];
+        let slot = (Portable.candidates(bucket, hash)).find(|&slot| entries[slot].key == *key);
+        let named = Estimate::exact(slot.map(|slot| entries[slot].weight).unwrap_or_default());
+        match slot {
+            Some(slot) if !ballot.came_late(slot) => named,
+            // Nothing goes to the light part from a bucket that has always had room.
+            None if bucket.has_room() && !ballot.came_late(SLOTS - 1) => named,
+            _ => named
+                .plus(self.light_share(hash))
+                .plus(self.shed_share(index, slot)),
         }
+    }
+
+    /// What heavy-only insertion may have lost of a key of this bucket.
+    fn shed_share(&self, bucket: usize, slot: Option<usize>) -> Estimate<C::Weight> {
+        let share = self.shedding.as_ref().map(|it| it.share(bucket, slot));
+        share.unwrap_or_default()
     }
 
     /// What the light part may hold of the key with this hash.
@@ -144,22 +188,27 @@ impl<K: Key, C: Counter> Elastic<K, C> {
             rows: Vec::new(),
             capacity: entries.len(),
             light: Light::copy(counters, self.width_bits, self.light_total),
+            shed: self
+                .shedding
+                .as_ref()
+                .map(Shedding::shed)
+                .unwrap_or_default(),
             hasher: Some(self.hasher),
         };
         let noise = summary.light.noise();
         let used = buckets.iter().map(|bucket| bucket.used_slots().count());
         summary.rows.reserve_exact(used.sum());
-        for ((bucket, ballot), entries) in
-            buckets.iter().zip(&self.ballots).zip(entries.chunks(SLOTS))
-        {
+        for (index, (bucket, ballot)) in buckets.iter().zip(&self.ballots).enumerate() {
             for slot in bucket.used_slots() {
-                let Entry { key, weight } = entries[slot];
+                let Entry { key, weight } = entries[index * SLOTS + slot];
                 let hash = key.hash_with(&self.hasher);
                 let mut weight = Estimate::exact(weight);
                 if ballot.came_late(slot) {
                     let mut earlier = self.light_share(hash);
                     earlier.estimate = earlier.estimate.minus(noise);
-                    weight = weight.plus(earlier);
+                    weight = weight
+                        .plus(earlier)
+                        .plus(self.shed_share(index, Some(slot)));
                 }
                 summary.rows.push(Row { key, hash, weight });
             }
@@ -173,6 +222,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
         let (buckets, _, counters) = self.tables.get_mut();
         buckets.fill(Bucket::default());
         self.ballots.fill(Ballot::default());
+        self.shedding.iter_mut().for_each(Shedding::clear);
         if !std::mem::take(&mut self.light_total).is_zero() {
             counters.fill(C::default());
         }
@@ -180,7 +230,8 @@ impl<K: Key, C: Counter> Elastic<K, C> {
 
     /// The bytes that the tables take.
     pub fn memory(&self) -> usize {
-        self.tables.size() + size_of_val(&*self.ballots)
+        let shedding = self.shedding.as_ref().map_or(0, Shedding::memory);
+        self.tables.size() + size_of_val(&*self.ballots) + shedding
     }
 
     /// Stops using vector instructions. The results are identical either way.
@@ -199,6 +250,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
             width_bits: self.width_bits,
             light_total: &mut self.light_total,
             hasher: &self.hasher,
+            shedding: self.shedding.as_mut(),
         }
     }
 }

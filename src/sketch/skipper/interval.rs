@@ -8,7 +8,7 @@
 use crate::sketch::Estimate;
 
 /// 0.5% of a normal distribution lies above this many standard deviations.
-const DEVIATIONS: f64 = 2.5758;
+pub(crate) const DEVIATIONS: f64 = 2.5758;
 
 /// Widens bounds on a sampled sum to a 99% interval for the sum before sampling.
 ///

@@ -16,7 +16,7 @@ mod interval;
 mod tests;
 
 use exponential::Exponentials;
-pub(crate) use interval::widen;
+pub(crate) use interval::{DEVIATIONS, widen};
 
 use super::{Error, Estimate, WeightedSketch, require};
 
@@ -42,6 +42,8 @@ pub struct Skipper {
     /// One item in this many is kept, until `seen` reaches `period_end`.
     rate: u64,
     period_end: u64,
+    /// The rate is never lower than this, however few items have been seen.
+    least_rate: u64,
     /// The items to skip before the next sample.
     gap: u64,
     /// −1 / ln(1 − 1/rate), which turns an exponential number into a gap.
@@ -64,15 +66,50 @@ impl Skipper {
             "above 0 and below 0.5",
         )?;
         let period = ((3.0 * (0.5 / delta).ln() / (epsilon * epsilon)).ceil() as u64).max(1);
-        Ok(Self {
+        Ok(Self::with_period(period, seed))
+    }
+
+    /// A sampler that keeps every item until [`Self::set_least_rate`] says otherwise.
+    pub(crate) fn steered(seed: u64) -> Self {
+        Self::with_period(u64::MAX, seed)
+    }
+
+    /// A new sampler with the same Γ, whose choices are independent of this one's.
+    pub(crate) fn fork(&mut self) -> Self {
+        Self::with_period(self.period, self.draw_seed())
+    }
+
+    pub(crate) fn draw_seed(&mut self) -> u64 {
+        self.exponentials.next().to_bits()
+    }
+
+    fn with_period(period: u64, seed: u64) -> Self {
+        Self {
             period,
             seen: 0,
             rate: 1,
             period_end: period,
+            least_rate: 1,
             gap: 0,
             gap_scale: 0.0,
             exponentials: Exponentials::new(seed),
-        })
+        }
+    }
+
+    /// Keeps at most one item in `rate` from now on. Estimates stay unbiased, as long as `rate`
+    /// depends only on what has been seen so far.
+    #[inline]
+    pub(crate) fn set_least_rate(&mut self, rate: u64) {
+        if rate != self.least_rate {
+            self.least_rate = rate;
+            self.set_rate_for(self.seen.max(1));
+        }
+    }
+
+    /// Whether it is steered, and skips nothing for now.
+    #[inline]
+    pub(crate) fn is_idle(&self) -> bool {
+        self.rate == 1 && self.period == u64::MAX
     }
 
     /// Sees one item. Returns its weight if the sketch should count it.
@@ -161,8 +198,9 @@ impl Skipper {
     /// A gap has no memory, so drawing it anew when the rate changes keeps every item's chance.
     #[cold]
     fn set_rate_for(&mut self, item: u64) {
-        self.rate = item.div_ceil(self.period);
-        self.period_end = self.rate.saturating_mul(self.period);
+        let periods = item.div_ceil(self.period);
+        self.period_end = periods.saturating_mul(self.period);
+        self.rate = periods.max(self.least_rate);
         self.gap_scale = -1.0 / (-1.0 / self.rate as f64).ln_1p();
         self.gap = 0;
         self.draw_gap();

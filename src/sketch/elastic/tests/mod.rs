@@ -1,10 +1,13 @@
+mod adaptivity;
+mod census;
+
 use std::collections::BTreeMap;
 
 use lab::Workload;
 use proptest::prelude::*;
 
 use super::*;
-use crate::sketch::Traffic;
+use crate::sketch::{LEAST_MEMORY, Traffic};
 
 /// A key whose hash is one of three, so that fingerprints collide all the time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -90,7 +93,7 @@ proptest! {
         let items: Vec<_> = parts.into_iter().flat_map(|part| part.1).collect();
         assert_true_to(&merged, &items);
         merged.keep_largest(5);
-        merged.light.fold_to(3);
+        merged.compress(30, Compression::Sum);
         assert_true_to(&merged, &items);
     }
 
