@@ -2,8 +2,9 @@
 
 use std::io::{self, Read};
 
+use super::kinds::KINDS;
 use super::wire::Source;
-use super::{Seed, Snapshot, elastic};
+use super::{Seed, Sketch, Snapshot};
 
 /// Not text, and damaged by any transfer that rewrites line ends.
 pub(crate) const MAGIC: [u8; 8] = *b"\x89OVSKT\r\n";
@@ -11,14 +12,13 @@ const VERSION: u32 = 1;
 /// The magic, the version, and the length of the sections.
 const PREFIX: usize = 16;
 /// A section's tag and length.
-pub(super) const SECTION_PREFIX: usize = 8;
+const SECTION_PREFIX: usize = 8;
 const CHECKSUM: usize = 4;
 const LARGEST: usize = 1 << 30;
 
 /// A reader must understand a section whose tag starts with a capital, and may skip any other.
-type Tag = [u8; 4];
+pub(super) type Tag = [u8; 4];
 const HEADER: Tag = *b"Head";
-const ELASTIC: Tag = *b"elas";
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum FormatError {
@@ -40,16 +40,28 @@ impl Snapshot {
     pub fn encode(&self) -> Vec<u8> {
         let mut out = [&MAGIC[..], &VERSION.to_le_bytes()].concat();
         with_length(&mut out, |out| {
-            section(out, HEADER, |out| {
-                serde_json::to_writer(out, &self.header).expect("a header is valid JSON");
-            });
-            if let Some(flows) = &self.elastic {
-                section(out, ELASTIC, |out| elastic::encode(flows, out));
+            section(out, HEADER, |out| out.extend(self.encode_header()));
+            for Sketch { kind, contents } in &self.sketches {
+                let tag = if contents.is_extended() {
+                    required(kind.tag)
+                } else {
+                    kind.tag
+                };
+                section(out, tag, |out| contents.encode(out));
             }
         });
         out.extend(crc32fast::hash(&out).to_le_bytes());
         // A copy, unlike a shrunk buffer, leaves no gap in the heap while a history keeps it.
         out.as_slice().to_vec()
+    }
+
+    fn encode_header(&self) -> Vec<u8> {
+        serde_json::to_vec(&self.header).expect("a header is valid JSON")
+    }
+
+    /// The bytes of the encoding that are no sketch's.
+    pub(super) fn envelope_size(&self) -> usize {
+        PREFIX + SECTION_PREFIX * (1 + self.sketches.len()) + self.encode_header().len() + CHECKSUM
     }
 
     /// Takes the next snapshot's bytes from a file of them. `None` is the file's end.
@@ -76,27 +88,37 @@ impl Snapshot {
         if crc32fast::hash(covered) != u32::from_le_bytes(*checksum) {
             return Err(FormatError::Damaged("its checksum is wrong"));
         }
-        let (mut header, mut flows) = (None, None);
+        let (mut header, mut sketches) = (None, Vec::new());
         let mut sections = Source(&covered[PREFIX..]);
         while !sections.0.is_empty() {
             let tag: Tag = sections.array()?;
             let length = u32::from_le_bytes(sections.array()?);
             let body = sections.bytes(length as usize)?;
-            match tag {
-                HEADER => header = Some(serde_json::from_slice(body)?),
-                ELASTIC => flows = Some(elastic::decode(&mut Source(body))?),
-                _ if tag[0].is_ascii_uppercase() => {
+            match KINDS
+                .iter()
+                .find(|kind| [kind.tag, required(kind.tag)].contains(&tag))
+            {
+                Some(&kind) if sketches.iter().any(|it: &Sketch| it.kind == kind) => {
+                    return Err(FormatError::Damaged("it has a sketch twice"));
+                }
+                Some(kind) => {
+                    let contents = (kind.decode)(&mut Source(body))?;
+                    sketches.push(Sketch { kind, contents });
+                }
+                None if tag == HEADER => header = Some(serde_json::from_slice(body)?),
+                None if tag[0].is_ascii_uppercase() => {
                     return Err(FormatError::TooNew(format!(
                         "section {}",
                         tag.escape_ascii()
                     )));
                 }
-                _ => {}
+                None => {}
             }
         }
+        sketches.sort_by_key(|sketch| sketch.kind.rank());
         let mut snapshot = Self {
             header: header.ok_or(FormatError::Damaged("it has no header"))?,
-            elastic: flows,
+            sketches,
         };
         snapshot.unlock(&Seed::default());
         Ok(snapshot)
@@ -123,6 +145,12 @@ fn whole_size(bytes: &[u8]) -> Result<usize, FormatError> {
             "it claims more than the limit of 1 GiB",
         )),
     }
+}
+
+/// The tag under which a section cannot be skipped.
+fn required(mut tag: Tag) -> Tag {
+    tag[0].make_ascii_uppercase();
+    tag
 }
 
 fn section(out: &mut Vec<u8>, tag: Tag, write: impl FnOnce(&mut Vec<u8>)) {

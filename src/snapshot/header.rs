@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, RandomState};
 
 use serde::{Deserialize, Serialize};
 
-use super::Scope;
+use super::{Measure, Scope};
 use crate::sketch::{Measures, Traffic};
 
 /// Two snapshots with one identity hold the same packets.
@@ -47,6 +47,8 @@ pub(crate) struct Counts {
     /// The most packets that one sample stands for.
     pub largest_weight: u64,
     pub longest_frame: u32,
+    /// The packets that heavy-only insertion counted for no flow.
+    pub shed_packets: u64,
 }
 
 impl Counts {
@@ -57,11 +59,28 @@ impl Counts {
             skipped_packets: self.skipped_packets.plus(other.skipped_packets),
             largest_weight: self.largest_weight.max(other.largest_weight),
             longest_frame: self.longest_frame.max(other.longest_frame),
+            shed_packets: self.shed_packets.plus(other.shed_packets),
         };
+    }
+
+    /// Notes packets that were skipped while one in `rate` was kept.
+    #[inline(always)]
+    pub fn note_sampling(&mut self, skipped: u64, rate: u64) {
+        self.skipped_packets += skipped;
+        self.largest_weight = self.largest_weight.max(rate);
     }
 
     pub fn is_sampled(&self) -> bool {
         self.skipped_packets > 0 || self.largest_weight > 1
+    }
+
+    /// The most that one sample weighs, or 1 if nothing was sampled.
+    pub fn step(&self, by: Measure) -> u64 {
+        let largest_packet = by.of(Traffic::frame(self.longest_frame.max(1)));
+        match self.is_sampled() {
+            true => self.largest_weight.max(2).saturating_mul(largest_packet),
+            false => 1,
+        }
     }
 
     pub fn totals(&self) -> Totals {
@@ -71,6 +90,7 @@ impl Counts {
             unkeyed_packets: self.unkeyed.packets.min(self.total.packets),
             estimated: Vec::from_iter(self.is_sampled().then_some("unkeyed_packets")),
             skipped_packets: self.skipped_packets,
+            shed_packets: self.shed_packets,
         }
     }
 }
@@ -85,6 +105,8 @@ pub(crate) struct Totals {
     pub estimated: Vec<&'static str>,
     /// The packets that sampling passed over.
     pub skipped_packets: u64,
+    /// The packets that heavy-only insertion counted for no flow.
+    pub shed_packets: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -104,7 +126,11 @@ pub(crate) struct Header {
 }
 
 impl Header {
-    pub(super) fn merge(&mut self, other: &Self) {
+    pub fn seconds(&self) -> f64 {
+        self.end_ns.saturating_sub(self.start_ns) as f64 / 1e9
+    }
+
+    pub fn merge(&mut self, other: &Self) {
         if self.end_ns == 0 {
             self.start_ns = other.start_ns;
         } else if other.end_ns != 0 {

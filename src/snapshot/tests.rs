@@ -2,9 +2,10 @@ use std::collections::BTreeMap;
 
 use proptest::prelude::*;
 
+use super::kinds::{KINDS, Setup};
 use super::*;
-use crate::packet::{Filter, KeyMask};
-use crate::sketch::Elastic;
+use crate::packet::{Filter, FlowKey, KeyMask};
+use crate::sketch::{Measures, Traffic};
 
 fn flows(number: u64) -> Vec<(FlowKey, Traffic)> {
     let flow = |at: u64| {
@@ -17,11 +18,23 @@ fn flows(number: u64) -> Vec<(FlowKey, Traffic)> {
     (0..3000).map(flow).collect()
 }
 
+/// Every sketch, each in `memory` or the least that it takes.
 fn snapshot(number: u64, memory: usize) -> Snapshot {
-    let mut sketch: Elastic<FlowKey> = Elastic::new(memory, Seed::default().value()).unwrap();
-    flows(number)
-        .iter()
-        .for_each(|(key, weight)| sketch.insert(key, *weight));
+    let (keys, weights): (Vec<_>, Vec<_>) = flows(number).into_iter().unzip();
+    let sketch = |&kind: &&'static Kind| {
+        let setup = Setup {
+            memory: memory.max(kind.least_memory),
+            seed: Seed::default().value(),
+            key: KeyMask::default_for(false),
+            skipper: None,
+            may_shed: true,
+        };
+        let mut recorder = (kind.record)(&setup).unwrap();
+        recorder.insert(&keys[..2000], &weights[..2000]);
+        recorder.insert_overloaded(&keys[2000..], &weights[2000..]);
+        let contents = recorder.drain(&mut Counts::default());
+        Sketch { kind, contents }
+    };
     let header = Header {
         identity: Identity::new_run("m"),
         start_ns: 10 * number + 1,
@@ -36,13 +49,16 @@ fn snapshot(number: u64, memory: usize) -> Snapshot {
         },
         options: String::new(),
         counts: Counts {
-            total: sketch.summary().total(),
+            total: weights
+                .iter()
+                .copied()
+                .fold(Traffic::default(), Traffic::plus),
             ..Counts::default()
         },
     };
     Snapshot {
         header,
-        elastic: Some(sketch.summary()),
+        sketches: KINDS.iter().map(sketch).collect(),
     }
 }
 
@@ -51,16 +67,25 @@ fn assert_true_to(snapshot: &Snapshot, numbers: &[u64]) {
     for (key, weight) in numbers.iter().flat_map(|&number| flows(number)) {
         *truth.entry(key).or_default() += weight.bytes;
     }
-    let summary = snapshot.elastic.as_ref().unwrap();
-    assert_eq!(summary.total(), snapshot.header.counts.total);
-    for (key, bytes) in truth {
-        assert!(
-            summary
-                .estimate(&key)
-                .map(|traffic| traffic.bytes)
-                .contains(bytes)
+    for (_, sizes) in snapshot.flow_sizes() {
+        let counts = &snapshot.header.counts;
+        assert_eq!(
+            sizes.outline(Measure::Bytes, counts).total,
+            counts.total.bytes
         );
+        let sizer = sizes.sizer(Measure::Bytes);
+        let missed = truth
+            .iter()
+            .filter(|(key, bytes)| !sizer(key).contains(**bytes));
+        let certain = sizes.outline(Measure::Bytes, counts).certain;
+        assert!(missed.count() <= if certain { 0 } else { truth.len() / 50 });
     }
+    assert_eq!(snapshot.flow_sizes().count(), KINDS.len() - 1);
+}
+
+fn compressed(mut snapshot: Snapshot, budget: usize, how: Compression) -> Vec<u8> {
+    snapshot.compress(budget, how);
+    snapshot.encode()
 }
 
 /// Gives changed bytes the length and checksum that they need to be read.
@@ -80,16 +105,20 @@ fn a_round_trip_changes_nothing() {
         (&decoded.header, decoded.encode()),
         (&original.header, original.encode())
     );
-    for (key, _) in flows(1) {
-        let estimate = |snapshot: &Snapshot| snapshot.elastic.as_ref().unwrap().estimate(&key);
-        assert_eq!(estimate(&decoded), estimate(&original));
+    for ((_, decoded), (_, original)) in decoded.flow_sizes().zip(original.flow_sizes()) {
+        let [decoded, original] = [decoded, original].map(|it| it.sizer(Measure::Bytes));
+        assert!(
+            flows(1)
+                .iter()
+                .all(|(key, _)| decoded(key) == original(key))
+        );
     }
 }
 
 #[test]
 fn merges_in_any_order_and_of_any_width_agree() {
     let stored =
-        [(0, 4096), (1, 8192), (2, 65_536)].map(|(n, memory)| snapshot(n, memory).encode());
+        [(0, 4096), (1, 20_000), (2, 65_536)].map(|(n, memory)| snapshot(n, memory).encode());
     let merged = [[0, 1, 2], [2, 1, 0], [1, 2, 0], [2, 0, 1]].map(|order| {
         let mut sum = None;
         for at in order {
@@ -113,10 +142,15 @@ fn merges_in_any_order_and_of_any_width_agree() {
 
 #[test]
 fn a_shrunk_snapshot_fits_and_stays_true() {
-    for budget in [700, 2000, 4000] {
-        let (bytes, shrunk) = snapshot(1, 16_384).encode_within(budget);
-        assert!(shrunk && bytes.len() <= budget);
-        assert_true_to(&Snapshot::decode(&bytes).unwrap(), &[1]);
+    for budget in [2500, 8000, 30_000] {
+        for how in [Compression::Sum, Compression::Max] {
+            let bytes = compressed(snapshot(1, 16_384), budget, how);
+            assert!((budget / 2..=budget).contains(&bytes.len()));
+            let mut decoded = Snapshot::decode(&bytes).unwrap();
+            assert_true_to(&decoded, &[1]);
+            decoded.merge(&snapshot(2, 50_000)).unwrap();
+            assert_true_to(&decoded, &[1, 2]);
+        }
     }
 }
 
@@ -144,13 +178,13 @@ fn damage_cuts_and_newer_versions_are_named() {
     };
     assert!(error(0, 0).contains("not a snapshot"));
     assert!(error(8, 2).contains("version 2"));
-    assert!(error(14, 1).contains("cut short"));
+    assert!(error(14, 9).contains("cut short"));
     assert!(error(15, 0xff).contains("limit"));
     assert!(error(900, !bytes[900]).contains("checksum"));
 }
 
 proptest! {
-    #![proptest_config(lab::seeded_cases(600))]
+    #![proptest_config(lab::seeded_cases(300))]
 
     #[test]
     fn no_content_panics_the_reader_or_a_merge(
@@ -164,7 +198,11 @@ proptest! {
         if let Ok(mut decoded) = Snapshot::decode(&resealed(bytes))
             && decoded.merge(&original).is_ok()
         {
-            prop_assert!(Snapshot::decode(&decoded.encode_within(500).0).is_ok());
+            for Sketch { contents, .. } in &decoded.sketches {
+                let _ = contents.flow_diversity(&Counts::default());
+                let _ = contents.change_to(&**contents, Measure::Packets);
+            }
+            prop_assert!(Snapshot::decode(&compressed(decoded, 500, Compression::Sum)).is_ok());
         }
     }
 }

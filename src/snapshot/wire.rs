@@ -2,13 +2,13 @@
 
 use super::FormatError;
 use crate::packet::FlowKey;
-use crate::sketch::Traffic;
+use crate::sketch::{Estimate, MOST_MEMORY, Row, Traffic, Weight};
 
 /// A key is stored as twelve 32-bit halves of its words, of which most are usually zero.
 const KEY_HALVES: usize = 12;
 
 /// Takes a section's bytes, or only their number.
-pub(super) trait Sink {
+pub(super) trait Sink: Sized {
     fn byte(&mut self, byte: u8);
 
     fn bytes(&mut self, bytes: &[u8]) {
@@ -29,6 +29,20 @@ pub(super) trait Sink {
     fn traffic(&mut self, traffic: Traffic) {
         self.number(traffic.packets);
         self.number(traffic.bytes);
+    }
+
+    /// For each eight items, a byte that marks those that are not zero, and then those.
+    #[inline]
+    fn sparse<T: Copy + Default + Eq>(&mut self, items: &[T], write: impl Fn(&mut Self, T)) {
+        for eight in items.chunks(8) {
+            let bit = |at: usize| u8::from(eight[at] != T::default()) << at;
+            let mut used: u8 = (0..eight.len()).map(bit).sum();
+            self.byte(used);
+            while used != 0 {
+                write(self, eight[used.trailing_zeros() as usize]);
+                used &= used - 1;
+            }
+        }
     }
 
     fn key(&mut self, key: &FlowKey) {
@@ -61,6 +75,7 @@ impl Sink for Size {
 pub(super) struct Source<'a>(pub &'a [u8]);
 
 const ENDS_EARLY: FormatError = FormatError::Damaged("a section ends early");
+const OUT_OF_RANGE: FormatError = FormatError::Damaged("a size is out of range");
 
 impl<'a> Source<'a> {
     pub fn bytes(&mut self, count: usize) -> Result<&'a [u8], FormatError> {
@@ -89,7 +104,7 @@ impl<'a> Source<'a> {
         let number = usize::try_from(self.number()?)
             .ok()
             .filter(|&number| number <= most);
-        number.ok_or(FormatError::Damaged("a size is out of range"))
+        number.ok_or(OUT_OF_RANGE)
     }
 
     #[inline]
@@ -98,6 +113,61 @@ impl<'a> Source<'a> {
             packets: self.number()?,
             bytes: self.number()?,
         })
+    }
+
+    /// What [`Sink::sparse`] wrote of `count` items.
+    pub fn sparse<T: Copy + Default>(
+        &mut self,
+        count: usize,
+        read: impl Fn(&mut Self) -> Result<T, FormatError>,
+    ) -> Result<Vec<T>, FormatError> {
+        if count / 8 > self.0.len() {
+            return Err(ENDS_EARLY);
+        }
+        let mut items = vec![T::default(); count];
+        for eight in items.chunks_mut(8) {
+            let [mut used] = self.array()?;
+            while used != 0 {
+                *eight
+                    .get_mut(used.trailing_zeros() as usize)
+                    .ok_or(OUT_OF_RANGE)? = read(self)?;
+                used &= used - 1;
+            }
+        }
+        Ok(items)
+    }
+
+    /// A lower bound, the estimate less that, and the upper bound less the estimate.
+    pub fn bounds<W: Weight>(
+        &mut self,
+        read: impl Fn(&mut Self) -> Result<W, FormatError>,
+    ) -> Result<Estimate<W>, FormatError> {
+        let lower = read(self)?;
+        let estimate = lower.plus(read(self)?);
+        let upper = estimate.plus(read(self)?);
+        Ok(Estimate {
+            estimate,
+            lower,
+            upper,
+        })
+    }
+
+    /// A table's capacity and its rows. `read` gives the hash and weight that follow a key.
+    pub fn rows<W>(
+        &mut self,
+        read: impl Fn(&mut Self) -> Result<(u64, Estimate<W>), FormatError>,
+    ) -> Result<(usize, Vec<Row<FlowKey, W>>), FormatError> {
+        let capacity = self.up_to(MOST_MEMORY / 64)?;
+        let mut rows: Vec<Row<_, _>> = Vec::new();
+        for _ in 0..self.up_to(4 * capacity)? {
+            let key = self.key()?;
+            let (hash, weight) = read(self)?;
+            if rows.last().is_some_and(|last| last.key >= key) {
+                return Err(FormatError::Damaged("its flows are out of order"));
+            }
+            rows.push(Row { key, hash, weight });
+        }
+        Ok((capacity, rows))
     }
 
     pub fn key(&mut self) -> Result<FlowKey, FormatError> {

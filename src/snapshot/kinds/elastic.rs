@@ -1,0 +1,202 @@
+//! `--sketch elastic`: an Elastic Sketch of packets and bytes.
+
+use super::traits::same_kind;
+use super::{FlowSizes, Kind, Obstacle, Outline, Recorder, Section};
+use crate::packet::FlowKey;
+use crate::sketch::elastic::{Light, NARROWEST_BITS, Shed};
+use crate::sketch::{
+    Compression, Distribution, Elastic, ElasticSummary, Error, Estimate, KeyHasher, LEAST_MEMORY,
+    MOST_MEMORY, Measures, Row, Traffic,
+};
+use crate::snapshot::wire::{Sink, Size, Source};
+use crate::snapshot::{Counts, FormatError, Measure};
+
+pub(super) type FlowSummary = ElasticSummary<FlowKey, Traffic>;
+
+const WIDEST_BITS: u32 = (MOST_MEMORY / 8).ilog2();
+
+pub(super) const KIND: Kind = Kind {
+    name: "elastic",
+    about: "Elastic Sketch: every query",
+    tag: *b"elas",
+    default_memory: 4 << 20,
+    least_memory: LEAST_MEMORY,
+    samples_itself: false,
+    record: |setup| {
+        let sketch = Elastic::<FlowKey>::with_shedding(setup.memory, setup.seed, setup.may_shed)?;
+        Ok(Box::new(sketch))
+    },
+    decode: |source| Ok(Box::new(decode_summary(source)?)),
+};
+
+impl Recorder for Elastic<FlowKey> {
+    fn insert(&mut self, keys: &[FlowKey], weights: &[Traffic]) {
+        self.insert_all(keys, weights);
+    }
+
+    fn insert_overloaded(&mut self, keys: &[FlowKey], weights: &[Traffic]) {
+        self.insert_heavy_only(keys, weights);
+    }
+
+    fn drain(&mut self, counts: &mut Counts) -> Box<dyn Section> {
+        let summary = self.summary();
+        self.clear();
+        counts.shed_packets = summary.shed.total().packets;
+        Box::new(summary)
+    }
+
+    fn memory(&self) -> usize {
+        Self::memory(self)
+    }
+
+    fn heavy_slots(&self) -> Option<[usize; 2]> {
+        Some([self.slots(), self.slots_wanted()])
+    }
+
+    fn resize(&mut self, slots: usize) -> Result<(), Error> {
+        Self::resize(self, slots)
+    }
+}
+
+impl Section for FlowSummary {
+    fn duplicate(&self) -> Box<dyn Section> {
+        Box::new(self.clone())
+    }
+
+    fn add(&mut self, other: &dyn Section) -> Result<(), Error> {
+        self.merge(same_kind(other)?)
+    }
+
+    fn encode(&self, out: &mut Vec<u8>) {
+        encode_light(&self.light, out);
+        encode_rest(self, out);
+    }
+
+    fn size(&self) -> usize {
+        sizes(self).iter().sum()
+    }
+
+    fn is_extended(&self) -> bool {
+        self.shed != Shed::default()
+    }
+
+    /// Halves the light part or drops the smallest rows, whichever takes more room.
+    fn shrink(&mut self, budget: usize, how: Compression) {
+        loop {
+            let ([light, rows], can_fold) = (sizes(self), self.light.width_bits > NARROWEST_BITS);
+            if light + rows <= budget || (self.rows.is_empty() && !can_fold) {
+                return;
+            } else if can_fold && (light >= rows || self.rows.is_empty()) {
+                self.compress(1, how);
+            } else {
+                self.keep_largest(self.rows.len() * 3 / 4);
+            }
+        }
+    }
+
+    fn unlock(&mut self, hasher: KeyHasher) {
+        self.hasher = Some(hasher);
+    }
+
+    fn flows(&self) -> Option<&dyn FlowSizes> {
+        Some(self)
+    }
+
+    fn flow_distribution(&self, counts: &Counts) -> Result<Distribution, Obstacle> {
+        if counts.is_sampled() {
+            return Err(Obstacle::Sampled);
+        }
+        self.distribution().ok_or(Obstacle::MaxCompressed)
+    }
+
+    fn change_to(&self, later: &dyn Section, by: Measure) -> Option<Estimate> {
+        self.total_change(same_kind(later).ok()?, |traffic| by.of(traffic))
+    }
+}
+
+impl FlowSizes for FlowSummary {
+    fn named(&self, by: Measure) -> Box<dyn Iterator<Item = (FlowKey, Estimate)> + '_> {
+        Box::new((self.rows.iter()).map(move |row| (row.key, row.weight.map(|it| by.of(it)))))
+    }
+
+    fn sizer(&self, by: Measure) -> Box<dyn Fn(&FlowKey) -> Estimate + '_> {
+        let lookup = self.lookup();
+        Box::new(move |key| lookup(key).map(|traffic| by.of(traffic)))
+    }
+
+    fn outline(&self, by: Measure, counts: &Counts) -> Outline {
+        Outline {
+            total: by.of(self.total()),
+            unnamed_at_most: by.of(self.unnamed_at_most()),
+            step: counts.step(by),
+            certain: true,
+            saturated: self.is_saturated(),
+            locked: self.hasher.is_none(),
+        }
+    }
+}
+
+/// The bytes of the light part, and of the rest.
+fn sizes(flows: &FlowSummary) -> [usize; 2] {
+    let (mut light, mut rest) = (Size(0), Size(0));
+    encode_light(&flows.light, &mut light);
+    encode_rest(flows, &mut rest);
+    [light.0, rest.0]
+}
+
+fn encode_light(light: &Light<Traffic>, out: &mut impl Sink) {
+    out.number(light.width_bits.into());
+    out.traffic(light.total);
+    out.sparse(&light.counters, Sink::traffic);
+}
+
+fn encode_rest(flows: &FlowSummary, out: &mut impl Sink) {
+    out.number(flows.capacity as u64);
+    out.number(flows.rows.len() as u64);
+    for Row { key, hash, weight } in &flows.rows {
+        out.key(key);
+        out.number(hash >> (64 - flows.light.width_bits));
+        out.traffic(weight.lower);
+        out.traffic(weight.estimate.minus(weight.lower));
+        out.traffic(weight.upper.minus(weight.estimate));
+    }
+    if flows.is_extended() {
+        out.traffic(flows.shed.discarded);
+        out.traffic(flows.shed.inherited);
+        out.traffic(flows.shed.most_of_one_key);
+    }
+}
+
+pub(super) fn decode_summary(source: &mut Source<'_>) -> Result<FlowSummary, FormatError> {
+    let width_bits = source.up_to(WIDEST_BITS as usize)? as u32;
+    if width_bits < NARROWEST_BITS {
+        return Err(FormatError::Damaged("its light part has a wrong width"));
+    }
+    let total = source.traffic()?;
+    let width = usize::from(!total.is_zero()) << width_bits;
+    let light = Light {
+        counters: source.sparse(width, Source::traffic)?,
+        rows: 1,
+        width_bits,
+        total,
+    };
+    let (capacity, rows) = source.rows(|source| {
+        let cell = source.up_to((1 << width_bits) - 1)? as u64;
+        Ok((cell << (64 - width_bits), source.bounds(Source::traffic)?))
+    })?;
+    let shed = match source.0 {
+        [] => Shed::default(),
+        _ => Shed {
+            discarded: source.traffic()?,
+            inherited: source.traffic()?,
+            most_of_one_key: source.traffic()?,
+        },
+    };
+    Ok(FlowSummary {
+        rows,
+        capacity,
+        light,
+        shed,
+        hasher: None,
+    })
+}
