@@ -12,19 +12,25 @@ pub(super) struct Meter {
 }
 
 impl Meter {
-    /// Runs `work`, which handles a batch of `packets`.
+    /// The time, if this batch is one to time or `always` is set.
     #[inline(always)]
-    pub fn batch(&mut self, packets: usize, work: impl FnOnce()) {
-        let start = if self.until_timing == 0 { now() } else { None };
-        self.until_timing = self
-            .until_timing
-            .checked_sub(1)
-            .unwrap_or(BATCHES_PER_TIMING - 1);
-        work();
-        if let Some(start) = start {
-            self.cycles += now().unwrap_or(start).saturating_sub(start);
-            self.packets += packets as u64;
-        }
+    pub fn start(&mut self, always: bool) -> Option<u64> {
+        let due = self.until_timing == 0;
+        self.until_timing = if due {
+            BATCHES_PER_TIMING
+        } else {
+            self.until_timing
+        } - 1;
+        if due || always { now() } else { None }
+    }
+
+    /// Counts a batch of `packets` that began at `start`, and returns its cycles.
+    #[inline(always)]
+    pub fn stop(&mut self, start: u64, packets: usize) -> u64 {
+        let cycles = now().unwrap_or(start).saturating_sub(start);
+        self.cycles += cycles;
+        self.packets += packets as u64;
+        cycles
     }
 
     pub fn merge(&mut self, other: Self) {
@@ -40,12 +46,12 @@ impl Meter {
 #[cfg(target_arch = "x86_64")]
 #[allow(unsafe_code)]
 #[inline(always)]
-fn now() -> Option<u64> {
+pub(super) fn now() -> Option<u64> {
     // SAFETY: every x86-64 processor has the instruction, and it touches no memory.
     Some(unsafe { std::arch::x86_64::_rdtsc() })
 }
 
 #[cfg(not(target_arch = "x86_64"))]
-fn now() -> Option<u64> {
+pub(super) fn now() -> Option<u64> {
     None
 }

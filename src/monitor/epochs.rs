@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use serde::Serialize;
 
@@ -31,14 +30,16 @@ pub(super) struct Epochs {
 pub(crate) enum Window {
     /// The last complete epoch, of one thread or of all.
     LastEpoch(Option<Thread>),
-    /// The running epoch, and as many before it as this takes.
-    Last(Duration),
+    /// The running epoch, and as many before it as span these nanoseconds.
+    Last(u64),
 }
 
 /// A window's snapshots. Merging them is slow, so it happens after the switch's lock is released.
 pub(crate) struct Reading {
     running: Vec<Arc<Snapshot>>,
     stored: Vec<Encoded>,
+    /// About as long a stretch from just before the window, or why there is none.
+    earlier: Result<Vec<Encoded>, &'static str>,
     seed: Seed,
     /// Whether the window reaches back further than the history.
     pub cut_short: bool,
@@ -57,6 +58,9 @@ pub(crate) struct Status {
     pub table_bytes: usize,
     pub history_bytes: usize,
     pub cycles_per_packet: Option<f64>,
+    /// With a budget: the share of its cycles that the busiest thread spent in the last epoch.
+    pub cycle_share: Option<f64>,
+    pub heavy_slots: Option<usize>,
 }
 
 impl Epochs {
@@ -144,14 +148,22 @@ impl Epochs {
 
     pub fn read(&self, window: Window, options: &Options, now_ns: u64) -> Result<Reading, String> {
         let newest = self.history.newest();
-        let (running, (stored, cut_short)) = match window {
-            Window::Last(length) => {
-                let length_ns = u64::try_from(length.as_nanos()).unwrap_or(u64::MAX);
-                let earlier = length_ns.saturating_sub(now_ns.saturating_sub(self.epoch_start_ns));
-                (
-                    self.running.values().cloned().collect(),
-                    self.history.last(earlier),
-                )
+        let mut reading = Reading {
+            running: Vec::new(),
+            stored: Vec::new(),
+            earlier: Err("--pmd has only the last epoch, so there is none to compare it with"),
+            seed: options.seed,
+            cut_short: false,
+        };
+        let earlier_ages = match window {
+            Window::Last(length_ns) => {
+                let running_ns = now_ns.saturating_sub(self.epoch_start_ns);
+                let (count, cut_short) =
+                    self.history.spanning(length_ns.saturating_sub(running_ns));
+                reading.running = self.running.values().cloned().collect();
+                (reading.stored, reading.cut_short) = (self.history.aged(0..count), cut_short);
+                let one_more = count == 0 || running_ns > options.epoch_ns() / 2;
+                count..2 * count + usize::from(one_more)
             }
             Window::LastEpoch(_) if newest.is_empty() && self.history.len() == 0 => {
                 let epoch = options.epoch_text();
@@ -159,22 +171,28 @@ impl Epochs {
                     "no epoch is complete yet; --last {epoch} includes the running one"
                 ));
             }
-            Window::LastEpoch(None) => (Vec::new(), (newest.values().cloned().collect(), false)),
+            Window::LastEpoch(None) => {
+                reading.stored = newest.values().cloned().collect();
+                1..2
+            }
             Window::LastEpoch(Some(thread)) => {
                 let part = newest.get(&thread).ok_or_else(|| {
                     let known: Vec<String> = newest.keys().map(Thread::to_string).collect();
                     let known = known.join(", ");
                     format!("--pmd {thread}: no such thread in the last epoch, which has {known}")
                 })?;
-                (Vec::new(), (vec![Arc::clone(part)], false))
+                reading.stored.push(Arc::clone(part));
+                return Ok(reading);
             }
         };
-        Ok(Reading {
-            running,
-            stored,
-            seed: options.seed,
-            cut_short,
-        })
+        reading.earlier = match self.history.aged(earlier_ages) {
+            earlier if !earlier.is_empty() => Ok(earlier),
+            _ if self.history.len() < options.history as usize => {
+                Err("the monitor is too young to have an earlier epoch to compare with")
+            }
+            _ => Err("there is no earlier epoch to compare with; this needs a larger --history"),
+        };
+        Ok(reading)
     }
 
     pub fn status(&self, options: &Options, table_bytes: usize, now_ns: u64) -> Status {
@@ -188,24 +206,30 @@ impl Epochs {
             table_bytes,
             history_bytes: self.history.memory(),
             cycles_per_packet: self.cost.per_packet().or(self.running_cost.per_packet()),
+            cycle_share: None,
+            heavy_slots: None,
         }
     }
 }
 
 impl Reading {
+    /// The stretch before this one.
+    pub fn earlier(&self) -> Result<Self, String> {
+        Ok(Self {
+            running: Vec::new(),
+            stored: self.earlier.clone()?,
+            earlier: Ok(Vec::new()),
+            ..*self
+        })
+    }
+
     pub fn merge(self) -> Result<Snapshot, String> {
-        let running = self
-            .running
-            .into_iter()
-            .map(|part| Ok(Arc::unwrap_or_clone(part)));
-        let stored = self.stored.iter().map(|bytes| Snapshot::decode(bytes));
         let mut sum = None;
-        for part in running.chain(stored) {
-            let mut part = part.map_err(|error| error.to_string())?;
-            part.unlock(&self.seed);
-            part.merge_into(&mut sum)
-                .map_err(|error| error.to_string())?;
+        for part in self.running {
+            Arc::unwrap_or_clone(part).merge_into(&mut sum)?;
         }
+        let stored = self.stored.iter().map(Arc::as_ref);
+        let sum = Snapshot::merge_encoded(sum, stored, &self.seed)?;
         sum.ok_or_else(|| "no thread is polling ports: there is no userspace datapath".to_owned())
     }
 }

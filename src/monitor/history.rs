@@ -1,6 +1,7 @@
 //! A monitor's past epochs, encoded so that they take little memory.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Options, Thread};
@@ -36,13 +37,13 @@ impl History {
                 .merge_into(&mut merged)
                 .expect("one monitor's snapshots merge");
         }
-        if let Some(merged) = merged {
+        if let Some(mut merged) = merged {
             let length_ns = merged.header.end_ns.saturating_sub(merged.header.start_ns);
-            let (bytes, compacted) = merged.encode_within(options.stored_epoch_size());
+            let compacted = merged.compress(options.stored_epoch_size(), options.compression);
             self.compacted += u64::from(compacted);
             self.epochs.push_back(Epoch {
                 length_ns,
-                merged: Arc::new(bytes),
+                merged: Arc::new(merged.encode()),
             });
         }
         while self.epochs.len() > options.history as usize {
@@ -55,18 +56,33 @@ impl History {
         &self.newest
     }
 
-    /// The fewest newest epochs that span `length_ns`, and whether forgotten ones are needed too.
-    pub fn last(&self, mut length_ns: u64) -> (Vec<Encoded>, bool) {
-        let mut parts = Vec::new();
-        for (age, epoch) in self.epochs.iter().rev().enumerate() {
-            match (length_ns, age) {
-                (0, _) => break,
-                (_, 0) if !self.newest.is_empty() => parts.extend(self.newest.values().cloned()),
-                _ => parts.push(Arc::clone(&epoch.merged)),
-            }
+    /// How many of the newest epochs span `length_ns`, and whether forgotten ones are needed too.
+    pub fn spanning(&self, mut length_ns: u64) -> (usize, bool) {
+        let mut count = 0;
+        for epoch in self.epochs.iter().rev() {
+            count += usize::from(length_ns > 0);
             length_ns = length_ns.saturating_sub(epoch.length_ns);
         }
-        (parts, length_ns > 0 && self.forgot)
+        (count, length_ns > 0 && self.forgot)
+    }
+
+    /// The snapshots of the epochs of these ages, as far as there are any. The newest has age 0.
+    pub fn aged(&self, ages: Range<usize>) -> Vec<Encoded> {
+        let mut parts = Vec::new();
+        for (age, epoch) in self
+            .epochs
+            .iter()
+            .rev()
+            .enumerate()
+            .take(ages.end)
+            .skip(ages.start)
+        {
+            match age {
+                0 if !self.newest.is_empty() => parts.extend(self.newest.values().cloned()),
+                _ => parts.push(Arc::clone(&epoch.merged)),
+            }
+        }
+        parts
     }
 
     pub fn len(&self) -> usize {

@@ -4,7 +4,9 @@ use std::any::Any;
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
+use super::budget::{Budget, Governor};
 use super::cycles::Meter;
 use super::epochs::Epochs;
 use super::handoff::Owner;
@@ -15,6 +17,8 @@ use crate::packet::Link;
 pub(super) struct LiveShard {
     shard: Shard,
     cost: Meter,
+    /// That of the thread that has the shard, if the monitor has a budget.
+    governor: Option<Arc<Governor>>,
     /// Set when counting panicked. The shard is then left alone until it is swapped out.
     panic: Option<Box<dyn Any + Send>>,
 }
@@ -26,18 +30,35 @@ impl LiveShard {
         Ok(Box::new(Self {
             shard,
             cost: Meter::default(),
+            governor: None,
             panic: None,
         }))
     }
 
+    fn for_thread(mut self: Box<Self>, thread: Thread, budget: &mut Option<Budget>) -> Box<Self> {
+        self.governor = budget.as_mut().map(|budget| budget.governor(thread));
+        self
+    }
+
     #[inline(always)]
     pub fn observe(&mut self, frames: &[impl Frame], port: u32) {
-        if self.panic.is_none() {
-            let count = || self.shard.observe(frames, Link::Ethernet, port);
-            let timed = AssertUnwindSafe(|| self.cost.batch(frames.len(), count));
-            if let Err(panic) = catch_unwind(timed) {
-                self.panic = Some(panic);
-            }
+        if self.panic.is_none()
+            && let Err(panic) = catch_unwind(AssertUnwindSafe(|| self.count(frames, port)))
+        {
+            self.panic = Some(panic);
+        }
+    }
+
+    #[inline(always)]
+    fn count(&mut self, frames: &[impl Frame], port: u32) {
+        let start = self.cost.start(self.governor.is_some());
+        if let (Some(governor), Some(start)) = (&self.governor, start) {
+            self.shard.throttle(governor.rate_at(start));
+        }
+        self.shard.observe(frames, Link::Ethernet, port);
+        if let Some(start) = start {
+            let cycles = self.cost.stop(start, frames.len());
+            (self.governor.iter()).for_each(|governor| governor.charge(cycles, frames.len()));
         }
     }
 }
@@ -73,6 +94,11 @@ pub(super) struct Monitor {
     spares: Vec<Box<LiveShard>>,
     retired: Retired,
     epochs: Epochs,
+    budget: Option<Budget>,
+    /// The slots that an adaptive heavy part is given, and the most that any thread's wanted during
+    /// the running epoch.
+    heavy_slots: usize,
+    heavy_slots_wanted: usize,
 }
 
 impl Monitor {
@@ -87,7 +113,10 @@ impl Monitor {
     ) -> Result<Self, String> {
         let shards = (0..2 * datapath.lanes.len()).map(|_| LiveShard::new(&options));
         let mut spares = shards.collect::<Result<Vec<_>, _>>()?;
-        let retired = swap_all(datapath, slot, |_| spares.pop());
+        let mut budget = options.budget.map(Budget::new);
+        let retired = swap_all(datapath, slot, |thread| {
+            Some(spares.pop()?.for_thread(thread, &mut budget))
+        });
         let mut epochs = Epochs::new(name, &options, now_ns);
         if let Some(mut earlier) = earlier
             .take()
@@ -108,6 +137,9 @@ impl Monitor {
             spares,
             retired: Vec::new(),
             epochs,
+            budget,
+            heavy_slots: 0,
+            heavy_slots_wanted: 0,
         })
     }
 
@@ -117,8 +149,8 @@ impl Monitor {
 
     pub fn add_lane(&mut self, lane: &mut LaneControl) -> Result<(), String> {
         self.spares.push(LiveShard::new(&self.options)?);
-        lane.slots
-            .swap(self.slot, Some(LiveShard::new(&self.options)?));
+        let shard = LiveShard::new(&self.options)?.for_thread(lane.thread, &mut self.budget);
+        lane.slots.swap(self.slot, Some(shard));
         Ok(())
     }
 
@@ -150,7 +182,7 @@ impl Monitor {
                 // This leaves out the shard being swapped, so it errs towards sampling more.
                 spare.shard.resume_sampling(self.epochs.collected(thread));
             }
-            Some(spare)
+            Some(spare.for_thread(thread, &mut self.budget))
         });
     }
 
@@ -161,10 +193,26 @@ impl Monitor {
             if let Some(panic) = &live.panic {
                 return Err(panic_message(&**panic));
             }
+            if self.options.adaptive_heavy_part
+                && let Some([_, wanted]) = live.shard.heavy_slots()
+            {
+                self.heavy_slots_wanted = self.heavy_slots_wanted.max(wanted);
+            }
             let cost = std::mem::take(&mut live.cost);
             self.epochs
                 .collect(thread, (&mut live.shard, cost), ports, now_ns);
             self.spares.push(live);
+        }
+        if self.is_due(now_ns) {
+            self.heavy_slots = std::mem::take(&mut self.heavy_slots_wanted);
+        }
+        for spare in self
+            .spares
+            .iter_mut()
+            .filter(|_| self.options.adaptive_heavy_part)
+        {
+            // Without the memory for new tables, the old ones still count correctly.
+            let _ = spare.shard.resize(self.heavy_slots);
         }
         Ok(())
     }
@@ -172,6 +220,7 @@ impl Monitor {
     pub fn close_epoch(&mut self, now_ns: u64) {
         self.epochs.note_lateness(&self.options, now_ns);
         self.epochs.close(&self.options, now_ns);
+        self.budget.iter_mut().for_each(Budget::close_epoch);
     }
 
     pub fn read(&self, window: Window, now_ns: u64) -> Result<Reading, String> {
@@ -180,7 +229,15 @@ impl Monitor {
 
     pub fn status(&self, now_ns: u64) -> Status {
         let spares: usize = self.spares.iter().map(|spare| spare.shard.memory()).sum();
-        self.epochs.status(&self.options, 2 * spares, now_ns)
+        let heavy_slots = self
+            .spares
+            .iter()
+            .find_map(|spare| spare.shard.heavy_slots());
+        Status {
+            heavy_slots: heavy_slots.map(|[slots, _]| slots),
+            cycle_share: self.budget.as_ref().and_then(|budget| budget.used),
+            ..self.epochs.status(&self.options, 2 * spares, now_ns)
+        }
     }
 }
 

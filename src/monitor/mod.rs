@@ -1,5 +1,6 @@
 //! Monitors: their options, their per-thread shards, and their epochs and history in a switch.
 
+mod budget;
 mod cycles;
 mod epochs;
 mod handoff;
@@ -9,12 +10,16 @@ mod options;
 mod ports;
 mod roster;
 mod shard;
+mod sketches;
 mod switch;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use epochs::{Reading, Status, Window};
-pub(crate) use options::{MonitorArgs, Options, Selection, parse_duration, parse_words};
+pub(crate) use options::{
+    MonitorArgs, Options, Selection, parse_duration, parse_memory, parse_words, size_text,
+    sketch_names,
+};
 pub(crate) use roster::{NO_MONITOR, Report, Thread};
 pub(crate) use shard::{Frame, Shard};
 pub(crate) use switch::{Lane, Switch};

@@ -4,13 +4,16 @@ use std::collections::BTreeMap;
 use std::hint::select_unpredictable;
 
 use super::Options;
+use super::sketches::Sketches;
 use crate::packet::{Field, Filter, FlowKey, KeyMask, Link, parse_any, parse_plain};
-use crate::sketch::{Elastic, Error, Measures, Skipper, Traffic};
+use crate::sketch::{Error, Measures, Skipper, Traffic};
 use crate::snapshot::{Counts, Header, Identity, Snapshot};
 
 /// Keys wait until there are this many, so that small batches and sparse samples still overlap
 /// their cache misses.
 const QUEUE: usize = 128;
+/// Outside a switch, an adaptive heavy part is resized after this many packets.
+const PACKETS_PER_RESIZE: u64 = 1 << 15;
 
 /// A received frame.
 pub(crate) trait Frame {
@@ -46,7 +49,7 @@ struct Tally {
     mask: KeyMask,
     filter: Option<Filter>,
     counts: Counts,
-    elastic: Elastic<FlowKey>,
+    sketches: Sketches,
 }
 
 impl Shard {
@@ -54,8 +57,10 @@ impl Shard {
     pub fn new(options: &Options, randomness: u64) -> Result<Self, Error> {
         let scope = &options.scope;
         let skipper = |(epsilon, delta)| Skipper::new(epsilon, delta, randomness);
+        let mut skipper = options.sampling.map(skipper).transpose()?;
+        let sketches = Sketches::new(options, &mut skipper)?;
         Ok(Self {
-            skipper: options.sampling.map(skipper).transpose()?,
+            skipper: skipper.or(options.budget.map(|_| Skipper::steered(randomness))),
             tally: Tally {
                 keys: [FlowKey::default(); QUEUE],
                 weights: [Traffic::default(); QUEUE],
@@ -64,7 +69,7 @@ impl Shard {
                 mask: scope.key,
                 filter: Some(scope.filter.clone()).filter(|filter| !filter.matches_all()),
                 counts: Counts::default(),
-                elastic: Elastic::new(options.memory, options.seed.value())?,
+                sketches,
             },
             options: options.clone(),
         })
@@ -82,8 +87,9 @@ impl Shard {
         let packets = frames.len() as u64;
         tally.counts.total = tally.counts.total.plus(Traffic { packets, bytes });
         tally.counts.longest_frame = longest;
+        tally.sketches.note_batch(frames.len());
 
-        match &mut self.skipper {
+        match self.skipper.as_mut().filter(|skipper| !skipper.is_idle()) {
             None if tally.is_plain(link) => tally.count_plain(frames, port),
             None => frames
                 .iter()
@@ -94,20 +100,60 @@ impl Shard {
                     skipped -= 1;
                     tally.count(&frames[at], link, port, weight);
                 });
-                tally.counts.skipped_packets += skipped;
-                tally.counts.largest_weight = skipper.rate();
+                tally.counts.note_sampling(skipped, skipper.rate());
             }
+        }
+    }
+
+    /// Counts a frame that has been parsed already.
+    pub fn observe_key(&mut self, key: FlowKey, length: u32) {
+        let counts = &mut self.tally.counts;
+        counts.total = counts.total.plus(Traffic::frame(length));
+        counts.longest_frame = counts.longest_frame.max(length);
+        let kept = self.skipper.as_mut().map_or(Some(1), Skipper::add);
+        counts.note_sampling(kept.is_none().into(), kept.unwrap_or(1));
+        if let Some(packets) = kept {
+            self.tally
+                .enqueue(key, 0, Traffic::frame(length).times(packets));
+        }
+    }
+
+    /// Resizes an adaptive heavy part now and then, if it is called after each packet. It
+    /// allocates, so no forwarding thread may.
+    pub fn adapt(&mut self) -> Result<(), Error> {
+        let due = (self.tally.counts.total.packets).is_multiple_of(PACKETS_PER_RESIZE);
+        match (due && self.options.adaptive_heavy_part).then(|| self.heavy_slots()) {
+            Some(Some([_, wanted])) => self.resize(wanted),
+            _ => Ok(()),
         }
     }
 
     /// The bytes that the tables take.
     pub fn memory(&self) -> usize {
-        self.tally.elastic.memory()
+        self.tally.sketches.memory()
+    }
+
+    /// The slots of the heavy part, and as many as would suit what it has counted.
+    pub fn heavy_slots(&self) -> Option<[usize; 2]> {
+        self.tally.sketches.heavy_slots()
+    }
+
+    /// Gives the heavy part about this many slots. It allocates, so no forwarding thread may.
+    pub fn resize(&mut self, slots: usize) -> Result<(), Error> {
+        self.tally.sketches.resize(slots)
+    }
+
+    /// Counts at most one packet in `rate` from now on, if the monitor has a budget.
+    #[inline]
+    pub fn throttle(&mut self, rate: u64) {
+        if let Some(skipper) = &mut self.skipper {
+            skipper.set_least_rate(rate);
+        }
     }
 
     /// Makes the sampler go on as if this shard had already seen `packets` of the epoch.
     pub fn resume_sampling(&mut self, packets: u64) {
-        if let Some(skipper) = &mut self.skipper {
+        if let Some(skipper) = self.skipper.as_mut().or(self.tally.sketches.skipper()) {
             skipper.resume(packets);
         }
     }
@@ -115,11 +161,10 @@ impl Shard {
     /// Takes out what was counted, and leaves the shard empty. The caller fills in the snapshot's
     /// times and port names.
     pub fn drain(&mut self, identity: &Identity) -> Snapshot {
+        self.tally.flush();
         self.resume_sampling(0);
         let tally = &mut self.tally;
-        tally.flush();
-        let flows = tally.elastic.summary();
-        tally.elastic.clear();
+        let sketches = tally.sketches.drain(&mut tally.counts);
         Snapshot {
             header: Header {
                 identity: identity.clone(),
@@ -131,7 +176,7 @@ impl Shard {
                 options: self.options.to_string(),
                 counts: std::mem::take(&mut tally.counts),
             },
-            elastic: Some(flows),
+            sketches,
         }
     }
 }
@@ -171,8 +216,7 @@ impl Tally {
     /// Counts a frame that stands for `packets` like it.
     #[inline(always)]
     fn count(&mut self, frame: &impl Frame, link: Link, port: u32, packets: u64) {
-        let bytes = packets.saturating_mul(frame.length().into());
-        let weight = Traffic { packets, bytes };
+        let weight = Traffic::frame(frame.length()).times(packets);
         if link == Link::Ethernet
             && !self.inner
             && let Some(key) = parse_plain(frame.bytes())
@@ -207,7 +251,7 @@ impl Tally {
     #[inline(never)]
     fn flush(&mut self) {
         let waiting = std::mem::take(&mut self.waiting);
-        self.elastic
-            .insert_all(&self.keys[..waiting], &self.weights[..waiting]);
+        let (keys, weights) = (&mut self.keys[..waiting], &mut self.weights[..waiting]);
+        self.sketches.insert(keys, weights, &mut self.counts);
     }
 }

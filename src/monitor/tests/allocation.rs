@@ -10,6 +10,7 @@ use lab::{Flow, Workload};
 
 use crate::monitor::{Switch, Thread};
 use crate::sketch::{FastPath, QMax};
+use crate::snapshot::kinds::KINDS;
 
 thread_local! {
     static CALLS: Cell<u64> = const { Cell::new(0) };
@@ -54,12 +55,31 @@ fn observing_never_allocates_across_epochs_and_queries() {
         .collect();
     frames.extend([vec![0; 60], Flow::new("::1", "::2", 58, 0, 0).frame(80)]);
     let frames: Vec<_> = frames.iter().map(|frame| (&frame[..], 64)).collect();
+    let kinds: Vec<_> = KINDS.iter().map(|kind| kind.name).collect();
+    let every_sketch = format!("--memory 1MiB --sketch {}", kinds.join(","));
     let monitors = [
         ("sketch-a", "--memory 64KiB --epoch 10ms"),
         ("sketch-b", "--memory 64KiB --mode sampled --epsilon 0.1"),
         (
             "sketch-c",
             "--memory 64KiB --inner --filter tcp --key src/8,port",
+        ),
+        (
+            "sketch-d",
+            "--memory 64KiB --heavy-only overload --heavy-part adaptive",
+        ),
+        ("sketch-e", &every_sketch),
+        (
+            "sketch-f",
+            &format!("{every_sketch} --mode sampled --epsilon 0.1"),
+        ),
+        (
+            "sketch-g",
+            if cfg!(target_arch = "x86_64") {
+                "--budget 0.1%"
+            } else {
+                ""
+            },
         ),
     ];
     let switch = Switch::default();
@@ -82,7 +102,7 @@ fn observing_never_allocates_across_epochs_and_queries() {
                 .iter()
                 .map(|status| status.totals.packets)
                 .collect::<Vec<_>>(),
-            [sent; 3]
+            [sent; 7]
         );
         if statuses[0].epochs >= 10 {
             break;

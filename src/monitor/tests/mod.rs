@@ -1,9 +1,9 @@
 //! The roster on a clock that the test sets.
 
+mod adaptivity;
 mod allocation;
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use lab::{Flow, Workload};
 
@@ -11,11 +11,12 @@ use super::handoff::{SLOTS, User};
 use super::live::LiveShard;
 use super::roster::Roster;
 use super::*;
-use crate::snapshot::Snapshot;
+use crate::snapshot::kinds::FlowSizes;
+use crate::snapshot::{Measure, Snapshot};
 
 const SECOND: u64 = 1_000_000_000;
 const START: u64 = 1000 * SECOND;
-const ALL: Window = Window::Last(Duration::MAX);
+const ALL: Window = Window::Last(u64::MAX);
 
 fn configure(roster: &mut Roster, monitors: &[(&str, &str)], now_ns: u64) -> Vec<String> {
     roster.configure(&BTreeMap::from_iter(monitors.iter().copied()), now_ns)
@@ -37,6 +38,10 @@ fn read(roster: &mut Roster, window: Window, now_ns: u64) -> Snapshot {
     roster.read("m", window, now_ns).unwrap().merge().unwrap()
 }
 
+fn sizes(snapshot: &Snapshot) -> &dyn FlowSizes {
+    snapshot.flow_sizes().next().unwrap().1
+}
+
 fn packets(roster: &mut Roster, window: Window, now_ns: u64) -> u64 {
     read(roster, window, now_ns).header.counts.total.packets
 }
@@ -55,7 +60,7 @@ fn epochs_follow_the_wall_clock_and_the_history_is_bounded() {
     }
     send(&mut lane, 1);
     let now = START + 5 * SECOND + SECOND / 2;
-    let last = |ms| Window::Last(Duration::from_millis(ms));
+    let last = |ms: u64| Window::Last(ms * 1_000_000);
     assert_eq!(packets(&mut roster, Window::LastEpoch(None), now), 32);
     assert_eq!(packets(&mut roster, last(400), now), 1);
     assert_eq!(packets(&mut roster, last(2000), now), 1 + 32 + 16);
@@ -99,11 +104,9 @@ fn a_flow_seen_by_two_threads_has_one_row_and_a_retired_thread_keeps_its_counts(
     send(&mut second, 4);
     roster.remove_lane(id, START + 1);
     let now = START + SECOND;
-    let rows = read(&mut roster, Window::LastEpoch(None), now)
-        .elastic
-        .unwrap()
-        .rows;
-    assert_eq!((rows.len(), rows[0].weight.lower.packets), (1, 7));
+    let epoch = read(&mut roster, Window::LastEpoch(None), now);
+    let rows: Vec<_> = sizes(&epoch).named(Measure::Packets).collect();
+    assert_eq!((rows.len(), rows[0].1.lower), (1, 7));
     assert_eq!(
         packets(&mut roster, Window::LastEpoch(Some(Thread::Pmd(2))), now),
         4
@@ -212,6 +215,7 @@ fn memory_does_not_grow_with_the_number_of_flows() {
     // Four compacted epochs, and the newest again in full.
     assert!(status.history_bytes <= 4 * (256 << 10) / 10 + (256 << 10));
     assert_eq!(status.compacted_epochs, 6);
-    let flows = read(&mut roster, ALL, START + 6 * SECOND).elastic.unwrap();
-    assert_eq!(flows.total().packets, 4 * 200_000);
+    let all = read(&mut roster, ALL, START + 6 * SECOND);
+    let outline = sizes(&all).outline(Measure::Packets, &all.header.counts);
+    assert_eq!(outline.total, 4 * 200_000);
 }

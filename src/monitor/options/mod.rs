@@ -1,0 +1,234 @@
+//! Monitor options: one grammar for the database and the program.
+
+mod args;
+#[cfg(test)]
+mod tests;
+mod values;
+
+use std::fmt;
+use std::time::Duration;
+
+pub(crate) use args::{HeavyOnly, MonitorArgs, Selection};
+use args::{HeavyPart, Mode};
+use clap::Args;
+use values::parse_text;
+pub(crate) use values::{parse_duration, parse_memory, parse_words, size_text, sketch_names};
+
+use crate::packet::{Field, KeyMask};
+use crate::sketch::{Compression, Skipper};
+use crate::snapshot::kinds::{ELASTIC, Kind, PREFIXES};
+use crate::snapshot::{Scope, Seed};
+
+const DEFAULT_EPOCH: Duration = Duration::from_secs(1);
+const DEFAULT_HISTORY: u32 = 60;
+const DEFAULT_EPSILON: f64 = 0.01;
+const DEFAULT_DELTA: f64 = 0.01;
+/// The most that a monitor's history may come to.
+const MOST_HISTORY_BYTES: u64 = 4 << 30;
+
+/// A monitor's options, checked and with the defaults filled in.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Options {
+    pub scope: Scope,
+    pub seed: Seed,
+    /// Skipper's ε and δ, in sampled mode.
+    pub sampling: Option<(f64, f64)>,
+    /// The percentage of each thread's cycles that counting may take.
+    pub budget: Option<f64>,
+    /// In the order of their kinds' list.
+    pub sketches: Vec<&'static Kind>,
+    /// For all sketches together.
+    pub memory: usize,
+    pub heavy_only: HeavyOnly,
+    pub adaptive_heavy_part: bool,
+    pub snapshot_size: Option<usize>,
+    pub compression: Compression,
+    pub epoch: Duration,
+    pub history: u32,
+}
+
+impl Options {
+    pub fn new(selection: &Selection, args: &MonitorArgs) -> Result<Self, String> {
+        let seed = args.seed.unwrap_or_default();
+        let scope = Scope {
+            key: selection.key.unwrap_or(KeyMask::default_for(args.inner)),
+            inner: args.inner,
+            filter: selection.filter.clone().unwrap_or_default(),
+            seed_digest: seed.digest(),
+        };
+        if !scope.inner && (scope.key.has(Field::Vni) || scope.filter.uses(Field::Vni)) {
+            return Err("the field vni needs --inner".to_owned());
+        }
+        let sampling = match (args.mode, args.epsilon, args.delta) {
+            (Mode::Inline, None, None) => None,
+            (Mode::Inline, ..) => return Err("--epsilon and --delta need --mode sampled".into()),
+            (Mode::Sampled, epsilon, delta) => {
+                let epsilon = epsilon.unwrap_or(DEFAULT_EPSILON);
+                let delta = delta.unwrap_or(DEFAULT_DELTA);
+                Skipper::new(epsilon, delta, 0).map_err(|error| format!("--{error}"))?;
+                Some((epsilon, delta))
+            }
+        };
+        let mut sketches = args.sketch.clone();
+        sketches.sort_by_key(|kind| kind.rank());
+        sketches.dedup();
+        if sketches.is_empty() {
+            sketches.push(ELASTIC);
+        }
+        let default_memory = sketches.iter().map(|kind| kind.default_memory).sum();
+        let options = Self {
+            scope,
+            seed,
+            sampling,
+            budget: args.budget,
+            sketches,
+            memory: args.memory.unwrap_or(default_memory),
+            heavy_only: args.heavy_only,
+            adaptive_heavy_part: args.heavy_part == HeavyPart::Adaptive,
+            snapshot_size: args.snapshot_size,
+            compression: args.compress.into(),
+            epoch: args.epoch.unwrap_or(DEFAULT_EPOCH),
+            history: args.history.unwrap_or(DEFAULT_HISTORY),
+        };
+        options.check_sketches()?;
+        Ok(options)
+    }
+
+    fn check_sketches(&self) -> Result<(), String> {
+        let has = |kind| self.sketches.contains(&kind);
+        if !has(ELASTIC) && (self.adaptive_heavy_part || self.heavy_only != HeavyOnly::Never) {
+            return Err("--heavy-only and --heavy-part need --sketch elastic".to_owned());
+        }
+        if has(PREFIXES) && !self.scope.key.fields().any(Field::is_address) {
+            return Err("--sketch prefixes needs src or dst in --key".to_owned());
+        }
+        if self.budget.is_some() && !cfg!(target_arch = "x86_64") {
+            return Err("--budget needs the cycle counter of an x86-64 processor".to_owned());
+        }
+        for &kind in &self.sketches {
+            let name = kind.name;
+            if self.memory_for(kind) < kind.least_memory {
+                let least = kind.least_memory * self.default_memory();
+                let least = size_text(least.div_ceil(kind.default_memory));
+                return Err(format!(
+                    "this --sketch needs a --memory of at least {least}, for {name}"
+                ));
+            }
+            if self.budget.is_some() && self.samples_itself(kind) {
+                return Err(format!(
+                    "in sampled mode {name} reads every packet, so it cannot keep to a --budget; \
+                     use --mode inline with it"
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    fn default_memory(&self) -> usize {
+        self.sketches.iter().map(|kind| kind.default_memory).sum()
+    }
+
+    /// Sketches share the memory in proportion to their defaults.
+    pub fn memory_for(&self, kind: &Kind) -> usize {
+        self.memory * kind.default_memory / self.default_memory()
+    }
+
+    pub fn samples_itself(&self, kind: &Kind) -> bool {
+        kind.samples_itself && self.sampling.is_some()
+    }
+
+    /// The options that `words` give, with this key and filter.
+    pub fn with_selection(selection: &Selection, words: &str) -> Result<Self, String> {
+        Self::new(selection, &parse_text(words)?)
+    }
+
+    /// Parses the value of a `sketch-NAME` key in the database.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        #[derive(Args)]
+        struct Both {
+            #[command(flatten)]
+            selection: Selection,
+            #[command(flatten)]
+            monitor: MonitorArgs,
+        }
+
+        let both: Both = parse_text(text)?;
+        let options = Self::new(&both.selection, &both.monitor)?;
+        let most_epochs = MOST_HISTORY_BYTES / options.stored_epoch_size() as u64;
+        if u64::from(options.history) > most_epochs {
+            return Err(format!(
+                "the history could pass 4 GiB: with this --memory or --snapshot-size, \
+                 --history is at most {most_epochs}"
+            ));
+        }
+        Ok(options)
+    }
+
+    /// The most that one epoch takes in a switch's history.
+    pub fn stored_epoch_size(&self) -> usize {
+        self.snapshot_size.unwrap_or(self.memory / 10)
+    }
+
+    /// The epoch's length as one word, as an option takes it.
+    pub fn epoch_text(&self) -> String {
+        humantime::format_duration(self.epoch)
+            .to_string()
+            .replace(' ', "")
+    }
+
+    pub fn epoch_ns(&self) -> u64 {
+        self.epoch.as_nanos() as u64
+    }
+}
+
+/// Every option in force, as it would be given. A secret seed shows only as its digest.
+impl fmt::Display for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Scope {
+            key,
+            inner,
+            filter,
+            seed_digest,
+        } = &self.scope;
+        write!(f, "--key {key}{}", if *inner { " --inner" } else { "" })?;
+        if !filter.matches_all() {
+            write!(f, " --filter {filter}")?;
+        }
+        match self.sampling {
+            Some((epsilon, delta)) => {
+                write!(f, " --mode sampled --epsilon {epsilon} --delta {delta}")?;
+            }
+            None => write!(f, " --mode inline")?,
+        }
+        if let Some(percent) = self.budget {
+            write!(f, " --budget {percent}%")?;
+        }
+        let sketches: Vec<_> = self.sketches.iter().map(|kind| kind.name).collect();
+        write!(
+            f,
+            " --sketch {} --memory {}",
+            sketches.join(","),
+            size_text(self.memory)
+        )?;
+        match self.heavy_only {
+            HeavyOnly::Never => {}
+            HeavyOnly::Overload => write!(f, " --heavy-only overload")?,
+            HeavyOnly::Always => write!(f, " --heavy-only always")?,
+        }
+        if self.adaptive_heavy_part {
+            write!(f, " --heavy-part adaptive")?;
+        }
+        if let Some(size) = self.snapshot_size {
+            write!(f, " --snapshot-size {}", size_text(size))?;
+        }
+        if self.compression == Compression::Max {
+            write!(f, " --compress max")?;
+        }
+        write!(f, " --epoch {}", self.epoch_text())?;
+        write!(f, " --history {}", self.history)?;
+        if self.seed != Seed::default() {
+            write!(f, " --seed (digest {seed_digest})")?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,73 @@
+use super::*;
+
+/// Databases hold strings like these, so they must mean the same in every release.
+#[test]
+fn stored_options_keep_their_meaning() {
+    for (stored, meaning) in [
+        (
+            "",
+            "--key src,dst,proto,sport,dport --mode inline --sketch elastic --memory 4MiB \
+             --epoch 1s --history 60",
+        ),
+        (
+            "--inner --filter 'udp, tp_src=53' --mode=sampled --epsilon 0.05 --memory 600KB \
+             --epoch 90s --history 5 --key vni,dst/24/64 --sketch elastic",
+            "--key dst/24/64,vni --inner --filter udp,sport=53 --mode sampled --epsilon 0.05 \
+             --delta 0.01 --sketch elastic --memory 600000 --epoch 1m30s --history 5",
+        ),
+        (
+            "--sketch prefixes,elastic,countmin,elastic --budget 2.5% --heavy-only overload \
+             --heavy-part adaptive --snapshot-size 100KB --compress max",
+            "--key src,dst,proto,sport,dport --mode inline --budget 2.5% \
+             --sketch elastic,countmin,prefixes --memory 12MiB --heavy-only overload \
+             --heavy-part adaptive --snapshot-size 100000 --compress max --epoch 1s --history 60",
+        ),
+    ] {
+        let options = Options::parse(stored).unwrap();
+        assert_eq!(options.to_string(), meaning);
+        assert_eq!(Options::parse(meaning), Ok(options));
+    }
+}
+
+#[test]
+fn the_seed_is_never_shown() {
+    let options = Options::parse("--seed hunter2").unwrap();
+    assert!(!format!("{options} {options:?}").contains("hunter2"));
+    assert_ne!(options.scope, Options::parse("").unwrap().scope);
+}
+
+#[test]
+fn bad_options_name_the_cause_in_one_line() {
+    for (text, cause) in [
+        ("--kye src", "--kye"),
+        ("--key mac", "\"mac\""),
+        ("--key vni", "--inner"),
+        ("--mode fast", "sampled"),
+        ("--epsilon 0.1", "--mode sampled"),
+        ("--mode sampled --delta 0.9", "--delta"),
+        ("--memory 1TB", "256MiB"),
+        ("--epoch 5", "unit"),
+        ("--epoch 1ms", "10ms"),
+        ("--history 0", "--history"),
+        ("--history 99999", "at most 10240"),
+        ("--filter 'udp", "quote"),
+        ("--help", "--help"),
+        ("--budget 3", "3%"),
+        ("--budget NaN%", "3%"),
+        ("--sketch bloom", "countmin"),
+        ("--sketch univmon,elastic --memory 64KiB", "128KiB"),
+        (
+            "--sketch univmon --mode sampled --budget 3%",
+            "--mode inline",
+        ),
+        ("--sketch countmin --heavy-only always", "--sketch elastic"),
+        ("--sketch prefixes --key dport", "src or dst"),
+        ("--snapshot-size 10", "2KiB"),
+    ] {
+        let error = Options::parse(text).unwrap_err();
+        assert!(
+            error.contains(cause) && !error.contains('\n'),
+            "{text}: {error}"
+        );
+    }
+}
