@@ -2,12 +2,12 @@
 //!
 //! One switch forwards a looped workload throughout. Each contender's window lies between two with
 //! no measurement, and is compared with their mean. Arguments choose what runs: a word of a
-//! contender's name, `patch`, `flood` or `memory`.
+//! contender's name, `patch`, `stall` or `memory`. With `flood`, that is the workload.
 
 use std::thread::sleep;
 use std::time::{Duration, Instant, SystemTime};
 
-use lab::paired::Spread;
+use lab::paired::{Spread, seconds};
 use lab::{Switch, Workload};
 
 const ROUNDS: usize = 21;
@@ -19,8 +19,10 @@ enum Contender {
     Sflow(u32),
 }
 
-const CONTENDERS: [(&str, Contender); 4] = [
+const CONTENDERS: [(&str, Contender); 6] = [
     ("default monitor", Contender::Monitor("--mode inline")),
+    ("3% budget", Contender::Monitor("--budget 3%")),
+    ("heavy-only", Contender::Monitor("--heavy-only overload")),
     ("sampled monitor", Contender::Monitor("--mode sampled")),
     ("sFlow, 1 in 64", Contender::Sflow(64)),
     ("sFlow, 1 in 1,000", Contender::Sflow(1000)),
@@ -151,6 +153,36 @@ fn memory_added() {
     }
 }
 
+/// The longest that OVS's main loop takes over a trivial command, with and without a slow query.
+fn main_loop_stall() {
+    let switch = forwarding("ovs", &Workload::flood());
+    switch.set_monitor("bench", "--mode inline");
+    sleep(Duration::from_secs(21));
+    for query in [
+        "",
+        "sizes --last 20s",
+        "changers --last 10s",
+        "prefixes --last 20s",
+        "top --last 20s -n 99999",
+    ] {
+        let (seconds, longest) = std::thread::scope(|scope| {
+            let slow = scope.spawn(|| {
+                seconds(|| match query {
+                    "" => sleep(Duration::from_secs(3)),
+                    _ => drop(switch.appctl(&format!("sketch/{query} --json")).unwrap()),
+                })
+            });
+            let quick = std::iter::repeat_with(|| seconds(|| switch.appctl("version").unwrap()));
+            let quick: Vec<f64> = quick.take_while(|_| !slow.is_finished()).collect();
+            (slow.join().unwrap(), quick.into_iter().fold(0.0, f64::max))
+        });
+        println!(
+            "Slowest other command during {seconds:.1} s of {query:?}: {:.0} ms",
+            longest * 1e3
+        );
+    }
+}
+
 fn main() {
     let words: Vec<String> = std::env::args()
         .skip(1)
@@ -161,14 +193,23 @@ fn main() {
         .iter()
         .filter(|(name, _)| words.is_empty() || named(name));
     let chosen: Vec<_> = chosen.collect();
-    if !chosen.is_empty() {
+    if !chosen.is_empty() && !named("flood") {
         share_kept("switch", &Workload::switch(), &chosen);
     }
     if words.is_empty() || named("patch") {
         cost_of_the_patch();
     }
     if words.is_empty() || named("flood") {
-        share_kept("flood", &Workload::flood(), &[&CONTENDERS[0]]);
+        let monitors: Vec<_> = CONTENDERS[..3].iter().collect();
+        let by_name = !words.is_empty() && !chosen.is_empty();
+        share_kept(
+            "flood",
+            &Workload::flood(),
+            if by_name { &chosen } else { &monitors },
+        );
+    }
+    if words.is_empty() || named("stall") {
+        main_loop_stall();
     }
     if words.is_empty() || named("memory") {
         memory_added();

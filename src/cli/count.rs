@@ -67,6 +67,7 @@ pub(super) fn count(
         counter
             .shard
             .observe(&[(packet.bytes, packet.length)], packet.link, port);
+        counter.shard.adapt()?;
         Ok::<(), Box<dyn Error>>(())
     })?;
     counter.drain(0, &mut each)?;

@@ -2,25 +2,43 @@
 
 use std::collections::BTreeMap;
 
-use crate::query::QueryArgs;
+use super::epochs::LastTwo;
+use crate::query::{Query, QueryArgs};
 use crate::snapshot::{Seed, Snapshot};
 
 pub(super) struct Gather<'a> {
     args: &'a QueryArgs,
     monitor: Option<String>,
-    sum: Option<Snapshot>,
-    /// With `--last`, the encoded snapshots that are within the window so far, by their end.
-    recent: BTreeMap<u64, Vec<Vec<u8>>>,
+    kept: Kept,
+    /// Whether the query also needs the stretch before the one that it is about.
+    compares: bool,
     seed: Seed,
 }
 
+enum Kept {
+    All(Option<Snapshot>),
+    LastTwo(LastTwo),
+    /// With `--last`: its length, and the encoded snapshots that may be needed, by their end.
+    Recent(u64, BTreeMap<u64, Vec<Vec<u8>>>),
+}
+
+pub(super) struct Gathered {
+    pub snapshot: Snapshot,
+    pub earlier: Option<Snapshot>,
+    pub note: Option<&'static str>,
+}
+
 impl<'a> Gather<'a> {
-    pub fn new(args: &'a QueryArgs, seed: Seed) -> Self {
+    pub fn new(query: &Query, args: &'a QueryArgs, seed: Seed) -> Self {
         Self {
             args,
             monitor: None,
-            sum: None,
-            recent: BTreeMap::new(),
+            kept: match args.last_ns() {
+                Some(window_ns) => Kept::Recent(window_ns, BTreeMap::new()),
+                None if query.compares => Kept::LastTwo(LastTwo::default()),
+                None => Kept::All(None),
+            },
+            compares: query.compares,
             seed,
         }
     }
@@ -33,45 +51,63 @@ impl<'a> Gather<'a> {
                 "choose with --monitor: there are {first:?} and {name:?}"
             ));
         }
-        let Some(window_ns) = self.window_ns() else {
-            return snapshot
-                .merge_into(&mut self.sum)
-                .map_err(|error| error.to_string());
-        };
-        self.recent
-            .entry(snapshot.header.end_ns)
-            .or_default()
-            .push(snapshot.encode());
-        let newest = self.recent.keys().next_back().copied().unwrap_or_default();
-        if let Some(start) = newest.checked_sub(window_ns) {
-            self.recent = self.recent.split_off(&(start + 1));
+        match &mut self.kept {
+            Kept::All(sum) => snapshot.merge_into(sum)?,
+            Kept::LastTwo(epochs) => epochs.add(snapshot)?,
+            Kept::Recent(window_ns, recent) => {
+                let ending_then = recent.entry(snapshot.header.end_ns).or_default();
+                ending_then.push(snapshot.encode());
+                let reach = window_ns.saturating_mul(1 + u64::from(self.compares));
+                let needed = split_off_last(recent, reach);
+                // An epoch may be longer than the window, and a comparison needs one before it.
+                let spare = recent.pop_last().filter(|_| self.compares);
+                *recent = needed.into_iter().chain(spare).collect();
+            }
         }
         Ok(())
     }
 
-    /// The merged snapshot, and a note if it covers much more than `--last` asked for.
-    pub fn finish(mut self) -> Result<(Snapshot, Option<&'static str>), String> {
-        let window_ns = self.window_ns().unwrap_or(u64::MAX);
-        for bytes in self.recent.values().flatten() {
-            let mut snapshot = Snapshot::decode(bytes).map_err(|error| error.to_string())?;
-            snapshot.unlock(&self.seed);
-            snapshot
-                .merge_into(&mut self.sum)
-                .map_err(|error| error.to_string())?;
-        }
+    pub fn finish(self) -> Result<Gathered, String> {
+        let merge = |parts: BTreeMap<u64, Vec<Vec<u8>>>| {
+            Snapshot::merge_encoded(None, parts.values().flatten(), &self.seed)
+        };
+        let (mut earlier, snapshot) = match self.kept {
+            Kept::All(sum) => (None, sum),
+            Kept::LastTwo(epochs) => epochs.into_pair(),
+            Kept::Recent(window_ns, mut recent) => {
+                let later = merge(split_off_last(&mut recent, window_ns))?;
+                (merge(split_off_last(&mut recent, window_ns))?, later)
+            }
+        };
         let name = self.args.monitor.as_deref().unwrap_or_default();
-        let sum = self
-            .sum
-            .ok_or_else(|| format!("no snapshot is of the monitor {name:?}"))?;
-        let longer = sum.header.end_ns.saturating_sub(sum.header.start_ns) > window_ns;
-        Ok((
-            sum,
-            longer.then_some("epochs cannot be split, so this covers more than --last"),
-        ))
+        let snapshot = snapshot.ok_or_else(|| format!("no snapshot is of the monitor {name:?}"))?;
+        if self.compares && earlier.is_none() {
+            if snapshot.header.counts.total.packets > 0 {
+                return Err(match self.args.last {
+                    Some(_) => "nothing is older than --last to compare with; give a shorter one",
+                    None => "there is only one epoch; cut the capture into several with --epoch, as in --epoch 10s, or give two sources",
+                }.to_owned());
+            }
+            earlier = Some(snapshot.clone());
+        }
+        let length_ns = snapshot
+            .header
+            .end_ns
+            .saturating_sub(snapshot.header.start_ns);
+        let longer = self
+            .args
+            .last_ns()
+            .is_some_and(|window_ns| length_ns > window_ns);
+        Ok(Gathered {
+            snapshot,
+            earlier,
+            note: longer.then_some("epochs cannot be split, so this covers more than --last"),
+        })
     }
+}
 
-    fn window_ns(&self) -> Option<u64> {
-        let window = self.args.last?;
-        Some(u64::try_from(window.as_nanos()).unwrap_or(u64::MAX))
-    }
+/// Takes out what ends less than `length_ns` before the newest does.
+fn split_off_last<T>(by_end: &mut BTreeMap<u64, T>, length_ns: u64) -> BTreeMap<u64, T> {
+    let newest = by_end.keys().next_back().copied().unwrap_or_default();
+    by_end.split_off(&newest.checked_sub(length_ns).map_or(0, |start| start + 1))
 }

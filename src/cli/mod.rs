@@ -1,7 +1,9 @@
 //! The `ovs-sketch` program. Nothing here is part of the library's promised API.
 
+mod accuracy;
 pub mod capture;
 mod count;
+mod epochs;
 mod gather;
 pub mod input;
 mod record;
@@ -15,8 +17,9 @@ use clap::{ArgMatches, Args, Command, FromArgMatches};
 
 use crate::monitor::{MonitorArgs, Selection};
 use crate::packet::Filter;
-use crate::query::{QUERIES, Query, QueryArgs, printable};
-use gather::Gather;
+use crate::query::{QUERIES, Query, QueryArgs, Question, printable};
+use accuracy::AccuracyArgs;
+use gather::{Gather, Gathered};
 
 // What to read, and how to count the captures among it.
 #[derive(Args)]
@@ -67,12 +70,15 @@ fn command() -> Command {
         .after_help(example(
             "record traffic.pcap --epoch 1s --output traffic.sketch".into(),
         ));
+    let accuracy = AccuracyArgs::augment_args(Command::new("accuracy"))
+        .about("Compare every sketch and query with exact counts, at equal memory")
+        .after_help(example("accuracy traffic.pcap --memory 1MiB".into()));
     Command::new("ovs-sketch")
         .version(env!("CARGO_PKG_VERSION"))
         .about("Who is using the network, from every packet, in fixed memory, with error bounds")
         .after_help(example("top traffic.pcap".into()))
         .subcommands(QUERIES.iter().map(query))
-        .subcommand(record)
+        .subcommands([record, accuracy])
         .subcommand_required(true)
         .arg_required_else_help(true)
 }
@@ -87,6 +93,7 @@ pub fn main() -> ExitCode {
     let (name, matches) = matches.subcommand().expect("a subcommand is required");
     let outcome = match Query::named(name) {
         Some(query) => ask(query, parsed(matches)),
+        None if name == "accuracy" => accuracy::run(&parsed(matches)).and_then(|it| print(&it)),
         None => record::run(&parsed(matches)),
     };
     match outcome {
@@ -106,10 +113,21 @@ fn ask(
     }: AskArgs,
 ) -> Result<(), String> {
     sources.take_bare_match()?;
-    let mut gather = Gather::new(&args, sources.monitor.seed.unwrap_or_default());
-    let warnings = source::read_all(&sources, &args, |snapshot| gather.add(snapshot))?;
-    let (snapshot, note) = gather.finish()?;
-    let mut answer = query.answer(&snapshot, &sources.selection, &args)?;
+    let mut gather = Gather::new(query, &args, sources.monitor.seed.unwrap_or_default());
+    let warnings = source::read_all(&sources, &args, query.best_sketch, |snapshot| {
+        gather.add(snapshot)
+    })?;
+    let Gathered {
+        snapshot,
+        earlier,
+        note,
+    } = gather.finish()?;
+    let mut answer = query.answer(&Question {
+        snapshot: &snapshot,
+        earlier: earlier.as_ref(),
+        selection: &sources.selection,
+        args: &args,
+    })?;
     note.into_iter().for_each(|note| answer.note(note));
     // A table's reader sees standard error too, but a program may not.
     if args.json {
@@ -117,7 +135,11 @@ fn ask(
             .into_iter()
             .for_each(|warning| answer.note(warning));
     }
-    match io::stdout().write_all(answer.render(args.json).as_bytes()) {
+    print(&answer.render(args.json))
+}
+
+fn print(answer: &str) -> Result<(), String> {
+    match io::stdout().write_all(answer.as_bytes()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
             Err(format!("cannot write the answer: {error}"))
         }

@@ -11,7 +11,7 @@ use crate::query::QueryArgs;
 pub(super) fn run(RecordArgs { output, sources }: &RecordArgs) -> Result<(), String> {
     let cannot_write = |error: io::Error| format!("cannot write {}: {error}", output.display());
     let write_to = |out: &mut dyn Write| {
-        source::read_all(sources, &QueryArgs::default(), |snapshot| {
+        source::read_all(sources, &QueryArgs::default(), None, |snapshot| {
             // Snapshots pass through unmerged, so each keeps its identity and counts once.
             let (asked, kept) = (&sources.selection, &snapshot.header.scope);
             if asked.key.is_some_and(|key| key != kept.key)

@@ -12,22 +12,39 @@ use super::input::{self, Input};
 use super::{SourceArgs, capture, complain, count};
 use crate::monitor::Options;
 use crate::query::QueryArgs;
+use crate::snapshot::kinds::Kind;
 use crate::snapshot::{FormatError, Identity, MAGIC, Scope, Snapshot};
 
 type Failure = Box<dyn Error>;
 
 /// Calls `each` with the snapshots of all sources. Returns the warnings, which it has printed.
 ///
-/// Snapshot files come first, because captures must then be counted to match them.
+/// Snapshot files come first, because captures must then be counted to match them. Captures
+/// alone are counted with `best_sketch`, if there is one and the user chose none.
 pub(super) fn read_all(
     args: &SourceArgs,
     query: &QueryArgs,
-    each: impl FnMut(Snapshot) -> Result<(), String>,
+    best_sketch: Option<&'static Kind>,
+    mut each: impl FnMut(Snapshot) -> Result<(), String>,
 ) -> Result<Vec<String>, String> {
+    let each = |mut snapshot: Snapshot| {
+        snapshot.keep_only(&args.monitor.sketch)?;
+        if let Some(size) = args.monitor.snapshot_size {
+            snapshot.compress(size, args.monitor.compress.into());
+            let least = snapshot.encode().len();
+            if least > size {
+                return Err(format!(
+                    "--snapshot-size is too small: a snapshot takes {least} bytes"
+                ));
+            }
+        }
+        each(snapshot)
+    };
     let mut reader = Reader {
         args,
         each,
         scope: None,
+        sketches: Vec::new(),
         seen: BTreeSet::new(),
     };
     let mut warnings = Vec::new();
@@ -61,11 +78,15 @@ pub(super) fn read_all(
     }
 
     if captures.is_empty() && args.monitor.shapes_counting() {
-        let ignored = "--mode, --memory and --epoch apply to captures, and change no snapshot";
+        let ignored = "--mode, --memory, --epoch, --heavy-only and --heavy-part apply to captures, and change no snapshot";
+        report(&args.sources[0], Ok(vec![ignored.to_owned()]))?;
+    }
+    if args.monitor.has_budget() {
+        let ignored = "--budget limits a switch's threads, and changes nothing here";
         report(&args.sources[0], Ok(vec![ignored.to_owned()]))?;
     }
     if !captures.is_empty() {
-        let options = reader.capture_options()?;
+        let options = reader.capture_options(best_sketch)?;
         let in_epochs = args.monitor.epoch.is_some() || query.last.is_some();
         let name = query.monitor.as_deref().unwrap_or("capture");
         for (number, (path, input)) in (0..).zip(captures) {
@@ -87,8 +108,9 @@ pub(super) fn read_all(
 struct Reader<'a, F> {
     args: &'a SourceArgs,
     each: F,
-    /// That of the snapshots so far.
+    /// That of the snapshots so far, and the sketches of the last one.
     scope: Option<Scope>,
+    sketches: Vec<&'static Kind>,
     seen: BTreeSet<Identity>,
 }
 
@@ -118,6 +140,7 @@ impl<F: FnMut(Snapshot) -> Result<(), String>> Reader<'_, F> {
                 repeated += 1;
                 continue;
             }
+            self.sketches = snapshot.sketches.iter().map(|sketch| sketch.kind).collect();
             snapshot.unlock(&self.args.monitor.seed.unwrap_or_default());
             (self.each)(snapshot)?;
         }
@@ -147,11 +170,18 @@ impl<F: FnMut(Snapshot) -> Result<(), String>> Reader<'_, F> {
             .check_same(scope)?)
     }
 
-    fn capture_options(&self) -> Result<Options, String> {
+    fn capture_options(&self, best_sketch: Option<&'static Kind>) -> Result<Options, String> {
+        let mut monitor = self.args.monitor.clone();
+        if monitor.sketch.is_empty() {
+            monitor.sketch = match self.scope {
+                Some(_) => self.sketches.clone(),
+                None => Vec::from_iter(best_sketch.filter(|_| !monitor.shapes_elastic())),
+            };
+        }
         let Some(scope) = &self.scope else {
-            return Options::new(&self.args.selection, &self.args.monitor);
+            return Options::new(&self.args.selection, &monitor);
         };
-        let options = Options::new(&Default::default(), &self.args.monitor)?;
+        let options = Options::new(&Default::default(), &monitor)?;
         if options.scope.seed_digest != scope.seed_digest {
             return Err("to merge captures with these snapshots, give their --seed".to_owned());
         }
@@ -167,7 +197,7 @@ fn is_standard_input(path: &Path) -> bool {
 }
 
 /// Opens a source. On a terminal, a bar shows how much of it has been read.
-fn open(path: &Path) -> Result<Input, Failure> {
+pub(super) fn open(path: &Path) -> Result<Input, Failure> {
     let (reader, size): (Box<dyn Read>, _) = if is_standard_input(path) {
         (Box::new(io::stdin()), None)
     } else {

@@ -6,7 +6,7 @@ use serde::{Serialize, Serializer};
 
 use super::{Measure, units};
 use crate::packet::{Field, FlowKey, KeyMask};
-use crate::sketch::Estimate;
+use crate::sketch::{Estimate, Traffic};
 use crate::snapshot::{Header, Totals};
 
 #[derive(Serialize)]
@@ -14,19 +14,39 @@ pub(crate) struct Answer {
     pub query: &'static str,
     pub monitor: String,
     pub hosts: BTreeSet<String>,
-    /// The time covered, in RFC 3339 form. Absent where packets had no times.
-    pub start: Option<String>,
-    pub end: Option<String>,
-    pub seconds: f64,
+    #[serde(flatten)]
+    pub time: Time,
     #[serde(flatten)]
     pub totals: Totals,
     #[serde(flatten)]
     pub body: Body,
 }
 
+/// The time covered, in RFC 3339 form. Absent where packets had no times.
+#[derive(Serialize)]
+pub(crate) struct Time {
+    pub start: Option<String>,
+    pub end: Option<String>,
+    pub seconds: f64,
+}
+
+impl Time {
+    fn of(header: &Header) -> Self {
+        let time = |ns| (header.end_ns != 0).then(|| units::timestamp(ns));
+        Self {
+            start: time(header.start_ns),
+            end: time(header.end_ns),
+            seconds: header.seconds(),
+        }
+    }
+}
+
 /// The part of an answer that depends on the query.
 #[derive(Serialize)]
 pub(crate) struct Body {
+    /// The sketch that answered.
+    pub sketch: &'static str,
+    pub counted: Counted,
     pub bounds: Bounds,
     /// The match that applies, from the monitor and the query together.
     pub filter: String,
@@ -44,6 +64,46 @@ pub(crate) enum Bounds {
     Likely,
 }
 
+impl From<bool> for Bounds {
+    fn from(certain: bool) -> Self {
+        if certain { Self::Certain } else { Self::Likely }
+    }
+}
+
+/// What the sketch that answered made of the packets.
+#[derive(Clone, Copy)]
+pub(crate) struct Counted {
+    pub sampled: bool,
+    pub heavy_only: bool,
+}
+
+impl Counted {
+    pub fn new(sampled: bool, heavy_only: bool) -> Self {
+        Self {
+            sampled,
+            heavy_only,
+        }
+    }
+
+    pub fn and(self, other: Self) -> Self {
+        Self::new(
+            self.sampled || other.sampled,
+            self.heavy_only || other.heavy_only,
+        )
+    }
+}
+
+impl Serialize for Counted {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_str(match (self.sampled, self.heavy_only) {
+            (false, false) => "every packet",
+            (true, false) => "sampled",
+            (false, true) => "heavy-only",
+            (true, true) => "sampled, heavy-only",
+        })
+    }
+}
+
 #[derive(Serialize)]
 #[serde(untagged)]
 pub(crate) enum Findings {
@@ -54,6 +114,82 @@ pub(crate) enum Findings {
         #[serde(skip_serializing_if = "Option::is_none")]
         other: Option<Estimate>,
     },
+    Changes {
+        by: Measure,
+        rows: Vec<Change>,
+        /// The sum of every flow's change, up or down.
+        total_change: Estimate,
+        before: Period,
+        after: Period,
+    },
+    Summary {
+        #[serde(flatten)]
+        census: Census,
+        entropy_bits: Estimate<f64>,
+    },
+    Sizes {
+        #[serde(flatten)]
+        census: Census,
+        sizes: Vec<SizeClass>,
+    },
+    Prefixes {
+        by: Measure,
+        /// The least that a row has.
+        threshold: u64,
+        rows: Vec<Prefix>,
+        other: Estimate,
+    },
+}
+
+#[derive(Serialize)]
+pub(crate) struct Change {
+    pub key: NamedKey,
+    #[serde(flatten)]
+    pub change: Estimate<i128>,
+    pub before: Estimate,
+    pub after: Estimate,
+}
+
+/// One of two stretches of time that are compared.
+#[derive(Serialize)]
+pub(crate) struct Period {
+    #[serde(flatten)]
+    pub time: Time,
+    #[serde(flatten)]
+    pub total: Traffic,
+}
+
+impl Period {
+    pub fn of(header: &Header) -> Self {
+        Self {
+            time: Time::of(header),
+            total: header.counts.total,
+        }
+    }
+}
+
+#[derive(Serialize)]
+pub(crate) struct Census {
+    pub distinct: Estimate,
+    /// Whether there are too many flows for the sketch to count them well.
+    pub saturated: bool,
+    /// Whether heavy-only insertion left out small flows.
+    pub incomplete: bool,
+}
+
+#[derive(Serialize)]
+pub(crate) struct SizeClass {
+    pub size: u64,
+    pub flows: u64,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Prefix {
+    pub key: NamedKey,
+    /// Without the parts of the network that have rows of their own.
+    #[serde(flatten)]
+    pub size: Estimate,
+    pub total: Estimate,
 }
 
 #[derive(Serialize)]
@@ -93,6 +229,13 @@ impl NamedKey {
         };
         Self(mask.fields().map(|field| (field, value(field))).collect())
     }
+
+    pub fn prefix(field: Field, key: &FlowKey, length: u32) -> Self {
+        Self(vec![(
+            field,
+            Value::Text(format!("{}/{length}", key.address(field))),
+        )])
+    }
 }
 
 impl Serialize for NamedKey {
@@ -103,14 +246,11 @@ impl Serialize for NamedKey {
 
 impl Answer {
     pub fn new(query: &'static str, header: &Header, body: Body) -> Self {
-        let time = |ns| (header.end_ns != 0).then(|| units::timestamp(ns));
         Self {
             query,
             monitor: header.identity.monitor.clone(),
             hosts: header.hosts.clone(),
-            start: time(header.start_ns),
-            end: time(header.end_ns),
-            seconds: header.end_ns.saturating_sub(header.start_ns) as f64 / 1e9,
+            time: Time::of(header),
             totals: header.counts.totals(),
             body,
         }
@@ -129,6 +269,6 @@ impl Answer {
     }
 }
 
-pub(super) fn to_json(value: &impl Serialize) -> String {
+pub(crate) fn to_json(value: &impl Serialize) -> String {
     serde_json::to_string(value).expect("an answer is valid JSON") + "\n"
 }

@@ -6,9 +6,10 @@ use clap::{Args, Command, FromArgMatches};
 
 use super::answer::to_json;
 use super::show::{OFFLOAD_WARNING, Show};
-use super::{QUERIES, Query, QueryArgs};
-use crate::monitor::{Selection, Switch, Thread, Window, parse_words};
+use super::{QUERIES, Query, QueryArgs, Question};
+use crate::monitor::{Reading, Selection, Switch, Thread, Window, parse_words, sketch_names};
 use crate::packet::Filter;
+use crate::snapshot::kinds::Kind;
 
 const SHOW: &CStr = c"sketch/show";
 
@@ -38,6 +39,10 @@ struct AskArgs {
     /// Only what the PMD on this core, or "main", received in the last complete epoch
     #[arg(long, value_name = "CORE", conflicts_with = "last")]
     pmd: Option<Thread>,
+
+    /// The sketches to ask [default: the best that the monitor has]
+    #[arg(long, value_name = "LIST", value_parser = sketch_names(), value_delimiter = ',')]
+    sketch: Vec<&'static Kind>,
 }
 
 pub(crate) fn command_names() -> impl Iterator<Item = &'static CStr> {
@@ -91,11 +96,24 @@ fn ask(switch: &Switch, query: &Query, mut args: AskArgs) -> Result<String, Stri
     args.selection.filter = args.selection.filter.or(args.flow);
     let window = args
         .query
-        .last
+        .last_ns()
         .map_or(Window::LastEpoch(args.pmd), Window::Last);
     switch.query(args.query.monitor.as_deref(), window, |reading| {
         let cut_short = reading.cut_short;
-        let mut answer = query.answer(&reading.merge()?, &args.selection, &args.query)?;
+        let merge = |reading: Reading| {
+            let mut snapshot = reading.merge()?;
+            snapshot.keep_only(&args.sketch).map(|()| snapshot)
+        };
+        let earlier = query
+            .compares
+            .then(|| merge(reading.earlier()?))
+            .transpose()?;
+        let mut answer = query.answer(&Question {
+            snapshot: &merge(reading)?,
+            earlier: earlier.as_ref(),
+            selection: &args.selection,
+            args: &args.query,
+        })?;
         if let Some(thread) = args.pmd {
             answer.note(format!("this is only what thread {thread} received"));
         }

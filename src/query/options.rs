@@ -4,37 +4,12 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use clap::{Args, ValueEnum};
-use serde::Serialize;
+use clap::Args;
 
 use crate::monitor::parse_duration;
-use crate::sketch::Traffic;
+use crate::snapshot::Measure;
 
 const DEFAULT_ROWS: usize = 10;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Measure {
-    Packets,
-    #[default]
-    Bytes,
-}
-
-impl Measure {
-    pub fn of(self, traffic: Traffic) -> u64 {
-        match self {
-            Self::Packets => traffic.packets,
-            Self::Bytes => traffic.bytes,
-        }
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Packets => "packets",
-            Self::Bytes => "bytes",
-        }
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Threshold {
@@ -103,6 +78,20 @@ pub(crate) struct QueryArgs {
 }
 
 impl QueryArgs {
+    /// Asks for every row of at least `share`.
+    pub fn all_above(share: f64, by: Measure) -> Self {
+        let threshold = Some(Threshold::Share(share));
+        Self {
+            by,
+            threshold,
+            ..Self::default()
+        }
+    }
+
+    pub fn last_ns(&self) -> Option<u64> {
+        Some(self.last?.as_nanos().try_into().unwrap_or(u64::MAX))
+    }
+
     pub fn most_rows(&self) -> usize {
         let unless_given = if self.threshold.is_some() {
             usize::MAX

@@ -80,9 +80,12 @@ impl Display for Show {
 
 fn lines(status: &Status) -> [(&'static str, String); 5] {
     let size = |bytes: usize| units::cell(bytes as u64, Measure::Bytes);
+    let heavy = (status.heavy_slots)
+        .map(|slots| format!(" with {} heavy slots each", units::count(slots as u64)));
     let memory = format!(
-        "{} of tables, {} of history in {} epochs",
+        "{} of tables{}, {} of history in {} epochs",
         size(status.table_bytes),
+        heavy.unwrap_or_default(),
         size(status.history_bytes),
         status.epochs
     );
@@ -99,15 +102,20 @@ fn lines(status: &Status) -> [(&'static str, String); 5] {
         units::duration(status.seconds)
     );
     let loss = format!(
-        "{} packets skipped by sampling, {} epochs missed, {} epochs compacted",
+        "{} packets skipped by sampling, {} left out by heavy-only, {} epochs missed, \
+         {} epochs compacted",
         units::count(status.totals.skipped_packets),
+        units::count(status.totals.shed_packets),
         status.missed_epochs,
         status.compacted_epochs
     );
-    let cost = match status.cycles_per_packet {
+    let mut cost = match status.cycles_per_packet {
         Some(cycles) => format!("{cycles:.1} cycles per packet"),
         None => "no cycles per packet measured".to_owned(),
     };
+    if let Some(share) = status.cycle_share {
+        cost += &format!(", {:.1}% of the busiest thread's cycles", 100.0 * share);
+    }
     let options = status.options.clone();
     [
         ("options", options),

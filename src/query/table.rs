@@ -3,12 +3,12 @@
 use std::fmt;
 
 #[derive(Clone, Copy)]
-pub(super) enum Align {
+pub(crate) enum Align {
     Left,
     Right,
 }
 
-pub(super) struct Table {
+pub(crate) struct Table {
     alignments: Vec<Align>,
     /// The headings come first.
     rows: Vec<Vec<String>>,

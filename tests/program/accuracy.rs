@@ -4,9 +4,10 @@ use lab::truth::{MEASURES, outside_data, size, totals};
 use lab::{Truth, Workload};
 
 use super::Scratch;
+use super::questions::FLOW_SKETCHES;
 
 #[test]
-fn the_top_thousand_of_datacenter() {
+fn the_default_monitor_on_datacenter() {
     let Some(trace) = outside_data("traces/datacenter.pcap.zst") else {
         return;
     };
@@ -15,7 +16,79 @@ fn the_top_thousand_of_datacenter() {
     for by in MEASURES {
         let answer = scratch.json(&format!("top trace -n 1000 --by {by}"));
         Truth::beside(&trace).assert_top_thousand("datacenter", &answer);
+        let report = scratch.json(&format!(
+            "accuracy trace --sketch elastic --memory 4MiB --by {by}"
+        ));
+        assert!(report["monitors"][0]["changers_f1"].as_f64().unwrap() >= 0.99);
     }
+    Truth::beside(&trace).assert_census(
+        "datacenter",
+        &scratch.json("summary trace"),
+        &scratch.json("sizes trace"),
+    );
+}
+
+#[test]
+fn backbone_and_its_next_epoch() {
+    let (scratch, backbone) = (Scratch::new(), Workload::backbone());
+    let [before, after] =
+        [("before", &backbone), ("after", &backbone.next_epoch(2))].map(|(name, workload)| {
+            scratch.workload("capture", workload);
+            scratch.text(&format!("record capture --output {name}"));
+            Truth::of(workload)
+        });
+    before.assert_census(
+        "backbone",
+        &scratch.json("summary before"),
+        &scratch.json("sizes before"),
+    );
+    for by in MEASURES {
+        let answer = scratch.json(&format!(
+            "changers before after --threshold 0.05% --by {by}"
+        ));
+        let f1 = before.changers_f1(&after, 0.0005, &answer);
+        println!("backbone changers by {by}: F1 {f1}");
+        assert!(f1 >= 0.99);
+    }
+}
+
+#[test]
+fn too_many_flows_are_called_saturated() {
+    let (scratch, flood) = (Scratch::new(), Workload::flood());
+    scratch.workload("flood", &flood);
+    for (memory, saturated) in [("1MiB", false), ("128KiB", true)] {
+        let summary = scratch.json(&format!("summary flood --memory {memory}"));
+        let [estimate, lower, upper] = size(&summary["distinct"]);
+        assert!((lower..=upper).contains(&200_000) && summary["saturated"] == saturated);
+        assert!(saturated || estimate.abs_diff(200_000) < 10_000);
+        assert_eq!(
+            summary["notes"].to_string().contains("saturated"),
+            saturated
+        );
+    }
+}
+
+#[test]
+fn the_report_scores_every_sketch_as_an_independent_count_does() {
+    let (scratch, workload) = (Scratch::new(), Workload::zipf(60_000, 20_000, 1));
+    scratch.workload("crowd", &workload);
+    let report = scratch.json("accuracy crowd --memory 128KiB");
+    let monitors = report["monitors"].as_array().unwrap();
+    for sketch in FLOW_SKETCHES {
+        let score = monitors
+            .iter()
+            .find(|it| it["name"] == format!("--sketch {sketch}"));
+        let top = scratch.json(&format!(
+            "top crowd --memory 128KiB --sketch {sketch} --by packets --threshold 0.02%"
+        ));
+        let error = Truth::of(&workload).score(&top).error;
+        assert!(
+            (score.unwrap()["top_error"].as_f64().unwrap() - error).abs() < 1e-9,
+            "{sketch}"
+        );
+    }
+    assert!(monitors[0]["sizes_error"].is_f64() && monitors.last().unwrap()["top_f1"].is_null());
+    assert_eq!(report["models"].as_array().unwrap().len(), 7);
 }
 
 #[test]

@@ -3,6 +3,7 @@
 mod accuracy;
 mod captures;
 mod queries;
+mod questions;
 mod snapshots;
 
 use std::fs::File;

@@ -2,9 +2,10 @@
 
 use std::fs;
 
-use lab::truth::{rows, totals};
+use lab::truth::{rows, size, totals};
 use lab::{Truth, Workload};
 
+use super::questions::FLOW_SKETCHES;
 use super::{Scratch, small, web};
 
 /// Written by `record --memory 4KiB --epoch 10ms` of this workload. Never write it again.
@@ -33,6 +34,59 @@ fn format_version_1_is_read() {
             (lower..=upper).contains(&(2 * truth.flows[&flow][1])),
             "{flow:?}"
         );
+    }
+}
+
+/// Written by `record --sketch (all of them) --memory 512KiB --heavy-only always --snapshot-size
+/// 40KB` of this workload. Never write it again.
+#[test]
+fn the_sections_of_the_classic_sketches_are_read() {
+    let workload = Workload::zipf(15_000, 2000, 7);
+    let (scratch, truth) = (Scratch::new(), Truth::of(&workload));
+    scratch.workload("today.pcap", &workload);
+    fs::write(
+        scratch.path("old"),
+        include_bytes!("../fixtures/classic.sketch"),
+    )
+    .unwrap();
+    for sketch in FLOW_SKETCHES {
+        let score = truth.score(&scratch.json(&format!("top old -n 5 --sketch {sketch}")));
+        assert_eq!((score.found, score.covered), (5, 1.0), "{sketch}");
+        // Merging finds each flow's counters in the old file, which pins their places.
+        let merged = scratch.json(&format!("top old today.pcap -n 300 --sketch {sketch}"));
+        let covered = rows(&merged)
+            .into_iter()
+            .filter(|(flow, [_, lower, upper])| {
+                (*lower..=*upper).contains(&(2 * truth.flows[flow][1]))
+            });
+        assert!(covered.count() >= 297, "{sketch}");
+    }
+    assert_eq!(scratch.json("top old")["counted"], "heavy-only");
+    let [_, lower, upper] = size(&scratch.json("summary old --sketch univmon")["distinct"]);
+    assert!((lower..=upper).contains(&(truth.flows.len() as u64)));
+    let largest = &scratch.json("prefixes old --by packets")["rows"][0];
+    assert_eq!(
+        largest["key"]["src"],
+        format!("{}/32", workload.flows[0].0.src)
+    );
+}
+
+#[test]
+fn a_snapshot_is_compressed_to_a_size_and_merges_with_a_whole_one() {
+    let (scratch, workload) = (Scratch::new(), Workload::zipf(100_000, 20_000, 1));
+    let truth = Truth::of(&workload);
+    scratch.workload("crowd", &workload);
+    scratch.text("record crowd --memory 600KB --output whole");
+    for words in ["crowd --compress sum", "whole --compress max"] {
+        scratch.text(&format!(
+            "record {words} --snapshot-size 20KB --output small"
+        ));
+        assert!((10_000..=20_000).contains(&fs::metadata(scratch.path("small")).unwrap().len()));
+        let score = truth.score(&scratch.json("top small -n 100"));
+        assert!(score.found >= 95 && score.covered == 1.0, "{score:?}");
+        for (flow, [_, lower, upper]) in rows(&scratch.json("top small crowd -n 2000")) {
+            assert!((lower..=upper).contains(&(2 * truth.flows[&flow][1])));
+        }
     }
 }
 

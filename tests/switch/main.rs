@@ -1,5 +1,6 @@
 //! Tests against a real, patched OVS-DPDK. Run `scripts/build-ovs` first, as `scripts/test` does.
 
+mod adapting;
 mod commands;
 mod counting;
 mod replayable;

@@ -1,0 +1,127 @@
+//! The true answers, from a count for every flow.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use ahash::HashMap;
+
+use super::trace::Trace;
+use crate::packet::{Field, FlowKey, KeyMask};
+use crate::query::NamedKey;
+use crate::sketch::Traffic;
+use crate::snapshot::Measure;
+use crate::snapshot::kinds::prefix_lengths;
+
+/// The shares from which a flow is large, a change is large and a network is listed. The first two
+/// are those of "Elastic Sketch: Adaptive and Fast Network-wide Measurements".
+pub(super) const HEAVY: f64 = 0.0002;
+pub(super) const CHANGED: f64 = 0.0005;
+pub(super) const NETWORK: f64 = 0.01;
+
+/// Sizes by the JSON of their keys.
+pub(super) type Sizes = HashMap<String, u64>;
+
+pub(super) struct Exact {
+    pub by: Measure,
+    /// The flows that have packets.
+    pub flows: Vec<(FlowKey, u64)>,
+    pub named: Sizes,
+    pub heavy: BTreeSet<String>,
+    pub changed: BTreeSet<String>,
+    pub entropy_bits: f64,
+    /// How many flows have each number of packets.
+    pub sizes: BTreeMap<u64, u64>,
+    pub networks: BTreeSet<String>,
+}
+
+impl Exact {
+    pub fn new(trace: &Trace, mask: KeyMask, by: Measure) -> Self {
+        let name = |key: &FlowKey| json(NamedKey::new(key, &mask, &BTreeMap::new()));
+        let large = |sizes: &[u64], share: f64| {
+            let least = least(sizes.iter().sum(), share);
+            let large = trace
+                .flows
+                .iter()
+                .zip(sizes)
+                .filter(|flow| *flow.1 >= least);
+            large.map(|flow| name(flow.0)).collect()
+        };
+        let sizes = count(trace, &trace.whole, by);
+        let [before, after] = trace.epochs.each_ref().map(|epoch| count(trace, epoch, by));
+        let changes: Vec<u64> = before
+            .iter()
+            .zip(after)
+            .map(|(a, b)| a.abs_diff(b))
+            .collect();
+        let flows = trace.flows.iter().copied().zip(sizes.iter().copied());
+        let flows: Vec<_> = flows.filter(|flow| flow.1 > 0).collect();
+        let mut exact = Self {
+            by,
+            named: flows.iter().map(|(key, size)| (name(key), *size)).collect(),
+            heavy: large(&sizes, HEAVY),
+            changed: large(&changes, CHANGED),
+            entropy_bits: 0.0,
+            sizes: BTreeMap::new(),
+            networks: networks(&flows, mask),
+            flows,
+        };
+        for packets in count(trace, &trace.whole, Measure::Packets)
+            .into_iter()
+            .filter(|&it| it > 0)
+        {
+            let share = packets as f64 / trace.whole.len() as f64;
+            exact.entropy_bits -= share * share.log2();
+            *exact.sizes.entry(packets).or_default() += 1;
+        }
+        exact
+    }
+}
+
+/// Each flow's size in some of the packets.
+pub(super) fn count(trace: &Trace, packets: &Range<usize>, by: Measure) -> Vec<u64> {
+    let mut sizes = vec![0; trace.flows.len()];
+    for &(flow, length) in &trace.packets[packets.clone()] {
+        sizes[flow as usize] += by.of(Traffic::frame(length));
+    }
+    sizes
+}
+
+pub(super) fn least(total: u64, share: f64) -> u64 {
+    ((total as f64 * share).ceil() as u64).max(1)
+}
+
+fn json(key: NamedKey) -> String {
+    serde_json::json!(key).to_string()
+}
+
+/// From the longest prefixes to the shortest, lists those that are large and removes their flows.
+fn networks(flows: &[(FlowKey, u64)], mask: KeyMask) -> BTreeSet<String> {
+    let mut listed = BTreeSet::new();
+    let Some(field) = mask.fields().find(|&field| Field::is_address(field)) else {
+        return listed;
+    };
+    let (least, mut flows) = (
+        least(flows.iter().map(|flow| flow.1).sum(), NETWORK),
+        flows.to_vec(),
+    );
+    for length in (1..=128).rev() {
+        let network = |key: &FlowKey| {
+            (prefix_lengths(key, &mask, field).any(|it| it == length))
+                .then(|| key.prefix(field, length))
+        };
+        let mut sums: HashMap<FlowKey, u64> = HashMap::default();
+        for (network, size) in flows
+            .iter()
+            .filter_map(|(key, size)| Some((network(key)?, size)))
+        {
+            *sums.entry(network).or_default() += size;
+        }
+        sums.retain(|_, sum| *sum >= least);
+        listed.extend(
+            sums.keys()
+                .map(|key| json(NamedKey::prefix(field, key, length))),
+        );
+        flows.retain(|(key, _)| network(key).is_none_or(|it| !sums.contains_key(&it)));
+    }
+    listed
+}

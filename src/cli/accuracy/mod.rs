@@ -1,0 +1,111 @@
+//! `accuracy`: every sketch and query against exact counts, at equal memory.
+
+mod exact;
+mod models;
+mod monitors;
+mod report;
+mod trace;
+
+use std::path::PathBuf;
+
+use clap::Args;
+use indicatif::{ProgressBar, ProgressIterator};
+
+use super::complain;
+use crate::monitor::{Options, Selection, parse_memory, sketch_names};
+use crate::snapshot::Measure;
+use crate::snapshot::kinds::{KINDS, Kind};
+use exact::Exact;
+use report::Report;
+use trace::{Trace, Workload};
+
+#[derive(Args)]
+pub(super) struct AccuracyArgs {
+    /// A capture, or - for standard input. It is held in memory, at about 8 bytes a packet and
+    /// 200 a flow [default: generated traffic]
+    #[arg(value_name = "CAPTURE")]
+    capture: Option<PathBuf>,
+
+    /// The traffic to generate
+    #[arg(long, value_enum, default_value_t, conflicts_with = "capture")]
+    workload: Workload,
+
+    #[command(flatten)]
+    selection: Selection,
+
+    /// Key the packet inside a tunnel
+    #[arg(long)]
+    inner: bool,
+
+    /// The sizes to give every sketch
+    #[arg(long, value_name = "SIZES", value_parser = parse_memory, value_delimiter = ',')]
+    #[arg(default_value = "600KB,4MiB")]
+    memory: Vec<usize>,
+
+    /// The sketches to try [default: all]
+    #[arg(long, value_name = "LIST", value_parser = sketch_names(), value_delimiter = ',')]
+    sketch: Vec<&'static Kind>,
+
+    /// What to measure
+    #[arg(long, value_enum, default_value = "packets")]
+    by: Measure,
+
+    /// Decides the hash, the sampling and the generated traffic
+    #[arg(long, value_name = "NUMBER", default_value_t = 0)]
+    seed: u64,
+
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(super) fn run(args: &AccuracyArgs) -> Result<String, String> {
+    let options = |words: &str| {
+        Options::with_selection(
+            &args.selection,
+            &format!(
+                "{words} --seed {}{}",
+                args.seed,
+                if args.inner { " --inner" } else { "" }
+            ),
+        )
+    };
+    let scope = options("")?.scope;
+    let trace = match &args.capture {
+        Some(path) => {
+            let named = |text: &dyn std::fmt::Display| format!("{}: {text}", path.display());
+            let (trace, warnings) = Trace::read(path, &scope).map_err(|error| named(&error))?;
+            (warnings.iter()).for_each(|warning| complain("warning", &named(warning)));
+            trace
+        }
+        None => Trace::generate(args.workload, &scope, args.seed),
+    };
+    let exact = Exact::new(&trace, scope.key, args.by);
+
+    let kinds = if args.sketch.is_empty() {
+        KINDS
+    } else {
+        &args.sketch
+    };
+    let contenders = (args.memory.iter()).flat_map(|&memory| monitors::contenders(kinds, memory));
+    let contenders: Vec<_> = contenders.collect();
+    let bar = ProgressBar::new(contenders.len() as u64);
+    let mut report = Report::new(&trace, &exact);
+    for (memory, words) in contenders.into_iter().progress_with(bar.clone()) {
+        match options(&format!("{words} --memory {memory}")) {
+            Ok(options) => report
+                .monitors
+                .push(monitors::score(words, &options, &trace, &exact)?),
+            Err(error) => {
+                bar.suspend(|| complain("warning", &format!("{words} is left out: {error}")))
+            }
+        }
+    }
+    bar.finish_and_clear();
+    for &memory in args.memory.iter().filter(|_| args.sketch.is_empty()) {
+        report
+            .models
+            .extend(models::scores(&trace, memory, args.seed)?);
+    }
+    Ok(report.render(args.json))
+}

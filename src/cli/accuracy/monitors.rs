@@ -1,0 +1,157 @@
+//! Scores a monitor's answers, as a program that reads their JSON would see them.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use serde_json::Value;
+
+use super::exact::{CHANGED, Exact, HEAVY, NETWORK};
+use super::report::{Score, f1, mean, relative_error};
+use super::trace::Trace;
+use crate::monitor::{Options, Selection, Shard, size_text};
+use crate::query::{Query, QueryArgs, Question};
+use crate::snapshot::kinds::{ELASTIC, Kind};
+use crate::snapshot::{Identity, Snapshot};
+
+/// The memory and the other options of each monitor to try.
+pub(super) fn contenders(kinds: &[&Kind], memory: usize) -> Vec<(usize, String)> {
+    let compressed = format!(" --snapshot-size {}", size_text((memory / 10).max(2 << 10)));
+    let elastic = [
+        " --heavy-only always".to_owned(),
+        " --heavy-part adaptive".to_owned(),
+        format!("{compressed} --compress max"),
+        compressed,
+    ];
+    let mut contenders = Vec::new();
+    for &kind in kinds {
+        let own = elastic
+            .iter()
+            .map(String::as_str)
+            .filter(|_| kind == ELASTIC);
+        let variants = ["", " --mode sampled"].into_iter().chain(own);
+        contenders.extend(variants.map(|more| (memory, format!("--sketch {}{more}", kind.name))));
+    }
+    contenders
+}
+
+pub(super) fn score(
+    words: String,
+    options: &Options,
+    trace: &Trace,
+    exact: &Exact,
+) -> Result<Score, String> {
+    let count = |packets| count(options, trace, packets).map_err(|error| error.to_string());
+    let whole = count(&trace.whole)?;
+    let before = if trace.epochs[0] == trace.whole {
+        whole.clone()
+    } else {
+        count(&trace.epochs[0])?
+    };
+    let after = count(&trace.epochs[1])?;
+    // A query that the monitor refuses has no score.
+    let ask = |name: &str, share: f64, snapshot, earlier| {
+        let args = &QueryArgs::all_above(share, exact.by);
+        let question = Question {
+            snapshot,
+            earlier,
+            selection: &Selection::default(),
+            args,
+        };
+        Some(serde_json::json!(
+            Query::named(name)?.answer(&question).ok()?
+        ))
+    };
+    let (top, summary) = (
+        ask("top", HEAVY, &whole, None),
+        ask("summary", 0.0, &whole, None),
+    );
+    let listed = |answer: Option<&Value>, truth| {
+        let keys: BTreeSet<String> = rows(answer?).map(|row| row["key"].to_string()).collect();
+        Some(f1(&keys, truth))
+    };
+    let each_top_row = |score: &dyn Fn(&Value, f64) -> f64| {
+        let truth = |row: &Value| {
+            exact
+                .named
+                .get(&row["key"].to_string())
+                .copied()
+                .unwrap_or(0)
+        };
+        mean(rows(top.as_ref()?).map(|row| score(row, truth(row) as f64)))
+    };
+    let off_by = |name: &str, truth| {
+        Some(relative_error(
+            number(&summary.as_ref()?[name]["estimate"]),
+            truth,
+        ))
+    };
+    let flow_error = whole.flow_sizes().next().and_then(|(_, sizes)| {
+        let (sizer, key) = (sizes.sizer(exact.by), options.scope.key);
+        mean((exact.flows.iter()).map(|(flow, size)| {
+            relative_error(sizer(&key.apply(*flow)).estimate as f64, *size as f64)
+        }))
+    });
+    Ok(Score {
+        name: words,
+        memory: options.memory,
+        flow_error,
+        top_f1: listed(top.as_ref(), &exact.heavy),
+        top_error: each_top_row(&|row, truth| relative_error(number(&row["estimate"]), truth)),
+        top_covered: each_top_row(&|row, truth| {
+            (number(&row["lower"])..=number(&row["upper"]))
+                .contains(&truth)
+                .into()
+        }),
+        changers_f1: listed(
+            ask("changers", CHANGED, &after, Some(&before)).as_ref(),
+            &exact.changed,
+        ),
+        distinct_error: off_by("distinct", exact.sizes.values().sum::<u64>() as f64),
+        entropy_error: off_by("entropy_bits", exact.entropy_bits),
+        sizes_error: ask("sizes", 0.0, &whole, None).map(|answer| sizes_error(&answer, exact)),
+        prefixes_f1: listed(
+            ask("prefixes", NETWORK, &whole, None).as_ref(),
+            &exact.networks,
+        ),
+    })
+}
+
+fn count(
+    options: &Options,
+    trace: &Trace,
+    packets: &Range<usize>,
+) -> Result<Snapshot, crate::sketch::Error> {
+    let mut shard = Shard::new(
+        options,
+        options.seed.value().wrapping_add(packets.start as u64),
+    )?;
+    for &(flow, length) in &trace.packets[packets.clone()] {
+        shard.observe_key(trace.flows[flow as usize], length);
+        shard.adapt()?;
+    }
+    let mut snapshot = shard.drain(&Identity::new_run("accuracy"));
+    if let Some(size) = options.snapshot_size {
+        snapshot.compress(size, options.compression);
+    }
+    Ok(snapshot)
+}
+
+fn rows(answer: &Value) -> impl Iterator<Item = &Value> {
+    answer["rows"].as_array().into_iter().flatten()
+}
+
+fn number(value: &Value) -> f64 {
+    value.as_f64().unwrap_or_default()
+}
+
+/// The weighted mean relative error: the differences in flows of each size, over the mean of both sums.
+fn sizes_error(answer: &Value, exact: &Exact) -> f64 {
+    let mut missing = exact.sizes.clone();
+    let (mut apart, mut flows) = (0, exact.sizes.values().sum::<u64>());
+    for class in answer["sizes"].as_array().into_iter().flatten() {
+        let [size, found] = ["size", "flows"].map(|name| class[name].as_u64().unwrap_or(0));
+        apart += found.abs_diff(missing.remove(&size).unwrap_or(0));
+        flows += found;
+    }
+    2.0 * (apart + missing.values().sum::<u64>()) as f64 / flows.max(1) as f64
+}

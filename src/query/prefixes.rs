@@ -1,0 +1,225 @@
+//! `prefixes`: the networks that are large, beyond what their listed parts explain.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use ahash::HashMap;
+
+use super::answer::{Body, Counted, Findings, NamedKey, Prefix};
+use super::flows::{Flows, allow_for_sampling, narrow};
+use super::options::Threshold;
+use super::{Measure, QueryArgs, Question, units};
+use crate::monitor::Selection;
+use crate::packet::{Field, FlowKey, KeyMask};
+use crate::sketch::Estimate;
+use crate::snapshot::kinds::{PREFIXES, prefix_lengths};
+
+const DEFAULT_THRESHOLD: Threshold = Threshold::Share(0.01);
+/// Fewer tiny flows than this say too little about those without a name.
+const FEWEST_STAND_INS: usize = 100;
+
+/// A prefix, and its length.
+type Network = (FlowKey, u32);
+
+/// The sizes of the networks of one address field.
+struct Tree {
+    field: Field,
+    mask: KeyMask,
+    sizes: HashMap<Network, Estimate>,
+    /// Whether a network's lower bound includes those of its parts, as sums of flows do.
+    nested: bool,
+    whole: Estimate,
+}
+
+pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, String> {
+    let Question {
+        snapshot,
+        selection,
+        args,
+        ..
+    } = *question;
+    let (header, by) = (&snapshot.header, args.by);
+    let asked = selection.key.unwrap_or(header.scope.key);
+    let field = (asked.fields().find(|field| field.is_address()))
+        .filter(|_| selection.key.is_none() || asked.fields().count() == 1)
+        .ok_or("prefixes needs one address as its key: --key src or --key dst")?;
+    let selection = &Selection {
+        key: Some(asked.only(field)),
+        filter: selection.filter.clone(),
+    };
+    let (mask, filter) = narrow(&header.scope, selection)?;
+    let counts = snapshot
+        .sketch(PREFIXES)
+        .and_then(|sketch| sketch.contents.prefixes());
+    let Some(counts) = counts.filter(|_| filter == header.scope.filter) else {
+        let flows = Flows::new(snapshot, selection, by).map_err(|_| match counts {
+            Some(_) => format!("this question needs a monitor with --filter {filter}"),
+            None => "this question needs --sketch prefixes".to_owned(),
+        })?;
+        let note = (flows.outline.unnamed_at_most > 0).then(|| {
+            let unnamed = units::amount(flows.unnamed, by);
+            format!(
+                "the networks of {unnamed} in small flows are only guessed; a monitor with \
+                 --sketch elastic,prefixes would count them"
+            )
+        });
+        let findings = Tree::of_flows(&flows, field)
+            .findings(args, flows.outline.step)
+            .0;
+        return Ok(flows.body(findings, note));
+    };
+
+    let (step, total) = (header.counts.step(by), by.of(header.counts.total));
+    let named = counts
+        .named(field, by)
+        .filter(|(key, length, _)| *length <= mask.length(field, key));
+    let tree = Tree {
+        field,
+        mask: header.scope.key,
+        sizes: named
+            .map(|(key, length, size)| ((key, length), size))
+            .collect(),
+        nested: false,
+        whole: match filter.matches_all() {
+            true => Estimate::exact(total),
+            false => allow_for_sampling(Estimate::exact(counts.total(by)), step, 1.0, total),
+        },
+    };
+    let (findings, threshold) = tree.findings(args, step);
+    let unnamed = counts.unnamed_at_most(by);
+    let note = (unnamed >= threshold).then(|| {
+        let most = units::amount(unnamed, by);
+        format!("networks of up to {most} may be missing; more --memory would name more")
+    });
+    Ok(Body {
+        sketch: PREFIXES.name,
+        counted: Counted::new(step > 1, false),
+        bounds: (step == 1).into(),
+        filter: filter.to_string(),
+        findings,
+        notes: Vec::from_iter(note),
+    })
+}
+
+impl Tree {
+    /// Sums the named flows. The tiniest of them got their names by chance, so they stand in for
+    /// those that have none.
+    fn of_flows(flows: &Flows<'_>, field: Field) -> Self {
+        let named = || flows.sizes.named(flows.by);
+        let packets = flows.sizes.sizer(Measure::Packets);
+        let tiny = 2 * flows.header.counts.step(Measure::Packets);
+        let stands_in = |key: &FlowKey| packets(key).lower <= tiny;
+        let stand_ins = || {
+            named()
+                .filter(|flow| stands_in(&flow.0))
+                .map(|flow| flow.1.lower as f64)
+        };
+        let unexplained = (flows.outline.total)
+            .saturating_sub(named().map(|flow| flow.1).sum::<Estimate>().estimate);
+        let scale = match stand_ins().count() {
+            ..FEWEST_STAND_INS => 0.0,
+            _ => unexplained as f64 / stand_ins().sum::<f64>(),
+        };
+        let mut sizes: HashMap<Network, Estimate> = HashMap::default();
+        for (key, mut size) in named() {
+            if stands_in(&key) {
+                size.estimate = size
+                    .estimate
+                    .saturating_add((size.lower as f64 * scale).round() as u64);
+            }
+            let Some(key) = flows.matched(key) else {
+                continue;
+            };
+            for length in prefix_lengths(&key, &flows.key, field) {
+                let sum = sizes
+                    .entry((key.prefix(field, length), length))
+                    .or_default();
+                *sum = sum.plus(size);
+            }
+        }
+        sizes
+            .values_mut()
+            .for_each(|size| *size = flows.as_group(*size));
+        Self {
+            field,
+            mask: flows.key,
+            sizes,
+            nested: true,
+            whole: flows.whole(),
+        }
+    }
+
+    /// Raises the threshold until the rows fit, since a row that was cut off would still be taken
+    /// out of its parent. Returns that threshold too.
+    fn findings(mut self, args: &QueryArgs, step: u64) -> (Findings, u64) {
+        let threshold = args.threshold.unwrap_or(DEFAULT_THRESHOLD);
+        let mut threshold = threshold.out_of(self.whole.estimate).max(1);
+        let (rows, listed) = loop {
+            self.sizes.retain(|_, size| size.estimate >= threshold);
+            let (rows, listed) = self.heavy(threshold);
+            match rows.get(args.most_rows()) {
+                Some((_, first_too_many)) if first_too_many.estimate < u64::MAX => {
+                    threshold = first_too_many.estimate + 1;
+                }
+                _ => break (rows, listed),
+            }
+        };
+        let widen = |size, rivals| allow_for_sampling(size, step, rivals, self.whole.upper);
+        let row = |(network, size): &(Network, Estimate)| {
+            // As many networks as could be this large competed for the rows.
+            let rivals = self.whole.estimate as f64 / size.estimate as f64 / rows.len() as f64;
+            Prefix {
+                key: NamedKey::prefix(self.field, &network.0, network.1),
+                size: widen(*size, rivals),
+                total: widen(self.sizes[network], rivals),
+            }
+        };
+        let findings = Findings::Prefixes {
+            by: args.by,
+            threshold,
+            rows: rows.iter().map(row).collect(),
+            other: self.whole.minus(widen(listed, 1.0)),
+        };
+        (findings, threshold)
+    }
+
+    /// The networks that reach `threshold` without their listed parts, largest first, and the sum
+    /// of all that is listed.
+    fn heavy(&self, threshold: u64) -> (Vec<(Network, Estimate)>, Estimate) {
+        // What listed parts explain of each network, longest prefixes last.
+        let mut explained: BTreeMap<(u32, FlowKey), Estimate> = (self.sizes.keys())
+            .map(|&(key, length)| ((length, key), Estimate::default()))
+            .collect();
+        let (mut rows, mut listed) = (Vec::new(), Estimate::default());
+        while let Some(((length, key), mut parts)) = explained.pop_last() {
+            if let Some(&total) = self.sizes.get(&(key, length)) {
+                let rest = self.without(total, parts);
+                if rest.estimate >= threshold {
+                    rows.push(((key, length), rest));
+                    parts = total;
+                }
+            }
+            let shorter = prefix_lengths(&key, &self.mask, self.field).filter(|&it| it < length);
+            let parent = match shorter.last() {
+                Some(length) => explained
+                    .entry((length, key.prefix(self.field, length)))
+                    .or_default(),
+                None => &mut listed,
+            };
+            *parent = parent.plus(parts);
+        }
+        rows.sort_by_key(|&(network, size)| (Reverse(size.estimate), network));
+        (rows, listed)
+    }
+
+    fn without(&self, total: Estimate, parts: Estimate) -> Estimate {
+        let upper = if self.nested {
+            parts.lower
+        } else {
+            parts.upper
+        };
+        let mut rest = total.minus(Estimate { upper, ..parts });
+        rest.estimate = rest.estimate.max(rest.lower);
+        rest
+    }
+}

@@ -1,0 +1,126 @@
+//! Tables whose rows have keys.
+
+use crate::packet::{Field, Filter};
+use crate::query::answer::{Answer, Change, NamedKey, Prefix, Row, Value};
+use crate::query::table::{Align, Table};
+use crate::query::{Measure, units};
+use crate::sketch::{Estimate, Traffic};
+
+impl Answer {
+    pub(super) fn flow_table(&self, by: Measure, rows: &[Row], other: Option<Estimate>) -> Table {
+        let mut table = self.table(&rows[0].key, &[by.name(), "rate", "share"]);
+        for row in rows {
+            let sizes = self.size_cells(row.size, by).into_iter();
+            table.push(
+                key_cells(&row.key)
+                    .chain(sizes)
+                    .chain([error_cell(row.size, by)]),
+            );
+        }
+        if let Some(other) = other.filter(|other| other.upper > 0) {
+            let label =
+                (0..rows[0].key.0.len()).map(|at| if at == 0 { "other" } else { "" }.to_owned());
+            table.push(
+                label
+                    .chain(self.size_cells(other, by))
+                    .chain([error_cell(other, by)]),
+            );
+        }
+        table
+    }
+
+    pub(super) fn prefix_table(&self, by: Measure, rows: &[Prefix], other: Estimate) -> Table {
+        let mut table = self.table(&rows[0].key, &[by.name(), "rate", "share", "with parts"]);
+        let mut push = |label: String, size: Estimate, total: u64| {
+            let total = (total != size.estimate).then(|| units::cell(total, by));
+            let last = [total.unwrap_or_default(), error_cell(size, by)];
+            table.push(
+                [label]
+                    .into_iter()
+                    .chain(self.size_cells(size, by))
+                    .chain(last),
+            );
+        };
+        for row in rows {
+            push(key_cells(&row.key).collect(), row.size, row.total.estimate);
+        }
+        if other.upper > 0 {
+            push("other".to_owned(), other, other.estimate);
+        }
+        table
+    }
+
+    pub(super) fn change_table(&self, by: Measure, rows: &[Change], total: u64) -> Table {
+        let mut table = self.table(&rows[0].key, &["before", "after", "change", "share"]);
+        for Change {
+            key,
+            change,
+            before,
+            after,
+        } in rows
+        {
+            let amount = change.estimate.unsigned_abs() as u64;
+            let sign = if change.estimate < 0 { "-" } else { "+" };
+            table.push(key_cells(key).chain([
+                units::cell(before.estimate, by),
+                units::cell(after.estimate, by),
+                format!("{sign}{}", units::cell(amount, by)),
+                units::share(amount, total),
+                error_cell(*change, by),
+            ]));
+        }
+        table
+    }
+
+    /// A table of keys like this one, then `numbers`, then their error.
+    fn table(&self, key: &NamedKey, numbers: &[&'static str]) -> Table {
+        let key_columns = key.0.iter().map(|&(field, _)| match field {
+            Field::Src | Field::Dst | Field::Proto | Field::Port => (field.name(), Align::Left),
+            _ => (field.name(), Align::Right),
+        });
+        let numbers = numbers.iter().map(|&name| (name, Align::Right));
+        Table::new(
+            key_columns
+                .chain(numbers)
+                .chain([(self.error_heading(), Align::Left)]),
+        )
+    }
+
+    fn size_cells(&self, size: Estimate, by: Measure) -> [String; 3] {
+        let (packets, bytes) = (self.totals.packets, self.totals.bytes);
+        [
+            units::cell(size.estimate, by),
+            units::rate(size.estimate, by, self.time.seconds).unwrap_or_else(|| "-".to_owned()),
+            units::share(size.estimate, by.of(Traffic { packets, bytes })),
+        ]
+    }
+}
+
+fn key_cells(key: &NamedKey) -> impl Iterator<Item = String> {
+    key.0.iter().map(|(field, value)| match (field, value) {
+        (_, Value::Text(text)) => text.clone(),
+        (Field::Proto, &Value::Number(proto)) => {
+            Filter::protocol_name(proto as u8).map_or_else(|| proto.to_string(), str::to_owned)
+        }
+        (_, Value::Number(number)) => number.to_string(),
+    })
+}
+
+/// How far below and above the estimate the truth may be.
+pub(super) fn error_cell(size: Estimate<impl Copy + Into<i128>>, by: Measure) -> String {
+    let size = size.map(Into::into);
+    let gap = |bound: i128| bound.abs_diff(size.estimate).try_into().unwrap_or(u64::MAX);
+    gaps(
+        [size.lower, size.upper].map(|bound| (gap(bound) > 0).then(|| units::cell(gap(bound), by))),
+    )
+}
+
+/// Joins the gaps below and above an estimate.
+pub(super) fn gaps(gaps: [Option<String>; 2]) -> String {
+    match gaps {
+        [None, None] => "exact".to_owned(),
+        [Some(below), None] => format!("-{below}"),
+        [None, Some(above)] => format!("+{above}"),
+        [Some(below), Some(above)] => format!("-{below} / +{above}"),
+    }
+}
