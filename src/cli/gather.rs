@@ -15,6 +15,7 @@ pub(super) struct Gather<'a> {
     seed: Seed,
 }
 
+#[expect(clippy::large_enum_variant, reason = "there is only one")]
 enum Kept {
     All(Option<Snapshot>),
     LastTwo(LastTwo),

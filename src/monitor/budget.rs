@@ -1,9 +1,10 @@
 //! `--budget`: keeps a monitor within a share of a thread's cycles, by steering its sampler.
 //!
 //! Unused budget is saved up to a limit, so that a burst on a quiet thread is counted in full. Once
-//! half of that is gone, each window may spend its own budget and a part of what is saved, and the chance that a packet is
-//! counted moves by the ratio of that to what the last window spent. Under a steady load it
-//! settles on one rate, which gives tighter bounds than switching between all and nothing.
+//! half of that is gone, each window may spend its own budget and a part of what is saved, and the
+//! chance that a packet is counted moves by the ratio of that to what the last window spent. Under
+//! a steady load it settles on one rate, which gives tighter bounds than switching between all and
+//! nothing.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -24,8 +25,8 @@ const LONGEST_BATCH: u64 = 400_000;
 const UNTIMED_PER_BATCH: u64 = 100;
 const UNTIMED_PER_PACKET: u64 = 8;
 /// Sampling cannot cut the cost of the exact totals. Where that alone passes the budget, one packet
-/// is still counted for this many cycles of budget, which takes about a tenth of it.
-const BUDGET_PER_SAMPLE: f64 = 3000.0;
+/// is still counted for this many cycles of budget, which takes a few hundredths of it.
+const BUDGET_PER_SAMPLE: f64 = 10_000.0;
 
 /// A monitor's governors, one for each thread.
 pub(super) struct Budget {
@@ -168,11 +169,13 @@ mod tests {
         /// Returns the share of cycles spent, and the least and the greatest rate.
         fn run(&mut self, cycles: u64, batch: usize, every: u64) -> (f64, u64, u64) {
             let (before, mut rates) = (self.governor.spent(), Vec::new());
-            for _ in 0..cycles / every {
+            let end = self.now + cycles;
+            while self.now < end {
                 let rate = self.governor.rate_at(self.now);
-                self.governor.charge(self.cost * batch as u64 / rate, batch);
+                let cost = self.cost * batch as u64 / rate;
+                self.governor.charge(cost, batch);
                 rates.push(rate);
-                self.now += every;
+                self.now += every.max(cost);
             }
             rates.sort_unstable();
             let share = (self.governor.spent() - before) as f64 / cycles as f64;
@@ -213,6 +216,6 @@ mod tests {
     #[test]
     fn some_packets_are_counted_where_the_totals_alone_pass_the_budget() {
         let (_, _, greatest) = Simulation::new(100).run(SECOND, 1, 1000);
-        assert!((50..=110).contains(&greatest), "{greatest}");
+        assert!((300..=340).contains(&greatest), "{greatest}");
     }
 }

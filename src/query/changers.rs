@@ -114,12 +114,27 @@ fn named_in_either(sides: &[Flows<'_>; 2]) -> Vec<(FlowKey, Pair)> {
     }
     let unnamed = sides.each_ref().map(Flows::unnamed_sizer);
     let pair = |(key, sizes): (FlowKey, [Option<Estimate>; 2])| {
-        (
-            key,
-            [0, 1].map(|at| sizes[at].unwrap_or_else(|| unnamed[at](&key))),
-        )
+        let pair = [0, 1].map(|at| sizes[at].unwrap_or_else(|| unnamed[at](&key)));
+        (key, without_neighbours(sides, &key, pair))
     };
     named.into_iter().map(pair).collect()
+}
+
+/// Where a flow is known exactly, its shared counter holds only other flows. Most flows are steady,
+/// so that much of the counter on the other side is taken to be theirs too.
+fn without_neighbours(sides: &[Flows<'_>; 2], key: &FlowKey, mut pair: Pair) -> Pair {
+    let exact = pair.map(|size| size.lower == size.upper);
+    if exact[0] != exact[1] && sides[0].has_monitors_key() {
+        let (known, vague) = (
+            &sides[usize::from(exact[1])],
+            &mut pair[usize::from(exact[0])],
+        );
+        let own = vague
+            .upper
+            .saturating_sub(known.sizes.shared(key, known.by));
+        vague.estimate = vague.estimate.min(own).max(vague.lower);
+    }
+    pair
 }
 
 /// The sum of every flow's change, up or down, as far as the `named` flows show it.

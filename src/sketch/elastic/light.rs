@@ -171,7 +171,7 @@ impl<W: Weight> Light<W> {
         move |hash| self.share(hash, noise)
     }
 
-    fn share(&self, hash: u64, noise: W) -> Estimate<W> {
+    pub(super) fn share(&self, hash: u64, noise: W) -> Estimate<W> {
         let cells = cells(hash, self.rows, self.width_bits);
         let counters = cells.filter_map(|cell| self.counters.get(cell).copied());
         let counter = counters.reduce(W::least).unwrap_or_default();

@@ -67,6 +67,12 @@ impl<K: Key, W: Weight> ElasticSummary<K, W> {
         }
     }
 
+    /// What the light part holds where `key` would go, or nothing if the seed is secret.
+    pub(crate) fn light_counter(&self, key: &K) -> W {
+        let counter = |hasher| self.light.share(key.hash_with(&hasher), W::default());
+        self.hasher.map(counter).unwrap_or_default().estimate
+    }
+
     /// The `n` named keys with the largest estimates by `measure`, largest first.
     pub fn top(&self, n: usize, measure: impl Fn(W) -> u64) -> Vec<(K, Estimate<W>)> {
         rows::top(&self.rows, n, measure)

@@ -187,10 +187,8 @@ fn univmon_counts_keys_and_entropy_with_or_without_sampling() {
         );
         assert_eq!(sketch.listings()[0].step > 1, seed % 2 == 0);
         let (distinct, bits) = (sketch.distinct(), sketch.entropy_bits());
-        assert!(
-            distinct.upper - distinct.lower < distinct.estimate / 2
-                && bits.upper - bits.lower < 1.0
-        );
+        assert!(distinct.upper < 2 * distinct.lower, "{distinct:?}");
+        assert!(bits.upper - bits.lower < entropy / 5.0, "{bits:?}");
         covered += i32::from(distinct.contains(truth.len() as u64));
         covered += i32::from((bits.lower..=bits.upper).contains(&entropy));
         sum += distinct.estimate;

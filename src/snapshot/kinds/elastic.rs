@@ -124,6 +124,10 @@ impl FlowSizes for FlowSummary {
         Box::new(move |key| lookup(key).map(|traffic| by.of(traffic)))
     }
 
+    fn shared(&self, key: &FlowKey, by: Measure) -> u64 {
+        by.of(self.light_counter(key))
+    }
+
     fn outline(&self, by: Measure, counts: &Counts) -> Outline {
         Outline {
             total: by.of(self.total()),

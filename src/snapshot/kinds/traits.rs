@@ -115,6 +115,11 @@ pub(crate) trait FlowSizes {
     /// Gives the size of any flow.
     fn sizer(&self, by: Measure) -> Box<dyn Fn(&FlowKey) -> Estimate + '_>;
 
+    /// What a flow's shared counter holds, if the sketch has such.
+    fn shared(&self, _key: &FlowKey, _by: Measure) -> u64 {
+        0
+    }
+
     fn outline(&self, by: Measure, counts: &Counts) -> Outline;
 }
 
