@@ -2,7 +2,8 @@
 //!
 //! One switch forwards a looped workload throughout. Each contender's window lies between two with
 //! no measurement, and is compared with their mean. Arguments choose what runs: a word of a
-//! contender's name, `patch`, `stall` or `memory`. With `flood`, that is the workload.
+//! contender's name, `patch`, `stall` or `memory`. With `flood`, that is the workload. A number
+//! sets the contenders' rounds.
 
 use std::thread::sleep;
 use std::time::{Duration, Instant, SystemTime};
@@ -113,11 +114,11 @@ fn cost_of_the_patch() {
     );
 }
 
-fn share_kept(label: &str, workload: &Workload, contenders: &[&(&str, Contender)]) {
+fn share_kept(label: &str, workload: &Workload, contenders: &[&(&str, Contender)], rounds: usize) {
     let switch = forwarding("ovs", workload);
     let mut results = vec![(Vec::new(), Vec::new()); contenders.len()];
     let mut baselines = vec![rate(&switch)];
-    for _ in 0..ROUNDS {
+    for _ in 0..rounds {
         for ((_, contender), (ratios, cycles)) in contenders.iter().zip(&mut results) {
             let (measured, cost) = contender.measure(&switch);
             let (before, after) = (baselines[baselines.len() - 1], rate(&switch));
@@ -184,17 +185,17 @@ fn main_loop_stall() {
 }
 
 fn main() {
-    let words: Vec<String> = std::env::args()
-        .skip(1)
+    let (numbers, words): (Vec<String>, Vec<String>) = (std::env::args().skip(1))
         .filter(|word| word != "--bench")
-        .collect();
+        .partition(|word| word.parse::<usize>().is_ok());
+    let rounds = numbers.first().map_or(ROUNDS, |it| it.parse().unwrap());
     let named = |name: &str| words.iter().any(|word| name.contains(word));
     let chosen = CONTENDERS
         .iter()
         .filter(|(name, _)| words.is_empty() || named(name));
     let chosen: Vec<_> = chosen.collect();
     if !chosen.is_empty() && !named("flood") {
-        share_kept("switch", &Workload::switch(), &chosen);
+        share_kept("switch", &Workload::switch(), &chosen, rounds);
     }
     if words.is_empty() || named("patch") {
         cost_of_the_patch();
@@ -206,6 +207,7 @@ fn main() {
             "flood",
             &Workload::flood(),
             if by_name { &chosen } else { &monitors },
+            rounds,
         );
     }
     if words.is_empty() || named("stall") {

@@ -4,7 +4,8 @@
 //! its own. A sum over that level's keys is doubled for each level above it, and corrected by the
 //! keys listed there: once more for each that went no deeper, and once less for each that did.
 //!
-//! **Guarantee.** Such sums are unbiased, however wrong the upper levels are, and all bounds are 99% intervals.
+//! **Guarantee.** Such sums are unbiased, however little the upper levels know. All bounds are 99%
+//! intervals.
 //!
 //! **Cost.** Two Count Sketch updates on average.
 //!
@@ -21,11 +22,13 @@ use super::{CountSketch, Listed, Listing, names_in};
 use crate::sketch::diversity::{concentration, entropy};
 use crate::sketch::skipper::DEVIATIONS;
 use crate::sketch::{
-    Distribution, Diversity, Error, Estimate, Key, KeyHasher, LEAST_MEMORY, Skipper,
+    Distribution, Diversity, Error, Estimate, Key, KeyHasher, LEAST_MEMORY, Row, Skipper,
     WeightedSketch, check_memory, require,
 };
 
 pub(crate) const LEVELS: usize = 14;
+/// A key whose bounds are this many times closer than its size is not followed to deeper levels.
+const WELL_KNOWN: u64 = 8;
 
 /// A UnivMon sketch of 14 levels. Its bounds are 99% intervals.
 ///
@@ -37,7 +40,8 @@ pub(crate) const LEVELS: usize = 14;
 ///     sketch.update(&if packet % 16 == 0 { packet } else { 0 }, 1);
 /// }
 /// assert!(sketch.distinct().contains(62_500));
-/// assert!((sketch.entropy_bits().estimate - 1.33).abs() < 0.1);
+/// let bits = sketch.entropy_bits();
+/// assert!((bits.lower..=bits.upper).contains(&1.333));
 /// # Ok::<(), ovs_sketch::sketch::Error>(())
 /// ```
 pub struct UnivMon<K> {
@@ -142,23 +146,33 @@ impl<K: Key> Levels<'_, K> {
 
     /// The sum of `term` over all keys' sizes. `slope` is its derivative.
     fn sum(&self, term: impl Fn(f64) -> f64, slope: impl Fn(f64) -> f64) -> Estimate<f64> {
-        // What each key adds, and its size and step at the deepest level that lists it.
-        let mut keys: BTreeMap<K, (f64, f64, u64)> = BTreeMap::new();
+        // What each key adds, its size, the variance of that by sampling, and whether it is settled.
+        let mut keys: BTreeMap<K, (f64, f64, f64, bool)> = BTreeMap::new();
         for (depth, level) in self.0.iter().enumerate() {
-            for row in &level.rows {
+            for Row { key, hash, weight } in &level.rows {
+                let (added, size, noise, settled) = keys.entry(*key).or_default();
+                if *settled {
+                    continue;
+                }
+                // Deeper levels would only multiply the sampling error of a size that is known.
+                *settled = weight.upper - weight.lower <= weight.lower / WELL_KNOWN;
                 let goes_on =
-                    row.hash.trailing_zeros() as usize > depth && depth + 1 < self.0.len();
+                    !*settled && hash.trailing_zeros() as usize > depth && depth + 1 < self.0.len();
                 let times = f64::from(1u32 << depth) * if goes_on { -1.0 } else { 1.0 };
-                let (key, size) = (keys.entry(row.key).or_default(), row.weight.lower as f64);
-                *key = (key.0 + times * term(size), size, level.step);
+                *size = if *settled {
+                    weight.estimate
+                } else {
+                    weight.lower
+                } as f64;
+                *added += times * term(*size);
+                *noise += (times * slope(*size)).powi(2) * *size * (level.step as f64 - 1.0);
             }
         }
         let (mut sum, mut variance) = (0.0, 0.0);
-        for &(added, size, step) in keys.values() {
+        for &(added, size, noise, _) in keys.values() {
             sum += added;
             // Keys are sampled into levels independently, and each adds its own term on average.
-            variance += (added - term(size)).abs() * added.abs().max(term(size))
-                + slope(size).powi(2) * size * (step as f64 - 1.0);
+            variance += (added - term(size)).abs() * added.abs().max(term(size)) + noise;
         }
         // A sum that came out low also seems to vary less, so it needs more room above.
         let margin = DEVIATIONS * variance.sqrt();
