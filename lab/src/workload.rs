@@ -109,6 +109,29 @@ impl Workload {
         self.packets.iter().map(|&index| self.flows[index as usize])
     }
 
+    /// Each packet's time, the first 54 bytes of its frame, and its length. Unlike those that
+    /// [`Self::write`] writes, no two frames are alike, and their checksums are wrong.
+    pub fn numbered(&self) -> impl Iterator<Item = (Duration, Vec<u8>, u32)> {
+        let frames: Vec<_> = self
+            .flows
+            .iter()
+            .map(|(flow, length)| flow.frame(*length as usize))
+            .collect();
+        (0u32..).zip(&self.packets).map(move |(number, &index)| {
+            let frame = [
+                &frames[index as usize][..42],
+                &number.to_be_bytes(),
+                &frames[index as usize][46..54],
+            ]
+            .concat();
+            (
+                START + Duration::from_micros(number.into()),
+                frame,
+                self.flows[index as usize].1,
+            )
+        })
+    }
+
     /// Writes a capture that starts at [`START`], with a packet each microsecond and at most
     /// `snap_length` bytes stored of each.
     pub fn write(&self, path: &Path, snap_length: usize) {

@@ -45,6 +45,7 @@ pub(super) fn count(
     let uses_ports = options.scope.key.has(Field::Port) || options.scope.filter.uses(Field::Port);
     let warnings = capture::read(input, |packet: &Packet<'_>| {
         if let Some(time) = packet.time_ns {
+            counter.shard.set_time(time.max(1));
             let (first, last) = counter.times.get_or_insert((time, time));
             (*first, *last) = (time.min(*first), time.max(*last));
             if !counter

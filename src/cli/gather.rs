@@ -3,44 +3,42 @@
 use std::collections::BTreeMap;
 
 use super::epochs::LastTwo;
-use crate::query::{Query, QueryArgs};
-use crate::snapshot::{Seed, Snapshot};
+use crate::monitor::{MonitorArgs, Selection};
+use crate::query::{Answer, Query, QueryArgs, Question};
+use crate::snapshot::{Fading, Seed, Snapshot};
 
 pub(super) struct Gather<'a> {
+    query: &'a Query,
     args: &'a QueryArgs,
     monitor: Option<String>,
     kept: Kept,
-    /// Whether the query also needs the stretch before the one that it is about.
-    compares: bool,
     seed: Seed,
 }
 
-#[expect(clippy::large_enum_variant, reason = "there is only one")]
 enum Kept {
     All(Option<Snapshot>),
     LastTwo(LastTwo),
     /// With `--last`: its length, and the encoded snapshots that may be needed, by their end.
     Recent(u64, BTreeMap<u64, Vec<Vec<u8>>>),
-}
-
-pub(super) struct Gathered {
-    pub snapshot: Snapshot,
-    pub earlier: Option<Snapshot>,
-    pub note: Option<&'static str>,
+    /// With `--half-life`, in nanoseconds.
+    Fading(u64, Option<Fading>),
 }
 
 impl<'a> Gather<'a> {
-    pub fn new(query: &Query, args: &'a QueryArgs, seed: Seed) -> Self {
+    pub fn new(query: &'a Query, args: &'a QueryArgs, monitor: &MonitorArgs) -> Self {
         Self {
+            query,
             args,
             monitor: None,
-            kept: match args.last_ns() {
-                Some(window_ns) => Kept::Recent(window_ns, BTreeMap::new()),
-                None if query.compares => Kept::LastTwo(LastTwo::default()),
-                None => Kept::All(None),
+            kept: match (args.last_ns(), monitor.half_life) {
+                (Some(window_ns), _) => Kept::Recent(window_ns, BTreeMap::new()),
+                _ if query.compares => Kept::LastTwo(LastTwo::default()),
+                (_, Some(half_life)) if query.decays => {
+                    Kept::Fading(half_life.as_nanos() as u64, None)
+                }
+                _ => Kept::All(None),
             },
-            compares: query.compares,
-            seed,
+            seed: monitor.seed.unwrap_or_default(),
         }
     }
 
@@ -54,26 +52,31 @@ impl<'a> Gather<'a> {
         }
         match &mut self.kept {
             Kept::All(sum) => snapshot.merge_into(sum)?,
+            Kept::Fading(half_life_ns, sum) => Fading::add(sum, &snapshot, *half_life_ns)?,
             Kept::LastTwo(epochs) => epochs.add(snapshot)?,
             Kept::Recent(window_ns, recent) => {
                 let ending_then = recent.entry(snapshot.header.end_ns).or_default();
                 ending_then.push(snapshot.encode());
-                let reach = window_ns.saturating_mul(1 + u64::from(self.compares));
+                let reach = window_ns.saturating_mul(1 + u64::from(self.query.compares));
                 let needed = split_off_last(recent, reach);
                 // An epoch may be longer than the window, and a comparison needs one before it.
-                let spare = recent.pop_last().filter(|_| self.compares);
+                let spare = recent.pop_last().filter(|_| self.query.compares);
                 *recent = needed.into_iter().chain(spare).collect();
             }
         }
         Ok(())
     }
 
-    pub fn finish(self) -> Result<Gathered, String> {
+    pub fn answer(self, selection: &Selection) -> Result<Answer, String> {
         let merge = |parts: BTreeMap<u64, Vec<Vec<u8>>>| {
             Snapshot::merge_encoded(None, parts.values().flatten(), &self.seed)
         };
         let (mut earlier, snapshot) = match self.kept {
             Kept::All(sum) => (None, sum),
+            Kept::Fading(_, Some(fading)) => {
+                return self.query.answer_decayed(&fading, selection, self.args);
+            }
+            Kept::Fading(_, None) => (None, None),
             Kept::LastTwo(epochs) => epochs.into_pair(),
             Kept::Recent(window_ns, mut recent) => {
                 let later = merge(split_off_last(&mut recent, window_ns))?;
@@ -82,7 +85,7 @@ impl<'a> Gather<'a> {
         };
         let name = self.args.monitor.as_deref().unwrap_or_default();
         let snapshot = snapshot.ok_or_else(|| format!("no snapshot is of the monitor {name:?}"))?;
-        if self.compares && earlier.is_none() {
+        if self.query.compares && earlier.is_none() {
             if snapshot.header.counts.total.packets > 0 {
                 return Err(match self.args.last {
                     Some(_) => "nothing is older than --last to compare with; give a shorter one",
@@ -99,11 +102,16 @@ impl<'a> Gather<'a> {
             .args
             .last_ns()
             .is_some_and(|window_ns| length_ns > window_ns);
-        Ok(Gathered {
-            snapshot,
-            earlier,
-            note: longer.then_some("epochs cannot be split, so this covers more than --last"),
-        })
+        let mut answer = self.query.answer(&Question {
+            snapshot: &snapshot,
+            earlier: earlier.as_ref(),
+            selection,
+            args: self.args,
+        })?;
+        if longer {
+            answer.note("epochs cannot be split, so this covers more than --last");
+        }
+        Ok(answer)
     }
 }
 

@@ -17,9 +17,9 @@ use clap::{ArgMatches, Args, Command, FromArgMatches};
 
 use crate::monitor::{MonitorArgs, Selection};
 use crate::packet::Filter;
-use crate::query::{QUERIES, Query, QueryArgs, Question, printable};
+use crate::query::{QUERIES, Query, QueryArgs, printable};
 use accuracy::AccuracyArgs;
-use gather::{Gather, Gathered};
+use gather::Gather;
 
 // What to read, and how to count the captures among it.
 #[derive(Args)]
@@ -113,22 +113,17 @@ fn ask(
     }: AskArgs,
 ) -> Result<(), String> {
     sources.take_bare_match()?;
-    let mut gather = Gather::new(query, &args, sources.monitor.seed.unwrap_or_default());
-    let warnings = source::read_all(&sources, &args, query.best_sketch, |snapshot| {
+    query.check(&args)?;
+    let mut gather = Gather::new(query, &args, &sources.monitor);
+    let warnings = source::read_all(&sources, &args, Some(query), |snapshot| {
         gather.add(snapshot)
     })?;
-    let Gathered {
-        snapshot,
-        earlier,
-        note,
-    } = gather.finish()?;
-    let mut answer = query.answer(&Question {
-        snapshot: &snapshot,
-        earlier: earlier.as_ref(),
-        selection: &sources.selection,
-        args: &args,
-    })?;
-    note.into_iter().for_each(|note| answer.note(note));
+    let mut answer = gather.answer(&sources.selection)?;
+    if sources.monitor.half_life.is_some() && answer.decayed.is_none() {
+        answer.note(
+            "nothing decays here: --half-life applies to top, flow and prefixes without --last",
+        );
+    }
     // A table's reader sees standard error too, but a program may not.
     if args.json {
         warnings

@@ -7,6 +7,7 @@ use std::path::Path;
 
 use super::{RecordArgs, capture, input, source};
 use crate::query::QueryArgs;
+use crate::snapshot::kinds::{AROMA, AromaSamples};
 
 pub(super) fn run(RecordArgs { output, sources }: &RecordArgs) -> Result<(), String> {
     let cannot_write = |error: io::Error| format!("cannot write {}: {error}", output.display());
@@ -21,6 +22,11 @@ pub(super) fn run(RecordArgs { output, sources }: &RecordArgs) -> Result<(), Str
                     .is_some_and(|filter| *filter != kept.filter)
             {
                 return Err("record cannot change a snapshot's --key or --filter".to_owned());
+            }
+            if asked.distinct.is_some()
+                && asked.distinct != snapshot.section(AROMA).and_then(AromaSamples::distinct)
+            {
+                return Err("record cannot change a snapshot's --distinct".to_owned());
             }
             out.write_all(&snapshot.encode()).map_err(cannot_write)
         })?;

@@ -11,8 +11,9 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use super::input::{self, Input};
 use super::{SourceArgs, capture, complain, count};
 use crate::monitor::Options;
-use crate::query::QueryArgs;
-use crate::snapshot::kinds::Kind;
+use crate::packet::KeyMask;
+use crate::query::{Query, QueryArgs};
+use crate::snapshot::kinds::{AROMA, AromaSamples, ELASTIC, Kind, PRIORITY};
 use crate::snapshot::{FormatError, Identity, MAGIC, Scope, Snapshot};
 
 type Failure = Box<dyn Error>;
@@ -20,11 +21,11 @@ type Failure = Box<dyn Error>;
 /// Calls `each` with the snapshots of all sources. Returns the warnings, which it has printed.
 ///
 /// Snapshot files come first, because captures must then be counted to match them. Captures
-/// alone are counted with `best_sketch`, if there is one and the user chose none.
+/// alone are counted with the sketch that `asked` needs, if the user chose none.
 pub(super) fn read_all(
     args: &SourceArgs,
     query: &QueryArgs,
-    best_sketch: Option<&'static Kind>,
+    asked: Option<&Query>,
     mut each: impl FnMut(Snapshot) -> Result<(), String>,
 ) -> Result<Vec<String>, String> {
     let each = |mut snapshot: Snapshot| {
@@ -45,6 +46,7 @@ pub(super) fn read_all(
         each,
         scope: None,
         sketches: Vec::new(),
+        distinct: None,
         seen: BTreeSet::new(),
     };
     let mut warnings = Vec::new();
@@ -86,8 +88,13 @@ pub(super) fn read_all(
         report(&args.sources[0], Ok(vec![ignored.to_owned()]))?;
     }
     if !captures.is_empty() {
-        let options = reader.capture_options(best_sketch)?;
-        let in_epochs = args.monitor.epoch.is_some() || query.last.is_some();
+        let options = reader.capture_options(asked)?;
+        let in_epochs = args
+            .monitor
+            .epoch
+            .or(query.last)
+            .or(args.monitor.half_life)
+            .is_some();
         let name = query.monitor.as_deref().unwrap_or("capture");
         for (number, (path, input)) in (0..).zip(captures) {
             let outcome = input.map_or_else(|| open(path), Ok).and_then(|input| {
@@ -108,9 +115,10 @@ pub(super) fn read_all(
 struct Reader<'a, F> {
     args: &'a SourceArgs,
     each: F,
-    /// That of the snapshots so far, and the sketches of the last one.
+    /// That of the snapshots so far, and the sketches and `--distinct` of the last one.
     scope: Option<Scope>,
     sketches: Vec<&'static Kind>,
+    distinct: Option<KeyMask>,
     seen: BTreeSet<Identity>,
 }
 
@@ -141,6 +149,7 @@ impl<F: FnMut(Snapshot) -> Result<(), String>> Reader<'_, F> {
                 continue;
             }
             self.sketches = snapshot.sketches.iter().map(|sketch| sketch.kind).collect();
+            self.distinct = snapshot.section(AROMA).and_then(AromaSamples::distinct);
             snapshot.unlock(&self.args.monitor.seed.unwrap_or_default());
             (self.each)(snapshot)?;
         }
@@ -170,16 +179,22 @@ impl<F: FnMut(Snapshot) -> Result<(), String>> Reader<'_, F> {
             .check_same(scope)?)
     }
 
-    fn capture_options(&self, best_sketch: Option<&'static Kind>) -> Result<Options, String> {
-        let mut monitor = self.args.monitor.clone();
+    fn capture_options(&self, asked: Option<&Query>) -> Result<Options, String> {
+        let (mut monitor, mut selection) = (self.args.monitor.clone(), self.args.selection.clone());
         if monitor.sketch.is_empty() {
-            monitor.sketch = match self.scope {
-                Some(_) => self.sketches.clone(),
-                None => Vec::from_iter(best_sketch.filter(|_| !monitor.shapes_elastic())),
+            let needs_the_default = monitor.shapes_elastic() || monitor.half_life.is_some();
+            let best_sketch = asked.and_then(|query| query.best_sketch);
+            monitor.sketch = match (&self.scope, best_sketch) {
+                (Some(_), _) => self.sketches.clone(),
+                (None, Some(best)) if needs_the_default => vec![ELASTIC, PRIORITY, best],
+                (None, best) => Vec::from_iter(best),
             };
         }
         let Some(scope) = &self.scope else {
-            return Options::new(&self.args.selection, &monitor);
+            if asked.is_some_and(Query::counts_peers) {
+                selection.distinct = Some(selection.pair().1);
+            }
+            return Options::new(&selection, &monitor);
         };
         let options = Options::new(&Default::default(), &monitor)?;
         if options.scope.seed_digest != scope.seed_digest {
@@ -187,6 +202,7 @@ impl<F: FnMut(Snapshot) -> Result<(), String>> Reader<'_, F> {
         }
         Ok(Options {
             scope: scope.clone(),
+            distinct: self.distinct,
             ..options
         })
     }

@@ -99,9 +99,11 @@ pub unsafe extern "C" fn elastic_insert_batch(
                     bytes: bytes[at],
                 };
             }
-            elastic
-                .sketch
-                .insert_all(&padded[..packets.len()], &weights[..packets.len()]);
+            elastic.sketch.insert_all(
+                &padded[..packets.len()],
+                &weights[..packets.len()],
+                |_, _| {},
+            );
         }
         Ok(())
     })

@@ -7,8 +7,8 @@ use serde::Serialize;
 
 use super::cycles::Meter;
 use super::history::{Encoded, History};
-use super::{Options, Shard, Thread};
-use crate::snapshot::{Counts, Identity, Seed, Snapshot, Totals};
+use super::{Options, Shard, Thread, duration_text};
+use crate::snapshot::{Counts, Fading, Identity, Seed, Snapshot, Totals};
 
 pub(super) struct Epochs {
     /// Of the running epoch.
@@ -41,6 +41,8 @@ pub(crate) struct Reading {
     /// About as long a stretch from just before the window, or why there is none.
     earlier: Result<Vec<Encoded>, &'static str>,
     seed: Seed,
+    /// What stands for the last epoch in a monitor with a half-life.
+    pub fading: Option<Arc<Fading>>,
     /// Whether the window reaches back further than the history.
     pub cut_short: bool,
 }
@@ -153,6 +155,7 @@ impl Epochs {
             stored: Vec::new(),
             earlier: Err("--pmd has only the last epoch, so there is none to compare it with"),
             seed: options.seed,
+            fading: None,
             cut_short: false,
         };
         let earlier_ages = match window {
@@ -166,13 +169,14 @@ impl Epochs {
                 count..2 * count + usize::from(one_more)
             }
             Window::LastEpoch(_) if newest.is_empty() && self.history.len() == 0 => {
-                let epoch = options.epoch_text();
+                let epoch = duration_text(options.epoch);
                 return Err(format!(
                     "no epoch is complete yet; --last {epoch} includes the running one"
                 ));
             }
             Window::LastEpoch(None) => {
                 reading.stored = newest.values().cloned().collect();
+                reading.fading.clone_from(&self.history.fading);
                 1..2
             }
             Window::LastEpoch(Some(thread)) => {
@@ -219,6 +223,7 @@ impl Reading {
             running: Vec::new(),
             stored: self.earlier.clone()?,
             earlier: Ok(Vec::new()),
+            fading: None,
             ..*self
         })
     }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Options, Thread};
-use crate::snapshot::Snapshot;
+use crate::snapshot::{Fading, Snapshot};
 
 pub(super) type Encoded = Arc<Vec<u8>>;
 
@@ -21,6 +21,8 @@ pub(super) struct History {
     epochs: VecDeque<Epoch>,
     /// The newest epoch again, thread by thread and in full detail.
     newest: BTreeMap<Thread, Encoded>,
+    /// With a half-life: all epochs since it was set.
+    pub fading: Option<Arc<Fading>>,
     /// Whether the monitor is older than the oldest epoch here.
     forgot: bool,
     /// The epochs that lost detail to fit.
@@ -39,6 +41,7 @@ impl History {
         }
         if let Some(mut merged) = merged {
             let length_ns = merged.header.end_ns.saturating_sub(merged.header.start_ns);
+            self.fade(&merged, options);
             let compacted = merged.compress(options.stored_epoch_size(), options.compression);
             self.compacted += u64::from(compacted);
             self.epochs.push_back(Epoch {
@@ -49,6 +52,19 @@ impl History {
         while self.epochs.len() > options.history as usize {
             self.epochs.pop_front();
             self.forgot = true;
+        }
+    }
+
+    fn fade(&mut self, epoch: &Snapshot, options: &Options) {
+        let earlier = self.fading.take();
+        if let Some(half_life_ns) = options.half_life.map(|it| it.as_nanos() as u64) {
+            let mut fading = earlier
+                .filter(|it| it.half_life_ns == half_life_ns)
+                .map(Arc::unwrap_or_clone);
+            fading.iter_mut().for_each(|it| it.expect(&epoch.header));
+            // The epoch that a change of options ended may have no sample, and is then left out.
+            let _ = Fading::add(&mut fading, epoch, half_life_ns);
+            self.fading = fading.map(Arc::new);
         }
     }
 
@@ -94,6 +110,7 @@ impl History {
         merged
             .chain(self.newest.values())
             .map(|bytes| bytes.len())
+            .chain(self.fading.as_deref().map(Fading::memory))
             .sum()
     }
 }

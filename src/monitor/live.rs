@@ -7,11 +7,13 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use super::budget::{Budget, Governor};
+use super::clock::Clock;
 use super::cycles::Meter;
 use super::epochs::Epochs;
 use super::handoff::Owner;
 use super::{Frame, Options, Reading, Shard, Status, Thread, Window};
 use crate::packet::Link;
+use crate::snapshot::kinds::Input;
 
 /// A shard as a forwarding thread holds it.
 pub(super) struct LiveShard {
@@ -19,6 +21,8 @@ pub(super) struct LiveShard {
     cost: Meter,
     /// That of the thread that has the shard, if the monitor has a budget.
     governor: Option<Arc<Governor>>,
+    /// Present if a sketch needs the time. It is set anew whenever the shard is swapped in.
+    clock: Option<Clock>,
     /// Set when counting panicked. The shard is then left alone until it is swapped out.
     panic: Option<Box<dyn Any + Send>>,
 }
@@ -31,12 +35,14 @@ impl LiveShard {
             shard,
             cost: Meter::default(),
             governor: None,
+            clock: options.has_input(Input::Times).then(Clock::set).flatten(),
             panic: None,
         }))
     }
 
     fn for_thread(mut self: Box<Self>, thread: Thread, budget: &mut Option<Budget>) -> Box<Self> {
         self.governor = budget.as_mut().map(|budget| budget.governor(thread));
+        self.clock = self.clock.and_then(|_| Clock::set());
         self
     }
 
@@ -54,6 +60,9 @@ impl LiveShard {
         let start = self.cost.start(self.governor.is_some());
         if let (Some(governor), Some(start)) = (&self.governor, start) {
             self.shard.throttle(governor.rate_at(start));
+        }
+        if let Some(clock) = &self.clock {
+            self.shard.set_time(clock.now_ns());
         }
         self.shard.observe(frames, Link::Ethernet, port);
         if let Some(start) = start {

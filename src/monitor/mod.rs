@@ -1,6 +1,7 @@
 //! Monitors: their options, their per-thread shards, and their epochs and history in a switch.
 
 mod budget;
+mod clock;
 mod cycles;
 mod epochs;
 mod handoff;
@@ -17,8 +18,8 @@ mod tests;
 
 pub(crate) use epochs::{Reading, Status, Window};
 pub(crate) use options::{
-    MonitorArgs, Options, Selection, parse_duration, parse_memory, parse_words, size_text,
-    sketch_names,
+    MonitorArgs, Options, Selection, duration_text, parse_duration, parse_memory, parse_words,
+    size_text, sketch_names,
 };
 pub(crate) use roster::{NO_MONITOR, Report, Thread};
 pub(crate) use shard::{Frame, Shard};

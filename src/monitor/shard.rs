@@ -5,8 +5,9 @@ use std::hint::select_unpredictable;
 
 use super::Options;
 use super::sketches::Sketches;
-use crate::packet::{Field, Filter, FlowKey, KeyMask, Link, parse_any, parse_plain};
-use crate::sketch::{Error, Measures, Skipper, Traffic};
+use crate::packet::{Field, Filter, FlowKey, KeyMask, Link, Mark, parse_any, parse_plain};
+use crate::sketch::{Error, KeyHasher, Measures, Skipper, Traffic};
+use crate::snapshot::kinds::{Input, Packet};
 use crate::snapshot::{Counts, Header, Identity, Snapshot};
 
 /// Keys wait until there are this many, so that small batches and sparse samples still overlap
@@ -37,6 +38,8 @@ impl Frame for (&[u8], u32) {
 pub(crate) struct Shard {
     skipper: Option<Skipper>,
     tally: Tally,
+    /// When the next frames arrived, if a sketch needs that. 0 while it is not known.
+    time_ns: Option<u64>,
     options: Options,
 }
 
@@ -44,7 +47,12 @@ pub(crate) struct Shard {
 struct Tally {
     keys: [FlowKey; QUEUE],
     weights: [Traffic; QUEUE],
+    /// Beside the keys, if a sketch needs whole packets.
+    packets: Option<Box<[Packet; QUEUE]>>,
     waiting: usize,
+    hasher: KeyHasher,
+    /// What has matched the filter since the last batch.
+    matched: Traffic,
     inner: bool,
     mask: KeyMask,
     filter: Option<Filter>,
@@ -58,19 +66,24 @@ impl Shard {
         let scope = &options.scope;
         let skipper = |(epsilon, delta)| Skipper::new(epsilon, delta, randomness);
         let mut skipper = options.sampling.map(skipper).transpose()?;
-        let sketches = Sketches::new(options, &mut skipper)?;
+        let sketches = Sketches::new(options, &mut skipper, randomness)?;
         Ok(Self {
             skipper: skipper.or(options.budget.map(|_| Skipper::steered(randomness))),
             tally: Tally {
                 keys: [FlowKey::default(); QUEUE],
                 weights: [Traffic::default(); QUEUE],
+                packets: (options.has_input(Input::EveryPacket))
+                    .then(|| Box::new([Packet::default(); QUEUE])),
                 waiting: 0,
+                hasher: KeyHasher::new(options.seed.value()),
+                matched: Traffic::default(),
                 inner: scope.inner,
                 mask: scope.key,
                 filter: Some(scope.filter.clone()).filter(|filter| !filter.matches_all()),
                 counts: Counts::default(),
                 sketches,
             },
+            time_ns: options.has_input(Input::Times).then_some(0),
             options: options.clone(),
         })
     }
@@ -103,16 +116,33 @@ impl Shard {
                 tally.counts.note_sampling(skipped, skipper.rate());
             }
         }
+        if let Some(time_ns) = self.time_ns {
+            let matched = std::mem::take(&mut tally.matched);
+            let traffic = tally
+                .filter
+                .as_ref()
+                .map_or(Traffic { packets, bytes }, |_| matched);
+            if time_ns > 0 {
+                tally.sketches.insert_at(time_ns, traffic);
+            }
+        }
+    }
+
+    /// Says when the next frames arrived.
+    #[inline]
+    pub fn set_time(&mut self, time_ns: u64) {
+        self.time_ns = self.time_ns.map(|_| time_ns);
     }
 
     /// Counts a frame that has been parsed already.
-    pub fn observe_key(&mut self, key: FlowKey, length: u32) {
+    pub fn observe_key(&mut self, key: FlowKey, length: u32, mark: Mark) {
         let counts = &mut self.tally.counts;
         counts.total = counts.total.plus(Traffic::frame(length));
         counts.longest_frame = counts.longest_frame.max(length);
         let kept = self.skipper.as_mut().map_or(Some(1), Skipper::add);
         counts.note_sampling(kept.is_none().into(), kept.unwrap_or(1));
         if let Some(packets) = kept {
+            self.tally.put_mark(key, 0, mark);
             self.tally
                 .enqueue(key, 0, Traffic::frame(length).times(packets));
         }
@@ -175,6 +205,7 @@ impl Shard {
                 scope: self.options.scope.clone(),
                 options: self.options.to_string(),
                 counts: std::mem::take(&mut tally.counts),
+                overlapping: false,
             },
             sketches,
         }
@@ -183,7 +214,7 @@ impl Shard {
 
 impl Tally {
     fn is_plain(&self, link: Link) -> bool {
-        link == Link::Ethernet && !self.inner && self.filter.is_none()
+        link == Link::Ethernet && !self.inner && self.filter.is_none() && self.packets.is_none()
     }
 
     /// As [`Self::count`] for each frame, in a loop that checks no options.
@@ -219,25 +250,43 @@ impl Tally {
         let weight = Traffic::frame(frame.length()).times(packets);
         if link == Link::Ethernet
             && !self.inner
+            && self.packets.is_none()
             && let Some(key) = parse_plain(frame.bytes())
         {
             self.enqueue(key, port, weight);
         } else if let Some(key) = parse_any(frame.bytes(), link, self.inner) {
+            if self.packets.is_some() {
+                let mark = Mark::of(
+                    frame.bytes(),
+                    frame.length(),
+                    link,
+                    self.inner,
+                    &self.hasher,
+                );
+                self.put_mark(key, port, mark.unwrap_or_default());
+            }
             self.enqueue(key, port, weight);
         } else {
             self.counts.unkeyed = self.counts.unkeyed.plus(weight);
         }
     }
 
+    /// Describes the packet that is enqueued next.
+    fn put_mark(&mut self, key: FlowKey, port: u32, mark: Mark) {
+        if let Some(packets) = &mut self.packets {
+            let key = key.with(Field::Port, port.into());
+            packets[self.waiting % QUEUE] = Packet { key, mark };
+        }
+    }
+
     #[inline(always)]
     fn enqueue(&mut self, key: FlowKey, port: u32, weight: Traffic) {
         let key = key.with(Field::Port, port.into());
-        if self
-            .filter
-            .as_ref()
-            .is_some_and(|filter| !filter.matches(&key))
-        {
-            return;
+        if let Some(filter) = &self.filter {
+            if !filter.matches(&key) {
+                return;
+            }
+            self.matched = self.matched.plus(weight);
         }
         let at = self.waiting % QUEUE;
         self.keys[at] = self.mask.apply(key);
@@ -251,6 +300,9 @@ impl Tally {
     #[inline(never)]
     fn flush(&mut self) {
         let waiting = std::mem::take(&mut self.waiting);
+        if let Some(packets) = &self.packets {
+            self.sketches.insert_packets(&packets[..waiting]);
+        }
         let (keys, weights) = (&mut self.keys[..waiting], &mut self.weights[..waiting]);
         self.sketches.insert(keys, weights, &mut self.counts);
     }

@@ -3,8 +3,8 @@
 use super::Options;
 use super::options::HeavyOnly;
 use crate::packet::FlowKey;
-use crate::sketch::{Error, Skipper, Traffic};
-use crate::snapshot::kinds::{Kind, Recorder, Setup};
+use crate::sketch::{Error, KeyHasher, Skipper, Traffic};
+use crate::snapshot::kinds::{ELASTIC, Kind, PRIORITY, Packet, Recorder, Setup};
 use crate::snapshot::{Counts, Sketch};
 
 /// OVS takes at most this many packets from a queue at once, so such a batch left more behind.
@@ -15,8 +15,8 @@ const BACKLOG: u32 = 16;
 type Named = (&'static Kind, Box<dyn Recorder>);
 
 pub(super) struct Sketches {
-    /// Those that are given every key, and sample for themselves.
-    self_sampling: Vec<Named>,
+    /// Those that are given every packet, in any mode.
+    unsampled: Vec<Named>,
     others: Vec<Named>,
     /// Samples for the others, where frames could not be skipped before they were parsed.
     skipper: Option<Skipper>,
@@ -26,31 +26,42 @@ pub(super) struct Sketches {
 
 impl Sketches {
     /// Takes the `skipper` if some sketch needs every key.
-    pub fn new(options: &Options, skipper: &mut Option<Skipper>) -> Result<Self, Error> {
-        let (mut self_sampling, mut others) = (Vec::new(), Vec::new());
-        for &kind in &options.sketches {
-            let samples_itself = options.samples_itself(kind);
+    pub fn new(
+        options: &Options,
+        skipper: &mut Option<Skipper>,
+        randomness: u64,
+    ) -> Result<Self, Error> {
+        let (mut unsampled, mut others) = (Vec::new(), Vec::new());
+        let has = |kind| options.sketches.contains(&kind);
+        for (place, &kind) in (0..).zip(&options.sketches) {
+            if kind == PRIORITY && has(ELASTIC) {
+                continue;
+            }
+            let reads_all = options.reads_every_packet(kind);
             let mut recorder = (kind.record)(&Setup {
                 memory: options.memory_for(kind),
                 seed: options.seed.value(),
+                randomness: KeyHasher::new(!randomness).words(&[place]),
                 key: options.scope.key,
-                skipper: (skipper.as_mut().filter(|_| samples_itself)).map(Skipper::fork),
+                distinct: options.distinct,
+                sample_memory: has(PRIORITY).then(|| options.memory_for(PRIORITY)),
+                skipper: (skipper.as_mut().filter(|_| reads_all)).map(Skipper::fork),
                 may_shed: options.heavy_only != HeavyOnly::Never,
             })?;
             if options.adaptive_heavy_part {
                 recorder.resize(0)?;
             }
-            let group = if samples_itself {
-                &mut self_sampling
+            let group = if reads_all {
+                &mut unsampled
             } else {
                 &mut others
             };
             group.push((kind, recorder));
         }
-        let skipper = skipper.take_if(|_| !self_sampling.is_empty());
+        let skipper = skipper.take_if(|_| !unsampled.is_empty());
         Ok(Self {
             skipper: skipper.filter(|_| !others.is_empty()),
-            self_sampling,
+            unsampled,
             others,
             heavy_only: options.heavy_only,
             backlog: 0,
@@ -72,10 +83,19 @@ impl Sketches {
         }
     }
 
+    pub fn insert_packets(&mut self, packets: &[Packet]) {
+        (self.unsampled.iter_mut()).for_each(|(_, recorder)| recorder.insert_packets(packets));
+    }
+
+    pub fn insert_at(&mut self, time_ns: u64, traffic: Traffic) {
+        let all = self.unsampled.iter_mut().chain(&mut self.others);
+        all.for_each(|(_, recorder)| recorder.insert_at(time_ns, traffic));
+    }
+
     /// Counts the keys, and may overwrite them.
     #[inline(always)]
     pub fn insert(&mut self, keys: &mut [FlowKey], weights: &mut [Traffic], counts: &mut Counts) {
-        for (_, recorder) in &mut self.self_sampling {
+        for (_, recorder) in &mut self.unsampled {
             recorder.insert(keys, weights);
         }
         let mut kept = keys.len();
@@ -99,19 +119,25 @@ impl Sketches {
 
     pub fn drain(&mut self, counts: &mut Counts) -> Vec<Sketch> {
         self.backlog = 0;
-        let drain = |(kind, recorder): &mut Named| Sketch {
-            kind,
-            contents: recorder.drain(counts),
-        };
-        let all = self.self_sampling.iter_mut().chain(&mut self.others);
-        let mut sketches: Vec<Sketch> = all.map(drain).collect();
+        let mut sketches = Vec::new();
+        for (kind, recorder) in self.unsampled.iter_mut().chain(&mut self.others) {
+            sketches.push(Sketch {
+                kind,
+                contents: recorder.drain(counts),
+            });
+            let sample = recorder.sample().map(|sample| sample.drain(counts));
+            sketches.extend(sample.map(|contents| Sketch {
+                kind: PRIORITY,
+                contents,
+            }));
+        }
         sketches.sort_by_key(|sketch| sketch.kind.rank());
         sketches
     }
 
     /// The bytes that the tables take.
     pub fn memory(&self) -> usize {
-        let all = self.self_sampling.iter().chain(&self.others);
+        let all = self.unsampled.iter().chain(&self.others);
         all.map(|(_, recorder)| recorder.memory()).sum()
     }
 

@@ -13,11 +13,17 @@ const DESTINATION_OPTIONS: u8 = 60;
 pub(super) const IPV4_HEADER: usize = 20;
 pub(super) const IPV6_HEADER: usize = 40;
 pub(super) const IPV4_FRAGMENT_OFFSET: u16 = 0x1fff;
+/// Tunnels and middleboxes may clear it.
+const DONT_FRAGMENT: u32 = 0x4000;
 
 pub(super) struct IpPacket<'a> {
     pub key: FlowKey,
     /// The transport header and what follows it. Empty in a later fragment.
     pub payload: &'a [u8],
+    /// The packet from its IP header on.
+    pub bytes: &'a [u8],
+    /// Its IPv4 identification or that of its IPv6 fragment header, with the fragment's offset.
+    pub fragment: u64,
 }
 
 #[inline(always)]
@@ -59,7 +65,13 @@ pub(super) fn version4(packet: &[u8]) -> Option<IpPacket<'_>> {
         .unwrap_or_default();
     let (src, dst, proto) = (be32(&header, 12)?, be32(&header, 16)?, header[9]);
     let key = FlowKey::ipv4(src, dst, proto, ports(proto, payload));
-    Some(IpPacket { key, payload })
+    let fragment = u64::from(be32(&header, 4)? & !DONT_FRAGMENT);
+    Some(IpPacket {
+        key,
+        payload,
+        bytes: packet,
+        fragment,
+    })
 }
 
 pub(super) fn version6(packet: &[u8]) -> Option<IpPacket<'_>> {
@@ -67,7 +79,7 @@ pub(super) fn version6(packet: &[u8]) -> Option<IpPacket<'_>> {
     if header[0] >> 4 != 6 {
         return None;
     }
-    let mut proto = header[6];
+    let (mut proto, mut fragment) = (header[6], 0);
     let mut payload = without_padding(rest, be16(header, 4)?.into());
     while let (HOP_BY_HOP | ROUTING | FRAGMENT | DESTINATION_OPTIONS, &[next, units, ..]) =
         (proto, payload)
@@ -77,10 +89,18 @@ pub(super) fn version6(packet: &[u8]) -> Option<IpPacket<'_>> {
             FRAGMENT => payload.len(),
             _ => (usize::from(units) + 1) * 8,
         };
+        if proto == FRAGMENT {
+            fragment = bytes_at(payload, 0).map_or(0, u64::from_be_bytes);
+        }
         proto = next;
         payload = payload.get(length..).unwrap_or_default();
     }
     let (src, dst) = (be128(header, 8)?, be128(header, 24)?);
     let key = FlowKey::ipv6(src, dst, proto, ports(proto, payload));
-    Some(IpPacket { key, payload })
+    Some(IpPacket {
+        key,
+        payload,
+        bytes: packet,
+        fragment,
+    })
 }

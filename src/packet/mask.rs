@@ -70,6 +70,27 @@ impl KeyMask {
         (length < if key.is_ipv6() { 128 } else { 32 }).then_some(length)
     }
 
+    /// The fields and bits of both masks.
+    pub fn union(&self, other: &Self) -> Self {
+        Self {
+            ipv4: self.ipv4.or(other.ipv4),
+            ipv6: self.ipv6.or(other.ipv6),
+        }
+    }
+
+    pub fn of(field: Field) -> Self {
+        Self::default().with(field, 32, 128)
+    }
+
+    /// The peers that are usually counted for a key of these fields: the other end, or its ports.
+    pub fn counterpart(&self) -> Self {
+        Self::of(match (self.has(Field::Src), self.has(Field::Dst)) {
+            (true, true) => Field::Dport,
+            (true, false) => Field::Dst,
+            (false, _) => Field::Src,
+        })
+    }
+
     /// This mask without any other field than the address `field`.
     pub fn only(&self, field: Field) -> Self {
         let [ipv4, ipv6] = [self.ipv4, self.ipv6].map(|mask| mask.get(field).leading_ones());

@@ -8,6 +8,7 @@ mod filter;
 mod ip;
 mod key;
 mod link;
+mod mark;
 mod mask;
 mod plain;
 #[cfg(test)]
@@ -18,6 +19,7 @@ pub(crate) use field::{Field, port_id};
 pub(crate) use filter::Filter;
 pub use key::FlowKey;
 pub use link::Link;
+pub(crate) use mark::Mark;
 pub(crate) use mask::KeyMask;
 pub(crate) use plain::parse_plain;
 

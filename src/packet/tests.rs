@@ -262,3 +262,49 @@ proptest! {
         prop_assert_eq!(parsed(Link::Ethernet, &[&frame]), Some(expected));
     }
 }
+
+fn mark(frame: &[u8], inner: bool) -> Mark {
+    let hasher = crate::sketch::KeyHasher::new(0);
+    Mark::of(frame, frame.len() as u32, Link::Ethernet, inner, &hasher).unwrap()
+}
+
+#[test]
+fn a_mark_changes_with_just_the_bytes_that_no_hop_changes() {
+    // MAC addresses; DSCP and ECN, or those and the flow label; TTL; checksums; later payload.
+    for (flow, changing) in [
+        (
+            flow4(),
+            vec![0..12, 15..16, 22..23, 24..26, 50..52, 74..120],
+        ),
+        (flow6(), vec![0..12, 15..18, 21..22, 60..62, 94..120]),
+    ] {
+        let frame = flow.frame(120);
+        for at in (0..12).chain(15..120) {
+            let mut changed = frame.clone();
+            changed[at] ^= 1;
+            assert_eq!(
+                mark(&changed, false) == mark(&frame, false),
+                changing.iter().any(|it| it.contains(&at)),
+                "{at}"
+            );
+        }
+        let tagged = [&frame[..12], &[0x81, 0, 0, 7], &frame[12..]].concat();
+        assert_eq!(mark(&tagged, false), mark(&frame, false));
+    }
+    assert_eq!(
+        mark(&flow4().frame(120), false),
+        Mark {
+            identity: 0,
+            length: 120
+        }
+    );
+}
+
+#[test]
+fn a_mark_survives_every_tunnel() {
+    let plain = [80, 100].map(|length| mark(&flow4().frame(length), false));
+    for (frame, _) in tunnels() {
+        assert!(plain.contains(&mark(&frame, true)));
+        assert_eq!(mark(&frame, false).identity, mark(&frame, true).identity);
+    }
+}

@@ -18,8 +18,19 @@ pub(crate) struct Answer {
     pub time: Time,
     #[serde(flatten)]
     pub totals: Totals,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub decayed: Option<Decayed>,
     #[serde(flatten)]
     pub body: Body,
+}
+
+/// With a half-life: the time and the totals, decayed as the rows are.
+#[derive(Serialize)]
+pub(crate) struct Decayed {
+    pub half_life_seconds: f64,
+    pub seconds: f64,
+    #[serde(flatten)]
+    pub total: Traffic,
 }
 
 /// The time covered, in RFC 3339 form. Absent where packets had no times.
@@ -125,7 +136,9 @@ pub(crate) enum Findings {
     Summary {
         #[serde(flatten)]
         census: Census,
-        entropy_bits: Estimate<f64>,
+        entropy_bits: Option<Estimate<f64>>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        distinct_packets: Option<Estimate>,
     },
     Sizes {
         #[serde(flatten)]
@@ -139,6 +152,27 @@ pub(crate) enum Findings {
         rows: Vec<Prefix>,
         other: Estimate,
     },
+    Spreaders {
+        /// The fields whose distinct values are counted.
+        peers: String,
+        rows: Vec<Row>,
+        /// The sum over all keys.
+        pairs: Estimate,
+    },
+    Bursts {
+        by: Measure,
+        window_seconds: f64,
+        /// The traffic of an average window.
+        mean: f64,
+        rows: Vec<Burst>,
+    },
+}
+
+#[derive(Serialize)]
+pub(crate) struct Burst {
+    pub start: String,
+    #[serde(flatten)]
+    pub size: Estimate,
 }
 
 #[derive(Serialize)]
@@ -160,10 +194,10 @@ pub(crate) struct Period {
 }
 
 impl Period {
-    pub fn of(header: &Header) -> Self {
+    pub fn of(header: &Header, total: Traffic) -> Self {
         Self {
             time: Time::of(header),
-            total: header.counts.total,
+            total,
         }
     }
 }
@@ -252,6 +286,7 @@ impl Answer {
             hosts: header.hosts.clone(),
             time: Time::of(header),
             totals: header.counts.totals(),
+            decayed: None,
             body,
         }
     }

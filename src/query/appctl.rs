@@ -94,6 +94,10 @@ fn with_args<A: Args + FromArgMatches>(
 
 fn ask(switch: &Switch, query: &Query, mut args: AskArgs) -> Result<String, String> {
     args.selection.filter = args.selection.filter.or(args.flow);
+    query.check(&args.query)?;
+    if args.selection.distinct.is_some() && !query.counts_peers() {
+        return Err("--distinct is for spreaders".to_owned());
+    }
     let window = args
         .query
         .last_ns()
@@ -104,16 +108,20 @@ fn ask(switch: &Switch, query: &Query, mut args: AskArgs) -> Result<String, Stri
             let mut snapshot = reading.merge()?;
             snapshot.keep_only(&args.sketch).map(|()| snapshot)
         };
-        let earlier = query
-            .compares
-            .then(|| merge(reading.earlier()?))
-            .transpose()?;
-        let mut answer = query.answer(&Question {
-            snapshot: &merge(reading)?,
-            earlier: earlier.as_ref(),
-            selection: &args.selection,
-            args: &args.query,
-        })?;
+        let mut answer = match &reading.fading {
+            Some(fading) if query.decays && args.sketch.is_empty() => {
+                query.answer_decayed(fading, &args.selection, &args.query)?
+            }
+            _ => {
+                let earlier = query.compares.then(|| merge(reading.earlier()?));
+                query.answer(&Question {
+                    earlier: earlier.transpose()?.as_ref(),
+                    snapshot: &merge(reading)?,
+                    selection: &args.selection,
+                    args: &args.query,
+                })?
+            }
+        };
         if let Some(thread) = args.pmd {
             answer.note(format!("this is only what thread {thread} received"));
         }

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use ahash::HashMap;
 
 use super::answer::{Body, Change, Findings, Period};
-use super::flows::Flows;
+use super::flows::{Flows, Rows};
 use super::options::Threshold;
 use super::{Question, units};
 use crate::packet::FlowKey;
@@ -32,15 +32,17 @@ pub(super) fn changers(question: &Question<'_>) -> Result<Body, String> {
             |kind| later.sketch(kind).is_some(),
             selection,
             args.by,
+            Rows::Keys,
         )?,
         Flows::among(
             later,
             |kind| earlier.sketch(kind).is_some(),
             selection,
             args.by,
+            Rows::Keys,
         )?,
     ];
-    let mut pairs = named_in_either(&sides);
+    let mut pairs = named_in_either(&sides, args.most_rows());
     let [earlier, later] = sides.each_ref().map(|side| &*side.sketch.contents);
     let by_sketch = sides[1]
         .is_whole()
@@ -72,7 +74,9 @@ pub(super) fn changers(question: &Question<'_>) -> Result<Body, String> {
         }
     };
     let headers = sides.each_ref().map(|side| side.header);
-    let [before, after] = headers.map(Period::of);
+    let [before, after] = sides
+        .each_ref()
+        .map(|side| Period::of(side.header, side.counts().total));
     let findings = Findings::Changes {
         by: args.by,
         rows: pairs.iter().map(row).collect(),
@@ -80,15 +84,19 @@ pub(super) fn changers(question: &Question<'_>) -> Result<Body, String> {
         before,
         after,
     };
-    let looser = sides
-        .iter()
-        .max_by_key(|side| (side.outline.step, side.outline.unnamed_at_most));
+    let looser = sides.iter().max_by_key(|side| {
+        (
+            side.is_sampled(),
+            side.outline.step,
+            side.outline.unnamed_at_most,
+        )
+    });
     let looser = looser.unwrap_or(&sides[1]);
     let mut body = looser.body(findings, looser.note_on_unnamed(enough_for_a_row));
+    body.bounds = sides.iter().all(Flows::is_certain).into();
     body.counted = sides[0].counted().and(sides[1].counted());
     let by_share = matches!(args.threshold, Some(Threshold::Share(_)));
-    if by_share && sides.iter().any(|side| side.outline.unnamed_at_most > 0) && by_sketch.is_none()
-    {
+    if by_share && sides.iter().any(Flows::leaves_out_small_flows) && by_sketch.is_none() {
         body.notes
             .push("the total change leaves out small flows, so the threshold may be low".into());
     }
@@ -105,14 +113,14 @@ fn difference(pair: Pair) -> Estimate<i128> {
     }
 }
 
-fn named_in_either(sides: &[Flows<'_>; 2]) -> Vec<(FlowKey, Pair)> {
+fn named_in_either(sides: &[Flows<'_>; 2], chosen: usize) -> Vec<(FlowKey, Pair)> {
     let mut named: HashMap<FlowKey, [Option<Estimate>; 2]> = HashMap::default();
     for (at, side) in sides.iter().enumerate() {
-        for (key, size) in side.named() {
+        for (key, size) in side.known(chosen) {
             named.entry(key).or_default()[at] = Some(size);
         }
     }
-    let unnamed = sides.each_ref().map(Flows::unnamed_sizer);
+    let unnamed = sides.each_ref().map(Flows::unknown_sizer);
     let pair = |(key, sizes): (FlowKey, [Option<Estimate>; 2])| {
         let pair = [0, 1].map(|at| sizes[at].unwrap_or_else(|| unnamed[at](&key)));
         (key, without_neighbours(sides, &key, pair))
@@ -129,9 +137,7 @@ fn without_neighbours(sides: &[Flows<'_>; 2], key: &FlowKey, mut pair: Pair) -> 
             &sides[usize::from(exact[1])],
             &mut pair[usize::from(exact[0])],
         );
-        let own = vague
-            .upper
-            .saturating_sub(known.sizes.shared(key, known.by));
+        let own = vague.upper.saturating_sub(known.shared(key));
         vague.estimate = vague.estimate.min(own).max(vague.lower);
     }
     pair
@@ -161,7 +167,7 @@ fn total_change(sides: &[Flows<'_>; 2], named: &[(FlowKey, Pair)]) -> Estimate {
 }
 
 fn allow_for_sampling(sides: &[Flows<'_>; 2], total: Estimate) -> Estimate {
-    if sides.iter().all(|side| side.outline.step == 1) {
+    if !sides.iter().any(Flows::is_sampled) {
         return total;
     }
     // Sampling makes steady flows seem to change, so only the totals give bounds.

@@ -2,12 +2,14 @@
 
 mod answer;
 mod appctl;
+mod bursts;
 mod census;
 mod changers;
 mod flows;
 mod options;
 mod prefixes;
 mod show;
+mod spreaders;
 mod table;
 mod text;
 mod top;
@@ -15,15 +17,15 @@ mod units;
 
 use std::ffi::CStr;
 
-use answer::{Answer, Body};
-pub(crate) use answer::{NamedKey, to_json};
+pub(crate) use answer::{Answer, NamedKey, to_json};
+use answer::{Body, Decayed};
 pub(crate) use appctl::{command_names, run_command};
 pub(crate) use options::QueryArgs;
 pub(crate) use table::{Align, Table, printable};
 
 use crate::monitor::Selection;
-use crate::snapshot::kinds::{Kind, PREFIXES};
-use crate::snapshot::{Measure, Snapshot};
+use crate::snapshot::kinds::{AROMA, BANDWIDTH, Input, Kind, PREFIXES};
+use crate::snapshot::{Fading, Measure, Snapshot};
 
 /// A kind of question that both `ovs-appctl` and the program answer.
 pub(crate) struct Query {
@@ -34,6 +36,8 @@ pub(crate) struct Query {
     pub example: &'static str,
     /// Whether it also needs the stretch of time before the one that it is about.
     pub compares: bool,
+    /// Whether a half-life applies to it.
+    pub decays: bool,
     /// What to count captures with, if not the default sketches.
     pub best_sketch: Option<&'static Kind>,
     answer: fn(&Question<'_>) -> Result<Body, String>,
@@ -53,6 +57,7 @@ const TOP: Query = Query {
     about: "The largest flows",
     example: "--by packets -n 20",
     compares: false,
+    decays: true,
     best_sketch: None,
     answer: top::top,
 };
@@ -71,6 +76,7 @@ pub(crate) const QUERIES: &[Query] = &[
         about: "The flows that changed most between the last two epochs",
         example: "--last 10s --threshold 1%",
         compares: true,
+        decays: false,
         answer: changers::changers,
         ..TOP
     },
@@ -78,6 +84,7 @@ pub(crate) const QUERIES: &[Query] = &[
         command: c"sketch/summary",
         about: "The totals, the number of flows and their entropy",
         example: "--json",
+        decays: false,
         answer: census::summary,
         ..TOP
     },
@@ -85,6 +92,7 @@ pub(crate) const QUERIES: &[Query] = &[
         command: c"sketch/sizes",
         about: "How many flows have each number of packets",
         example: "--last 5s",
+        decays: false,
         answer: census::sizes,
         ..TOP
     },
@@ -94,6 +102,24 @@ pub(crate) const QUERIES: &[Query] = &[
         example: "--key src --by packets --threshold 5%",
         best_sketch: Some(PREFIXES),
         answer: prefixes::prefixes,
+        ..TOP
+    },
+    Query {
+        command: c"sketch/spreaders",
+        about: "The keys with most distinct peers: victims of floods, and scanners",
+        example: "--key dst --distinct src",
+        decays: false,
+        best_sketch: Some(AROMA),
+        answer: spreaders::spreaders,
+        ..TOP
+    },
+    Query {
+        command: c"sketch/bursts",
+        about: "The short stretches of time with most traffic",
+        example: "--window 5ms",
+        decays: false,
+        best_sketch: Some(BANDWIDTH),
+        answer: bursts::bursts,
         ..TOP
     },
 ];
@@ -108,12 +134,73 @@ impl Query {
         QUERIES.iter().find(|query| query.name() == name)
     }
 
+    pub fn counts_peers(&self) -> bool {
+        self.best_sketch == Some(AROMA)
+    }
+
+    /// Refuses options that would otherwise seem to have had an effect.
+    pub fn check(&self, args: &QueryArgs) -> Result<(), String> {
+        match args.window.is_some() && self.best_sketch != Some(BANDWIDTH) {
+            true => Err(
+                "--window is for bursts; --last chooses the time that a query is about".to_owned(),
+            ),
+            false => Ok(()),
+        }
+    }
+
     pub fn answer(&self, question: &Question<'_>) -> Result<Answer, String> {
         let mut header = question.snapshot.header.clone();
         if let Some(earlier) = question.earlier {
             header.scope.check_same(&earlier.header.scope)?;
             header.merge(&earlier.header);
         }
-        Ok(Answer::new(self.name(), &header, (self.answer)(question)?))
+        let mut answer = Answer::new(self.name(), &header, (self.answer)(question)?);
+        let sides = || question.earlier.into_iter().chain([question.snapshot]);
+        let kind =
+            Kind::named(answer.body.sketch).filter(|_| sides().any(|it| it.header.overlapping));
+        match kind {
+            Some(kind) if kind.counts_once() => {
+                header.counts = Default::default();
+                for side in sides() {
+                    side.sketch(kind)
+                        .iter()
+                        .for_each(|it| header.counts.merge(&side.counts_by(it)));
+                }
+                answer.totals = header.counts.totals();
+                answer.totals.estimated = vec!["packets", "bytes", "unkeyed_packets"];
+            }
+            Some(kind) if matches!(kind.input, Input::Samples | Input::OwnSamples) => answer.note(
+                "the sources overlap in time, and a packet counts for each that saw it; with \
+                 --sketch aroma it would count once",
+            ),
+            _ => {}
+        }
+        Ok(answer)
+    }
+
+    /// The answer for traffic that has decayed.
+    pub fn answer_decayed(
+        &self,
+        fading: &Fading,
+        selection: &Selection,
+        args: &QueryArgs,
+    ) -> Result<Answer, String> {
+        let snapshot = &fading.snapshot();
+        let mut answer = self.answer(&Question {
+            snapshot,
+            earlier: None,
+            selection,
+            args,
+        })?;
+        answer.totals = fading.header.counts.totals();
+        answer.decayed = Some(Decayed {
+            half_life_seconds: fading.half_life_ns as f64 / 1e9,
+            seconds: fading.seconds(),
+            total: snapshot.header.counts.total,
+        });
+        if fading.longest_epoch_ns / 2 > fading.half_life_ns {
+            answer.note("an epoch was longer than --half-life, and its packets all decay alike; a shorter --epoch avoids that");
+        }
+        Ok(answer)
     }
 }

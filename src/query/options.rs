@@ -68,6 +68,10 @@ pub(crate) struct QueryArgs {
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     pub last: Option<Duration>,
 
+    /// For bursts: their length, a multiple of 100us [default: 1ms]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    pub window: Option<Duration>,
+
     /// The monitor to ask, if there are several
     #[arg(long, value_name = "NAME")]
     pub monitor: Option<String>,

@@ -6,17 +6,15 @@ use std::collections::BTreeMap;
 use ahash::HashMap;
 
 use super::answer::{Body, Counted, Findings, NamedKey, Prefix};
-use super::flows::{Flows, allow_for_sampling, narrow};
+use super::flows::{Flows, Rows, allow_for_sampling, narrow};
 use super::options::Threshold;
-use super::{Measure, QueryArgs, Question, units};
+use super::{QueryArgs, Question, units};
 use crate::monitor::Selection;
 use crate::packet::{Field, FlowKey, KeyMask};
 use crate::sketch::Estimate;
-use crate::snapshot::kinds::{PREFIXES, prefix_lengths};
+use crate::snapshot::kinds::{PREFIXES, PrefixCounts, prefix_lengths};
 
 const DEFAULT_THRESHOLD: Threshold = Threshold::Share(0.01);
-/// Fewer tiny flows than this say too little about those without a name.
-const FEWEST_STAND_INS: usize = 100;
 
 /// A prefix, and its length.
 type Network = (FlowKey, u32);
@@ -45,27 +43,38 @@ pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, String> {
         .ok_or("prefixes needs one address as its key: --key src or --key dst")?;
     let selection = &Selection {
         key: Some(asked.only(field)),
-        filter: selection.filter.clone(),
+        ..selection.clone()
     };
     let (mask, filter) = narrow(&header.scope, selection)?;
-    let counts = snapshot
-        .sketch(PREFIXES)
-        .and_then(|sketch| sketch.contents.prefixes());
-    let Some(counts) = counts.filter(|_| filter == header.scope.filter) else {
-        let flows = Flows::new(snapshot, selection, by).map_err(|_| match counts {
+    let counts_once = snapshot
+        .best_first()
+        .next()
+        .is_some_and(|it| it.kind.counts_once());
+    let counts = snapshot.section::<PrefixCounts>(PREFIXES);
+    let Some(counts) = counts.filter(|_| filter == header.scope.filter && !counts_once) else {
+        let flows = Flows::new(snapshot, selection, by, Rows::Sums).map_err(|_| match counts {
             Some(_) => format!("this question needs a monitor with --filter {filter}"),
             None => "this question needs --sketch prefixes".to_owned(),
         })?;
-        let note = (flows.outline.unnamed_at_most > 0).then(|| {
+        let note = flows.leaves_out_small_flows().then(|| {
             let unnamed = units::amount(flows.unnamed, by);
             format!(
-                "the networks of {unnamed} in small flows are only guessed; a monitor with \
-                 --sketch elastic,prefixes would count them"
+                "the estimates leave out up to {unnamed} in small flows; a monitor with \
+                 --sketch elastic,priority or elastic,prefixes would count them"
             )
         });
-        let findings = Tree::of_flows(&flows, field)
-            .findings(args, flows.outline.step)
-            .0;
+        let networks = |key: FlowKey| {
+            prefix_lengths(&key, &mask, field)
+                .map(move |length| (key.prefix(field, length), length))
+        };
+        let tree = Tree {
+            field,
+            mask,
+            sizes: flows.groups(networks, args.most_rows()),
+            nested: flows.is_certain() || flows.leaves_out_small_flows(),
+            whole: flows.whole(),
+        };
+        let findings = tree.findings(args, flows.outline.step).0;
         return Ok(flows.body(findings, note));
     };
 
@@ -102,53 +111,6 @@ pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, String> {
 }
 
 impl Tree {
-    /// Sums the named flows. The tiniest of them got their names by chance, so they stand in for
-    /// those that have none.
-    fn of_flows(flows: &Flows<'_>, field: Field) -> Self {
-        let named = || flows.sizes.named(flows.by);
-        let packets = flows.sizes.sizer(Measure::Packets);
-        let tiny = 2 * flows.header.counts.step(Measure::Packets);
-        let stands_in = |key: &FlowKey| packets(key).lower <= tiny;
-        let stand_ins = || {
-            named()
-                .filter(|flow| stands_in(&flow.0))
-                .map(|flow| flow.1.lower as f64)
-        };
-        let unexplained = (flows.outline.total)
-            .saturating_sub(named().map(|flow| flow.1).sum::<Estimate>().estimate);
-        let scale = match stand_ins().count() {
-            ..FEWEST_STAND_INS => 0.0,
-            _ => unexplained as f64 / stand_ins().sum::<f64>(),
-        };
-        let mut sizes: HashMap<Network, Estimate> = HashMap::default();
-        for (key, mut size) in named() {
-            if stands_in(&key) {
-                size.estimate = size
-                    .estimate
-                    .saturating_add((size.lower as f64 * scale).round() as u64);
-            }
-            let Some(key) = flows.matched(key) else {
-                continue;
-            };
-            for length in prefix_lengths(&key, &flows.key, field) {
-                let sum = sizes
-                    .entry((key.prefix(field, length), length))
-                    .or_default();
-                *sum = sum.plus(size);
-            }
-        }
-        sizes
-            .values_mut()
-            .for_each(|size| *size = flows.as_group(*size));
-        Self {
-            field,
-            mask: flows.key,
-            sizes,
-            nested: true,
-            whole: flows.whole(),
-        }
-    }
-
     /// Raises the threshold until the rows fit, since a row that was cut off would still be taken
     /// out of its parent. Returns that threshold too.
     fn findings(mut self, args: &QueryArgs, step: u64) -> (Findings, u64) {

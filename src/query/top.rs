@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use super::Question;
 use super::answer::{Body, Findings, NamedKey, Row};
-use super::flows::Flows;
+use super::flows::{Flows, Rows, narrow};
 use crate::packet::{FlowKey, port_id};
 use crate::sketch::Estimate;
 
@@ -16,10 +16,10 @@ pub(super) fn top(
         ..
     }: &Question<'_>,
 ) -> Result<Body, String> {
-    let flows = Flows::new(snapshot, selection, args.by)?;
+    let flows = Flows::new(snapshot, selection, args.by, Rows::Keys)?;
     let (whole, matching) = (flows.whole(), flows.matching());
     let least = (args.threshold).map_or(0, |threshold| threshold.out_of(whole.estimate));
-    let mut largest = flows.named();
+    let mut largest = flows.known(args.most_rows());
     largest.retain(|(_, size)| size.estimate >= least);
     largest.sort_unstable_by_key(|&(key, size)| (Reverse((size.estimate, size.lower)), key));
     let enough_for_a_row = match largest.get(args.most_rows().saturating_sub(1)) {
@@ -56,8 +56,12 @@ pub(super) fn one(
         ..
     }: &Question<'_>,
 ) -> Result<Body, String> {
-    let flows = Flows::new(snapshot, selection, args.by)?;
-    let (filter, kept) = (&flows.filter, snapshot.header.scope.key);
+    let (filter, kept) = (
+        narrow(&snapshot.header.scope, selection)?.1,
+        snapshot.header.scope.key,
+    );
+    let rows = filter.only_key(&kept).map_or(Rows::Sums, |_| Rows::Keys);
+    let flows = Flows::new(snapshot, selection, args.by, rows)?;
     if filter.matches_all() {
         return Err("name the flow, as in --filter tcp,src=10.0.0.1,dport=443".to_owned());
     }

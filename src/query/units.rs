@@ -64,6 +64,11 @@ pub(super) fn duration(seconds: f64) -> String {
     }
 }
 
+/// To the microsecond.
+pub(super) fn fine_timestamp(ns: u64) -> String {
+    humantime::format_rfc3339_micros(SystemTime::UNIX_EPOCH + Duration::from_nanos(ns)).to_string()
+}
+
 pub(super) fn timestamp(ns: u64) -> String {
     let time = SystemTime::UNIX_EPOCH + Duration::from_nanos(ns);
     humantime::format_rfc3339_millis(time).to_string()

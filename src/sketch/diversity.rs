@@ -21,6 +21,8 @@ pub(crate) struct Diversity {
 pub(crate) struct Distribution {
     pub sizes: BTreeMap<u64, f64>,
     pub diversity: Diversity,
+    /// Whether only the number of keys is known, and neither their sizes nor their entropy.
+    pub only_counted: bool,
 }
 
 impl Distribution {

@@ -21,13 +21,8 @@ pub struct KeyHasher {
 impl KeyHasher {
     /// The hash function that `seed` selects.
     pub fn new(seed: u64) -> Self {
-        let secrets = std::array::from_fn(|index| {
-            // SplitMix64.
-            let mut z = seed.wrapping_add(GOLDEN_RATIO.wrapping_mul(index as u64 + 1));
-            z = (z ^ (z >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-            z = (z ^ (z >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
-            z ^ (z >> 31)
-        });
+        let mut random = SplitMix(seed);
+        let secrets = std::array::from_fn(|_| random.next());
         Self { secrets }
     }
 
@@ -42,6 +37,31 @@ impl KeyHasher {
         }
         fold(sum, GOLDEN_RATIO)
     }
+
+    /// The key's hash, mixed once more. Sampling relies on the smallest hashes looking random.
+    #[inline(always)]
+    pub(crate) fn scatter(&self, key: &impl Key) -> u64 {
+        SplitMix(key.hash_with(self)).next()
+    }
+}
+
+/// The random number generator SplitMix64.
+#[derive(Clone, Copy)]
+pub(crate) struct SplitMix(pub u64);
+
+impl SplitMix {
+    /// One whose numbers are unrelated to the secrets of the hash with this seed.
+    pub fn scrambled(seed: u64) -> Self {
+        Self(Self(!seed).next())
+    }
+
+    #[inline(always)]
+    pub fn next(&mut self) -> u64 {
+        self.0 = self.0.wrapping_add(GOLDEN_RATIO);
+        let z = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let z = (z ^ (z >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+        z ^ (z >> 31)
+    }
 }
 
 /// The two halves of a 128-bit product, combined.
@@ -49,6 +69,13 @@ impl KeyHasher {
 fn fold(a: u64, b: u64) -> u64 {
     let product = u128::from(a) * u128::from(b);
     product as u64 ^ (product >> 64) as u64
+}
+
+/// For samples whose items need no key.
+impl Key for () {
+    fn hash_with(&self, hasher: &KeyHasher) -> u64 {
+        hasher.words(&[0])
+    }
 }
 
 impl Key for u32 {

@@ -1,5 +1,6 @@
 //! The algorithms, generic over keys. Nothing here starts a thread, does I/O or knows of OVS.
 
+pub(crate) mod bandwidth;
 mod diversity;
 pub(crate) mod elastic;
 mod em;
@@ -10,10 +11,12 @@ pub(crate) mod listed;
 mod prefault;
 mod qmax;
 mod rows;
+pub(crate) mod sample;
 pub(crate) mod skipper;
 mod tables;
 mod weight;
 
+pub use bandwidth::Bandwidth;
 pub(crate) use diversity::{Distribution, Diversity};
 pub use elastic::{
     Compression, Counter, Elastic, ElasticModel, ElasticSummary, TrafficCounter, Variant,
@@ -22,8 +25,14 @@ pub use estimate::Estimate;
 pub use fastpath::FastPath;
 pub use hash::{Key, KeyHasher};
 pub use listed::{CountMin, CountSketch, SpaceSaving, UnivMon};
-pub use qmax::{AmortizedQMax, QMax};
+pub use qmax::{AmortizedQMax, DecayedQMax, Lrfu, QMax, WindowForm, WindowQMax};
+#[doc(hidden)]
+pub use qmax::{Heap, Ranking, Reservoir, RisingQMax};
 pub(crate) use rows::Row;
+pub use sample::{
+    Aroma, BottomK, DistinctCount, DistinctWindow, NetworkWide, NetworkWideWindow,
+    PriorityAggregation, PrioritySample, Sample,
+};
 pub use skipper::{Sampled, Skipper};
 pub(crate) use weight::Measures;
 pub use weight::{Traffic, Weight};

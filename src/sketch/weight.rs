@@ -14,6 +14,9 @@ pub struct Traffic {
 }
 
 impl Traffic {
+    /// The bytes that a packet counts as, where one number stands for both.
+    pub(crate) const PACKET_SIZE: u64 = 256;
+
     /// One frame of `length` bytes.
     #[inline]
     pub fn frame(length: u32) -> Self {
@@ -42,6 +45,9 @@ pub(crate) trait Measures: Copy + Default + Eq + Debug {
 
     /// One number by which to decide which keys are worth keeping.
     fn importance(self) -> u64;
+
+    /// The same without rounding, for the chance of being sampled.
+    fn size(self) -> f64;
 
     /// The median of each measure.
     fn median(values: &mut [Self]) -> Self;
@@ -84,6 +90,11 @@ impl Measures for u64 {
         self
     }
 
+    #[inline(always)]
+    fn size(self) -> f64 {
+        self as f64
+    }
+
     fn median(values: &mut [Self]) -> Self {
         *values.select_nth_unstable(values.len() / 2).1
     }
@@ -102,7 +113,17 @@ impl Measures for Traffic {
     /// so that one table keeps the flows that are large by either measure.
     #[inline(always)]
     fn importance(self) -> u64 {
-        self.packets.saturating_add(self.bytes >> 8)
+        self.packets.saturating_add(self.bytes / Self::PACKET_SIZE)
+    }
+
+    #[inline(always)]
+    fn size(self) -> f64 {
+        // Signed numbers convert in one instruction.
+        let size = self
+            .packets
+            .saturating_mul(Self::PACKET_SIZE)
+            .saturating_add(self.bytes);
+        size.min(i64::MAX as u64) as i64 as f64
     }
 
     fn median(values: &mut [Self]) -> Self {

@@ -83,6 +83,12 @@ impl Counts {
         }
     }
 
+    /// No marked packet weighs more. It is rounded up, so that tags and tunnels rarely change it.
+    pub fn heaviest_marked(&self) -> Traffic {
+        let length = self.longest_frame.max(2048).checked_next_power_of_two();
+        Traffic::frame(length.unwrap_or(u32::MAX))
+    }
+
     pub fn totals(&self) -> Totals {
         Totals {
             packets: self.total.packets,
@@ -123,6 +129,9 @@ pub(crate) struct Header {
     /// The monitor's options, for people to read.
     pub options: String,
     pub counts: Counts,
+    /// Whether it merges several runs that counted at one time, and so may have seen one packet.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub overlapping: bool,
 }
 
 impl Header {
@@ -131,6 +140,17 @@ impl Header {
     }
 
     pub fn merge(&mut self, other: &Self) {
+        let (start, end) = (
+            self.start_ns.max(other.start_ns),
+            self.end_ns.min(other.end_ns),
+        );
+        let at_one_time = start < end
+            || [&*self, other]
+                .iter()
+                .any(|it| it.seconds() == 0.0 && (start == end || end == 0));
+        let both_counted = self.counts.total.packets > 0 && other.counts.total.packets > 0;
+        self.overlapping |= other.overlapping
+            || (at_one_time && both_counted && self.identity.run != other.identity.run);
         if self.end_ns == 0 {
             self.start_ns = other.start_ns;
         } else if other.end_ns != 0 {

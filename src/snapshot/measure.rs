@@ -14,6 +14,8 @@ pub(crate) enum Measure {
 }
 
 impl Measure {
+    pub const BOTH: [Self; 2] = [Self::Packets, Self::Bytes];
+
     pub fn of(self, traffic: Traffic) -> u64 {
         match self {
             Self::Packets => traffic.packets,

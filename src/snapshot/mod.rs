@@ -2,6 +2,7 @@
 //!
 //! docs/snapshots.md describes the format.
 
+mod fading;
 mod format;
 mod header;
 pub(crate) mod kinds;
@@ -11,21 +12,24 @@ mod scope;
 mod tests;
 mod wire;
 
+use std::any::Any;
 use std::collections::{BTreeMap, BTreeSet};
 
+pub(crate) use fading::Fading;
 pub(crate) use format::{FormatError, MAGIC};
 pub(crate) use header::{Counts, Header, Identity, Totals};
-use kinds::{FlowSizes, Kind, Section};
+use kinds::{Drawn, ELASTIC, Kind, PRIORITY, Section, Unnamed};
 pub(crate) use measure::Measure;
 pub(crate) use scope::{Scope, Seed};
 
 use crate::packet::Field;
-use crate::sketch::{Compression, KeyHasher};
+use crate::sketch::{Compression, KeyHasher, Traffic};
 
 #[derive(Clone)]
 pub(crate) struct Snapshot {
     pub header: Header,
-    /// In the order of [`kinds::KINDS`].
+    /// In the order of [`kinds::KINDS`]. Beside Elastic, a priority sample is of only the weight
+    /// that is in none of Elastic's rows.
     pub sketches: Vec<Sketch>,
 }
 
@@ -59,24 +63,101 @@ impl Snapshot {
         self.sketches.iter().find(|sketch| sketch.kind == kind)
     }
 
-    /// The sketches that know the sizes of flows, best first.
-    pub fn flow_sizes(&self) -> impl Iterator<Item = (&Sketch, &dyn FlowSizes)> {
-        (self.sketches.iter()).filter_map(|sketch| Some((sketch, sketch.contents.flows()?)))
+    /// The contents of a kind of sketch, as their own type.
+    pub fn section<S: Section>(&self, kind: &Kind) -> Option<&S> {
+        (&*self.sketch(kind)?.contents as &dyn Any).downcast_ref()
     }
 
-    /// Adds a snapshot of other packets. A sketch that only one side has is dropped.
+    /// The sketches, best first. Where a packet may have been seen twice, that is those which count
+    /// it once.
+    pub fn best_first(&self) -> impl Iterator<Item = &Sketch> + Clone {
+        let is_first = |sketch: &&Sketch| self.header.overlapping && sketch.kind.counts_once();
+        let all = self.sketches.iter();
+        (all.clone().filter(is_first)).chain(all.filter(move |it| !is_first(it)))
+    }
+
+    /// The totals, less the copies of packets that `sketch` can tell were seen at several points.
+    pub fn counts_by(&self, sketch: &Sketch) -> Counts {
+        let mut counts = self.header.counts;
+        if self.header.overlapping && sketch.kind.counts_once() {
+            let [packets, bytes] =
+                Measure::BOTH.map(|by| match sketch.contents.sampled(by, &counts) {
+                    Some(it) if it.offered > 0 => {
+                        (it.sums.total().estimate() / it.offered as f64).min(1.0)
+                    }
+                    _ => 1.0,
+                });
+            for traffic in [&mut counts.total, &mut counts.unkeyed] {
+                *traffic = Traffic {
+                    packets: (traffic.packets as f64 * packets).round() as u64,
+                    bytes: (traffic.bytes as f64 * bytes).round() as u64,
+                };
+            }
+        }
+        counts
+    }
+
+    /// Adds another snapshot. A sketch that only one side has is dropped.
     pub fn merge(&mut self, other: &Self) -> Result<(), Mismatch> {
         self.header.scope.check_same(&other.header.scope)?;
-        self.sketches
-            .retain(|ours| other.sketch(ours.kind).is_some());
+        self.retain(|kind| other.sketch(kind).is_some());
+        let mut unnamed = match self.sketch(ELASTIC) {
+            None => other.named_beside_the_sample(),
+            Some(_) => Unnamed::new(),
+        };
         for ours in &mut self.sketches {
             if let Some(theirs) = other.sketch(ours.kind) {
                 let added = ours.contents.add(&*theirs.contents);
-                added.map_err(|error| Mismatch(error.to_string()))?;
+                unnamed.append(&mut added.map_err(|error| Mismatch(error.to_string()))?);
             }
         }
         self.header.merge(&other.header);
+        self.offer_to_the_sample(&unnamed);
         Ok(())
+    }
+
+    /// All that the priority sample leaves to Elastic.
+    fn named_beside_the_sample(&self) -> Unnamed {
+        let elastic = self.section::<kinds::FlowSummary>(ELASTIC);
+        let rows = elastic
+            .filter(|_| self.sketch(PRIORITY).is_some())
+            .into_iter()
+            .flat_map(|it| &it.rows);
+        rows.map(|row| (row.key, row.weight.lower)).collect()
+    }
+
+    fn offer_to_the_sample(&mut self, unnamed: &Unnamed) {
+        let sample = self
+            .sketches
+            .iter_mut()
+            .find(|sketch| sketch.kind == PRIORITY);
+        let sample = sample
+            .and_then(|sketch| (&mut *sketch.contents as &mut dyn Any).downcast_mut::<Drawn>());
+        if let Some(sample) = sample.filter(|_| !unnamed.is_empty()) {
+            let Header {
+                start_ns,
+                end_ns,
+                counts,
+                ..
+            } = self.header;
+            let seed = u64::from_str_radix(&self.header.scope.seed_digest, 16).unwrap_or_default();
+            sample.offer(
+                unnamed,
+                KeyHasher::new(seed).words(&[
+                    start_ns,
+                    end_ns,
+                    counts.total.packets,
+                    counts.total.bytes,
+                ]),
+            );
+        }
+    }
+
+    fn retain(&mut self, wanted: impl Fn(&Kind) -> bool) {
+        if wanted(PRIORITY) && !wanted(ELASTIC) {
+            self.offer_to_the_sample(&self.named_beside_the_sample());
+        }
+        self.sketches.retain(|sketch| wanted(sketch.kind));
     }
 
     /// Merges `self` into `sum`, which may be empty so far.
@@ -107,7 +188,7 @@ impl Snapshot {
         if let Some(Kind { name, .. }) = wanted.iter().find(|kind| self.sketch(kind).is_none()) {
             return Err(format!("the monitor was not given --sketch {name}"));
         }
-        (self.sketches).retain(|sketch| wanted.is_empty() || wanted.contains(&sketch.kind));
+        self.retain(|kind| wanted.is_empty() || wanted.contains(&kind));
         Ok(())
     }
 
@@ -121,14 +202,18 @@ impl Snapshot {
 
     /// Takes from `names` those of the ports that the snapshot's keys have.
     pub fn name_ports(&mut self, names: &BTreeMap<u32, String>) {
-        let keyed_by_port = self.header.scope.key.has(Field::Port);
-        let used: BTreeSet<u32> = (self.flow_sizes().filter(|_| keyed_by_port))
-            .flat_map(|(_, sizes)| {
-                sizes
-                    .named(Measure::Packets)
-                    .chain(sizes.named(Measure::Bytes))
-            })
-            .map(|(key, _)| key.get(Field::Port) as u32)
+        let pairs = self
+            .section::<kinds::AromaSamples>(kinds::AROMA)
+            .and_then(|it| it.distinct());
+        let keyed_by_port = self
+            .header
+            .scope
+            .key
+            .union(&pairs.unwrap_or_default())
+            .has(Field::Port);
+        let used: BTreeSet<u32> = (self.sketches.iter().filter(|_| keyed_by_port))
+            .flat_map(|sketch| sketch.contents.keys())
+            .map(|key| key.get(Field::Port) as u32)
             .collect();
         let named = |id| Some((id, names.get(&id)?.clone()));
         self.header.ports = used.into_iter().filter_map(named).collect();
@@ -137,12 +222,21 @@ impl Snapshot {
     /// Makes the encoding fit `budget` bytes, if that of empty sketches does. Returns whether
     /// detail had to be given up.
     pub fn compress(&mut self, budget: usize, how: Compression) -> bool {
-        let sizes = self.sketches.iter().map(|sketch| sketch.contents.size());
-        let each = kinds::fair_share(sizes.collect(), budget.saturating_sub(self.envelope_size()));
-        if each == usize::MAX {
+        let budget = budget.saturating_sub(self.envelope_size());
+        let mut sizes: Vec<_> = self.sketches.iter().map(|it| it.contents.size()).collect();
+        if sizes.iter().sum::<usize>() <= budget {
             return false;
         }
-        (self.sketches.iter_mut()).for_each(|sketch| sketch.contents.shrink(each, how));
+        // The sample grows by the names that Elastic drops.
+        let place = self.sketches.iter().position(|it| it.kind == PRIORITY);
+        if let (Some(place), Some(sample)) = (place, self.section::<Drawn>(PRIORITY)) {
+            sizes[place] = sizes[place].max(sample.usual_size());
+        }
+        let each = kinds::fair_share(sizes.clone(), budget);
+        for (place, size) in sizes.into_iter().enumerate() {
+            let unnamed = self.sketches[place].contents.shrink(each.min(size), how);
+            self.offer_to_the_sample(&unnamed);
+        }
         let ports = std::mem::take(&mut self.header.ports);
         self.name_ports(&ports);
         true

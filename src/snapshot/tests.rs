@@ -2,9 +2,9 @@ use std::collections::BTreeMap;
 
 use proptest::prelude::*;
 
-use super::kinds::{KINDS, Setup};
+use super::kinds::{FlowSizes, KINDS, Packet, Setup};
 use super::*;
-use crate::packet::{Filter, FlowKey, KeyMask};
+use crate::packet::{Filter, FlowKey, KeyMask, Mark};
 use crate::sketch::{Measures, Traffic};
 
 fn flows(number: u64) -> Vec<(FlowKey, Traffic)> {
@@ -21,20 +21,48 @@ fn flows(number: u64) -> Vec<(FlowKey, Traffic)> {
 /// Every sketch, each in `memory` or the least that it takes.
 fn snapshot(number: u64, memory: usize) -> Snapshot {
     let (keys, weights): (Vec<_>, Vec<_>) = flows(number).into_iter().unzip();
-    let sketch = |&kind: &&'static Kind| {
+    let hasher = KeyHasher::new(number);
+    let packet = |(at, (key, weight)): (u64, (FlowKey, Traffic))| Packet {
+        key,
+        mark: Mark {
+            identity: hasher.words(&[at]),
+            length: weight.bytes as u32,
+        },
+    };
+    let packets: Vec<_> = (0..).zip(flows(number)).map(packet).collect();
+    let mut sketches = Vec::new();
+    for &kind in KINDS.iter().filter(|&&kind| kind != PRIORITY) {
         let setup = Setup {
             memory: memory.max(kind.least_memory),
             seed: Seed::default().value(),
+            randomness: number,
             key: KeyMask::default_for(false),
+            distinct: Some(KeyMask::of(Field::Vlan)),
+            sample_memory: Some(memory),
             skipper: None,
             may_shed: true,
         };
         let mut recorder = (kind.record)(&setup).unwrap();
-        recorder.insert(&keys[..2000], &weights[..2000]);
-        recorder.insert_overloaded(&keys[2000..], &weights[2000..]);
-        let contents = recorder.drain(&mut Counts::default());
-        Sketch { kind, contents }
-    };
+        if kind.counts_once() {
+            recorder.insert_packets(&packets);
+        } else {
+            recorder.insert(&keys[..2000], &weights[..2000]);
+            recorder.insert_overloaded(&keys[2000..], &weights[2000..]);
+            (0..)
+                .zip(&weights)
+                .for_each(|(at, &weight)| recorder.insert_at(at * 70_000, weight));
+        }
+        let counts = &mut Counts::default();
+        sketches.push(Sketch {
+            kind,
+            contents: recorder.drain(counts),
+        });
+        sketches.extend(recorder.sample().map(|it| Sketch {
+            kind: PRIORITY,
+            contents: it.drain(counts),
+        }));
+    }
+    sketches.sort_by_key(|sketch| sketch.kind.rank());
     let header = Header {
         identity: Identity::new_run("m"),
         start_ns: 10 * number + 1,
@@ -55,11 +83,31 @@ fn snapshot(number: u64, memory: usize) -> Snapshot {
                 .fold(Traffic::default(), Traffic::plus),
             ..Counts::default()
         },
+        overlapping: false,
     };
-    Snapshot {
-        header,
-        sketches: KINDS.iter().map(sketch).collect(),
-    }
+    Snapshot { header, sketches }
+}
+
+fn flow_sizes(snapshot: &Snapshot) -> impl Iterator<Item = &dyn FlowSizes> {
+    snapshot
+        .sketches
+        .iter()
+        .filter_map(|it| it.contents.flows())
+}
+
+/// The bytes that the priority sample has been offered, and those that it leaves to Elastic.
+fn accounted_for(snapshot: &Snapshot) -> u64 {
+    let sample = snapshot
+        .sketch(PRIORITY)
+        .unwrap()
+        .contents
+        .sampled(Measure::Bytes, &snapshot.header.counts);
+    sample.unwrap().offered
+        + snapshot
+            .named_beside_the_sample()
+            .iter()
+            .map(|it| it.1.bytes)
+            .sum::<u64>()
 }
 
 fn assert_true_to(snapshot: &Snapshot, numbers: &[u64]) {
@@ -67,7 +115,7 @@ fn assert_true_to(snapshot: &Snapshot, numbers: &[u64]) {
     for (key, weight) in numbers.iter().flat_map(|&number| flows(number)) {
         *truth.entry(key).or_default() += weight.bytes;
     }
-    for (_, sizes) in snapshot.flow_sizes() {
+    for sizes in flow_sizes(snapshot) {
         let counts = &snapshot.header.counts;
         assert_eq!(
             sizes.outline(Measure::Bytes, counts).total,
@@ -80,12 +128,19 @@ fn assert_true_to(snapshot: &Snapshot, numbers: &[u64]) {
         let certain = sizes.outline(Measure::Bytes, counts).certain;
         assert!(missed.count() <= if certain { 0 } else { truth.len() / 50 });
     }
-    assert_eq!(snapshot.flow_sizes().count(), KINDS.len() - 1);
+    assert_eq!(snapshot.sketches.len(), KINDS.len());
+    assert_eq!(accounted_for(snapshot), snapshot.header.counts.total.bytes);
 }
 
 fn compressed(mut snapshot: Snapshot, budget: usize, how: Compression) -> Vec<u8> {
     snapshot.compress(budget, how);
     snapshot.encode()
+}
+
+fn encoded(section: &dyn Section) -> Vec<u8> {
+    let mut out = Vec::new();
+    section.encode(&mut out);
+    out
 }
 
 /// Gives changed bytes the length and checksum that they need to be read.
@@ -105,7 +160,7 @@ fn a_round_trip_changes_nothing() {
         (&decoded.header, decoded.encode()),
         (&original.header, original.encode())
     );
-    for ((_, decoded), (_, original)) in decoded.flow_sizes().zip(original.flow_sizes()) {
+    for (decoded, original) in flow_sizes(&decoded).zip(flow_sizes(&original)) {
         let [decoded, original] = [decoded, original].map(|it| it.sizer(Measure::Bytes));
         assert!(
             flows(1)
@@ -132,6 +187,8 @@ fn merges_in_any_order_and_of_any_width_agree() {
     for sum in &merged {
         assert_true_to(sum, &[0, 1, 2]);
         assert_eq!(sum.header.counts, merged[0].header.counts);
+        let aroma = |it: &Snapshot| encoded(&*it.sketch(kinds::AROMA).unwrap().contents);
+        assert_eq!(aroma(sum), aroma(&merged[0]));
         let header = &sum.header;
         assert_eq!(
             (header.start_ns, header.end_ns, header.hosts.len()),
@@ -142,7 +199,7 @@ fn merges_in_any_order_and_of_any_width_agree() {
 
 #[test]
 fn a_shrunk_snapshot_fits_and_stays_true() {
-    for budget in [2500, 8000, 30_000] {
+    for budget in [4000, 12_000, 40_000] {
         for how in [Compression::Sum, Compression::Max] {
             let bytes = compressed(snapshot(1, 16_384), budget, how);
             assert!((budget / 2..=budget).contains(&bytes.len()));
@@ -151,6 +208,22 @@ fn a_shrunk_snapshot_fits_and_stays_true() {
             decoded.merge(&snapshot(2, 50_000)).unwrap();
             assert_true_to(&decoded, &[1, 2]);
         }
+    }
+}
+
+#[test]
+fn the_sample_takes_over_the_rows_of_an_elastic_sketch_that_is_dropped() {
+    let alone = || {
+        let mut alone = snapshot(1, 8192);
+        alone.keep_only(&[PRIORITY]).unwrap();
+        alone
+    };
+    for (mut sum, other) in [(alone(), snapshot(2, 8192)), (snapshot(2, 8192), alone())] {
+        sum.merge(&other).unwrap();
+        assert_eq!(
+            (sum.sketches.len(), accounted_for(&sum)),
+            (1, sum.header.counts.total.bytes)
+        );
     }
 }
 
@@ -200,6 +273,8 @@ proptest! {
         {
             for Sketch { contents, .. } in &decoded.sketches {
                 let _ = contents.flow_diversity(&Counts::default());
+                let _ = contents.sampled_census(&|_| true);
+                let _ = contents.sampled(Measure::Bytes, &Counts::default()).map(|it| it.sums.top(3));
                 let _ = contents.change_to(&**contents, Measure::Packets);
             }
             prop_assert!(Snapshot::decode(&compressed(decoded, 500, Compression::Sum)).is_ok());

@@ -31,6 +31,10 @@ pub(super) trait Sink: Sized {
         self.number(traffic.bytes);
     }
 
+    fn float(&mut self, float: f64) {
+        self.bytes(&float.to_le_bytes());
+    }
+
     /// For each eight items, a byte that marks those that are not zero, and then those.
     #[inline]
     fn sparse<T: Copy + Default + Eq>(&mut self, items: &[T], write: impl Fn(&mut Self, T)) {
@@ -63,6 +67,14 @@ impl Sink for Vec<u8> {
 
 /// Counts bytes.
 pub(super) struct Size(pub usize);
+
+impl Size {
+    pub fn of(write: impl FnOnce(&mut Self)) -> usize {
+        let mut size = Self(0);
+        write(&mut size);
+        size.0
+    }
+}
 
 impl Sink for Size {
     #[inline]
@@ -115,6 +127,28 @@ impl<'a> Source<'a> {
         })
     }
 
+    /// A float from 0 to so little that no sum or square of such overflows.
+    pub fn float(&mut self) -> Result<f64, FormatError> {
+        let float = f64::from_le_bytes(self.array()?);
+        (0.0..1e100)
+            .contains(&float)
+            .then_some(float)
+            .ok_or(OUT_OF_RANGE)
+    }
+
+    /// How many items a sketch keeps.
+    pub fn capacity(&mut self) -> Result<usize, FormatError> {
+        self.up_to(MOST_MEMORY / 64)
+    }
+
+    /// A number, and then that many items.
+    pub fn list<T>(
+        &mut self,
+        mut read: impl FnMut(&mut Self) -> Result<T, FormatError>,
+    ) -> Result<Vec<T>, FormatError> {
+        (0..self.up_to(self.0.len())?).map(|_| read(self)).collect()
+    }
+
     /// What [`Sink::sparse`] wrote of `count` items.
     pub fn sparse<T: Copy + Default>(
         &mut self,
@@ -157,7 +191,7 @@ impl<'a> Source<'a> {
         &mut self,
         read: impl Fn(&mut Self) -> Result<(u64, Estimate<W>), FormatError>,
     ) -> Result<(usize, Vec<Row<FlowKey, W>>), FormatError> {
-        let capacity = self.up_to(MOST_MEMORY / 64)?;
+        let capacity = self.capacity()?;
         let mut rows: Vec<Row<_, _>> = Vec::new();
         for _ in 0..self.up_to(4 * capacity)? {
             let key = self.key()?;

@@ -164,7 +164,7 @@ fn a_crowded_sketch_keeps_its_bounds_and_says_what_it_misses() {
     assert_eq!(truth.score(&answer).covered, 1.0);
     assert!(answer["notes"][0].as_str().unwrap().contains("--memory"));
 
-    let by_proto = scratch.json("top crowd.sketch --key proto --by packets");
+    let by_proto = scratch.json("top crowd.sketch --key proto --by packets --sketch elastic");
     let tcp = workload.iter().filter(|packet| packet.0.proto == 6).count() as u64;
     let [_, lower, upper] = size(&by_proto["rows"][0]);
     assert!((lower..=upper).contains(&tcp) && lower < upper);

@@ -1,20 +1,42 @@
 //! The `ovs-sketch` program, run as a user would.
 
 mod accuracy;
+mod afterwards;
+mod cache;
 mod captures;
+mod overlap;
 mod queries;
 mod questions;
 mod snapshots;
+mod spreaders;
+mod time;
 
 use std::fs::File;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use std::time::Duration;
 
 use lab::workload::START;
 use lab::{Flow, Workload, pcap};
+use ovs_sketch::cli::{capture, input};
 use serde_json::Value;
 use tempfile::TempDir;
+
+/// The packets of a capture, as [`Scratch::frames`] takes them.
+fn read_capture(path: &Path) -> Vec<(Duration, Vec<u8>, u32)> {
+    let input = input::decompressed(Box::new(File::open(path).unwrap())).unwrap();
+    let mut packets = Vec::new();
+    let keep = |packet: &capture::Packet<'_>| {
+        packets.push((
+            Duration::from_nanos(packet.time_ns.unwrap()),
+            packet.bytes.to_vec(),
+            packet.length,
+        ));
+        Ok::<(), Box<dyn std::error::Error>>(())
+    };
+    capture::read(input, keep).unwrap();
+    packets
+}
 
 /// A folder to run the program in.
 struct Scratch(TempDir);
@@ -34,11 +56,17 @@ impl Scratch {
 
     /// Writes a capture of packets given as milliseconds, flow and length.
     fn capture(&self, name: &str, packets: &[(u64, Flow, u32)]) {
+        let frame = |&(ms, flow, length): &(u64, Flow, u32)| {
+            (START + Duration::from_millis(ms), flow.frame(80), length)
+        };
+        self.frames(name, packets.iter().map(frame));
+    }
+
+    /// Writes a capture of packets given as time, stored bytes and length.
+    fn frames(&self, name: &str, packets: impl IntoIterator<Item = (Duration, Vec<u8>, u32)>) {
         let mut capture = pcap::Writer::create(&self.path(name)).unwrap();
-        for (ms, flow, length) in packets {
-            capture
-                .write(START + Duration::from_millis(*ms), &flow.frame(80), *length)
-                .unwrap();
+        for (time, stored, length) in packets {
+            capture.write(time, &stored, length).unwrap();
         }
         capture.finish().unwrap();
     }

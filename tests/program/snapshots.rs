@@ -161,3 +161,55 @@ fn a_cut_file_gives_its_whole_snapshots_and_a_damaged_one_an_error() {
     fs::write(scratch.path("damaged"), bytes).unwrap();
     scratch.assert_fails("top damaged", "checksum");
 }
+
+/// Written by `record --key src,dst --distinct dport --sketch (elastic, and those below, and
+/// distinct and dbm) --memory 256KiB --snapshot-size 48KB` of this workload. Never write it again.
+#[test]
+fn the_sections_of_the_samples_are_read() {
+    let (scratch, workload) = (Scratch::new(), Workload::zipf(15_000, 2000, 7));
+    scratch.frames("today.pcap", workload.numbered());
+    std::fs::copy(scratch.path("today.pcap"), "/tmp/fx.pcap").unwrap();
+    fs::write(
+        scratch.path("old"),
+        include_bytes!("../fixtures/samples.sketch"),
+    )
+    .unwrap();
+    let truth = Truth::of(&workload);
+    let (largest, flows) = (workload.flows[0].0, truth.flows.len() as u64);
+    let holds = |estimate: &serde_json::Value, truth| {
+        (size(estimate)[1]..=size(estimate)[2]).contains(&truth)
+    };
+    for (sketch, copies) in [
+        ("elastic,priority", 2),
+        ("pba", 2),
+        ("aroma", 1),
+        ("bottomk", 1),
+        ("nwhh", 1),
+    ] {
+        // A packet counts once only if it has the same identity and hash today.
+        for (sources, copies) in [("old", 1), ("old today.pcap --memory 64KiB", copies)] {
+            let top = scratch.json(&format!(
+                "top {sources} --sketch {sketch} --key src --by packets"
+            ));
+            assert_eq!(top["rows"][0]["key"]["src"], largest.src.to_string());
+            assert!(
+                holds(&top["rows"][0], copies * truth.flows[&largest][0]),
+                "{sketch}: {top}"
+            );
+        }
+    }
+    for sketch in ["aroma", "distinct"] {
+        assert!(holds(
+            &scratch.json(&format!("summary old today.pcap --sketch {sketch}"))["distinct"],
+            flows
+        ));
+    }
+    assert!(holds(
+        &scratch.json("spreaders old today.pcap")["pairs"],
+        flows
+    ));
+    assert_eq!(
+        size(&scratch.json("bursts old --by packets --window 1s")["rows"][0]),
+        [15_000; 3]
+    );
+}

@@ -21,7 +21,7 @@ use trace::{Trace, Workload};
 
 #[derive(Args)]
 pub(super) struct AccuracyArgs {
-    /// A capture, or - for standard input. It is held in memory, at about 8 bytes a packet and
+    /// A capture, or - for standard input. It is held in memory, at about 24 bytes a packet and
     /// 200 a flow [default: generated traffic]
     #[arg(value_name = "CAPTURE")]
     capture: Option<PathBuf>,

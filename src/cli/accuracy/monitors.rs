@@ -10,7 +10,7 @@ use super::report::{Score, f1, mean, relative_error};
 use super::trace::Trace;
 use crate::monitor::{Options, Selection, Shard, size_text};
 use crate::query::{Query, QueryArgs, Question};
-use crate::snapshot::kinds::{ELASTIC, Kind};
+use crate::snapshot::kinds::{ELASTIC, Input, Kind, PRIORITY};
 use crate::snapshot::{Identity, Snapshot};
 
 /// The memory and the other options of each monitor to try.
@@ -23,12 +23,17 @@ pub(super) fn contenders(kinds: &[&Kind], memory: usize) -> Vec<(usize, String)>
         compressed,
     ];
     let mut contenders = Vec::new();
-    for &kind in kinds {
+    if kinds.contains(&ELASTIC) && kinds.contains(&PRIORITY) {
+        contenders.push((memory, "--sketch elastic,priority".to_owned()));
+    }
+    for &kind in kinds.iter().filter(|kind| kind.input != Input::Times) {
         let own = elastic
             .iter()
             .map(String::as_str)
             .filter(|_| kind == ELASTIC);
-        let variants = ["", " --mode sampled"].into_iter().chain(own);
+        let sampled =
+            matches!(kind.input, Input::Samples | Input::OwnSamples).then_some(" --mode sampled");
+        let variants = [""].into_iter().chain(sampled).chain(own);
         contenders.extend(variants.map(|more| (memory, format!("--sketch {}{more}", kind.name))));
     }
     contenders
@@ -81,16 +86,20 @@ pub(super) fn score(
     };
     let off_by = |name: &str, truth| {
         Some(relative_error(
-            number(&summary.as_ref()?[name]["estimate"]),
+            summary.as_ref()?[name]["estimate"].as_f64()?,
             truth,
         ))
     };
-    let flow_error = whole.flow_sizes().next().and_then(|(_, sizes)| {
-        let (sizer, key) = (sizes.sizer(exact.by), options.scope.key);
-        mean((exact.flows.iter()).map(|(flow, size)| {
-            relative_error(sizer(&key.apply(*flow)).estimate as f64, *size as f64)
-        }))
-    });
+    let flow_error = whole
+        .sketches
+        .iter()
+        .find_map(|it| it.contents.flows())
+        .and_then(|sizes| {
+            let (sizer, key) = (sizes.sizer(exact.by), options.scope.key);
+            mean((exact.flows.iter()).map(|(flow, size)| {
+                relative_error(sizer(&key.apply(*flow)).estimate as f64, *size as f64)
+            }))
+        });
     Ok(Score {
         name: words,
         memory: options.memory,
@@ -125,8 +134,11 @@ fn count(
         options,
         options.seed.value().wrapping_add(packets.start as u64),
     )?;
-    for &(flow, length) in &trace.packets[packets.clone()] {
-        shard.observe_key(trace.flows[flow as usize], length);
+    for (&(flow, length), &mark) in trace.packets[packets.clone()]
+        .iter()
+        .zip(&trace.marks[packets.clone()])
+    {
+        shard.observe_key(trace.flows[flow as usize], length, mark);
         shard.adapt()?;
     }
     let mut snapshot = shard.drain(&Identity::new_run("accuracy"));

@@ -10,7 +10,8 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use crate::cli::{capture, source};
-use crate::packet::{Field, FlowKey, parse_any, port_id};
+use crate::packet::{Field, FlowKey, Mark, parse_any, port_id};
+use crate::sketch::KeyHasher;
 use crate::snapshot::Scope;
 
 const PACKETS: usize = 2_500_000;
@@ -31,6 +32,7 @@ pub(super) struct Trace {
     pub flows: Vec<FlowKey>,
     /// Each packet's place in `flows`, and its length.
     pub packets: Vec<(u32, u32)>,
+    pub marks: Vec<Mark>,
     /// The packets that most queries are about, and the two epochs that `changers` compares.
     pub whole: Range<usize>,
     pub epochs: [Range<usize>; 2],
@@ -45,6 +47,7 @@ impl Trace {
             return Err("not a capture (pcap or pcapng)".into());
         }
         let uses_ports = scope.key.has(Field::Port) || scope.filter.uses(Field::Port);
+        let hasher = KeyHasher::new(0);
         let warnings = capture::read(input, |packet: &capture::Packet<'_>| {
             if let Some(key) = parse_any(packet.bytes, packet.link, scope.inner) {
                 let port = if uses_ports {
@@ -52,7 +55,19 @@ impl Trace {
                 } else {
                     0
                 };
-                trace.push(key.with(Field::Port, port.into()), packet.length, scope);
+                let mark = Mark::of(
+                    packet.bytes,
+                    packet.length,
+                    packet.link,
+                    scope.inner,
+                    &hasher,
+                );
+                trace.push(
+                    key.with(Field::Port, port.into()),
+                    packet.length,
+                    mark.unwrap_or_default(),
+                    scope,
+                );
             }
             Ok::<(), Box<dyn Error>>(())
         })?;
@@ -64,6 +79,7 @@ impl Trace {
     /// The second epoch is a fresh draw, after a tenth of the flows swap ranks.
     pub fn generate(workload: Workload, scope: &Scope, seed: u64) -> Self {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
+        let mut marks = Xoshiro256PlusPlus::seed_from_u64(!seed);
         let flow = |rng: &mut Xoshiro256PlusPlus, src: u32| {
             let proto = if rng.random_bool(0.8) { 6 } else { 17 };
             FlowKey::ipv4(src, rng.random(), proto, rng.random())
@@ -90,7 +106,15 @@ impl Trace {
                     }
                     _ => ranked[shares.partition_point(|&below| below < point)],
                 };
-                trace.push(key, length, scope);
+                trace.push(
+                    key,
+                    length,
+                    Mark {
+                        identity: marks.random(),
+                        length,
+                    },
+                    scope,
+                );
             }
             trace.epochs[epoch] = start..trace.packets.len();
             for _ in 0..FLOWS / 20 {
@@ -101,7 +125,7 @@ impl Trace {
         trace
     }
 
-    fn push(&mut self, key: FlowKey, length: u32, scope: &Scope) {
+    fn push(&mut self, key: FlowKey, length: u32, mark: Mark, scope: &Scope) {
         if scope.filter.matches(&key) {
             let key = scope.filter.restore(scope.key.apply(key));
             let place = *self.places.entry(key).or_insert_with(|| {
@@ -109,6 +133,7 @@ impl Trace {
                 self.flows.len() as u32 - 1
             });
             self.packets.push((place, length));
+            self.marks.push(mark);
         }
     }
 }

@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 
-use super::values::{parse_budget, parse_epoch, parse_memory, parse_snapshot_size, sketch_names};
-use crate::packet::{Filter, KeyMask};
+use super::values::{
+    parse_budget, parse_epoch, parse_half_life, parse_memory, parse_snapshot_size, sketch_names,
+};
+use crate::packet::{Field, Filter, KeyMask};
 use crate::sketch::Compression;
 use crate::snapshot::Seed;
 use crate::snapshot::kinds::Kind;
@@ -18,9 +20,25 @@ pub(crate) struct Selection {
     #[arg(long, value_name = "FIELDS")]
     pub key: Option<KeyMask>,
 
+    /// The fields whose distinct values spreaders counts for each key, as in --key dst --distinct src
+    #[arg(long, value_name = "FIELDS")]
+    pub distinct: Option<KeyMask>,
+
     /// Only packets that match, as in udp,sport=53,dst=10.0.0.0/8
     #[arg(long, value_name = "MATCH")]
     pub filter: Option<Filter>,
+}
+
+impl Selection {
+    /// The key and the peers of a `spreaders` question. Either, if not given, is the other's other end.
+    pub fn pair(&self) -> (KeyMask, KeyMask) {
+        let distinct = (self.distinct).unwrap_or(self.key.unwrap_or_default().counterpart());
+        let key = self.key.unwrap_or(match distinct.has(Field::Src) {
+            true => KeyMask::of(Field::Dst),
+            false => KeyMask::of(Field::Src),
+        });
+        (key, distinct)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
@@ -92,11 +110,11 @@ pub(crate) struct MonitorArgs {
     #[arg(long, value_name = "PERCENT", value_parser = parse_budget)]
     pub(super) budget: Option<f64>,
 
-    /// The sketches to keep, or those of a snapshot to ask [default: elastic]
+    /// The sketches to keep, or those of a snapshot to ask [default: elastic,priority]
     #[arg(long, value_name = "LIST", value_parser = sketch_names(), value_delimiter = ',')]
     pub sketch: Vec<&'static Kind>,
 
-    /// Table memory for one thread and one epoch, from 4KiB to 256MiB [default: 4MiB a sketch]
+    /// Table memory for one thread and one epoch, from 4KiB to 256MiB [default: 4MiB; more with more sketches]
     #[arg(long, value_name = "SIZE", value_parser = parse_memory)]
     pub(super) memory: Option<usize>,
 
@@ -119,6 +137,11 @@ pub(crate) struct MonitorArgs {
     /// An epoch's length, from 10ms to 1h [default: 1s in a switch; a whole capture]
     #[arg(long, value_name = "DURATION", value_parser = parse_epoch)]
     pub epoch: Option<Duration>,
+
+    /// Make top, flow and prefixes answer for all epochs, each counting half for every this much
+    /// of its age
+    #[arg(long, value_name = "DURATION", value_parser = parse_half_life)]
+    pub half_life: Option<Duration>,
 
     /// How many epochs a switch keeps [default: 60]
     #[arg(long, value_name = "EPOCHS", value_parser = clap::value_parser!(u32).range(1..=100_000))]

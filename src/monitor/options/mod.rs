@@ -11,15 +11,21 @@ use std::time::Duration;
 pub(crate) use args::{HeavyOnly, MonitorArgs, Selection};
 use args::{HeavyPart, Mode};
 use clap::Args;
-use values::parse_text;
-pub(crate) use values::{parse_duration, parse_memory, parse_words, size_text, sketch_names};
+use values::{SHORTEST_EPOCH, parse_text};
+pub(crate) use values::{
+    duration_text, parse_duration, parse_memory, parse_words, size_text, sketch_names,
+};
 
 use crate::packet::{Field, KeyMask};
 use crate::sketch::{Compression, Skipper};
-use crate::snapshot::kinds::{ELASTIC, Kind, PREFIXES};
+use crate::snapshot::kinds::{AROMA, BANDWIDTH, ELASTIC, Input, Kind, PREFIXES, PRIORITY};
 use crate::snapshot::{Scope, Seed};
 
 const DEFAULT_EPOCH: Duration = Duration::from_secs(1);
+/// With a half-life, the default epoch is at most this part of it.
+const EPOCHS_IN_A_HALF_LIFE: u32 = 10;
+/// Behind Elastic, a priority sample takes one part in this many of its memory.
+const SAMPLE_SHARE: usize = 8;
 const DEFAULT_HISTORY: u32 = 60;
 const DEFAULT_EPSILON: f64 = 0.01;
 const DEFAULT_DELTA: f64 = 0.01;
@@ -31,6 +37,7 @@ const MOST_HISTORY_BYTES: u64 = 4 << 30;
 pub(crate) struct Options {
     pub scope: Scope,
     pub seed: Seed,
+    pub distinct: Option<KeyMask>,
     /// Skipper's ε and δ, in sampled mode.
     pub sampling: Option<(f64, f64)>,
     /// The percentage of each thread's cycles that counting may take.
@@ -45,18 +52,28 @@ pub(crate) struct Options {
     pub compression: Compression,
     pub epoch: Duration,
     pub history: u32,
+    pub half_life: Option<Duration>,
 }
 
 impl Options {
     pub fn new(selection: &Selection, args: &MonitorArgs) -> Result<Self, String> {
         let seed = args.seed.unwrap_or_default();
         let scope = Scope {
-            key: selection.key.unwrap_or(KeyMask::default_for(args.inner)),
+            key: match selection.distinct {
+                Some(_) => selection.pair().0,
+                None => selection.key.unwrap_or(KeyMask::default_for(args.inner)),
+            },
             inner: args.inner,
             filter: selection.filter.clone().unwrap_or_default(),
             seed_digest: seed.digest(),
         };
-        if !scope.inner && (scope.key.has(Field::Vni) || scope.filter.uses(Field::Vni)) {
+        let fields = scope.key.union(&selection.distinct.unwrap_or_default());
+        if let Some(distinct) = selection.distinct.filter(|_| fields == scope.key) {
+            return Err(format!(
+                "--distinct {distinct} is part of --key {fields}, so each key has just one"
+            ));
+        }
+        if !scope.inner && (fields.has(Field::Vni) || scope.filter.uses(Field::Vni)) {
             return Err("the field vni needs --inner".to_owned());
         }
         let sampling = match (args.mode, args.epsilon, args.delta) {
@@ -73,12 +90,22 @@ impl Options {
         sketches.sort_by_key(|kind| kind.rank());
         sketches.dedup();
         if sketches.is_empty() {
+            // The smallest memories have no room for a sample.
+            let has_room = args
+                .memory
+                .is_none_or(|it| it >= SAMPLE_SHARE * PRIORITY.least_memory);
             sketches.push(ELASTIC);
+            sketches.extend((has_room || args.half_life.is_some()).then_some(PRIORITY));
+            sketches.extend(selection.distinct.map(|_| AROMA));
         }
-        let default_memory = sketches.iter().map(|kind| kind.default_memory).sum();
+        let default_memory = sketches.iter().map(|kind| share(kind, &sketches)).sum();
+        let default_epoch = args.half_life.map_or(DEFAULT_EPOCH, |half_life| {
+            (half_life / EPOCHS_IN_A_HALF_LIFE).clamp(SHORTEST_EPOCH, DEFAULT_EPOCH)
+        });
         let options = Self {
             scope,
             seed,
+            distinct: selection.distinct,
             sampling,
             budget: args.budget,
             sketches,
@@ -87,7 +114,8 @@ impl Options {
             adaptive_heavy_part: args.heavy_part == HeavyPart::Adaptive,
             snapshot_size: args.snapshot_size,
             compression: args.compress.into(),
-            epoch: args.epoch.unwrap_or(DEFAULT_EPOCH),
+            epoch: args.epoch.unwrap_or(default_epoch),
+            half_life: args.half_life,
             history: args.history.unwrap_or(DEFAULT_HISTORY),
         };
         options.check_sketches()?;
@@ -102,6 +130,18 @@ impl Options {
         if has(PREFIXES) && !self.scope.key.fields().any(Field::is_address) {
             return Err("--sketch prefixes needs src or dst in --key".to_owned());
         }
+        if self.distinct.is_some() && !has(AROMA) {
+            return Err("--distinct needs --sketch aroma".to_owned());
+        }
+        if self.half_life.is_some() && !has(PRIORITY) {
+            return Err("--half-life needs --sketch priority, alone or beside elastic".to_owned());
+        }
+        if self
+            .half_life
+            .is_some_and(|half_life| half_life < self.epoch)
+        {
+            return Err("--half-life needs an --epoch that is no longer than it".to_owned());
+        }
         if self.budget.is_some() && !cfg!(target_arch = "x86_64") {
             return Err("--budget needs the cycle counter of an x86-64 processor".to_owned());
         }
@@ -109,32 +149,51 @@ impl Options {
             let name = kind.name;
             if self.memory_for(kind) < kind.least_memory {
                 let least = kind.least_memory * self.default_memory();
-                let least = size_text(least.div_ceil(kind.default_memory));
+                let least = size_text(least.div_ceil(share(kind, &self.sketches)));
                 return Err(format!(
                     "this --sketch needs a --memory of at least {least}, for {name}"
                 ));
             }
-            if self.budget.is_some() && self.samples_itself(kind) {
-                return Err(format!(
-                    "in sampled mode {name} reads every packet, so it cannot keep to a --budget; \
-                     use --mode inline with it"
-                ));
+            if self.budget.is_some() && self.reads_every_packet(kind) {
+                return Err(match kind.input {
+                    Input::OwnSamples => format!(
+                        "in sampled mode {name} reads every packet, so it cannot keep to a \
+                         --budget; use --mode inline with it"
+                    ),
+                    Input::Times => format!(
+                        "with a --filter {name} reads every packet, so it cannot keep to a --budget"
+                    ),
+                    _ => format!("{name} reads every packet, so it cannot keep to a --budget"),
+                });
             }
         }
         Ok(())
     }
 
     fn default_memory(&self) -> usize {
-        self.sketches.iter().map(|kind| kind.default_memory).sum()
+        self.sketches
+            .iter()
+            .map(|kind| share(kind, &self.sketches))
+            .sum()
     }
 
     /// Sketches share the memory in proportion to their defaults.
     pub fn memory_for(&self, kind: &Kind) -> usize {
-        self.memory * kind.default_memory / self.default_memory()
+        self.memory * share(kind, &self.sketches) / self.default_memory()
     }
 
-    pub fn samples_itself(&self, kind: &Kind) -> bool {
-        kind.samples_itself && self.sampling.is_some()
+    /// Whether no sampler may stand in front of the sketch.
+    pub fn reads_every_packet(&self, kind: &Kind) -> bool {
+        match kind.input {
+            Input::Samples => false,
+            Input::OwnSamples => self.sampling.is_some(),
+            Input::EveryKey | Input::EveryPacket => true,
+            Input::Times => !self.scope.filter.matches_all(),
+        }
+    }
+
+    pub fn has_input(&self, input: Input) -> bool {
+        self.sketches.iter().any(|kind| kind.input == input)
     }
 
     /// The options that `words` give, with this key and filter.
@@ -154,6 +213,12 @@ impl Options {
 
         let both: Both = parse_text(text)?;
         let options = Self::new(&both.selection, &both.monitor)?;
+        if options.sketches.contains(&BANDWIDTH) && !cfg!(target_arch = "x86_64") {
+            return Err(
+                "in a switch, --sketch dbm needs the cycle counter of an x86-64 processor"
+                    .to_owned(),
+            );
+        }
         let most_epochs = MOST_HISTORY_BYTES / options.stored_epoch_size() as u64;
         if u64::from(options.history) > most_epochs {
             return Err(format!(
@@ -169,15 +234,18 @@ impl Options {
         self.snapshot_size.unwrap_or(self.memory / 10)
     }
 
-    /// The epoch's length as one word, as an option takes it.
-    pub fn epoch_text(&self) -> String {
-        humantime::format_duration(self.epoch)
-            .to_string()
-            .replace(' ', "")
-    }
-
     pub fn epoch_ns(&self) -> u64 {
         self.epoch.as_nanos() as u64
+    }
+}
+
+/// The default memory of a sketch among `all`.
+fn share(kind: &Kind, all: &[&Kind]) -> usize {
+    let sample = ELASTIC.default_memory / SAMPLE_SHARE;
+    match all.contains(&ELASTIC) && all.contains(&PRIORITY) {
+        true if kind == ELASTIC => kind.default_memory - sample,
+        true if kind == PRIORITY => sample,
+        _ => kind.default_memory,
     }
 }
 
@@ -191,6 +259,9 @@ impl fmt::Display for Options {
             seed_digest,
         } = &self.scope;
         write!(f, "--key {key}{}", if *inner { " --inner" } else { "" })?;
+        if let Some(distinct) = self.distinct {
+            write!(f, " --distinct {distinct}")?;
+        }
         if !filter.matches_all() {
             write!(f, " --filter {filter}")?;
         }
@@ -224,7 +295,10 @@ impl fmt::Display for Options {
         if self.compression == Compression::Max {
             write!(f, " --compress max")?;
         }
-        write!(f, " --epoch {}", self.epoch_text())?;
+        write!(f, " --epoch {}", duration_text(self.epoch))?;
+        if let Some(half_life) = self.half_life {
+            write!(f, " --half-life {}", duration_text(half_life))?;
+        }
         write!(f, " --history {}", self.history)?;
         if self.seed != Seed::default() {
             write!(f, " --seed (digest {seed_digest})")?;

@@ -6,8 +6,18 @@ fn stored_options_keep_their_meaning() {
     for (stored, meaning) in [
         (
             "",
-            "--key src,dst,proto,sport,dport --mode inline --sketch elastic --memory 4MiB \
+            "--key src,dst,proto,sport,dport --mode inline --sketch elastic,priority --memory 4MiB \
              --epoch 1s --history 60",
+        ),
+        (
+            "--memory 4KiB",
+            "--key src,dst,proto,sport,dport --mode inline --sketch elastic --memory 4KiB \
+             --epoch 1s --history 60",
+        ),
+        (
+            "--distinct src --half-life 2s",
+            "--key dst --distinct src --mode inline --sketch elastic,priority,aroma --memory 12MiB \
+             --epoch 200ms --half-life 2s --history 60",
         ),
         (
             "--inner --filter 'udp, tp_src=53' --mode=sampled --epsilon 0.05 --memory 600KB \
@@ -63,6 +73,14 @@ fn bad_options_name_the_cause_in_one_line() {
         ("--sketch countmin --heavy-only always", "--sketch elastic"),
         ("--sketch prefixes --key dport", "src or dst"),
         ("--snapshot-size 10", "2KiB"),
+        ("--key src,dst --distinct src/8", "part of --key"),
+        ("--distinct vni", "--inner"),
+        ("--distinct src --sketch elastic", "--sketch aroma"),
+        ("--sketch aroma --budget 3%", "every packet"),
+        ("--sketch dbm --filter udp --budget 3%", "every packet"),
+        ("--half-life 1s --epoch 2s", "--epoch"),
+        ("--half-life 1y", "30 days"),
+        ("--half-life 1s --sketch elastic", "--sketch priority"),
     ] {
         let error = Options::parse(text).unwrap_err();
         assert!(

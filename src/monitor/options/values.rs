@@ -10,8 +10,9 @@ use clap::{Args, Command, FromArgMatches};
 use crate::sketch::{LEAST_MEMORY, MOST_MEMORY};
 use crate::snapshot::kinds::{KINDS, Kind};
 
-const SHORTEST_EPOCH: Duration = Duration::from_millis(10);
+pub(super) const SHORTEST_EPOCH: Duration = Duration::from_millis(10);
 const LONGEST_EPOCH: Duration = Duration::from_secs(3600);
+const LONGEST_HALF_LIFE: Duration = Duration::from_secs(30 * 86_400);
 
 /// Parses `words`, which do not start with a program's name, as the arguments `A` of `command`.
 pub(crate) fn parse_words<A: Args + FromArgMatches>(
@@ -55,6 +56,19 @@ pub(super) fn parse_epoch(text: &str) -> Result<Duration, String> {
     allowed
         .then_some(epoch)
         .ok_or_else(|| "an epoch is from 10ms to 1h".to_owned())
+}
+
+pub(super) fn parse_half_life(text: &str) -> Result<Duration, String> {
+    let half_life = parse_duration(text)?;
+    let allowed = (SHORTEST_EPOCH..=LONGEST_HALF_LIFE).contains(&half_life);
+    (allowed.then_some(half_life)).ok_or_else(|| "a half-life is from 10ms to 30 days".to_owned())
+}
+
+/// A duration as one word, as an option takes it.
+pub(crate) fn duration_text(duration: Duration) -> String {
+    humantime::format_duration(duration)
+        .to_string()
+        .replace(' ', "")
 }
 
 fn parse_size(text: &str, allowed: RangeInclusive<usize>) -> Result<usize, String> {

@@ -56,7 +56,10 @@ fn observing_never_allocates_across_epochs_and_queries() {
     frames.extend([vec![0; 60], Flow::new("::1", "::2", 58, 0, 0).frame(80)]);
     let frames: Vec<_> = frames.iter().map(|frame| (&frame[..], 64)).collect();
     let kinds: Vec<_> = KINDS.iter().map(|kind| kind.name).collect();
-    let every_sketch = format!("--memory 1MiB --sketch {}", kinds.join(","));
+    let every_sketch = format!(
+        "--memory 1MiB --key dst --distinct src --half-life 1s --sketch {}",
+        kinds.join(",")
+    );
     let monitors = [
         ("sketch-a", "--memory 64KiB --epoch 10ms"),
         ("sketch-b", "--memory 64KiB --mode sampled --epsilon 0.1"),

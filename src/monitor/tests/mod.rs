@@ -39,7 +39,7 @@ fn read(roster: &mut Roster, window: Window, now_ns: u64) -> Snapshot {
 }
 
 fn sizes(snapshot: &Snapshot) -> &dyn FlowSizes {
-    snapshot.flow_sizes().next().unwrap().1
+    snapshot.sketches[0].contents.flows().unwrap()
 }
 
 fn packets(roster: &mut Roster, window: Window, now_ns: u64) -> u64 {

@@ -16,14 +16,22 @@ impl Answer {
         &self,
         census: &Census,
         entropy_bits: Option<Estimate<f64>>,
+        distinct_packets: Option<Estimate>,
     ) -> Table {
         let error = (self.error_heading(), Align::Left);
         let mut table = Table::new([("", Align::Left), ("estimate", Align::Right), error]);
-        table.push([
-            "distinct flows".to_owned(),
-            units::count(census.distinct.estimate),
-            error_cell(census.distinct, Measure::Packets),
-        ]);
+        for (name, count) in [
+            ("distinct flows", Some(census.distinct)),
+            ("distinct packets", distinct_packets),
+        ] {
+            if let Some(count) = count {
+                table.push([
+                    name.to_owned(),
+                    units::count(count.estimate),
+                    error_cell(count, Measure::Packets),
+                ]);
+            }
+        }
         if let Some(Estimate {
             estimate,
             lower,

@@ -45,13 +45,17 @@ impl Display for Answer {
             Findings::Summary {
                 census,
                 entropy_bits,
+                distinct_packets,
             } => {
-                self.census_table(census, Some(*entropy_bits)).fmt(f)?;
+                self.census_table(census, *entropy_bits, *distinct_packets)
+                    .fmt(f)?;
             }
             Findings::Sizes { sizes, .. } if sizes.is_empty() => writeln!(f, "No flows.")?,
             Findings::Sizes { census, sizes } => {
-                let (histogram, total) =
-                    (census::histogram(sizes), self.census_table(census, None));
+                let (histogram, total) = (
+                    census::histogram(sizes),
+                    self.census_table(census, None, None),
+                );
                 write!(f, "{histogram}\n{total}")?;
             }
             Findings::Prefixes {
@@ -69,6 +73,34 @@ impl Display for Answer {
             Findings::Prefixes {
                 by, rows, other, ..
             } => self.prefix_table(*by, rows, *other).fmt(f)?,
+            Findings::Spreaders { rows, .. } if rows.is_empty() => writeln!(f, "No spreaders.")?,
+            Findings::Spreaders { peers, rows, pairs } => {
+                let about = if pairs.lower < pairs.upper {
+                    "about "
+                } else {
+                    ""
+                };
+                writeln!(
+                    f,
+                    "A peer is a distinct {peers}; all keys together have {about}{}.\n",
+                    units::count(pairs.estimate)
+                )?;
+                self.spreader_table(rows, pairs.estimate).fmt(f)?;
+            }
+            Findings::Bursts { rows, .. } if rows.is_empty() => writeln!(f, "No bursts.")?,
+            Findings::Bursts {
+                by,
+                window_seconds,
+                mean,
+                rows,
+            } => {
+                writeln!(
+                    f,
+                    "The busiest stretches of {}:\n",
+                    units::duration(*window_seconds)
+                )?;
+                self.burst_table(*by, rows, *window_seconds, *mean).fmt(f)?;
+            }
         }
         self.body
             .notes
@@ -105,26 +137,38 @@ impl Answer {
             write!(f, ", filter {}", printable(&self.body.filter))?;
         }
         writeln!(f)?;
+        let about = |total| {
+            if self.totals.estimated.contains(&total) {
+                "about "
+            } else {
+                ""
+            }
+        };
         for (total, measure) in [
             (self.totals.packets, Measure::Packets),
             (self.totals.bytes, Measure::Bytes),
         ] {
-            write!(f, "{}", units::amount(total, measure))?;
+            write!(
+                f,
+                "{}{}",
+                about(measure.name()),
+                units::amount(total, measure)
+            )?;
             match units::rate(total, measure, self.time.seconds) {
                 Some(rate) => write!(f, " ({rate}), ")?,
                 None => write!(f, ", ")?,
             }
         }
-        let about = if self.totals.estimated.contains(&"unkeyed_packets") {
-            "about "
-        } else {
-            ""
-        };
-        writeln!(
-            f,
-            "{about}{} unkeyed",
-            units::count(self.totals.unkeyed_packets)
-        )
+        let unkeyed = units::count(self.totals.unkeyed_packets);
+        writeln!(f, "{}{unkeyed} unkeyed", about("unkeyed_packets"))?;
+        if let Some(decayed) = &self.decayed {
+            let half_life = units::duration(decayed.half_life_seconds);
+            writeln!(
+                f,
+                "Below, traffic counts half for every {half_life} of its age."
+            )?;
+        }
+        Ok(())
     }
 
     fn error_heading(&self) -> &'static str {

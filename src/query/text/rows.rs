@@ -1,7 +1,7 @@
-//! Tables whose rows have keys.
+//! Tables of ranked rows.
 
 use crate::packet::{Field, Filter};
-use crate::query::answer::{Answer, Change, NamedKey, Prefix, Row, Value};
+use crate::query::answer::{Answer, Burst, Change, NamedKey, Prefix, Row, Value};
 use crate::query::table::{Align, Table};
 use crate::query::{Measure, units};
 use crate::sketch::{Estimate, Traffic};
@@ -72,6 +72,40 @@ impl Answer {
         table
     }
 
+    pub(super) fn spreader_table(&self, rows: &[Row], pairs: u64) -> Table {
+        let mut table = self.table(&rows[0].key, &["peers", "share"]);
+        for Row { key, size } in rows {
+            let (count, share) = (
+                units::count(size.estimate),
+                units::share(size.estimate, pairs),
+            );
+            table.push(key_cells(key).chain([count, share, error_cell(*size, Measure::Packets)]));
+        }
+        table
+    }
+
+    pub(super) fn burst_table(
+        &self,
+        by: Measure,
+        rows: &[Burst],
+        seconds: f64,
+        mean: f64,
+    ) -> Table {
+        let numbers = [by.name(), "rate", "times the mean"].map(|name| (name, Align::Right));
+        let columns = [("start", Align::Left)].into_iter().chain(numbers);
+        let mut table = Table::new(columns.chain([(self.error_heading(), Align::Left)]));
+        for Burst { start, size } in rows {
+            table.push([
+                start.clone(),
+                units::cell(size.estimate, by),
+                units::rate(size.estimate, by, seconds).unwrap_or_default(),
+                format!("{:.1}", size.estimate as f64 / mean),
+                error_cell(*size, by),
+            ]);
+        }
+        table
+    }
+
     /// A table of keys like this one, then `numbers`, then their error.
     fn table(&self, key: &NamedKey, numbers: &[&'static str]) -> Table {
         let key_columns = key.0.iter().map(|&(field, _)| match field {
@@ -88,10 +122,14 @@ impl Answer {
 
     fn size_cells(&self, size: Estimate, by: Measure) -> [String; 3] {
         let (packets, bytes) = (self.totals.packets, self.totals.bytes);
+        let (total, seconds) = match &self.decayed {
+            Some(decayed) => (decayed.total, decayed.seconds),
+            None => (Traffic { packets, bytes }, self.time.seconds),
+        };
         [
             units::cell(size.estimate, by),
-            units::rate(size.estimate, by, self.time.seconds).unwrap_or_else(|| "-".to_owned()),
-            units::share(size.estimate, by.of(Traffic { packets, bytes })),
+            units::rate(size.estimate, by, seconds).unwrap_or_else(|| "-".to_owned()),
+            units::share(size.estimate, by.of(total)),
         ]
     }
 }

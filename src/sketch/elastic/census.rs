@@ -72,7 +72,11 @@ impl<K: Key> ElasticSummary<K, Traffic> {
             certain: false,
             saturated,
         };
-        Some(Distribution { sizes, diversity })
+        Some(Distribution {
+            sizes,
+            diversity,
+            only_counted: false,
+        })
     }
 }
 

@@ -13,7 +13,7 @@ use crate::sketch::{Key, KeyHasher};
 const BATCH: usize = 64;
 
 /// A sketch's tables, borrowed for a run of inserts.
-pub(super) struct Parts<'a, K, C: Counter> {
+pub(super) struct Parts<'a, K, C: Counter, F> {
     pub buckets: &'a mut [Bucket],
     pub ballots: &'a mut [Ballot],
     pub entries: &'a mut [Entry<K, C::Weight>],
@@ -22,6 +22,8 @@ pub(super) struct Parts<'a, K, C: Counter> {
     pub light_total: &'a mut C::Weight,
     pub hasher: &'a KeyHasher,
     pub shedding: Option<&'a mut Shedding<C::Weight>>,
+    /// Is given all weight that is not, or no longer, counted under its key's name.
+    pub unnamed: F,
 }
 
 #[inline(always)]
@@ -30,7 +32,7 @@ pub(super) fn votes(weight: impl Measures) -> u32 {
 }
 
 // With `HEAVY_ONLY`, what would go to the light part is shed instead.
-impl<K: Key, C: Counter> Parts<'_, K, C> {
+impl<K: Key, C: Counter, F: FnMut(&K, C::Weight)> Parts<'_, K, C, F> {
     pub fn insert_one(mut self, key: &K, weight: C::Weight) {
         let hash = key.hash_with(self.hasher);
         self.insert_hashed::<false>(Portable, key, hash, weight);
@@ -120,7 +122,7 @@ impl<K: Key, C: Counter> Parts<'_, K, C> {
                 let index = bucket::index(hash, self.buckets.len());
                 let ballot = &mut self.ballots[index];
                 if ballot.resists(votes(weights[at])) {
-                    self.turn_away::<HEAVY_ONLY>(hash, index, weights[at]);
+                    self.turn_away::<HEAVY_ONLY>(&keys[at], hash, index, weights[at]);
                 } else {
                     let weakest = index * SLOTS + scan.weakest(ballot);
                     prefetch(self.entries.as_ptr().wrapping_add(weakest));
@@ -154,7 +156,7 @@ impl<K: Key, C: Counter> Parts<'_, K, C> {
             return;
         }
         if ballot.resists(votes(weight)) {
-            return self.turn_away::<HEAVY_ONLY>(hash, index, weight);
+            return self.turn_away::<HEAVY_ONLY>(key, hash, index, weight);
         }
 
         let slot = scan.weakest(ballot);
@@ -168,7 +170,7 @@ impl<K: Key, C: Counter> Parts<'_, K, C> {
             ballot.set_votes(slot, votes(held));
             if !ballot.outvotes(ballot.votes[slot], votes(weight)) {
                 ballot.negative_votes += u64::from(votes(weight));
-                return self.turn_away::<HEAVY_ONLY>(hash, index, weight);
+                return self.turn_away::<HEAVY_ONLY>(key, hash, index, weight);
             }
         }
         ballot.set_votes(slot, votes(weight));
@@ -179,6 +181,7 @@ impl<K: Key, C: Counter> Parts<'_, K, C> {
         if !occupied {
             return;
         }
+        (self.unnamed)(&evicted.key, evicted.weight);
         match &mut self.shedding {
             Some(shedding) if HEAVY_ONLY => {
                 let inherited = shedding.bequeath(index * SLOTS + slot, evicted.weight);
@@ -191,7 +194,14 @@ impl<K: Key, C: Counter> Parts<'_, K, C> {
     }
 
     #[inline(always)]
-    fn turn_away<const HEAVY_ONLY: bool>(&mut self, hash: u64, bucket: usize, weight: C::Weight) {
+    fn turn_away<const HEAVY_ONLY: bool>(
+        &mut self,
+        key: &K,
+        hash: u64,
+        bucket: usize,
+        weight: C::Weight,
+    ) {
+        (self.unnamed)(key, weight);
         match &mut self.shedding {
             Some(shedding) if HEAVY_ONLY => shedding.discard(bucket, weight),
             _ => self.add_light(hash, weight),

@@ -121,26 +121,37 @@ impl<K: Key, C: Counter> Elastic<K, C> {
 
     /// Adds `weight` to `key`. Sums stop at `u64::MAX` and never wrap.
     pub fn insert(&mut self, key: &K, weight: C::Weight) {
-        self.parts().insert_one(key, weight);
+        self.parts(|_, _| {}).insert_one(key, weight);
     }
 
     /// Adds each weight to its key, faster than one at a time. The lengths must be equal.
     pub fn insert_batch(&mut self, keys: &[K], weights: &[C::Weight]) -> Result<(), Error> {
         check_batch(keys, weights)?;
-        self.insert_all(keys, weights);
+        self.insert_all(keys, weights, |_, _| {});
         Ok(())
     }
 
-    /// [`Self::insert_batch`], for callers whose lengths are equal by construction.
-    pub(crate) fn insert_all(&mut self, keys: &[K], weights: &[C::Weight]) {
+    /// [`Self::insert_batch`], for callers whose lengths are equal by construction. `unnamed` is
+    /// given all weight that is turned away or evicted.
+    pub(crate) fn insert_all(
+        &mut self,
+        keys: &[K],
+        weights: &[C::Weight],
+        unnamed: impl FnMut(&K, C::Weight),
+    ) {
         let path = self.path;
-        self.parts().insert_all::<false>(path, keys, weights);
+        self.parts(unnamed).insert_all::<false>(path, keys, weights);
     }
 
     /// As [`Self::insert_all`], but leaves the light part alone if the sketch may shed.
-    pub(crate) fn insert_heavy_only(&mut self, keys: &[K], weights: &[C::Weight]) {
+    pub(crate) fn insert_heavy_only(
+        &mut self,
+        keys: &[K],
+        weights: &[C::Weight],
+        unnamed: impl FnMut(&K, C::Weight),
+    ) {
         let path = self.path;
-        self.parts().insert_all::<true>(path, keys, weights);
+        self.parts(unnamed).insert_all::<true>(path, keys, weights);
     }
 
     /// The weight of `key`, with certain bounds.
@@ -240,7 +251,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
     }
 
     #[inline(always)]
-    fn parts(&mut self) -> Parts<'_, K, C> {
+    fn parts<F: FnMut(&K, C::Weight)>(&mut self, unnamed: F) -> Parts<'_, K, C, F> {
         let (buckets, entries, counters) = self.tables.get_mut();
         Parts {
             buckets,
@@ -251,6 +262,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
             light_total: &mut self.light_total,
             hasher: &self.hasher,
             shedding: self.shedding.as_mut(),
+            unnamed,
         }
     }
 }

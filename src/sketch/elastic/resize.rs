@@ -35,8 +35,12 @@ impl<K: Key, C: Counter> Elastic<K, C> {
     }
 
     /// Gives the heavy part as near to `slots` as its room allows. Keys that no longer fit go to
-    /// the light part, smallest first. This allocates, and takes milliseconds.
-    pub(crate) fn resize(&mut self, slots: usize) -> Result<(), Error> {
+    /// the light part and to `unnamed`, smallest first. This allocates, and takes milliseconds.
+    pub(crate) fn resize(
+        &mut self,
+        slots: usize,
+        mut unnamed: impl FnMut(&K, C::Weight),
+    ) -> Result<(), Error> {
         let fewest = self.most_buckets.div_ceil(SMALLEST_FRACTION);
         let buckets = (slots / SLOTS).clamp(fewest, self.most_buckets);
         if buckets == self.ballots.len() {
@@ -62,7 +66,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
         let mut named: Vec<_> = self.named().collect();
         named.sort_by_key(|(entry, _)| Reverse(entry.weight.importance()));
         for (entry, late) in named {
-            resized.place(entry, late);
+            resized.place(entry, late, &mut unnamed);
         }
         *self = resized;
         Ok(())
@@ -77,12 +81,18 @@ impl<K: Key, C: Counter> Elastic<K, C> {
         })
     }
 
-    fn place(&mut self, entry: Entry<K, C::Weight>, late: bool) {
-        let mut parts = self.parts();
+    fn place(
+        &mut self,
+        entry: Entry<K, C::Weight>,
+        late: bool,
+        unnamed: impl FnMut(&K, C::Weight),
+    ) {
+        let mut parts = self.parts(unnamed);
         let hash = entry.key.hash_with(parts.hasher);
         let index = bucket::index(hash, parts.buckets.len());
         let slot = parts.buckets[index].used_slots().count();
         if slot == SLOTS {
+            (parts.unnamed)(&entry.key, entry.weight);
             return parts.add_light(hash, entry.weight);
         }
         parts.buckets[index].0[slot] = bucket::fingerprint(hash);

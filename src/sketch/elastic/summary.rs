@@ -99,6 +99,11 @@ impl<K: Key, W: Weight> ElasticSummary<K, W> {
     /// The seeds must be equal. The wider light part folds to the narrower, and at most one
     /// and a half times the larger heavy part's keys keep their names, so memory stays bounded.
     pub fn merge(&mut self, other: &Self) -> Result<(), Error> {
+        self.merge_and_tell(other).map(drop)
+    }
+
+    /// As [`Self::merge`]. Returns the keys that lost their names, with what those had counted.
+    pub(crate) fn merge_and_tell(&mut self, other: &Self) -> Result<Vec<(K, W)>, Error> {
         if self.hasher.zip(other.hasher).is_some_and(|(a, b)| a != b) {
             return Err(Error::Mismatch("seeds"));
         }
@@ -119,8 +124,7 @@ impl<K: Key, W: Weight> ElasticSummary<K, W> {
         self.shed.merge(other.shed);
         self.hasher = self.hasher.or(other.hasher);
         self.capacity = self.capacity.max(other.capacity);
-        self.keep_largest(rows::kept_after_merge(self.rows.len(), self.capacity));
-        Ok(())
+        Ok(self.keep_largest(rows::kept_after_merge(self.rows.len(), self.capacity)))
     }
 
     /// Halves the light part `times` times, down to eight counters a row. Named keys keep their
@@ -130,10 +134,13 @@ impl<K: Key, W: Weight> ElasticSummary<K, W> {
         self.light.fold_to(width_bits.max(NARROWEST_BITS), how);
     }
 
-    /// Moves all but the `count` most important keys to the light part.
-    pub(crate) fn keep_largest(&mut self, count: usize) {
+    /// Moves all but the `count` most important keys to the light part, and returns those.
+    pub(crate) fn keep_largest(&mut self, count: usize) -> Vec<(K, W)> {
+        let mut unnamed = Vec::with_capacity(self.rows.len().saturating_sub(count));
         rows::keep_largest(&mut self.rows, count, |row| {
             self.light.add(row.hash, row.weight.lower);
+            unnamed.push((row.key, row.weight.lower));
         });
+        unnamed
     }
 }

@@ -12,7 +12,9 @@
 
 use super::grid::{UPPER_ROWS, cells};
 use super::{Grid, Listed, Listing, Names, Shape, width_beside};
-use crate::sketch::{Error, Estimate, Key, KeyHasher, WeightedSketch, check_memory, prefault};
+use crate::sketch::{
+    Error, Estimate, Heap, Key, KeyHasher, WeightedSketch, check_memory, prefault,
+};
 
 /// A Count-Min sketch with 32-bit counters. Its bounds are certain.
 ///
@@ -31,7 +33,7 @@ pub struct CountMin<K> {
     /// Row after row. A full counter stays full.
     counters: Box<[u32]>,
     conservative: bool,
-    names: Names<K>,
+    names: Names<K, Heap>,
     total: u64,
     hasher: KeyHasher,
 }
@@ -41,11 +43,15 @@ impl<K: Key> CountMin<K> {
     /// lists the `names` largest keys, which may be none.
     pub fn new(memory: usize, names: usize, seed: u64) -> Result<Self, Error> {
         check_memory(memory)?;
-        let width = width_beside::<K>(memory, names, size_of::<[u32; UPPER_ROWS]>())?;
+        let width = width_beside(
+            memory,
+            Names::<K, Heap>::memory_of(names),
+            size_of::<[u32; UPPER_ROWS]>(),
+        )?;
         Ok(Self {
             counters: prefault::table(UPPER_ROWS * width, 0)?,
             conservative: false,
-            names: Names::new(names)?,
+            names: Names::new(Heap::new(names)?)?,
             total: 0,
             hasher: KeyHasher::new(seed),
         })
@@ -57,6 +63,11 @@ impl<K: Key> CountMin<K> {
             conservative: true,
             ..Self::new(memory, names, seed)?
         })
+    }
+
+    /// How many keys a list of `memory` bytes names.
+    pub(crate) fn names_in(memory: usize) -> usize {
+        Names::<K, Heap>::length_in(memory)
     }
 
     /// The `n` largest of the listed keys, largest first.
@@ -150,6 +161,6 @@ impl<K: Key> Listed<K> for CountMin<K> {
     }
 
     fn memory(&self) -> usize {
-        size_of_val(&*self.counters) + self.names.memory()
+        size_of_val(&*self.counters) + Names::<K, Heap>::memory_of(self.names.capacity() - 1)
     }
 }

@@ -3,7 +3,7 @@
 //! **Guarantee.** With w counters in a row, the error is of the order of L2 / √w, where L2 is the
 //! root of the sum of all keys' squared sizes. Upper bounds hold with probability 99%.
 //!
-//! **Cost.** One hash, five counters and a lookup in the list.
+//! **Cost.** One hash, five counters and a lookup in the list, which q-MAX keeps in constant time.
 //!
 //! **The L2 variant of Skipper** keeps one unit of weight in ⌈L2/Γ⌉, where plain Skipper keeps one
 //! in ⌈N/Γ⌉. No key is larger than L2, so sampling moves none by more than εL2, with the same
@@ -13,10 +13,12 @@
 //! From "Finding Frequent Items in Data Streams".
 
 use super::grid::{SIGNED_ROWS, cells, median, noise};
+use super::names::GAMMA;
 use super::{Grid, Listed, Listing, Names, Shape, width_beside};
 use crate::sketch::skipper::widen;
 use crate::sketch::{
-    Error, Estimate, Key, KeyHasher, Skipper, WeightedSketch, check_memory, prefault,
+    Error, Estimate, Key, KeyHasher, Ranking, RisingQMax, Skipper, WeightedSketch, check_memory,
+    prefault,
 };
 
 /// A Count Sketch with 64-bit counters. Its bounds are 99% intervals.
@@ -31,10 +33,11 @@ use crate::sketch::{
 /// assert!(sketch.estimate(&0).contains(500_000));
 /// # Ok::<(), ovs_sketch::sketch::Error>(())
 /// ```
-pub struct CountSketch<K> {
+pub struct CountSketch<K, R = RisingQMax> {
     /// Row after row.
     counters: Box<[i64]>,
-    names: Names<K>,
+    names: Names<K, R>,
+    memory: usize,
     total: u64,
     sampler: Option<L2Sampler>,
     hasher: KeyHasher,
@@ -61,13 +64,31 @@ impl L2Sampler {
 
 impl<K: Key> CountSketch<K> {
     /// A sketch whose tables take at most `memory` bytes, from 4 KiB to 256 MiB. Part of that
-    /// lists the `names` largest keys, which may be none.
+    /// lists the `names` largest keys, and at least one.
     pub fn new(memory: usize, names: usize, seed: u64) -> Result<Self, Error> {
         check_memory(memory)?;
-        let width = width_beside::<K>(memory, names, size_of::<[i64; SIGNED_ROWS]>())?;
+        let (names, column) = (names.max(1), size_of::<[i64; SIGNED_ROWS]>());
+        let list = Names::<K, RisingQMax>::memory_of(names);
+        let width = width_beside(memory, list, column)?;
+        Ok(Self {
+            memory: list + width * column,
+            ..Self::with(RisingQMax::new(names, GAMMA)?, width, seed)?
+        })
+    }
+
+    /// How many keys a list of `memory` bytes names.
+    pub(crate) fn names_in(memory: usize) -> usize {
+        Names::<K, RisingQMax>::length_in(memory)
+    }
+}
+
+impl<K: Key, R: Ranking> CountSketch<K, R> {
+    #[doc(hidden)]
+    pub fn with(ranking: R, width: usize, seed: u64) -> Result<Self, Error> {
         Ok(Self {
             counters: prefault::table(SIGNED_ROWS * width, 0)?,
-            names: Names::new(names)?,
+            names: Names::new(ranking)?,
+            memory: 0,
             total: 0,
             sampler: None,
             hasher: KeyHasher::new(seed),
@@ -75,7 +96,7 @@ impl<K: Key> CountSketch<K> {
     }
 
     /// Makes the sketch sample, with the ε of `skipper` as a share of L2 instead of the total. It
-    /// skips nothing while its list holds every key, or if it has no list.
+    /// skips nothing while its list holds every key.
     pub fn sampled_by_l2(mut self, mut skipper: Skipper) -> Self {
         self.sampler = Some(L2Sampler {
             period: skipper.period() as f64,
@@ -131,7 +152,7 @@ impl<K: Key> CountSketch<K> {
     }
 }
 
-impl<K: Key> WeightedSketch<K> for CountSketch<K> {
+impl<K: Key, R: Ranking> WeightedSketch<K> for CountSketch<K, R> {
     #[inline]
     fn update(&mut self, key: &K, weight: u64) {
         self.total = self.total.saturating_add(weight);
@@ -162,7 +183,7 @@ impl<K: Key> WeightedSketch<K> for CountSketch<K> {
     }
 }
 
-impl<K: Key> Listed<K> for CountSketch<K> {
+impl<K: Key, R: Ranking> Listed<K> for CountSketch<K, R> {
     fn listings(&self) -> Vec<Listing<K>> {
         let noise = noise(&self.counters);
         vec![Listing {
@@ -194,6 +215,6 @@ impl<K: Key> Listed<K> for CountSketch<K> {
     }
 
     fn memory(&self) -> usize {
-        size_of_val(&*self.counters) + self.names.memory()
+        self.memory
     }
 }

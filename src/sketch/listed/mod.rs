@@ -36,18 +36,8 @@ pub(crate) trait Listed<K>: WeightedSketch<K> {
     fn memory(&self) -> usize;
 }
 
-/// How many keys fit in a list of `memory` bytes.
-pub(crate) fn names_in<K: super::Key>(memory: usize) -> usize {
-    memory / Names::<K>::BYTES_FOR_EACH
-}
-
-/// How many columns of `column_size` bytes fit in `memory`, beside a list of `names`.
-fn width_beside<K: super::Key>(
-    memory: usize,
-    names: usize,
-    column_size: usize,
-) -> Result<usize, Error> {
-    let list = names.saturating_mul(Names::<K>::BYTES_FOR_EACH);
+/// How many columns of `column_size` bytes fit in `memory`, beside a `list` of so many bytes.
+fn width_beside(memory: usize, list: usize, column_size: usize) -> Result<usize, Error> {
     let width = memory.saturating_sub(list) / column_size;
     require(
         width > 0,

@@ -8,8 +8,8 @@
 //!
 //! From "Efficient Computation of Frequent and Top-k Elements in Data Streams".
 
-use super::{Grid, Listed, Listing, Names, Shape, names_in};
-use crate::sketch::{Error, Estimate, Key, KeyHasher, WeightedSketch, check_memory};
+use super::{Grid, Listed, Listing, Names, Shape};
+use crate::sketch::{Error, Estimate, Heap, Key, KeyHasher, WeightedSketch, check_memory};
 
 /// A weighted Space Saving sketch. Its bounds are certain.
 ///
@@ -26,7 +26,7 @@ use crate::sketch::{Error, Estimate, Key, KeyHasher, WeightedSketch, check_memor
 /// # Ok::<(), ovs_sketch::sketch::Error>(())
 /// ```
 pub struct SpaceSaving<K> {
-    names: Names<K>,
+    names: Names<K, Heap>,
     total: u64,
 }
 
@@ -35,7 +35,7 @@ impl<K: Key> SpaceSaving<K> {
     pub fn new(memory: usize) -> Result<Self, Error> {
         check_memory(memory)?;
         Ok(Self {
-            names: Names::new(names_in::<K>(memory).max(1))?,
+            names: Names::new(Heap::new(Names::<K, Heap>::length_in(memory).max(1))?)?,
             total: 0,
         })
     }
@@ -88,6 +88,6 @@ impl<K: Key> Listed<K> for SpaceSaving<K> {
     }
 
     fn memory(&self) -> usize {
-        self.names.memory()
+        Names::<K, Heap>::memory_of(self.names.capacity() - 1)
     }
 }

@@ -7,7 +7,7 @@
 //! **Guarantee.** Such sums are unbiased, however little the upper levels know. All bounds are 99%
 //! intervals.
 //!
-//! **Cost.** Two Count Sketch updates on average.
+//! **Cost.** Two Count Sketch updates on average. q-MAX keeps each level's list of its largest keys.
 //!
 //! **Accelerated**, each level samples for itself by the L2 variant of Skipper. A level that lists
 //! all of its keys skips nothing, which is why small keys are still counted. A sampler in front of
@@ -18,7 +18,7 @@
 use std::collections::BTreeMap;
 use std::f64::consts::E;
 
-use super::{CountSketch, Listed, Listing, names_in};
+use super::{CountSketch, Listed, Listing};
 use crate::sketch::diversity::{concentration, entropy};
 use crate::sketch::skipper::DEVIATIONS;
 use crate::sketch::{
@@ -55,7 +55,7 @@ impl<K: Key> UnivMon<K> {
         require(memory >= LEVELS * LEAST_MEMORY, "memory", "at least 56 KiB")?;
         check_memory(memory)?;
         let each = memory / LEVELS;
-        let level = |_| CountSketch::new(each, names_in::<K>(each / 3 * 2), seed);
+        let level = |_| CountSketch::new(each, CountSketch::<K>::names_in(each / 3 * 2), seed);
         Ok(Self {
             levels: (0..LEVELS).map(level).collect::<Result<_, _>>()?,
             hasher: KeyHasher::new(seed),

@@ -5,26 +5,41 @@
 //!
 //! From "q-MAX: A Unified Scheme for Improving Network Measurement Throughput".
 //!
-//! This file holds what the two forms share.
+//! This file holds what the forms share.
 
 mod amortized;
-mod selection;
+mod decay;
+mod heap;
+mod keyed;
+mod lrfu;
+mod ranking;
+mod reservoir;
+pub(super) mod ring;
+pub(super) mod selection;
 #[cfg(test)]
 mod tests;
+mod window;
 mod worst_case;
 
 use std::cmp::Ordering;
 
 pub use amortized::AmortizedQMax;
+pub use decay::DecayedQMax;
+pub use heap::Heap;
+pub(super) use keyed::Keyed;
+pub use lrfu::Lrfu;
+pub use ranking::{Ranking, RisingQMax};
+pub use reservoir::Reservoir;
+pub use window::{WindowForm, WindowQMax};
 pub use worst_case::QMax;
 
 use super::{Error, require};
 
 #[derive(Clone, Copy, Default)]
-struct Item<T> {
-    id: T,
+pub(super) struct Item<T> {
+    pub id: T,
     /// Never NaN.
-    value: f64,
+    pub value: f64,
 }
 
 impl<T> Item<T> {
@@ -54,7 +69,7 @@ impl Threshold {
 }
 
 /// Checks the parameters, and returns how many items to hold beyond `q`: at least one.
-fn spare_items(q: usize, gamma: f64) -> Result<usize, Error> {
+pub(super) fn spare_items(q: usize, gamma: f64) -> Result<usize, Error> {
     require((1..=1 << 28).contains(&q), "q", "from 1 to 268435456")?;
     require((0.001..=10.0).contains(&gamma), "gamma", "from 0.001 to 10")?;
     Ok((q as f64 * gamma).ceil() as usize)

@@ -20,7 +20,7 @@ use std::ops::Range;
 use super::Item;
 
 /// A selection among n items finishes within n times this many steps.
-pub(super) const STEPS_PER_ITEM: u64 = 40;
+pub(in crate::sketch) const STEPS_PER_ITEM: u64 = 40;
 
 /// Sampled pivots are given up after this many steps for each item.
 const SAMPLED_STEPS_PER_ITEM: u64 = 3;
@@ -35,7 +35,7 @@ const MAX_DEPTH: usize = 14;
 
 /// The order towards which items are moved.
 #[derive(Clone, Copy)]
-pub(super) enum Order {
+pub(in crate::sketch) enum Order {
     Ascending,
     Descending,
 }
@@ -54,7 +54,7 @@ impl Order {
 /// Puts at a target position the item that a sort would put there, with the others on their
 /// proper sides of it.
 #[derive(Clone)]
-pub(super) struct Selection {
+pub(in crate::sketch) struct Selection {
     /// The caller's search, then the search for its pivot, and so on.
     searches: [Search; MAX_DEPTH],
     depth: usize,
@@ -101,7 +101,7 @@ struct Partition {
 
 impl Selection {
     /// A selection with nothing to do.
-    pub(super) fn idle() -> Self {
+    pub(in crate::sketch) fn idle() -> Self {
         Self {
             searches: [Search::default(); MAX_DEPTH],
             depth: 0,
@@ -112,7 +112,7 @@ impl Selection {
     }
 
     /// Begins to select within `range`, which holds `target`.
-    pub(super) fn start(&mut self, range: Range<usize>, target: usize, order: Order) {
+    pub(in crate::sketch) fn start(&mut self, range: Range<usize>, target: usize, order: Order) {
         self.order = order;
         self.sampling_deadline = self.steps + SAMPLED_STEPS_PER_ITEM * range.len() as u64;
         self.depth = 0;
@@ -120,18 +120,22 @@ impl Selection {
     }
 
     #[inline]
-    pub(super) fn is_finished(&self) -> bool {
+    pub(in crate::sketch) fn is_finished(&self) -> bool {
         self.depth == 0
     }
 
     #[cfg(test)]
-    pub(super) fn steps(&self) -> u64 {
+    pub(in crate::sketch) fn steps(&self) -> u64 {
         self.steps
     }
 
     /// Takes `budget` steps, or finishes and returns the value at the target.
     #[inline(never)]
-    pub(super) fn advance<T: Copy>(&mut self, items: &mut [Item<T>], budget: u64) -> Option<f64> {
+    pub(in crate::sketch) fn advance<T: Copy>(
+        &mut self,
+        items: &mut [Item<T>],
+        budget: u64,
+    ) -> Option<f64> {
         let pause = self.steps + budget;
         while self.steps < pause && !self.is_finished() {
             self.steps += self.run_phase(items, (pause - self.steps) as usize) as u64;
@@ -295,7 +299,7 @@ fn median_of_group<T>(items: &[Item<T>], first: usize) -> usize {
 }
 
 #[cfg(test)]
-pub(super) mod tests {
+pub(in crate::sketch) mod tests {
     use proptest::prelude::*;
 
     use super::*;

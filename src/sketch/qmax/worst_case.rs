@@ -55,6 +55,8 @@ enum Round {
 }
 
 impl<T: Copy + Default> QMax<T> {
+    pub(crate) const BYTES_FOR_EACH: usize = size_of::<Item<T>>();
+
     /// Makes room for `q` items and `gamma` times as many spare ones.
     ///
     /// More spare room means less work: an add examines at most 56 + 80 / `gamma` held items.
@@ -123,11 +125,29 @@ impl<T: Copy + Default> QMax<T> {
     /// The `q` largest items, or all if there are fewer, largest first. The choice and order
     /// among equal values are unspecified.
     pub fn largest(&self) -> Vec<(T, f64)> {
-        let mut held = self.items[..self.vacant.start].to_vec();
-        if let Round::LeftWing = self.round {
-            held.extend_from_slice(&self.items[self.wing..]);
-        }
-        largest_of(held, self.q)
+        largest_of(self.held_from(0).collect(), self.q)
+    }
+
+    /// The items in the table, but for the first `skipped`. The `q` largest are among them.
+    #[inline]
+    pub(super) fn held_from(&self, skipped: usize) -> impl Iterator<Item = Item<T>> {
+        let rest = match self.round {
+            Round::LeftWing => &self.items[self.wing..],
+            _ => &[],
+        };
+        (self.items[..self.vacant.start]
+            .iter()
+            .chain(rest)
+            .skip(skipped))
+        .copied()
+    }
+
+    pub(super) fn q(&self) -> usize {
+        self.q
+    }
+
+    pub(crate) fn memory(&self) -> usize {
+        size_of_val(&*self.items)
     }
 
     /// Forgets every item, in constant time.
@@ -139,7 +159,7 @@ impl<T: Copy + Default> QMax<T> {
     }
 
     #[inline(never)]
-    fn admit(&mut self, item: Item<T>) {
+    pub(super) fn admit(&mut self, item: Item<T>) {
         self.items[self.vacant.start] = item;
         self.vacant.start += 1;
         if !self.selection.is_finished()

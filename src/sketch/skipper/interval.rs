@@ -15,11 +15,8 @@ pub(crate) const DEVIATIONS: f64 = 2.5758;
 /// A key that is shown because it came out largest among `rivals` keys of its size was probably
 /// lucky. Its lower bound is then set at 1/`rivals` of the usual risk.
 pub(crate) fn widen(sampled: Estimate, step: f64, rivals: f64) -> Estimate {
-    let quantile = |count: f64, deviations: f64| {
-        let root = 1.0 - 1.0 / (9.0 * count) + deviations / (3.0 * count.sqrt());
-        step * count * root.max(0.0).powi(3)
-    };
-    let below = (DEVIATIONS.powi(2) + 2.0 * rivals.max(1.0).ln()).sqrt();
+    let quantile = |count, deviations| step * gamma_quantile(count, deviations);
+    let below = deviations_below(rivals);
     let lower = match sampled.lower {
         0 => 0.0,
         lower => quantile(lower as f64 / step, -below),
@@ -30,4 +27,15 @@ pub(crate) fn widen(sampled: Estimate, step: f64, rivals: f64) -> Estimate {
         lower: (lower as u64).min(sampled.lower),
         upper: (upper.ceil() as u64).max(sampled.upper),
     }
+}
+
+/// The quantile of the gamma distribution of this shape, at so many normal deviations.
+pub(crate) fn gamma_quantile(shape: f64, deviations: f64) -> f64 {
+    let root = 1.0 - 1.0 / (9.0 * shape) + deviations / (3.0 * shape.sqrt());
+    shape * root.max(0.0).powi(3)
+}
+
+/// How far down a lower bound lies, for the luckiest of `rivals`.
+pub(crate) fn deviations_below(rivals: f64) -> f64 {
+    (DEVIATIONS.powi(2) + 2.0 * rivals.max(1.0).ln()).sqrt()
 }

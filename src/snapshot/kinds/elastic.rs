@@ -1,17 +1,17 @@
 //! `--sketch elastic`: an Elastic Sketch of packets and bytes.
 
 use super::traits::same_kind;
-use super::{FlowSizes, Kind, Obstacle, Outline, Recorder, Section};
+use super::{FlowSizes, Input, Kind, Obstacle, Outline, Recorder, Section, Unnamed};
 use crate::packet::FlowKey;
 use crate::sketch::elastic::{Light, NARROWEST_BITS, Shed};
 use crate::sketch::{
     Compression, Distribution, Elastic, ElasticSummary, Error, Estimate, KeyHasher, LEAST_MEMORY,
-    MOST_MEMORY, Measures, Row, Traffic,
+    MOST_MEMORY, Measures, PrioritySample, Row, Traffic,
 };
 use crate::snapshot::wire::{Sink, Size, Source};
 use crate::snapshot::{Counts, FormatError, Measure};
 
-pub(super) type FlowSummary = ElasticSummary<FlowKey, Traffic>;
+pub(crate) type FlowSummary = ElasticSummary<FlowKey, Traffic>;
 
 const WIDEST_BITS: u32 = (MOST_MEMORY / 8).ilog2();
 
@@ -21,40 +21,66 @@ pub(super) const KIND: Kind = Kind {
     tag: *b"elas",
     default_memory: 4 << 20,
     least_memory: LEAST_MEMORY,
-    samples_itself: false,
+    input: Input::Samples,
     record: |setup| {
-        let sketch = Elastic::<FlowKey>::with_shedding(setup.memory, setup.seed, setup.may_shed)?;
-        Ok(Box::new(sketch))
+        let sample = |memory| PrioritySample::within(memory, setup.randomness);
+        Ok(Box::new(Counting {
+            sketch: Elastic::with_shedding(setup.memory, setup.seed, setup.may_shed)?,
+            sample: setup.sample_memory.map(sample).transpose()?,
+        }))
     },
     decode: |source| Ok(Box::new(decode_summary(source)?)),
 };
 
-impl Recorder for Elastic<FlowKey> {
+struct Counting {
+    sketch: Elastic<FlowKey>,
+    sample: Option<PrioritySample<FlowKey, Traffic>>,
+}
+
+#[inline(always)]
+fn offer_to(
+    sample: &mut Option<PrioritySample<FlowKey, Traffic>>,
+) -> impl FnMut(&FlowKey, Traffic) {
+    #[inline(always)]
+    move |key, weight| {
+        if let Some(sample) = sample {
+            sample.add(*key, weight);
+        }
+    }
+}
+
+impl Recorder for Counting {
     fn insert(&mut self, keys: &[FlowKey], weights: &[Traffic]) {
-        self.insert_all(keys, weights);
+        self.sketch
+            .insert_all(keys, weights, offer_to(&mut self.sample));
     }
 
     fn insert_overloaded(&mut self, keys: &[FlowKey], weights: &[Traffic]) {
-        self.insert_heavy_only(keys, weights);
+        self.sketch
+            .insert_heavy_only(keys, weights, offer_to(&mut self.sample));
     }
 
     fn drain(&mut self, counts: &mut Counts) -> Box<dyn Section> {
-        let summary = self.summary();
-        self.clear();
+        let summary = self.sketch.summary();
+        self.sketch.clear();
         counts.shed_packets = summary.shed.total().packets;
         Box::new(summary)
     }
 
+    fn sample(&mut self) -> Option<&mut dyn Recorder> {
+        Some(self.sample.as_mut()?)
+    }
+
     fn memory(&self) -> usize {
-        Self::memory(self)
+        self.sketch.memory() + self.sample.as_ref().map_or(0, PrioritySample::memory)
     }
 
     fn heavy_slots(&self) -> Option<[usize; 2]> {
-        Some([self.slots(), self.slots_wanted()])
+        Some([self.sketch.slots(), self.sketch.slots_wanted()])
     }
 
     fn resize(&mut self, slots: usize) -> Result<(), Error> {
-        Self::resize(self, slots)
+        self.sketch.resize(slots, offer_to(&mut self.sample))
     }
 }
 
@@ -63,8 +89,8 @@ impl Section for FlowSummary {
         Box::new(self.clone())
     }
 
-    fn add(&mut self, other: &dyn Section) -> Result<(), Error> {
-        self.merge(same_kind(other)?)
+    fn add(&mut self, other: &dyn Section) -> Result<Unnamed, Error> {
+        self.merge_and_tell(same_kind(other)?)
     }
 
     fn encode(&self, out: &mut Vec<u8>) {
@@ -81,15 +107,16 @@ impl Section for FlowSummary {
     }
 
     /// Halves the light part or drops the smallest rows, whichever takes more room.
-    fn shrink(&mut self, budget: usize, how: Compression) {
+    fn shrink(&mut self, budget: usize, how: Compression) -> Unnamed {
+        let mut unnamed = Unnamed::new();
         loop {
             let ([light, rows], can_fold) = (sizes(self), self.light.width_bits > NARROWEST_BITS);
             if light + rows <= budget || (self.rows.is_empty() && !can_fold) {
-                return;
+                return unnamed;
             } else if can_fold && (light >= rows || self.rows.is_empty()) {
                 self.compress(1, how);
             } else {
-                self.keep_largest(self.rows.len() * 3 / 4);
+                unnamed.extend(self.keep_largest(self.rows.len() * 3 / 4));
             }
         }
     }

@@ -2,9 +2,11 @@
 //! bytes and one for packets. Their section is a list: bytes, packets, and UnivMon's deeper levels.
 
 use super::traits::same_kind;
-use super::{FlowSizes, Kind, Obstacle, Outline, Recorder, Section, Setup, fair_share};
+use super::{
+    FlowSizes, Input, Kind, Obstacle, Outline, Recorder, Section, Setup, Unnamed, fair_share,
+};
 use crate::packet::FlowKey;
-use crate::sketch::listed::{Grid, Levels, Listed, Listing, Shape, UNIVMON_LEVELS, names_in};
+use crate::sketch::listed::{Grid, Levels, Listed, Listing, Shape, UNIVMON_LEVELS};
 use crate::sketch::{
     Compression, CountMin, CountSketch, Diversity, Error, Estimate, KeyHasher, LEAST_MEMORY,
     MOST_MEMORY, Row, Skipper, SpaceSaving, Traffic, UnivMon,
@@ -18,7 +20,7 @@ pub(super) const COUNT_MIN: Kind = Kind {
     tag: *b"cmin",
     default_memory: 4 << 20,
     least_memory: 2 * LEAST_MEMORY,
-    samples_itself: false,
+    input: Input::Samples,
     record: |setup| {
         pair(setup, |memory| {
             CountMin::new(memory, names(memory), setup.seed)
@@ -66,7 +68,7 @@ pub(super) const COUNT_SKETCH_L2: Kind = Kind {
     name: "countsketch-l2",
     about: "Count Sketch that, in sampled mode, takes --epsilon as a share of the L2 norm",
     tag: *b"csk2",
-    samples_itself: true,
+    input: Input::OwnSamples,
     ..COUNT_SKETCH
 };
 
@@ -76,7 +78,7 @@ pub(super) const UNIVMON: Kind = Kind {
     tag: *b"univ",
     default_memory: 4 << 20,
     least_memory: 16 * LEAST_MEMORY,
-    samples_itself: true,
+    input: Input::OwnSamples,
     record: |setup| {
         let mut skipper = setup.skipper.clone();
         let for_bytes = setup.memory / 8;
@@ -90,9 +92,11 @@ pub(super) const UNIVMON: Kind = Kind {
     decode: |source| decode(source, Shape::Signed, 1 + UNIVMON_LEVELS),
 };
 
-/// A sketch with counters gives a quarter of its memory to its list.
+/// A sketch with counters gives one part in this many of its memory to its list.
+const LIST_SHARE: usize = 4;
+
 fn names(memory: usize) -> usize {
-    names_in::<FlowKey>(memory / 4)
+    CountMin::<FlowKey>::names_in(memory / LIST_SHARE)
 }
 
 fn count_sketch(
@@ -100,7 +104,8 @@ fn count_sketch(
     seed: u64,
     skipper: Option<&mut Skipper>,
 ) -> Result<CountSketch<FlowKey>, Error> {
-    let sketch = CountSketch::new(memory, names(memory), seed)?;
+    let names = CountSketch::<FlowKey>::names_in(memory / LIST_SHARE);
+    let sketch = CountSketch::new(memory, names, seed)?;
     Ok((skipper.map(Skipper::fork).into_iter()).fold(sketch, CountSketch::sampled_by_l2))
 }
 
@@ -166,9 +171,10 @@ impl Section for Listings {
         Box::new(self.clone())
     }
 
-    fn add(&mut self, other: &dyn Section) -> Result<(), Error> {
+    fn add(&mut self, other: &dyn Section) -> Result<Unnamed, Error> {
         let mut pairs = self.0.iter_mut().zip(&same_kind::<Self>(other)?.0);
-        pairs.try_for_each(|(ours, theirs)| ours.merge(theirs))
+        pairs.try_for_each(|(ours, theirs)| ours.merge(theirs))?;
+        Ok(Unnamed::new())
     }
 
     fn encode(&self, out: &mut Vec<u8>) {
@@ -183,7 +189,7 @@ impl Section for Listings {
     }
 
     /// Halves each grid or drops its smallest rows, whichever takes more room.
-    fn shrink(&mut self, budget: usize, how: Compression) {
+    fn shrink(&mut self, budget: usize, how: Compression) -> Unnamed {
         let needs = self.0.iter().map(|listing| sizes(listing).iter().sum());
         let budget = fair_share(needs.collect(), budget);
         for listing in &mut self.0 {
@@ -198,6 +204,7 @@ impl Section for Listings {
                 }
             }
         }
+        Unnamed::new()
     }
 
     fn unlock(&mut self, hasher: KeyHasher) {

@@ -1,5 +1,9 @@
 //! The `--sketch` choices. Each has a [`Recorder`] that counts, and a [`Section`] that it yields.
 
+mod aggregates;
+mod aroma;
+mod bandwidth;
+mod drawn;
 mod elastic;
 mod listed;
 mod prefixes;
@@ -7,8 +11,15 @@ mod traits;
 
 use std::fmt;
 
+pub(crate) use aggregates::Aggregates;
+pub(crate) use aroma::AromaSamples;
+pub(crate) use bandwidth::{TICK_NS, Timeline};
+pub(crate) use drawn::Drawn;
+pub(super) use elastic::FlowSummary;
 pub(crate) use prefixes::{PrefixCounts, prefix_lengths};
-pub(crate) use traits::{FlowSizes, Obstacle, Outline, Recorder, Section, Setup};
+pub(crate) use traits::{
+    FlowSizes, Obstacle, Outline, Packet, Recorder, Sampled, Section, Setup, Unnamed,
+};
 
 use super::FormatError;
 use super::format::Tag;
@@ -21,12 +32,29 @@ pub(crate) struct Kind {
     pub(super) tag: Tag,
     pub default_memory: usize,
     pub least_memory: usize,
-    /// Whether, in sampled mode, it is given every packet and samples for itself.
-    pub samples_itself: bool,
+    pub input: Input,
     pub record: fn(&Setup) -> Result<Box<dyn Recorder>, Error>,
     pub(super) decode: fn(&mut Source<'_>) -> Result<Box<dyn Section>, FormatError>,
 }
 
+/// What a sketch is given.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Input {
+    /// The keys that sampling lets through, with their weights.
+    Samples,
+    /// The same, but in sampled mode every key, which it samples for itself.
+    OwnSamples,
+    /// Every key, in every mode.
+    EveryKey,
+    /// Every packet with its mark, so that one which was seen twice counts once.
+    EveryPacket,
+    /// The time and the traffic of each batch.
+    Times,
+}
+
+pub(crate) const AROMA: &Kind = &aroma::KIND;
+pub(crate) const BANDWIDTH: &Kind = &bandwidth::KIND;
+pub(crate) const PRIORITY: &Kind = &drawn::PRIORITY;
 pub(crate) const ELASTIC: &Kind = &elastic::KIND;
 pub(crate) const PREFIXES: &Kind = &prefixes::KIND;
 
@@ -40,11 +68,23 @@ pub(crate) const KINDS: &[&Kind] = &[
     &listed::COUNT_SKETCH_L2,
     &listed::UNIVMON,
     PREFIXES,
+    PRIORITY,
+    &aggregates::KIND,
+    AROMA,
+    &drawn::BOTTOM_K,
+    &drawn::NETWORK_WIDE,
+    &drawn::DISTINCT,
+    BANDWIDTH,
 ];
 
 impl Kind {
     pub fn named(name: &str) -> Option<&'static Self> {
         KINDS.iter().copied().find(|kind| kind.name == name)
+    }
+
+    /// Whether a packet that several points saw counts once.
+    pub fn counts_once(&self) -> bool {
+        self.input == Input::EveryPacket
     }
 
     /// Its place in [`KINDS`].

@@ -6,7 +6,7 @@
 
 use super::elastic::{FlowSummary, decode_summary};
 use super::traits::same_kind;
-use super::{FlowSizes, Kind, Recorder, Section, Setup};
+use super::{FlowSizes, Input, Kind, Recorder, Section, Setup, Unnamed};
 use crate::packet::{Field, FlowKey, KeyMask};
 use crate::sketch::{
     Compression, Elastic, Error, Estimate, KeyHasher, LEAST_MEMORY, Measures, Traffic,
@@ -20,7 +20,7 @@ pub(super) const KIND: Kind = Kind {
     tag: *b"pref",
     default_memory: 4 << 20,
     least_memory: LEAST_MEMORY,
-    samples_itself: false,
+    input: Input::Samples,
     record: |setup| Ok(Box::new(Hierarchy::new(setup)?)),
     decode: |source| {
         let total = source.traffic()?;
@@ -87,12 +87,13 @@ impl Recorder for Hierarchy {
                     self.weights[waiting] = weight;
                     waiting = (waiting + 1) % QUEUE;
                     if waiting == 0 {
-                        self.prefixes.insert_all(&self.keys, &self.weights);
+                        self.prefixes
+                            .insert_all(&self.keys, &self.weights, |_, _| {});
                     }
                 }
             }
         }
-        (self.prefixes).insert_all(&self.keys[..waiting], &self.weights[..waiting]);
+        (self.prefixes).insert_all(&self.keys[..waiting], &self.weights[..waiting], |_, _| {});
     }
 
     fn drain(&mut self, _: &mut Counts) -> Box<dyn Section> {
@@ -141,9 +142,7 @@ impl PrefixCounts {
     }
 
     fn total_size(&self) -> usize {
-        let mut size = Size(0);
-        size.traffic(self.total);
-        size.0
+        Size::of(|size| size.traffic(self.total))
     }
 }
 
@@ -152,10 +151,11 @@ impl Section for PrefixCounts {
         Box::new(self.clone())
     }
 
-    fn add(&mut self, other: &dyn Section) -> Result<(), Error> {
+    fn add(&mut self, other: &dyn Section) -> Result<Unnamed, Error> {
         let other: &Self = same_kind(other)?;
         self.total = self.total.plus(other.total);
-        self.prefixes.merge(&other.prefixes)
+        self.prefixes.merge(&other.prefixes)?;
+        Ok(Unnamed::new())
     }
 
     fn encode(&self, out: &mut Vec<u8>) {
@@ -167,16 +167,13 @@ impl Section for PrefixCounts {
         self.total_size() + self.prefixes.size()
     }
 
-    fn shrink(&mut self, budget: usize, how: Compression) {
+    fn shrink(&mut self, budget: usize, how: Compression) -> Unnamed {
         self.prefixes
             .shrink(budget.saturating_sub(self.total_size()), how);
+        Unnamed::new()
     }
 
     fn unlock(&mut self, hasher: KeyHasher) {
         self.prefixes.unlock(hasher);
-    }
-
-    fn prefixes(&self) -> Option<&PrefixCounts> {
-        Some(self)
     }
 }

@@ -2,8 +2,8 @@
 
 use std::any::Any;
 
-use super::PrefixCounts;
-use crate::packet::{FlowKey, KeyMask};
+use crate::packet::{FlowKey, KeyMask, Mark};
+use crate::sketch::sample::Sums;
 use crate::sketch::{
     Compression, Distribution, Diversity, Error, Estimate, KeyHasher, Skipper, Traffic,
 };
@@ -13,16 +13,36 @@ use crate::snapshot::{Counts, Measure};
 pub(crate) struct Setup {
     pub memory: usize,
     pub seed: u64,
+    /// Decides random choices, and differs between shards.
+    pub randomness: u64,
     pub key: KeyMask,
+    pub distinct: Option<KeyMask>,
+    /// The memory of a priority sample behind the sketch, if it is to have one.
+    pub sample_memory: Option<usize>,
     /// For a sketch that samples for itself, in sampled mode.
     pub skipper: Option<Skipper>,
     /// Whether it may be told to insert into its heavy part alone.
     pub may_shed: bool,
 }
 
-/// A sketch in a shard. `insert` never locks, allocates or makes a system call.
+/// A packet with all of its key's fields.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Packet {
+    pub key: FlowKey,
+    pub mark: Mark,
+}
+
+/// Flows that have just lost their names, with what those had counted.
+pub(crate) type Unnamed = Vec<(FlowKey, Traffic)>;
+
+/// A sketch in a shard. It has the one way to insert that suits its kind's input, and that never
+/// locks, allocates or makes a system call.
 pub(crate) trait Recorder: Send {
-    fn insert(&mut self, keys: &[FlowKey], weights: &[Traffic]);
+    fn insert(&mut self, _keys: &[FlowKey], _weights: &[Traffic]) {}
+
+    fn insert_packets(&mut self, _packets: &[Packet]) {}
+
+    fn insert_at(&mut self, _time_ns: u64, _traffic: Traffic) {}
 
     /// Inserts more cheaply and less accurately, if the sketch has a way to.
     fn insert_overloaded(&mut self, keys: &[FlowKey], weights: &[Traffic]) {
@@ -33,7 +53,12 @@ pub(crate) trait Recorder: Send {
     /// what the sketch left out.
     fn drain(&mut self, counts: &mut Counts) -> Box<dyn Section>;
 
-    /// The bytes that the tables take.
+    /// The priority sample of all that it does not count by name.
+    fn sample(&mut self) -> Option<&mut dyn Recorder> {
+        None
+    }
+
+    /// The bytes that the tables take, those of such a sample included.
     fn memory(&self) -> usize;
 
     /// If the sketch has a heavy part: its slots, and as many as would suit its contents.
@@ -59,8 +84,8 @@ pub(crate) enum Obstacle {
 pub(crate) trait Section: Any + Send + Sync {
     fn duplicate(&self) -> Box<dyn Section>;
 
-    /// Adds a section of the same kind that counted other packets.
-    fn add(&mut self, other: &dyn Section) -> Result<(), Error>;
+    /// Adds a section of the same kind. Only Elastic tells of names that it drops.
+    fn add(&mut self, other: &dyn Section) -> Result<Unnamed, Error>;
 
     fn encode(&self, out: &mut Vec<u8>);
 
@@ -73,17 +98,29 @@ pub(crate) trait Section: Any + Send + Sync {
     }
 
     /// Gives up detail until the encoding fits `budget`, or there is none left.
-    fn shrink(&mut self, budget: usize, how: Compression);
+    fn shrink(&mut self, budget: usize, how: Compression) -> Unnamed;
 
     /// Lets a decoded section look up keys that it does not name.
-    fn unlock(&mut self, hasher: KeyHasher);
+    fn unlock(&mut self, _hasher: KeyHasher) {}
 
     fn flows(&self) -> Option<&dyn FlowSizes> {
         None
     }
 
-    fn prefixes(&self) -> Option<&PrefixCounts> {
+    /// The sizes of flows, if it is a sample of their traffic.
+    fn sampled(&self, _by: Measure, _counts: &Counts) -> Option<Sampled> {
         None
+    }
+
+    /// The sizes and the number of the flows that `matches` picks, if it is a sample of flows.
+    fn sampled_census(&self, _matches: &dyn Fn(&FlowKey) -> bool) -> Option<Distribution> {
+        None
+    }
+
+    /// The keys that an answer may show.
+    fn keys(&self) -> Box<dyn Iterator<Item = FlowKey> + '_> {
+        let named = |by| self.flows().into_iter().flat_map(move |it| it.named(by));
+        Box::new((named(Measure::Packets).chain(named(Measure::Bytes))).map(|row| row.0))
     }
 
     /// How many flows have each number of packets.
@@ -123,8 +160,15 @@ pub(crate) trait FlowSizes {
     fn outline(&self, by: Measure, counts: &Counts) -> Outline;
 }
 
+/// What a sample says about the sizes of flows.
+pub(crate) struct Sampled {
+    pub sums: Sums<FlowKey>,
+    /// The weight that reached it, every copy of a packet included.
+    pub offered: u64,
+}
+
 /// What a query must know about a sketch's sizes, besides each flow's.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Outline {
     pub total: u64,
     /// The most that one flow without a name weighs.

@@ -15,18 +15,23 @@ proptest! {
     ) {
         let mut sketch: Elastic<u32, u32> = Elastic::with_shedding(8192, 1, true).unwrap();
         let parts = items.chunks(items.len().div_ceil(steps.len()).max(1));
+        let mut unnamed = Vec::new();
+        let mut note = |key: &u32, weight| unnamed.push((*key, weight));
         for (part, (heavy_only, slots)) in parts.zip(steps) {
             let (keys, weights): (Vec<_>, Vec<_>) = part.iter().copied().unzip();
             match heavy_only {
-                true => sketch.insert_heavy_only(&keys, &weights),
-                false => sketch.insert_all(&keys, &weights),
+                true => sketch.insert_heavy_only(&keys, &weights, &mut note),
+                false => sketch.insert_all(&keys, &weights, &mut note),
             }
-            sketch.resize(slots).unwrap();
+            sketch.resize(slots, &mut note).unwrap();
             prop_assert!(sketch.memory() <= 8192);
         }
         for (key, truth) in exact(&items) {
             assert_holds(sketch.estimate(&key), truth);
         }
+        // All weight is either under its name or has been passed on.
+        unnamed.extend(sketch.summary().rows.iter().map(|row| (row.key, row.weight.lower)));
+        prop_assert_eq!(exact(&unnamed), exact(&items));
         let mut summary = filled::<u32, u32>(4096, &items).summary();
         summary.compress(2, Compression::Max);
         summary.merge(&sketch.summary()).unwrap();
@@ -49,7 +54,7 @@ proptest! {
 fn heavy_only_leaves_the_light_part_alone_and_still_finds_the_elephants() {
     let keys = Workload::zipf(100_000, 20_000, 1).packets;
     let mut sketch: Elastic<u32, u32> = Elastic::with_shedding(1 << 16, 1, true).unwrap();
-    sketch.insert_heavy_only(&keys, &vec![1; keys.len()]);
+    sketch.insert_heavy_only(&keys, &vec![1; keys.len()], |_, _| {});
     let summary = sketch.summary();
     assert_eq!((summary.light.total, summary.total()), (0, 100_000));
     assert!(summary.shed.discarded > summary.shed.inherited && summary.shed.inherited > 0);

@@ -1,0 +1,268 @@
+//! AROMA: a uniform sample of distinct items, however often and wherever each was seen.
+//!
+//! An item's hash picks a slot and a rank, and a slot keeps the item of least rank. So a merge of
+//! samples is the very sample that one point would have taken of all their items.
+//!
+//! **Guarantee.** Each item is kept with a chance equal to the mean rank, as a share of its range,
+//! where an empty slot counts as 1. The paper's formula holds only once all slots are full. With m
+//! slots, the number of items has a standard error of at most 1/√m.
+//!
+//! **Cost.** One hash and one rank, and rarely a write.
+//!
+//! From "Routing Oblivious Measurement Analytics".
+
+use std::cmp::Ordering;
+use std::f64::consts::LN_2;
+
+use super::{SampledSum, Sums};
+use crate::sketch::skipper::DEVIATIONS;
+use crate::sketch::{Error, Estimate, Key, KeyHasher, check_memory, prefault};
+
+const EMPTY: u32 = u32::MAX;
+
+/// An AROMA sample. With packets' identities it samples packets, and with flows' keys flows.
+///
+/// ```
+/// use ovs_sketch::sketch::Aroma;
+///
+/// let [mut east, mut west] = [Aroma::new(1 << 16, 0)?, Aroma::new(1 << 16, 0)?];
+/// for (point, hosts) in [(&mut east, 0..60_000u64), (&mut west, 40_000..100_000)] {
+///     for destination in hosts {
+///         let pair = [destination % 4 / 3 * destination, destination];
+///         point.add(&pair, pair[0]);
+///     }
+/// }
+/// east.merge(&west)?;
+/// assert!(east.distinct().contains(100_000));
+/// let (widest, destinations) = east.top(1)[0];
+/// assert!(widest == 0 && destinations.contains(75_000));
+/// # Ok::<(), ovs_sketch::sketch::Error>(())
+/// ```
+#[derive(Clone, PartialEq)]
+pub struct Aroma<T> {
+    ranks: Box<[u32]>,
+    items: Box<[T]>,
+    hasher: KeyHasher,
+}
+
+impl<T: Key> Aroma<T> {
+    /// A sample of at most `memory` bytes, from 4 KiB to 256 MiB. A slot takes a `T` and 4 bytes.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Parameter`]; [`Error::OutOfMemory`].
+    pub fn new(memory: usize, seed: u64) -> Result<Self, Error> {
+        check_memory(memory)?;
+        Self::with_slots((memory / Self::SLOT_SIZE).max(1), seed)
+    }
+
+    /// Sees the item with this `identity`, and keeps `label` for it: a packet's flow, say, or the
+    /// source of a pair of addresses.
+    #[inline]
+    pub fn add(&mut self, identity: &impl Key, label: T) {
+        self.offer(
+            self.hash(identity),
+            || label,
+            |held, new| *held = new.min(*held),
+        );
+    }
+
+    /// Adds another sample. The larger folds to the smaller.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Mismatch`] if the seeds differ, or if neither number of slots divides the other.
+    pub fn merge(&mut self, other: &Self) -> Result<(), Error> {
+        if self.hasher != other.hasher {
+            return Err(Error::Mismatch("seeds"));
+        }
+        self.join(other, |held, new| *held = new.min(*held))
+    }
+
+    /// The number of distinct items whose labels `matches` picks, with a 99% interval.
+    pub fn count(&self, matches: impl Fn(&T) -> bool) -> Estimate {
+        self.sums(|&label| (label, 1), 1).estimate(matches)
+    }
+
+    /// The `n` labels with most distinct items, largest first.
+    pub fn top(&self, n: usize) -> Vec<(T, Estimate)> {
+        self.sums(|&label| (label, 1), 1).top(n)
+    }
+}
+
+impl<T: Copy + Default> Aroma<T> {
+    pub(crate) const SLOT_SIZE: usize = size_of::<u32>() + size_of::<T>();
+
+    pub(crate) fn with_slots(slots: usize, seed: u64) -> Result<Self, Error> {
+        Ok(Self {
+            ranks: prefault::table(slots, EMPTY)?,
+            items: prefault::table(slots, T::default())?,
+            hasher: KeyHasher::new(seed),
+        })
+    }
+
+    /// The number of distinct items, with a 99% interval.
+    pub fn distinct(&self) -> Estimate {
+        self.sums(|_| ((), 1), 1).estimate(|()| true)
+    }
+
+    pub(crate) fn slots(&self) -> usize {
+        self.ranks.len()
+    }
+
+    pub(crate) fn memory(&self) -> usize {
+        self.slots() * Self::SLOT_SIZE
+    }
+
+    #[inline(always)]
+    pub(crate) fn hash(&self, identity: &impl Key) -> u64 {
+        self.hasher.scatter(identity)
+    }
+
+    /// Starts loading the slot of `hash`.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, hash: u64) {
+        crate::sketch::tables::prefetch(self.ranks.as_ptr().wrapping_add(self.slot(hash)));
+    }
+
+    #[inline(always)]
+    fn slot(&self, hash: u64) -> usize {
+        (((hash >> 32) * self.slots() as u64) >> 32) as usize
+    }
+
+    /// `tie` joins two items of one rank, which are nearly always one item. Whatever their order,
+    /// it must give the same.
+    #[inline(always)]
+    pub(crate) fn offer(
+        &mut self,
+        hash: u64,
+        item: impl FnOnce() -> T,
+        tie: impl FnOnce(&mut T, T),
+    ) {
+        self.put(self.slot(hash), hash as u32, item, tie);
+    }
+
+    #[inline(always)]
+    pub(crate) fn put(
+        &mut self,
+        slot: usize,
+        rank: u32,
+        item: impl FnOnce() -> T,
+        tie: impl FnOnce(&mut T, T),
+    ) {
+        let rank = rank.min(EMPTY - 1);
+        match rank.cmp(&self.ranks[slot]) {
+            Ordering::Greater => {}
+            Ordering::Equal => tie(&mut self.items[slot], item()),
+            Ordering::Less => (self.ranks[slot], self.items[slot]) = (rank, item()),
+        }
+    }
+
+    /// [`Self::merge`], whatever the seeds.
+    pub(crate) fn join(&mut self, other: &Self, tie: impl Fn(&mut T, T)) -> Result<(), Error> {
+        let fewer = self.slots().min(other.slots());
+        if !self.slots().is_multiple_of(fewer) || !other.slots().is_multiple_of(fewer) {
+            return Err(Error::Mismatch("sizes"));
+        }
+        self.fold_to(fewer, &tie);
+        for (slot, rank, item) in other.held() {
+            self.put(slot / (other.slots() / fewer), rank, || *item, &tie);
+        }
+        Ok(())
+    }
+
+    /// Joins neighbouring slots, as if there had been `slots` from the start. That must divide
+    /// their number.
+    pub(crate) fn fold_to(&mut self, slots: usize, tie: impl Fn(&mut T, T)) {
+        if slots < self.slots() {
+            let mut folded = Self {
+                ranks: vec![EMPTY; slots].into(),
+                items: vec![T::default(); slots].into(),
+                hasher: self.hasher,
+            };
+            for (slot, rank, item) in self.held() {
+                folded.put(slot / (self.slots() / slots), rank, || *item, &tie);
+            }
+            *self = folded;
+        }
+    }
+
+    /// Each used slot, with its rank and item.
+    pub(crate) fn held(&self) -> impl Iterator<Item = (usize, u32, &T)> + Clone {
+        let all = (0..).zip(self.ranks.iter().zip(&self.items));
+        all.filter_map(|(slot, (&rank, item))| (rank != EMPTY).then_some((slot, rank, item)))
+    }
+
+    /// The chance that an item is in the sample.
+    pub(crate) fn chance(&self) -> f64 {
+        let ranks: u64 = self.ranks.iter().map(|&rank| u64::from(rank) + 1).sum();
+        ranks as f64 / ((self.slots() as u64) << 32) as f64
+    }
+
+    /// Sums the weights that `describe` gives, of which none that was missed is above `heaviest`.
+    pub(crate) fn sums<K: Key>(&self, describe: impl Fn(&T) -> (K, u64), heaviest: u64) -> Sums<K> {
+        let chance = self.chance();
+        let sum = |weight| SampledSum::exact(weight).kept_with(chance);
+        let rows = self.held().map(|(.., item)| describe(item));
+        Sums::new(
+            rows.map(|(key, weight)| (key, sum(weight))),
+            SampledSum {
+                seen: 0.0,
+                ..sum(heaviest)
+            },
+        )
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.ranks.fill(EMPTY);
+    }
+}
+
+/// The entropy of flows' shares of packets, from a sample of each.
+///
+/// It is log N less the mean, over packets, of the logarithm of their flow's size. Packets give that
+/// for the flows that have several in their sample, and the flow sample for the rest.
+pub(crate) fn entropy_of_samples(
+    (sampled_packets, packet_chance): (&[f64], f64),
+    (flow_sizes, flow_chance): (&[u64], f64),
+) -> Estimate<f64> {
+    /// A flow's size is well enough known from this many packets.
+    const ENOUGH: f64 = 8.0;
+    /// The most that logarithms of rough sizes are off on average.
+    const BIAS: f64 = 0.05;
+
+    let count: f64 = sampled_packets.iter().sum();
+    if count == 0.0 {
+        return Estimate::default();
+    }
+    let (packets, missing) = (count / packet_chance, 1.0 - packet_chance);
+    let enough = (ENOUGH * missing).round();
+    let (mut mean, mut squares) = (0.0, 0.0);
+    for &seen in sampled_packets.iter().filter(|&&seen| seen > enough) {
+        // The last term makes up for the logarithm of a Poisson count being too small on average.
+        let bits = (1.0 + (seen - 1.0 + missing / 2.0) / packet_chance).log2();
+        mean += seen / count * bits;
+        squares += seen / count * (bits + 1.0 / LN_2).powi(2);
+    }
+    let mut variance = squares * missing / count;
+    for size in flow_sizes.iter().map(|&size| size as f64) {
+        // The chance that too few of a packet's fellows were sampled.
+        let mut term = missing.powf(size - 1.0);
+        let mut too_few = 0.0;
+        for fellows in (0..enough as u32).map(f64::from) {
+            too_few += term;
+            term *= (size - 1.0 - fellows).max(0.0) / (fellows + 1.0) * packet_chance / missing;
+        }
+        let bits = too_few * size * size.log2() / flow_chance / packets;
+        mean += bits;
+        variance += bits * bits * (1.0 - flow_chance)
+            + too_few * size * size.log2().powi(2) * missing / (flow_chance * packets * count);
+    }
+    let margin = DEVIATIONS * variance.sqrt() + BIAS * missing.sqrt();
+    let bits = Estimate {
+        estimate: 0.0,
+        lower: -margin,
+        upper: margin,
+    };
+    bits.map(|offset| (packets.log2() - mean + offset).max(0.0))
+}

@@ -1,0 +1,381 @@
+//! `--sketch aroma`: AROMA samples of packets, of flows, and of the pairs that `--distinct` names.
+
+use std::collections::BTreeMap;
+
+use super::traits::same_kind;
+use super::{Input, Kind, Packet, Recorder, Sampled, Section, Setup, Unnamed};
+use crate::packet::{FlowKey, KeyMask};
+use crate::sketch::sample::{PacketCount, Sums, entropy_of_samples};
+use crate::sketch::{
+    Aroma, Compression, Distribution, Diversity, Error, LEAST_MEMORY, MOST_MEMORY, Measures,
+    Traffic,
+};
+use crate::snapshot::wire::{Sink, Size, Source};
+use crate::snapshot::{Counts, FormatError, Measure};
+
+pub(super) const KIND: Kind = Kind {
+    name: "aroma",
+    about: "AROMA: spreaders, and every other query with a packet that several hosts saw counted once",
+    tag: *b"arom",
+    default_memory: 8 << 20,
+    least_memory: LEAST_MEMORY,
+    input: Input::EveryPacket,
+    record: |setup| Ok(Box::new(Sampling::new(setup)?)),
+    decode: |source| Ok(Box::new(decode(source)?)),
+};
+
+/// The packets whose cache misses overlap.
+const BATCH: usize = 32;
+const MOST_SLOTS_BITS: u32 = (MOST_MEMORY / 64).ilog2();
+
+/// What a slot holds.
+trait Item: Copy + Default {
+    fn key(&self) -> FlowKey;
+
+    /// Joins an item of the same rank. That is the same packet or flow, nearly always.
+    fn join(&mut self, other: Self);
+
+    fn encode(&self, out: &mut impl Sink);
+
+    fn decode(source: &mut Source<'_>) -> Result<Self, FormatError>;
+}
+
+/// A pair.
+impl Item for FlowKey {
+    fn key(&self) -> FlowKey {
+        *self
+    }
+
+    fn join(&mut self, other: Self) {
+        *self = other.min(*self);
+    }
+
+    fn encode(&self, out: &mut impl Sink) {
+        out.key(self);
+    }
+
+    fn decode(source: &mut Source<'_>) -> Result<Self, FormatError> {
+        source.key()
+    }
+}
+
+/// A packet's flow and length.
+impl Item for (FlowKey, u32) {
+    fn key(&self) -> FlowKey {
+        self.0
+    }
+
+    fn join(&mut self, other: Self) {
+        *self = other.min(*self);
+    }
+
+    fn encode(&self, out: &mut impl Sink) {
+        out.key(&self.0);
+        out.number(self.1.into());
+    }
+
+    fn decode(source: &mut Source<'_>) -> Result<Self, FormatError> {
+        Ok((source.key()?, source.up_to(u32::MAX as usize)? as u32))
+    }
+}
+
+/// A flow holds its slot from its first packet on, or not at all, so its count is of all of them.
+impl Item for (FlowKey, PacketCount) {
+    fn key(&self) -> FlowKey {
+        self.0
+    }
+
+    #[inline]
+    fn join(&mut self, other: Self) {
+        if other.0 == self.0 {
+            other.1.codes().for_each(|code| self.1.insert(code));
+        } else if other.0 < self.0 {
+            *self = other;
+        }
+    }
+
+    fn encode(&self, out: &mut impl Sink) {
+        out.key(&self.0);
+        out.number(self.1.codes().count() as u64);
+        (self.1.codes()).for_each(|code| out.bytes(&code.to_le_bytes()));
+    }
+
+    fn decode(source: &mut Source<'_>) -> Result<Self, FormatError> {
+        let mut flow = (source.key()?, PacketCount::default());
+        for _ in 0..source.up_to(PacketCount::KEPT)? {
+            flow.1.insert(u16::from_le_bytes(source.array()?));
+        }
+        Ok(flow)
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct AromaSamples {
+    offered: Traffic,
+    packets: Aroma<(FlowKey, u32)>,
+    flows: Aroma<(FlowKey, PacketCount)>,
+    /// With `--distinct`: its fields, and a sample that is keyed by those and the key's together.
+    pairs: Option<(KeyMask, Aroma<FlowKey>)>,
+}
+
+struct Sampling {
+    mask: KeyMask,
+    samples: AromaSamples,
+}
+
+impl Sampling {
+    /// Slots come in powers of two, so that any two monitors merge. Packets get twice as many.
+    fn new(setup: &Setup) -> Result<Self, Error> {
+        let for_each = 2 * Aroma::<(FlowKey, u32)>::SLOT_SIZE
+            + Aroma::<(FlowKey, PacketCount)>::SLOT_SIZE
+            + setup.distinct.map_or(0, |_| Aroma::<FlowKey>::SLOT_SIZE);
+        let (slots, seed) = (1 << (setup.memory / for_each).ilog2(), setup.seed);
+        let pairs = |distinct| Ok((distinct, Aroma::with_slots(slots, seed)?));
+        let samples = AromaSamples {
+            offered: Traffic::default(),
+            packets: Aroma::with_slots(2 * slots, seed)?,
+            flows: Aroma::with_slots(slots, seed)?,
+            pairs: setup.distinct.map(pairs).transpose()?,
+        };
+        Ok(Self {
+            mask: setup.key,
+            samples,
+        })
+    }
+}
+
+/// Offers the item of each packet, once all their slots have started to load.
+#[inline(always)]
+fn offer<T: Item, I: crate::sketch::Key>(
+    sample: &mut Aroma<T>,
+    packets: &[Packet],
+    identity: impl Fn(&Packet) -> I,
+    item: impl Fn(&Packet) -> T,
+) {
+    let mut hashes = [0; BATCH];
+    for (packet, hash) in packets.iter().zip(&mut hashes) {
+        *hash = sample.hash(&identity(packet));
+        sample.prefetch(*hash);
+    }
+    for (packet, hash) in packets.iter().zip(hashes) {
+        sample.offer(hash, || item(packet), T::join);
+    }
+}
+
+impl Recorder for Sampling {
+    fn insert_packets(&mut self, packets: &[Packet]) {
+        let (samples, mask) = (&mut self.samples, self.mask);
+        let flow = |packet: &Packet| mask.apply(packet.key);
+        for packets in packets.chunks(BATCH) {
+            samples.offered = (packets.iter()).fold(samples.offered, |sum, it| {
+                sum.plus(Traffic::frame(it.mark.length))
+            });
+            offer(
+                &mut samples.packets,
+                packets,
+                |it| it.mark.identity,
+                |it| (flow(it), it.mark.length),
+            );
+            offer(&mut samples.flows, packets, flow, |it| {
+                (flow(it), PacketCount::of(it.mark.identity))
+            });
+            if let Some((distinct, pairs)) = &mut samples.pairs {
+                let both = mask.union(distinct);
+                offer(
+                    pairs,
+                    packets,
+                    |it| both.apply(it.key),
+                    |it| both.apply(it.key),
+                );
+            }
+        }
+    }
+
+    fn drain(&mut self, _: &mut Counts) -> Box<dyn Section> {
+        let (copy, samples) = (self.samples.clone(), &mut self.samples);
+        samples.offered = Traffic::default();
+        samples.packets.clear();
+        samples.flows.clear();
+        samples.pairs.iter_mut().for_each(|pairs| pairs.1.clear());
+        Box::new(copy)
+    }
+
+    fn memory(&self) -> usize {
+        let AromaSamples {
+            packets,
+            flows,
+            pairs,
+            ..
+        } = &self.samples;
+        packets.memory() + flows.memory() + pairs.as_ref().map_or(0, |pairs| pairs.1.memory())
+    }
+}
+
+impl AromaSamples {
+    /// The monitor's `--distinct`.
+    pub fn distinct(&self) -> Option<KeyMask> {
+        Some(self.pairs.as_ref()?.0)
+    }
+
+    /// 1 for each distinct key under `wanted`, if a monitor whose key is `kept` sampled just those.
+    pub fn distinct_keys(&self, kept: &KeyMask, wanted: &KeyMask) -> Option<Sums<FlowKey>> {
+        match &self.pairs {
+            Some((distinct, pairs)) if kept.union(distinct) == *wanted => {
+                Some(pairs.sums(|&pair| (pair, 1), 1))
+            }
+            _ => (kept == wanted).then(|| self.flows.sums(|flow| (flow.0, 1), 1)),
+        }
+    }
+
+    fn write(&self, out: &mut impl Sink) {
+        out.traffic(self.offered);
+        encode_sample(&self.packets, out);
+        encode_sample(&self.flows, out);
+        if let Some((distinct, pairs)) = &self.pairs {
+            let text = distinct.to_string();
+            out.number(text.len() as u64);
+            out.bytes(text.as_bytes());
+            encode_sample(pairs, out);
+        }
+    }
+}
+
+impl Section for AromaSamples {
+    fn duplicate(&self) -> Box<dyn Section> {
+        Box::new(self.clone())
+    }
+
+    fn add(&mut self, other: &dyn Section) -> Result<Unnamed, Error> {
+        let other: &Self = same_kind(other)?;
+        self.offered = self.offered.plus(other.offered);
+        self.packets.join(&other.packets, Item::join)?;
+        self.flows.join(&other.flows, Item::join)?;
+        match (&mut self.pairs, &other.pairs) {
+            (Some(ours), Some(theirs)) if ours.0 == theirs.0 => {
+                ours.1.join(&theirs.1, Item::join)?
+            }
+            _ => self.pairs = None,
+        }
+        Ok(Unnamed::new())
+    }
+
+    fn encode(&self, out: &mut Vec<u8>) {
+        self.write(out);
+    }
+
+    fn size(&self) -> usize {
+        Size::of(|size| self.write(size))
+    }
+
+    fn shrink(&mut self, budget: usize, _: Compression) -> Unnamed {
+        let mut sizes = vec![sample_size(&self.packets), sample_size(&self.flows)];
+        sizes.extend(self.pairs.as_ref().map(|pairs| sample_size(&pairs.1)));
+        let rest = self.size() - sizes.iter().sum::<usize>();
+        let each = super::fair_share(sizes, budget.saturating_sub(rest));
+        shrink_sample(&mut self.packets, each);
+        shrink_sample(&mut self.flows, each);
+        (self.pairs.iter_mut()).for_each(|pairs| shrink_sample(&mut pairs.1, each));
+        Unnamed::new()
+    }
+
+    fn sampled(&self, by: Measure, counts: &Counts) -> Option<Sampled> {
+        let describe = |&(key, length): &(FlowKey, u32)| (key, by.of(Traffic::frame(length)));
+        Some(Sampled {
+            sums: self.packets.sums(describe, by.of(counts.heaviest_marked())),
+            offered: by.of(self.offered),
+        })
+    }
+
+    fn sampled_census(&self, matches: &dyn Fn(&FlowKey) -> bool) -> Option<Distribution> {
+        let flows = self.flows.held().filter(|(.., flow)| matches(&flow.0));
+        let flow_sizes: Vec<u64> = flows.map(|(.., flow)| flow.1.estimate().max(1)).collect();
+        let packets = self.packets.sums(|packet| (packet.0, 1), 1).rows;
+        let packets: Vec<f64> = (packets
+            .iter()
+            .filter(|row| matches(&row.0))
+            .map(|row| row.1.seen))
+        .collect();
+        let (chance, mut sizes) = (self.flows.chance(), BTreeMap::new());
+        (flow_sizes.iter()).for_each(|&size| *sizes.entry(size).or_default() += chance.recip());
+        let diversity = Diversity {
+            distinct: self.flows.sums(|flow| (flow.0, 1), 1).estimate(matches),
+            entropy_bits: entropy_of_samples(
+                (&packets, self.packets.chance()),
+                (&flow_sizes, chance),
+            ),
+            certain: self.offered.is_zero(),
+            saturated: false,
+        };
+        Some(Distribution {
+            sizes,
+            diversity,
+            only_counted: false,
+        })
+    }
+
+    fn keys(&self) -> Box<dyn Iterator<Item = FlowKey> + '_> {
+        let pairs = self.pairs.iter().flat_map(|pairs| keys(&pairs.1));
+        Box::new(keys(&self.packets).chain(keys(&self.flows)).chain(pairs))
+    }
+}
+
+fn keys<T: Item>(sample: &Aroma<T>) -> impl Iterator<Item = FlowKey> {
+    sample.held().map(|(.., item)| item.key())
+}
+
+fn shrink_sample<T: Item>(sample: &mut Aroma<T>, budget: usize) {
+    while sample.slots() > 1 && sample_size(sample) > budget {
+        sample.fold_to(sample.slots() / 2, T::join);
+    }
+}
+
+fn sample_size<T: Item>(sample: &Aroma<T>) -> usize {
+    Size::of(|size| encode_sample(sample, size))
+}
+
+fn encode_sample<T: Item>(sample: &Aroma<T>, out: &mut impl Sink) {
+    out.number(sample.slots().ilog2().into());
+    out.number(sample.held().count() as u64);
+    let mut next = 0;
+    for (slot, rank, item) in sample.held() {
+        out.number((slot - std::mem::replace(&mut next, slot + 1)) as u64);
+        out.bytes(&rank.to_le_bytes());
+        item.encode(out);
+    }
+}
+
+fn decode_sample<T: Item>(source: &mut Source<'_>) -> Result<Aroma<T>, FormatError> {
+    let slots = 1 << source.up_to(MOST_SLOTS_BITS as usize)?;
+    // A stored sample takes no more items, so it needs no seed.
+    let mut sample = Aroma::with_slots(slots, 0).map_err(std::io::Error::other)?;
+    let mut next = 0;
+    for _ in 0..source.up_to(slots)? {
+        let slot = Some(next + source.up_to(slots)?).filter(|&slot| slot < slots);
+        let slot = slot.ok_or(FormatError::Damaged("its sample is not valid"))?;
+        let (rank, item) = (u32::from_le_bytes(source.array()?), T::decode(source)?);
+        sample.put(slot, rank, || item, T::join);
+        next = slot + 1;
+    }
+    Ok(sample)
+}
+
+fn decode(source: &mut Source<'_>) -> Result<AromaSamples, FormatError> {
+    let (offered, packets, flows) = (
+        source.traffic()?,
+        decode_sample(source)?,
+        decode_sample(source)?,
+    );
+    let mut samples = AromaSamples {
+        offered,
+        packets,
+        flows,
+        pairs: None,
+    };
+    if !source.0.is_empty() {
+        let length = source.up_to(source.0.len())?;
+        let distinct = String::from_utf8_lossy(source.bytes(length)?).parse();
+        let distinct = distinct.map_err(|_| FormatError::Damaged("its --distinct is not valid"))?;
+        samples.pairs = Some((distinct, decode_sample(source)?));
+    }
+    Ok(samples)
+}
