@@ -1,8 +1,8 @@
 //! q-MAX against a binary heap, on random values. `--all` adds a smaller and a larger q.
 
-use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 
+use lab::HeapItem;
 use lab::paired::{race, seconds};
 use ovs_sketch::sketch::{AmortizedQMax, QMax};
 use rand::RngExt;
@@ -11,47 +11,8 @@ const VALUES: usize = 150_000_000;
 const GAMMA: f64 = 1.0;
 const ROUNDS: usize = 5;
 
-/// An item that sorts in reverse, which puts the smallest value on top of a `BinaryHeap`.
-struct HeapItem {
-    id: u64,
-    value: f64,
-}
-
-impl Ord for HeapItem {
-    fn cmp(&self, other: &Self) -> Ordering {
-        other.value.total_cmp(&self.value)
-    }
-}
-
-impl PartialOrd for HeapItem {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-
-    // The heap sifts with these three, and one float comparison is faster than `total_cmp`.
-    fn le(&self, other: &Self) -> bool {
-        other.value <= self.value
-    }
-
-    fn lt(&self, other: &Self) -> bool {
-        other.value < self.value
-    }
-
-    fn ge(&self, other: &Self) -> bool {
-        other.value >= self.value
-    }
-}
-
-impl PartialEq for HeapItem {
-    fn eq(&self, other: &Self) -> bool {
-        self.cmp(other).is_eq()
-    }
-}
-
-impl Eq for HeapItem {}
-
 /// Leaves the `q` largest values in `heap`, with their positions as ids.
-fn fill_heap(heap: &mut BinaryHeap<HeapItem>, q: usize, values: &[f64]) {
+fn fill_heap(heap: &mut BinaryHeap<HeapItem<u64>>, q: usize, values: &[f64]) {
     let (first, rest) = values.split_at(q);
     heap.extend((0..).zip(first).map(|(id, &value)| HeapItem { id, value }));
     for (id, &value) in (q as u64..).zip(rest) {

@@ -3,6 +3,7 @@
 //! Nothing here depends on ovs-sketch, so its exact counts are an independent oracle.
 
 mod flow;
+mod heap;
 pub mod paired;
 pub mod pcap;
 pub mod switch;
@@ -10,6 +11,7 @@ pub mod truth;
 pub mod workload;
 
 pub use flow::Flow;
+pub use heap::HeapItem;
 pub use switch::Switch;
 pub use truth::Truth;
 pub use workload::Workload;

@@ -84,7 +84,9 @@ impl Sketches {
     }
 
     pub fn insert_packets(&mut self, packets: &[Packet]) {
-        (self.unsampled.iter_mut()).for_each(|(_, recorder)| recorder.insert_packets(packets));
+        for (_, recorder) in self.unsampled.iter_mut().filter(|it| it.0.counts_once()) {
+            recorder.insert_packets(packets);
+        }
     }
 
     pub fn insert_at(&mut self, time_ns: u64, traffic: Traffic) {
@@ -95,7 +97,7 @@ impl Sketches {
     /// Counts the keys, and may overwrite them.
     #[inline(always)]
     pub fn insert(&mut self, keys: &mut [FlowKey], weights: &mut [Traffic], counts: &mut Counts) {
-        for (_, recorder) in &mut self.unsampled {
+        for (_, recorder) in self.unsampled.iter_mut().filter(|it| !it.0.counts_once()) {
             recorder.insert(keys, weights);
         }
         let mut kept = keys.len();

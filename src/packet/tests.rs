@@ -294,7 +294,7 @@ fn a_mark_changes_with_just_the_bytes_that_no_hop_changes() {
     assert_eq!(
         mark(&flow4().frame(120), false),
         Mark {
-            identity: 0,
+            identity: 15_161_444_641_247_495_339,
             length: 120
         }
     );

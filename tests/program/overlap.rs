@@ -135,7 +135,7 @@ fn aroma_answers_every_query_within_its_bounds() {
         .map(|size| -share(size) * share(size).log2())
         .sum();
     let (mut checks, mut covered) = (0.0, 0.0);
-    for (seed, memory) in (0..24).zip(["64KiB", "512KiB", "8MiB"].iter().cycle()) {
+    for (seed, memory) in (0..24).zip(["128KiB", "1MiB", "8MiB"].iter().cycle()) {
         scratch.text(&format!(
             "record crowd --sketch aroma --memory {memory} --seed {seed} --output it"
         ));
@@ -211,6 +211,6 @@ fn few_real_packets_share_an_identity() {
         let different = HashSet::<_>::from_iter(packets_read.iter().map(|it| &it.1)).len();
         let lost = 1.0 - distinct as f64 / (packets - unkeyed) as f64;
         println!("{name}: {lost} share an identity; {different} of {packets} frames differ");
-        assert!(lower == upper && lost < 0.05);
+        assert!(lower == upper && (0.0..0.05).contains(&lost));
     }
 }

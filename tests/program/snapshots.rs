@@ -168,7 +168,6 @@ fn a_cut_file_gives_its_whole_snapshots_and_a_damaged_one_an_error() {
 fn the_sections_of_the_samples_are_read() {
     let (scratch, workload) = (Scratch::new(), Workload::zipf(15_000, 2000, 7));
     scratch.frames("today.pcap", workload.numbered());
-    std::fs::copy(scratch.path("today.pcap"), "/tmp/fx.pcap").unwrap();
     fs::write(
         scratch.path("old"),
         include_bytes!("../fixtures/samples.sketch"),

@@ -1,6 +1,7 @@
 //! Tests against a real, patched OVS-DPDK. Run `scripts/build-ovs` first, as `scripts/test` does.
 
 mod adapting;
+mod afterwards;
 mod commands;
 mod counting;
 mod replayable;

@@ -15,7 +15,7 @@ fn send_in_batches(lane: &mut User<LiveShard>, frames: &[Vec<u8>], batch: usize)
 
 #[test]
 fn the_heavy_part_grows_with_the_elephants_and_shrinks_after_them() {
-    let (mut roster, mut lane) = started("--heavy-part adaptive --memory 256KiB");
+    let (mut roster, mut lane) = started("--heavy-part adaptive --memory 256KiB --sketch elastic");
     let _idle = roster.add_lane(Thread::Main);
     let mut elephants = Workload::zipf(0, 1000, 1);
     elephants.packets = (0..30_000).map(|packet| packet % 1000).collect();

@@ -13,7 +13,7 @@
 use super::{Keyed, Ranking, RisingQMax};
 use crate::sketch::{Error, Key, require};
 
-/// An LRFU cache. `examples/lrfu.rs` compares its settings.
+/// An LRFU cache.
 ///
 /// ```
 /// use ovs_sketch::sketch::Lrfu;

@@ -237,14 +237,15 @@ pub(crate) fn entropy_of_samples(
     }
     let (packets, missing) = (count / packet_chance, 1.0 - packet_chance);
     let enough = (ENOUGH * missing).round();
-    let (mut mean, mut squares) = (0.0, 0.0);
+    let (mut mean, mut influence, mut squares) = (0.0, 0.0, 0.0);
     for &seen in sampled_packets.iter().filter(|&&seen| seen > enough) {
         // The last term makes up for the logarithm of a Poisson count being too small on average.
         let bits = (1.0 + (seen - 1.0 + missing / 2.0) / packet_chance).log2();
         mean += seen / count * bits;
+        influence += seen / count * (bits + 1.0 / LN_2);
         squares += seen / count * (bits + 1.0 / LN_2).powi(2);
     }
-    let mut variance = squares * missing / count;
+    let mut variance = (squares - influence * influence).max(0.0) * missing / count;
     for size in flow_sizes.iter().map(|&size| size as f64) {
         // The chance that too few of a packet's fellows were sampled.
         let mut term = missing.powf(size - 1.0);
