@@ -226,9 +226,10 @@ pub(crate) fn entropy_of_samples(
     (sampled_packets, packet_chance): (&[f64], f64),
     (flow_sizes, flow_chance): (&[u64], f64),
 ) -> Estimate<f64> {
-    /// A flow's size is well enough known from this many packets.
-    const ENOUGH: f64 = 8.0;
-    /// The most that logarithms of rough sizes are off on average.
+    /// A packet tells its flow's size if this many of its fellows were sampled too. More would leave
+    /// mid-sized flows to the flow sample, where each is rare and weighs much.
+    const ENOUGH: f64 = 2.0;
+    /// The most that the logarithms of the flow sample's rough sizes are off on average.
     const BIAS: f64 = 0.05;
 
     let count: f64 = sampled_packets.iter().sum();
@@ -238,9 +239,11 @@ pub(crate) fn entropy_of_samples(
     let (packets, missing) = (count / packet_chance, 1.0 - packet_chance);
     let enough = (ENOUGH * missing).round();
     let (mut mean, mut influence, mut squares) = (0.0, 0.0, 0.0);
+    let mut bias = BIAS * missing.sqrt();
     for &seen in sampled_packets.iter().filter(|&&seen| seen > enough) {
-        // The last term makes up for the logarithm of a Poisson count being too small on average.
-        let bits = (1.0 + (seen - 1.0 + missing / 2.0) / packet_chance).log2();
+        let bits = (1.0 + (seen - 1.0) / packet_chance).log2();
+        // So few packets may be off by one, on average, in either direction.
+        bias += missing / count / LN_2;
         mean += seen / count * bits;
         influence += seen / count * (bits + 1.0 / LN_2);
         squares += seen / count * (bits + 1.0 / LN_2).powi(2);
@@ -259,7 +262,7 @@ pub(crate) fn entropy_of_samples(
         variance += bits * bits * (1.0 - flow_chance)
             + too_few * size * size.log2().powi(2) * missing / (flow_chance * packets * count);
     }
-    let margin = DEVIATIONS * variance.sqrt() + BIAS * missing.sqrt();
+    let margin = DEVIATIONS * variance.sqrt() + bias;
     let bits = Estimate {
         estimate: 0.0,
         lower: -margin,
