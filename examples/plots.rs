@@ -7,7 +7,13 @@ use plotters::prelude::*;
 use serde_json::Value;
 
 /// A file's name, its title, the report's list, and the score.
-const PLOTS: [[&str; 4]; 6] = [
+const PLOTS: [[&str; 4]; 7] = [
+    [
+        "coarser",
+        "Error by a key chosen afterwards",
+        "monitors",
+        "coarser_error",
+    ],
     [
         "flow",
         "Mean error over all flows, 4-byte keys",

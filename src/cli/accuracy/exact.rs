@@ -1,5 +1,6 @@
 //! The true answers, from a count for every flow.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
@@ -17,6 +18,11 @@ use crate::snapshot::kinds::prefix_lengths;
 pub(super) const HEAVY: f64 = 0.0002;
 pub(super) const CHANGED: f64 = 0.0005;
 pub(super) const NETWORK: f64 = 0.01;
+/// The key that `top` is asked for afterwards, and how many of its rows and of `spreaders`' count.
+pub(super) const COARSER: &str = "dst/8";
+pub(super) const LEADERS: usize = 10;
+/// A source with fewer destinations is no spreader.
+const FEWEST_PEERS: u64 = 10;
 
 /// Sizes by the JSON of their keys.
 pub(super) type Sizes = HashMap<String, u64>;
@@ -32,6 +38,9 @@ pub(super) struct Exact {
     /// How many flows have each number of packets.
     pub sizes: BTreeMap<u64, u64>,
     pub networks: BTreeSet<String>,
+    /// The largest networks of a coarser key, and the sources with most destinations.
+    pub coarser: Vec<(String, u64)>,
+    pub widest: Vec<(String, u64)>,
 }
 
 impl Exact {
@@ -55,6 +64,10 @@ impl Exact {
             .collect();
         let flows = trace.flows.iter().copied().zip(sizes.iter().copied());
         let flows: Vec<_> = flows.filter(|flow| flow.1 > 0).collect();
+        let both = KeyMask::of(Field::Src).union(&KeyMask::of(Field::Dst));
+        let pairs: BTreeSet<_> = flows.iter().map(|flow| both.apply(flow.0)).collect();
+        let mut widest = largest(pairs.into_iter().map(|pair| (pair, 1)), "src");
+        widest.retain(|source| source.1 >= FEWEST_PEERS);
         let mut exact = Self {
             by,
             named: flows.iter().map(|(key, size)| (name(key), *size)).collect(),
@@ -63,6 +76,8 @@ impl Exact {
             entropy_bits: 0.0,
             sizes: BTreeMap::new(),
             networks: networks(&flows, mask),
+            coarser: largest(flows.iter().copied(), COARSER),
+            widest,
             flows,
         };
         for packets in count(trace, &trace.whole, Measure::Packets)
@@ -88,6 +103,18 @@ pub(super) fn count(trace: &Trace, packets: &Range<usize>, by: Measure) -> Vec<u
 
 pub(super) fn least(total: u64, share: f64) -> u64 {
     ((total as f64 * share).ceil() as u64).max(1)
+}
+
+/// The largest sums of `flows` by `key`.
+fn largest(flows: impl Iterator<Item = (FlowKey, u64)>, key: &str) -> Vec<(String, u64)> {
+    let mask: KeyMask = key.parse().unwrap_or_default();
+    let mut sums: HashMap<FlowKey, u64> = HashMap::default();
+    flows.for_each(|(flow, size)| *sums.entry(mask.apply(flow)).or_default() += size);
+    let mut sums = Vec::from_iter(sums);
+    sums.sort_unstable_by_key(|&(key, sum)| (Reverse(sum), key));
+    let named =
+        |&(key, sum): &(FlowKey, u64)| (json(NamedKey::new(&key, &mask, &BTreeMap::new())), sum);
+    sums.iter().take(LEADERS).map(named).collect()
 }
 
 fn json(key: NamedKey) -> String {

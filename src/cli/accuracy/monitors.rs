@@ -1,16 +1,17 @@
 //! Scores a monitor's answers, as a program that reads their JSON would see them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use serde_json::Value;
 
-use super::exact::{CHANGED, Exact, HEAVY, NETWORK};
+use super::exact::{CHANGED, COARSER, Exact, HEAVY, NETWORK};
 use super::report::{Score, f1, mean, relative_error};
 use super::trace::Trace;
 use crate::monitor::{Options, Selection, Shard, size_text};
+use crate::packet::{Field, FlowKey, KeyMask};
 use crate::query::{Query, QueryArgs, Question};
-use crate::snapshot::kinds::{ELASTIC, Input, Kind, PRIORITY};
+use crate::snapshot::kinds::{AROMA, ELASTIC, Input, Kind, PRIORITY};
 use crate::snapshot::{Identity, Snapshot};
 
 /// The memory and the other options of each monitor to try.
@@ -53,18 +54,14 @@ pub(super) fn score(
         count(&trace.epochs[0])?
     };
     let after = count(&trace.epochs[1])?;
-    // A query that the monitor refuses has no score.
-    let ask = |name: &str, share: f64, snapshot, earlier| {
-        let args = &QueryArgs::all_above(share, exact.by);
-        let question = Question {
-            snapshot,
-            earlier,
-            selection: &Selection::default(),
-            args,
-        };
-        Some(serde_json::json!(
-            Query::named(name)?.answer(&question).ok()?
-        ))
+    let ask = |name, share, snapshot, earlier| {
+        answer(
+            name,
+            share,
+            exact,
+            (snapshot, earlier),
+            &Selection::default(),
+        )
     };
     let (top, summary) = (
         ask("top", HEAVY, &whole, None),
@@ -90,20 +87,15 @@ pub(super) fn score(
             truth,
         ))
     };
-    let flow_error = whole
-        .sketches
-        .iter()
-        .find_map(|it| it.contents.flows())
-        .and_then(|sizes| {
-            let (sizer, key) = (sizes.sizer(exact.by), options.scope.key);
-            mean((exact.flows.iter()).map(|(flow, size)| {
-                relative_error(sizer(&key.apply(*flow)).estimate as f64, *size as f64)
-            }))
-        });
+    let selection = Selection {
+        key: COARSER.parse().ok(),
+        ..Selection::default()
+    };
+    let coarser = answer("top", 0.0, exact, (&whole, None), &selection);
     Ok(Score {
         name: words,
         memory: options.memory,
-        flow_error,
+        flow_error: flow_error(&whole, exact),
         top_f1: listed(top.as_ref(), &exact.heavy),
         top_error: each_top_row(&|row, truth| relative_error(number(&row["estimate"]), truth)),
         top_covered: each_top_row(&|row, truth| {
@@ -122,7 +114,73 @@ pub(super) fn score(
             ask("prefixes", NETWORK, &whole, None).as_ref(),
             &exact.networks,
         ),
+        coarser_error: coarser.and_then(|answer| leaders_error(&answer, &exact.coarser)),
+        spreaders_error: spreaders_error(options, trace, exact),
     })
+}
+
+/// Every row of at least `share`. A query that the monitor refuses has no answer.
+fn answer(
+    name: &str,
+    share: f64,
+    exact: &Exact,
+    (snapshot, earlier): (&Snapshot, Option<&Snapshot>),
+    selection: &Selection,
+) -> Option<Value> {
+    let args = &QueryArgs::all_above(share, exact.by);
+    let question = Question {
+        snapshot,
+        earlier,
+        selection,
+        args,
+    };
+    Some(serde_json::json!(
+        Query::named(name)?.answer(&question).ok()?
+    ))
+}
+
+fn flow_error(snapshot: &Snapshot, exact: &Exact) -> Option<f64> {
+    let (header, sketch) = (&snapshot.header, &snapshot.sketches.first()?.contents);
+    let error = |size: &dyn Fn(&FlowKey) -> f64| {
+        mean((exact.flows.iter()).map(|(flow, truth)| {
+            relative_error(size(&header.scope.key.apply(*flow)), *truth as f64)
+        }))
+    };
+    if let Some(sizer) = sketch.flows().map(|sizes| sizes.sizer(exact.by)) {
+        return error(&|flow| sizer(flow).estimate as f64);
+    }
+    let sums = BTreeMap::from_iter(sketch.sampled(exact.by, &header.counts)?.sums.rows);
+    error(&|flow| sums.get(flow).map_or(0.0, |sum| sum.estimate()))
+}
+
+/// By a monitor like this one that is set up for the question.
+fn spreaders_error(options: &Options, trace: &Trace, exact: &Exact) -> Option<f64> {
+    let mut options = Some(options.clone())
+        .filter(|it| it.sketches.contains(&AROMA) && !exact.widest.is_empty())?;
+    (options.scope.key, options.distinct) =
+        (KeyMask::of(Field::Src), Some(KeyMask::of(Field::Dst)));
+    let snapshot = count(&options, trace, &trace.whole).ok()?;
+    leaders_error(
+        &answer(
+            "spreaders",
+            0.0,
+            exact,
+            (&snapshot, None),
+            &Selection::default(),
+        )?,
+        &exact.widest,
+    )
+}
+
+fn leaders_error(answer: &Value, leaders: &[(String, u64)]) -> Option<f64> {
+    let found: BTreeMap<_, _> = rows(answer)
+        .map(|row| (row["key"].to_string(), number(&row["estimate"])))
+        .collect();
+    mean(
+        (leaders.iter()).map(|(key, truth)| {
+            relative_error(found.get(key).copied().unwrap_or(0.0), *truth as f64)
+        }),
+    )
 }
 
 fn count(

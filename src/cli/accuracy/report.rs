@@ -5,7 +5,7 @@ use std::fmt::{self, Display, Formatter};
 
 use serde::Serialize;
 
-use super::exact::{CHANGED, Exact, HEAVY, NETWORK};
+use super::exact::{CHANGED, COARSER, Exact, HEAVY, LEADERS, NETWORK};
 use super::trace::Trace;
 use crate::monitor::size_text;
 use crate::query::{Align, Table, to_json};
@@ -25,10 +25,12 @@ pub(super) struct Score {
     pub entropy_error: Option<f64>,
     pub sizes_error: Option<f64>,
     pub prefixes_f1: Option<f64>,
+    pub coarser_error: Option<f64>,
+    pub spreaders_error: Option<f64>,
 }
 
 impl Score {
-    fn columns(&self) -> [(&'static str, Option<f64>); 9] {
+    fn columns(&self) -> [(&'static str, Option<f64>); 11] {
         [
             ("flow", self.flow_error),
             ("top f1", self.top_f1),
@@ -39,6 +41,8 @@ impl Score {
             ("entropy", self.entropy_error),
             ("sizes", self.sizes_error),
             ("prefixes f1", self.prefixes_f1),
+            ("coarser", self.coarser_error),
+            ("spreaders", self.spreaders_error),
         ]
     }
 }
@@ -85,7 +89,8 @@ impl Display for Report {
             f,
             "F1 scores are best at 1: top is flows of {heavy}% of the traffic, changers {changed}% of \
              the total\nchange, prefixes {network}%. COVERED is the share of top's rows whose bounds \
-             hold. The rest are\nrelative errors, best at 0; FLOW is the mean over all flows. \
+             hold. The rest are\nrelative errors, best at 0; FLOW is the mean over all flows, COARSER over the \
+             {LEADERS} largest by {COARSER},\nSPREADERS over the {LEADERS} sources with most destinations. \
              A dash: no answer."
         )
     }
