@@ -8,6 +8,7 @@ use std::ops::Range;
 use super::capture::{self, Packet};
 use crate::monitor::{Options, Shard};
 use crate::packet::{Field, port_id};
+use crate::sketch::KeyHasher;
 use crate::snapshot::{Identity, Snapshot};
 
 /// Packets may be out of order. One that is later than this many epochs starts another part.
@@ -16,7 +17,8 @@ const OPEN_EPOCHS: usize = 4;
 pub(super) struct Run<'a> {
     pub options: &'a Options,
     pub name: &'a str,
-    /// Which of the command's captures this is. With the seed, it decides the sampling.
+    /// Which of the command's captures this is. With the seed and its first packet, it decides the
+    /// sampling, so that runs which are merged later have made different choices.
     pub number: u64,
     /// Otherwise the whole capture is one epoch.
     pub in_epochs: bool,
@@ -30,7 +32,7 @@ pub(super) fn count(
 ) -> Result<Vec<String>, Box<dyn Error>> {
     let options = run.options;
     let mut counter = Counter {
-        shard: Shard::new(options, options.seed.value().wrapping_add(run.number))?,
+        shard: None,
         identity: Identity::new_run(run.name),
         epoch_ns: if run.in_epochs {
             options.epoch_ns()
@@ -45,7 +47,6 @@ pub(super) fn count(
     let uses_ports = options.scope.key.has(Field::Port) || options.scope.filter.uses(Field::Port);
     let warnings = capture::read(input, |packet: &Packet<'_>| {
         if let Some(time) = packet.time_ns {
-            counter.shard.set_time(time.max(1));
             let (first, last) = counter.times.get_or_insert((time, time));
             (*first, *last) = (time.min(*first), time.max(*last));
             if !counter
@@ -54,7 +55,7 @@ pub(super) fn count(
                 .is_some_and(|epoch| epoch.contains(&time))
             {
                 if counter.epoch.is_some() {
-                    counter.drain(OPEN_EPOCHS, &mut each)?;
+                    counter.drain(options, OPEN_EPOCHS, &mut each)?;
                 }
                 let start = time - time % counter.epoch_ns;
                 counter.epoch = Some(start..start.saturating_add(counter.epoch_ns));
@@ -65,18 +66,32 @@ pub(super) fn count(
         } else {
             0
         };
-        counter
-            .shard
-            .observe(&[(packet.bytes, packet.length)], packet.link, port);
-        counter.shard.adapt()?;
+        let shard = match &mut counter.shard {
+            Some(shard) => shard,
+            None => {
+                let first = [
+                    run.number,
+                    packet.time_ns.unwrap_or(0),
+                    crc32fast::hash(packet.bytes).into(),
+                ];
+                let randomness = KeyHasher::new(options.seed.value()).words(&first);
+                counter.shard.insert(Shard::new(options, randomness)?)
+            }
+        };
+        if let Some(time) = packet.time_ns {
+            shard.set_time(time.max(1));
+        }
+        shard.observe(&[(packet.bytes, packet.length)], packet.link, port);
+        shard.adapt()?;
         Ok::<(), Box<dyn Error>>(())
     })?;
-    counter.drain(0, &mut each)?;
+    counter.drain(options, 0, &mut each)?;
     Ok(warnings)
 }
 
 struct Counter {
-    shard: Shard,
+    /// Made with the first packet.
+    shard: Option<Shard>,
     identity: Identity,
     epoch_ns: u64,
     /// The epoch of the shard's packets, once one of them has had a time.
@@ -92,12 +107,16 @@ impl Counter {
     /// Empties the shard into its epoch, and passes on all epochs but the newest `keep`.
     fn drain(
         &mut self,
+        options: &Options,
         keep: usize,
         each: &mut impl FnMut(Snapshot) -> Result<(), String>,
     ) -> Result<(), Box<dyn Error>> {
         let epoch = self.epoch.take().unwrap_or_default();
         self.identity.epoch = epoch.start / self.epoch_ns;
-        let mut part = self.shard.drain(&self.identity);
+        let mut part = match &mut self.shard {
+            Some(shard) => shard.drain(&self.identity),
+            None => Shard::new(options, 0)?.drain(&self.identity),
+        };
         (part.header.start_ns, part.header.end_ns) = (epoch.start, epoch.end);
         self.identity.part += 1;
         let mut sum = self.open.remove(&self.identity.epoch);

@@ -5,13 +5,14 @@ use std::collections::BTreeMap;
 use super::epochs::LastTwo;
 use crate::monitor::{MonitorArgs, Selection};
 use crate::query::{Answer, Query, QueryArgs, Question};
-use crate::snapshot::{Fading, Seed, Snapshot};
+use crate::snapshot::{Fading, Header, Seed, Snapshot};
 
 pub(super) struct Gather<'a> {
     query: &'a Query,
     args: &'a QueryArgs,
     monitor: Option<String>,
     kept: Kept,
+    longest_epoch_ns: u64,
     seed: Seed,
 }
 
@@ -38,6 +39,7 @@ impl<'a> Gather<'a> {
                 }
                 _ => Kept::All(None),
             },
+            longest_epoch_ns: 0,
             seed: monitor.seed.unwrap_or_default(),
         }
     }
@@ -57,9 +59,18 @@ impl<'a> Gather<'a> {
             Kept::Recent(window_ns, recent) => {
                 let ending_then = recent.entry(snapshot.header.end_ns).or_default();
                 ending_then.push(snapshot.encode());
-                let reach = window_ns.saturating_mul(1 + u64::from(self.query.compares));
+                let Header {
+                    start_ns, end_ns, ..
+                } = snapshot.header;
+                self.longest_epoch_ns = self.longest_epoch_ns.max(end_ns.saturating_sub(start_ns));
+                let reach = match self.query.compares {
+                    true => window_ns
+                        .saturating_add(self.longest_epoch_ns)
+                        .saturating_mul(2),
+                    false => *window_ns,
+                };
                 let needed = split_off_last(recent, reach);
-                // An epoch may be longer than the window, and a comparison needs one before it.
+                // After a long silence, a comparison still needs an epoch before it.
                 let spare = recent.pop_last().filter(|_| self.query.compares);
                 *recent = needed.into_iter().chain(spare).collect();
             }
@@ -80,7 +91,14 @@ impl<'a> Gather<'a> {
             Kept::LastTwo(epochs) => epochs.into_pair(),
             Kept::Recent(window_ns, mut recent) => {
                 let later = merge(split_off_last(&mut recent, window_ns))?;
-                (merge(split_off_last(&mut recent, window_ns))?, later)
+                // Whole epochs may cover more than the window, and both sides should be alike.
+                let length_ns = later
+                    .as_ref()
+                    .map_or(0, |it| it.header.end_ns.saturating_sub(it.header.start_ns));
+                (
+                    merge(split_off_last(&mut recent, length_ns.max(window_ns)))?,
+                    later,
+                )
             }
         };
         let name = self.args.monitor.as_deref().unwrap_or_default();
@@ -89,7 +107,7 @@ impl<'a> Gather<'a> {
             if snapshot.header.counts.total.packets > 0 {
                 return Err(match self.args.last {
                     Some(_) => "nothing is older than --last to compare with; give a shorter one",
-                    None => "there is only one epoch; cut the capture into several with --epoch, as in --epoch 10s, or give two sources",
+                    None => "there is only one epoch; cut a capture into several with --epoch, as in --epoch 10s, or give two sources",
                 }.to_owned());
             }
             earlier = Some(snapshot.clone());

@@ -8,7 +8,7 @@ use super::sketches::Sketches;
 use crate::packet::{Field, Filter, FlowKey, KeyMask, Link, Mark, parse_any, parse_plain};
 use crate::sketch::{Error, KeyHasher, Measures, Skipper, Traffic};
 use crate::snapshot::kinds::{Input, Packet};
-use crate::snapshot::{Counts, Header, Identity, Snapshot};
+use crate::snapshot::{Counts, Header, Identity, Runs, Snapshot};
 
 /// Keys wait until there are this many, so that small batches and sparse samples still overlap
 /// their cache misses.
@@ -205,7 +205,7 @@ impl Shard {
                 scope: self.options.scope.clone(),
                 options: self.options.to_string(),
                 counts: std::mem::take(&mut tally.counts),
-                overlapping: false,
+                runs: Runs::default(),
             },
             sketches,
         }

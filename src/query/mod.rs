@@ -157,7 +157,7 @@ impl Query {
         let mut answer = Answer::new(self.name(), &header, (self.answer)(question)?);
         let sides = || question.earlier.into_iter().chain([question.snapshot]);
         let kind =
-            Kind::named(answer.body.sketch).filter(|_| sides().any(|it| it.header.overlapping));
+            Kind::named(answer.body.sketch).filter(|_| sides().any(|it| it.header.runs.overlap()));
         match kind {
             Some(kind) if kind.counts_once() => {
                 header.counts = Default::default();
@@ -169,10 +169,13 @@ impl Query {
                 answer.totals = header.counts.totals();
                 answer.totals.estimated = vec!["packets", "bytes", "unkeyed_packets"];
             }
-            Some(kind) if matches!(kind.input, Input::Samples | Input::OwnSamples) => answer.note(
-                "the sources overlap in time, and a packet counts for each that saw it; with \
-                 --sketch aroma it would count once",
-            ),
+            Some(kind) if kind.input != Input::EveryKey => answer.note(format!(
+                "the sources overlap in time, and a packet counts for each that saw it{}",
+                match kind.input {
+                    Input::Times => "",
+                    _ => "; --sketch aroma, without --half-life, counts it once",
+                }
+            )),
             _ => {}
         }
         Ok(answer)

@@ -51,8 +51,20 @@ pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, String> {
         .next()
         .is_some_and(|it| it.kind.counts_once());
     let counts = snapshot.section::<PrefixCounts>(PREFIXES);
-    let Some(counts) = counts.filter(|_| filter == header.scope.filter && !counts_once) else {
+    let kept = &header.scope.key;
+    let suits = |counts: &&PrefixCounts| {
+        let has_length = |key: FlowKey| {
+            prefix_lengths(&key, kept, field).any(|it| it == mask.length(field, &key))
+        };
+        filter == header.scope.filter
+            && kept.has(field)
+            && counts.named(field, by).all(|it| has_length(it.0))
+    };
+    let Some(counts) = counts.filter(|_| !counts_once).filter(suits) else {
         let flows = Flows::new(snapshot, selection, by, Rows::Sums).map_err(|_| match counts {
+            Some(_) if filter == header.scope.filter => {
+                format!("this question needs a monitor with --key {mask}")
+            }
             Some(_) => format!("this question needs a monitor with --filter {filter}"),
             None => "this question needs --sketch prefixes".to_owned(),
         })?;
@@ -74,8 +86,10 @@ pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, String> {
             nested: flows.is_certain() || flows.leaves_out_small_flows(),
             whole: flows.whole(),
         };
-        let findings = tree.findings(args, flows.outline.step).0;
-        return Ok(flows.body(findings, note));
+        let (findings, _, raised) = tree.findings(args, flows.outline.step);
+        let mut body = flows.body(findings, note);
+        body.notes.extend(raised);
+        return Ok(body);
     };
 
     let (step, total) = (header.counts.step(by), by.of(header.counts.total));
@@ -94,7 +108,7 @@ pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, String> {
             false => allow_for_sampling(Estimate::exact(counts.total(by)), step, 1.0, total),
         },
     };
-    let (findings, threshold) = tree.findings(args, step);
+    let (findings, threshold, raised) = tree.findings(args, step);
     let unnamed = counts.unnamed_at_most(by);
     let note = (unnamed >= threshold).then(|| {
         let most = units::amount(unnamed, by);
@@ -106,26 +120,34 @@ pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, String> {
         bounds: (step == 1).into(),
         filter: filter.to_string(),
         findings,
-        notes: Vec::from_iter(note),
+        notes: note.into_iter().chain(raised).collect(),
     })
 }
 
 impl Tree {
     /// Raises the threshold until the rows fit, since a row that was cut off would still be taken
-    /// out of its parent. Returns that threshold too.
-    fn findings(mut self, args: &QueryArgs, step: u64) -> (Findings, u64) {
+    /// out of its parent. Returns that threshold too, and a note if it rose.
+    fn findings(mut self, args: &QueryArgs, step: u64) -> (Findings, u64, Option<String>) {
         let threshold = args.threshold.unwrap_or(DEFAULT_THRESHOLD);
-        let mut threshold = threshold.out_of(self.whole.estimate).max(1);
+        let (mut threshold, mut ties) = (threshold.out_of(self.whole.estimate).max(1), None);
         let (rows, listed) = loop {
             self.sizes.retain(|_, size| size.estimate >= threshold);
-            let (rows, listed) = self.heavy(threshold);
-            match rows.get(args.most_rows()) {
-                Some((_, first_too_many)) if first_too_many.estimate < u64::MAX => {
-                    threshold = first_too_many.estimate + 1;
-                }
-                _ => break (rows, listed),
-            }
+            let (rows, listed) = self.heavy(threshold, ties.unwrap_or(usize::MAX));
+            let Some((_, first_too_many)) = rows.get(args.most_rows()) else {
+                break (rows, listed);
+            };
+            threshold = first_too_many.estimate;
+            ties = Some(
+                rows[..args.most_rows()]
+                    .iter()
+                    .filter(|row| row.1.estimate == threshold)
+                    .count(),
+            );
         };
+        let raised = ties.map(|_| {
+            let threshold = units::amount(threshold, args.by);
+            format!("networks of up to {threshold} have no row, so that the rows fit; a larger -n lists more")
+        });
         let widen = |size, rivals| allow_for_sampling(size, step, rivals, self.whole.upper);
         let row = |(network, size): &(Network, Estimate)| {
             // As many networks as could be this large competed for the rows.
@@ -142,12 +164,12 @@ impl Tree {
             rows: rows.iter().map(row).collect(),
             other: self.whole.minus(widen(listed, 1.0)),
         };
-        (findings, threshold)
+        (findings, threshold, raised)
     }
 
     /// The networks that reach `threshold` without their listed parts, largest first, and the sum
-    /// of all that is listed.
-    fn heavy(&self, threshold: u64) -> (Vec<(Network, Estimate)>, Estimate) {
+    /// of all that is listed. At most `ties` of them have exactly that much.
+    fn heavy(&self, threshold: u64, mut ties: usize) -> (Vec<(Network, Estimate)>, Estimate) {
         // What listed parts explain of each network, longest prefixes last.
         let mut explained: BTreeMap<(u32, FlowKey), Estimate> = (self.sizes.keys())
             .map(|&(key, length)| ((length, key), Estimate::default()))
@@ -156,7 +178,8 @@ impl Tree {
         while let Some(((length, key), mut parts)) = explained.pop_last() {
             if let Some(&total) = self.sizes.get(&(key, length)) {
                 let rest = self.without(total, parts);
-                if rest.estimate >= threshold {
+                if rest.estimate > threshold || (rest.estimate == threshold && ties > 0) {
+                    ties -= usize::from(rest.estimate == threshold);
                     rows.push(((key, length), rest));
                     parts = total;
                 }

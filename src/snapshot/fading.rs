@@ -28,6 +28,8 @@ pub(crate) struct Fading {
     measures: [Decayed; 2],
     /// The most packets that one sample still stands for.
     largest_weight: f64,
+    /// Until this has faded too, the sums rest on samples.
+    skipped_packets: f64,
 }
 
 #[derive(Clone, Default)]
@@ -45,7 +47,10 @@ impl Fading {
         let sampled =
             Measure::BOTH.map(|by| epoch.sketch(PRIORITY)?.contents.sampled(by, &header.counts));
         let [Some(packets), Some(bytes)] = sampled else {
-            return Err("--half-life needs a monitor with --sketch priority".to_owned());
+            return Err(
+                "--half-life needs --sketch priority, in the monitor and in any list given here"
+                    .to_owned(),
+            );
         };
         let fading = match sum {
             Some(fading) => {
@@ -60,12 +65,14 @@ impl Fading {
                 now_ns: header.end_ns,
                 measures: Default::default(),
                 largest_weight: 0.0,
+                skipped_packets: 0.0,
             }),
         };
         fading.advance_to(header.end_ns);
         let length_ns = header.end_ns.saturating_sub(header.start_ns);
         fading.longest_epoch_ns = fading.longest_epoch_ns.max(length_ns);
         let factor = fading.decay(fading.now_ns - header.end_ns) * fading.mean_decay(length_ns);
+        fading.skipped_packets += factor * header.counts.skipped_packets as f64;
         let step = header.counts.step(Measure::Packets) as f64;
         fading.largest_weight = fading
             .largest_weight
@@ -86,7 +93,7 @@ impl Fading {
             decayed.total += factor * by.of(header.counts.total) as f64;
             decayed.flows.merge(&flows);
             decayed.flows.rows.retain(|row| row.1.estimate() >= NOTHING);
-            decayed.flows.thin(FLOWS);
+            decayed.flows.thin(FLOWS, header.salt());
             if decayed.flows.unseen.missed < NOTHING {
                 decayed.flows.unseen = SampledSum::default();
             }
@@ -104,6 +111,7 @@ impl Fading {
         let factor = self.decay(time_ns.saturating_sub(self.now_ns));
         self.now_ns = self.now_ns.max(time_ns);
         self.largest_weight *= factor;
+        self.skipped_packets *= factor;
         for decayed in &mut self.measures {
             decayed.total *= factor;
             decayed.offered *= factor;
@@ -143,6 +151,7 @@ impl Fading {
         let counts = Counts {
             total: traffic(|it| it.total),
             largest_weight: self.largest_weight.ceil() as u64,
+            skipped_packets: self.skipped_packets.round() as u64,
             longest_frame: self.header.counts.longest_frame,
             ..Counts::default()
         };
@@ -150,6 +159,7 @@ impl Fading {
             sums: self.measures.each_ref().map(|it| it.flows.clone()),
             offered: traffic(|it| it.offered),
             capacity: FLOWS,
+            salt: 0,
         });
         Snapshot {
             header: Header {

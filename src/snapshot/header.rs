@@ -5,8 +5,8 @@ use std::hash::{BuildHasher, RandomState};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Measure, Scope};
-use crate::sketch::{Measures, Traffic};
+use super::{Measure, Runs, Scope};
+use crate::sketch::{KeyHasher, Measures, Traffic};
 
 /// Two snapshots with one identity hold the same packets.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -129,9 +129,8 @@ pub(crate) struct Header {
     /// The monitor's options, for people to read.
     pub options: String,
     pub counts: Counts,
-    /// Whether it merges several runs that counted at one time, and so may have seen one packet.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub overlapping: bool,
+    #[serde(skip)]
+    pub runs: Runs,
 }
 
 impl Header {
@@ -139,18 +138,15 @@ impl Header {
         self.end_ns.saturating_sub(self.start_ns) as f64 / 1e9
     }
 
+    /// Decides the random choices that are made in this snapshot, and differs between snapshots.
+    pub fn salt(&self) -> u64 {
+        let seed = u64::from_str_radix(&self.scope.seed_digest, 16).unwrap_or_default();
+        let Traffic { packets, bytes } = self.counts.total;
+        KeyHasher::new(seed).words(&[self.start_ns, self.end_ns, packets, bytes])
+    }
+
     pub fn merge(&mut self, other: &Self) {
-        let (start, end) = (
-            self.start_ns.max(other.start_ns),
-            self.end_ns.min(other.end_ns),
-        );
-        let at_one_time = start < end
-            || [&*self, other]
-                .iter()
-                .any(|it| it.seconds() == 0.0 && (start == end || end == 0));
-        let both_counted = self.counts.total.packets > 0 && other.counts.total.packets > 0;
-        self.overlapping |= other.overlapping
-            || (at_one_time && both_counted && self.identity.run != other.identity.run);
+        self.runs = Runs::of_merge(self, other);
         if self.end_ns == 0 {
             self.start_ns = other.start_ns;
         } else if other.end_ns != 0 {

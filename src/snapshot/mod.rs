@@ -7,6 +7,7 @@ mod format;
 mod header;
 pub(crate) mod kinds;
 mod measure;
+mod runs;
 mod scope;
 #[cfg(test)]
 mod tests;
@@ -20,6 +21,7 @@ pub(crate) use format::{FormatError, MAGIC};
 pub(crate) use header::{Counts, Header, Identity, Totals};
 use kinds::{Drawn, ELASTIC, Kind, PRIORITY, Section, Unnamed};
 pub(crate) use measure::Measure;
+pub(crate) use runs::Runs;
 pub(crate) use scope::{Scope, Seed};
 
 use crate::packet::Field;
@@ -71,7 +73,7 @@ impl Snapshot {
     /// The sketches, best first. Where a packet may have been seen twice, that is those which count
     /// it once.
     pub fn best_first(&self) -> impl Iterator<Item = &Sketch> + Clone {
-        let is_first = |sketch: &&Sketch| self.header.overlapping && sketch.kind.counts_once();
+        let is_first = |sketch: &&Sketch| self.header.runs.overlap() && sketch.kind.counts_once();
         let all = self.sketches.iter();
         (all.clone().filter(is_first)).chain(all.filter(move |it| !is_first(it)))
     }
@@ -79,7 +81,7 @@ impl Snapshot {
     /// The totals, less the copies of packets that `sketch` can tell were seen at several points.
     pub fn counts_by(&self, sketch: &Sketch) -> Counts {
         let mut counts = self.header.counts;
-        if self.header.overlapping && sketch.kind.counts_once() {
+        if self.header.runs.overlap() && sketch.kind.counts_once() {
             let [packets, bytes] =
                 Measure::BOTH.map(|by| match sketch.contents.sampled(by, &counts) {
                     Some(it) if it.offered > 0 => {
@@ -100,18 +102,30 @@ impl Snapshot {
     /// Adds another snapshot. A sketch that only one side has is dropped.
     pub fn merge(&mut self, other: &Self) -> Result<(), Mismatch> {
         self.header.scope.check_same(&other.header.scope)?;
+        let shares_one = self
+            .sketches
+            .iter()
+            .any(|it| other.sketch(it.kind).is_some());
+        if !shares_one && !self.sketches.is_empty() && !other.sketches.is_empty() {
+            let [ours, theirs] = [&*self, other]
+                .map(|it| Vec::from_iter(it.sketches.iter().map(|it| it.kind.name)).join(","));
+            return Err(Mismatch(format!(
+                "--sketch has nothing in common: {ours:?} and {theirs:?}"
+            )));
+        }
         self.retain(|kind| other.sketch(kind).is_some());
         let mut unnamed = match self.sketch(ELASTIC) {
             None => other.named_beside_the_sample(),
             Some(_) => Unnamed::new(),
         };
+        self.header.merge(&other.header);
         for ours in &mut self.sketches {
             if let Some(theirs) = other.sketch(ours.kind) {
+                ours.contents.salt(self.header.salt());
                 let added = ours.contents.add(&*theirs.contents);
                 unnamed.append(&mut added.map_err(|error| Mismatch(error.to_string()))?);
             }
         }
-        self.header.merge(&other.header);
         self.offer_to_the_sample(&unnamed);
         Ok(())
     }
@@ -134,22 +148,7 @@ impl Snapshot {
         let sample = sample
             .and_then(|sketch| (&mut *sketch.contents as &mut dyn Any).downcast_mut::<Drawn>());
         if let Some(sample) = sample.filter(|_| !unnamed.is_empty()) {
-            let Header {
-                start_ns,
-                end_ns,
-                counts,
-                ..
-            } = self.header;
-            let seed = u64::from_str_radix(&self.header.scope.seed_digest, 16).unwrap_or_default();
-            sample.offer(
-                unnamed,
-                KeyHasher::new(seed).words(&[
-                    start_ns,
-                    end_ns,
-                    counts.total.packets,
-                    counts.total.bytes,
-                ]),
-            );
+            sample.offer(unnamed, self.header.salt());
         }
     }
 
@@ -234,6 +233,7 @@ impl Snapshot {
         }
         let each = kinds::fair_share(sizes.clone(), budget);
         for (place, size) in sizes.into_iter().enumerate() {
+            self.sketches[place].contents.salt(self.header.salt());
             let unnamed = self.sketches[place].contents.shrink(each.min(size), how);
             self.offer_to_the_sample(&unnamed);
         }

@@ -83,7 +83,7 @@ fn snapshot(number: u64, memory: usize) -> Snapshot {
                 .fold(Traffic::default(), Traffic::plus),
             ..Counts::default()
         },
-        overlapping: false,
+        runs: Runs::default(),
     };
     Snapshot { header, sketches }
 }

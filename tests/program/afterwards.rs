@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use etherparse::{LaxNetSlice, LaxSlicedPacket};
-use lab::Workload;
-use lab::truth::{outside_data, size};
+use lab::truth::{outside_data, rows, size};
+use lab::{Truth, Workload};
 use serde_json::{Value, json};
 
 use super::{Scratch, read_capture};
@@ -14,7 +15,7 @@ use super::{Scratch, read_capture};
 type Sizes = HashMap<String, u64>;
 
 /// The bytes by `src`, `dst/24` and `dport`, by another parser than ours.
-fn bytes_by_key(packets: &[(std::time::Duration, Vec<u8>, u32)]) -> [Sizes; 3] {
+fn bytes_by_key(packets: &[(Duration, Vec<u8>, u32)]) -> [Sizes; 3] {
     let mut sizes: [Sizes; 3] = Default::default();
     for (_, frame, length) in packets {
         if let Ok(Some(LaxNetSlice::Ipv4(ip))) =
@@ -201,4 +202,33 @@ fn a_sum_of_small_flows_has_a_tight_interval_or_on_request_certain_bounds() {
     let change = &scratch.json("changers before snapshot --key src/16 --by packets")["rows"][0];
     assert_eq!(change["key"]["src"], "198.18.0.0/16");
     assert!((size(change)[1]..=size(change)[2]).contains(&50_000));
+}
+
+/// Were every epoch or run to make the same choices, their errors would add up.
+#[test]
+fn traffic_that_repeats_is_sampled_anew_each_time() {
+    let (scratch, mut equal) = (Scratch::new(), Workload::zipf(0, 1000, 1));
+    equal.packets = (0..1000).collect();
+    let later = |second| {
+        equal
+            .numbered()
+            .map(move |(time, frame, length)| (time + Duration::from_secs(second), frame, length))
+    };
+    let (truth, mut files) = (Truth::of(&equal), String::new());
+    for second in 0..30 {
+        scratch.frames("second", later(second));
+        scratch.text(&format!(
+            "record second --sketch priority --memory 16KiB --output {second}"
+        ));
+        files += &format!("{second} ");
+    }
+    scratch.frames("all", (0..30).flat_map(later));
+    scratch.text("record all --epoch 1s --sketch pba --snapshot-size 10KB --output thinned");
+    for sources in [&files, "thinned"] {
+        let rows = rows(&scratch.json(&format!("top {sources} --by packets")));
+        let covered = rows.iter().filter(|(flow, [_, lower, upper])| {
+            (*lower..=*upper).contains(&(30 * truth.flows[flow][0]))
+        });
+        assert!(covered.count() >= 9, "{rows:?}");
+    }
 }

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use lab::truth::{outside_data, size};
+use lab::workload::START;
 use lab::{Truth, Workload};
 use rand::RngExt;
 use serde_json::json;
@@ -213,4 +214,37 @@ fn few_real_packets_share_an_identity() {
         println!("{name}: {lost} share an identity; {different} of {packets} frames differ");
         assert!(lower == upper && (0.0..0.05).contains(&lost));
     }
+}
+
+#[test]
+fn the_order_of_the_sources_does_not_decide_whether_they_overlap() {
+    let scratch = Scratch::new();
+    let slow = |(time, frame, length): Packet| (START + (time - START) * 10_000, frame, length);
+    let packets: Vec<_> = Workload::zipf(900, 1, 1).numbered().map(slow).collect();
+    for (name, part) in [
+        ("long", 0..900),
+        ("late", 200..900),
+        ("a", 0..300),
+        ("b", 300..600),
+        ("c", 600..900),
+    ] {
+        scratch.frames(name, packets[part].iter().cloned());
+    }
+    for (sources, sketch) in [
+        ("long late", "aroma"),
+        ("late long", "aroma"),
+        ("a b c", "elastic"),
+        ("a c b", "elastic"),
+    ] {
+        for last in ["", "--last 1m"] {
+            let answer = scratch.json(&format!(
+                "top {sources} --sketch elastic,aroma --by packets {last}"
+            ));
+            assert!(
+                answer["sketch"] == sketch && size(&answer["rows"][0])[0].abs_diff(900) < 10,
+                "{answer}"
+            );
+        }
+    }
+    assert!(scratch.text("bursts long late").contains("overlap in time"));
 }

@@ -154,6 +154,49 @@ fn a_parent_is_listed_only_for_what_its_parts_do_not_explain() {
 }
 
 #[test]
+fn networks_that_tie_fill_the_rows_and_any_length_can_be_asked_for() {
+    let scratch = Scratch::new();
+    let from = |network| {
+        (
+            0,
+            Flow::new(&format!("10.0.{network}.1"), "1.1.1.1", 17, 1, 2),
+            1000,
+        )
+    };
+    scratch.capture("equal", &Vec::from_iter((0..11).map(from)));
+    let answer = scratch.json("prefixes equal");
+    assert!(
+        sources(&answer).len() == 10 && answer["notes"].to_string().contains("-n"),
+        "{answer}"
+    );
+    scratch.text("record equal --sketch elastic,prefixes --output both");
+    assert_eq!(
+        sources(&scratch.json("prefixes both --key src/22"))[0],
+        ("10.0.0.0/22", 4000)
+    );
+    scratch.assert_fails(
+        "prefixes both --key src/22 --sketch prefixes",
+        "--key src/22",
+    );
+    scratch
+        .text("record equal --key src --filter dst=1.1.1.1 --sketch elastic,prefixes --output to");
+    assert_eq!(
+        scratch.json("prefixes to --key dst")["rows"][0]["estimate"],
+        11_000
+    );
+}
+
+#[test]
+fn changers_compares_stretches_of_one_length() {
+    let scratch = Scratch::new();
+    scratch.capture(
+        "steady",
+        &Vec::from_iter((0..1000).map(|at| (at * 10, dns(), 100))),
+    );
+    assert_eq!(scratch.json("changers steady --last 2s")["rows"], json!([]));
+}
+
+#[test]
 fn a_flood_from_one_network_is_named_though_no_source_is_large() {
     let (scratch, workload) = (
         Scratch::new(),
@@ -277,6 +320,7 @@ fn a_question_that_cannot_be_answered_names_the_option_to_add() {
         ("changers crowd", "--epoch"),
         ("changers crowd --last 1h", "--last"),
         ("changers elastic ports", "--key"),
+        ("top elastic networks", "nothing in common"),
         ("top networks", "--sketch elastic"),
         ("top elastic --sketch countmin", "--sketch countmin"),
         ("prefixes networks --filter udp", "--filter udp"),

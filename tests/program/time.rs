@@ -76,6 +76,16 @@ fn decay_stays_finite_over_decades_and_within_bounds_under_a_flood() {
     let answer = scratch.json("top decades --half-life 10ms");
     assert_eq!(rows(&answer), [(dns(), [100; 3])].into());
 
+    let burst = (0..5000)
+        .map(|_| (0, web(), 1500))
+        .chain([(8000, dns(), 100)]);
+    scratch.capture("burst", &Vec::from_iter(burst));
+    let answer = scratch.json("top burst --mode sampled --epsilon 0.3 --half-life 1s");
+    assert_eq!(
+        (&answer["counted"], &answer["bounds"]),
+        (&json!("sampled"), &json!("99%"))
+    );
+
     let flood = Workload::zipf(200_000, 2000, 1).with_flood(2);
     scratch.workload("flood", &flood);
     let decayed: f64 = (0..100_000)

@@ -129,7 +129,7 @@ impl Answer {
         [
             units::cell(size.estimate, by),
             units::rate(size.estimate, by, seconds).unwrap_or_else(|| "-".to_owned()),
-            units::share(size.estimate, by.of(total)),
+            units::share(size.estimate.min(by.of(total)), by.of(total)),
         ]
     }
 }

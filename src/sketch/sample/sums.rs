@@ -98,13 +98,14 @@ impl<K: Key> Sums<K> {
         self.unseen = self.unseen.times(factor);
     }
 
-    /// Keeps a priority sample of `count` keys.
-    pub fn thin(&mut self, count: usize) {
+    /// Keeps a priority sample of `count` keys. `salt` must differ between samples that will merge.
+    pub fn thin(&mut self, count: usize, salt: u64) {
         if self.rows.len() <= count {
             return;
         }
-        // The total differs each time, so no key keeps its luck.
-        let hasher = KeyHasher::new(self.total().estimate().to_bits());
+        // The contents differ each time, so no key keeps its luck.
+        let hasher =
+            KeyHasher::new(salt ^ self.total().estimate().to_bits() ^ self.rows.len() as u64);
         let priority = |(key, sum): &(K, SampledSum)| sum.estimate() / uniform(hasher.scatter(key));
         let mut priorities: Vec<f64> = self.rows.iter().map(priority).collect();
         let threshold = *priorities

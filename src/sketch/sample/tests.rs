@@ -90,7 +90,7 @@ fn aggregation_is_sound_through_merges_and_thinning() {
         let mut all = Sums::default();
         for (part, at) in items.chunks(1000).zip(0..) {
             all.merge(&sums(part, seed * 10 + at));
-            all.thin(150);
+            all.thin(150, seed);
         }
         SUBSETS.map(|subset| all.estimate(subset))
     });

@@ -29,6 +29,7 @@ pub(super) const KIND: Kind = Kind {
             sums,
             offered,
             capacity,
+            salt: 0,
         }))
     },
 };
@@ -56,6 +57,7 @@ impl Recorder for Aggregating {
             sums,
             offered,
             capacity,
+            salt: 0,
         })
     }
 
@@ -71,6 +73,8 @@ pub(crate) struct Aggregates {
     pub offered: Traffic,
     /// The most flows that a merge keeps for each measure.
     pub capacity: usize,
+    /// Not stored.
+    pub salt: u64,
 }
 
 impl Aggregates {
@@ -99,7 +103,7 @@ impl Section for Aggregates {
         self.capacity = self.capacity.max(other.capacity);
         for (ours, theirs) in self.sums.iter_mut().zip(&other.sums) {
             ours.merge(theirs);
-            ours.thin(self.capacity);
+            ours.thin(self.capacity, self.salt);
         }
         Ok(Unnamed::new())
     }
@@ -118,9 +122,13 @@ impl Section for Aggregates {
             self.sums[0].rows.len().max(self.sums[1].rows.len()),
         ) && size > budget
         {
-            (self.sums.iter_mut()).for_each(|sums| sums.thin(count * budget / size));
+            (self.sums.iter_mut()).for_each(|sums| sums.thin(count * budget / size, self.salt));
         }
         Unnamed::new()
+    }
+
+    fn salt(&mut self, salt: u64) {
+        self.salt = salt;
     }
 
     fn sampled(&self, by: Measure, _: &Counts) -> Option<Sampled> {

@@ -15,7 +15,7 @@ use crate::snapshot::{Counts, FormatError, Measure};
 
 pub(super) const KIND: Kind = Kind {
     name: "aroma",
-    about: "AROMA: spreaders, and every other query with a packet that several hosts saw counted once",
+    about: "AROMA: spreaders and every query of flows, with a packet that several hosts saw counted once",
     tag: *b"arom",
     default_memory: 8 << 20,
     least_memory: LEAST_MEMORY,
@@ -26,7 +26,11 @@ pub(super) const KIND: Kind = Kind {
 
 /// The packets whose cache misses overlap.
 const BATCH: usize = 32;
-const MOST_SLOTS_BITS: u32 = (MOST_MEMORY / 64).ilog2();
+/// Packets get twice as many slots as flows.
+const LEAST_FOR_EACH: usize =
+    2 * Aroma::<(FlowKey, u32)>::SLOT_SIZE + Aroma::<(FlowKey, PacketCount)>::SLOT_SIZE;
+/// What the largest memory gives flows and pairs. Packets have one bit more.
+const MOST_SLOTS_BITS: u32 = (MOST_MEMORY / LEAST_FOR_EACH).ilog2();
 
 /// What a slot holds.
 trait Item: Copy + Default {
@@ -124,11 +128,9 @@ struct Sampling {
 }
 
 impl Sampling {
-    /// Slots come in powers of two, so that any two monitors merge. Packets get twice as many.
+    /// Slots come in powers of two, so that any two monitors merge.
     fn new(setup: &Setup) -> Result<Self, Error> {
-        let for_each = 2 * Aroma::<(FlowKey, u32)>::SLOT_SIZE
-            + Aroma::<(FlowKey, PacketCount)>::SLOT_SIZE
-            + setup.distinct.map_or(0, |_| Aroma::<FlowKey>::SLOT_SIZE);
+        let for_each = LEAST_FOR_EACH + setup.distinct.map_or(0, |_| Aroma::<FlowKey>::SLOT_SIZE);
         let (slots, seed) = (1 << (setup.memory / for_each).ilog2(), setup.seed);
         let pairs = |distinct| Ok((distinct, Aroma::with_slots(slots, seed)?));
         let samples = AromaSamples {
@@ -344,8 +346,11 @@ fn encode_sample<T: Item>(sample: &Aroma<T>, out: &mut impl Sink) {
     }
 }
 
-fn decode_sample<T: Item>(source: &mut Source<'_>) -> Result<Aroma<T>, FormatError> {
-    let slots = 1 << source.up_to(MOST_SLOTS_BITS as usize)?;
+fn decode_sample<T: Item>(
+    source: &mut Source<'_>,
+    most_bits: u32,
+) -> Result<Aroma<T>, FormatError> {
+    let slots = 1 << source.up_to(most_bits as usize)?;
     // A stored sample takes no more items, so it needs no seed.
     let mut sample = Aroma::with_slots(slots, 0).map_err(std::io::Error::other)?;
     let mut next = 0;
@@ -362,8 +367,8 @@ fn decode_sample<T: Item>(source: &mut Source<'_>) -> Result<Aroma<T>, FormatErr
 fn decode(source: &mut Source<'_>) -> Result<AromaSamples, FormatError> {
     let (offered, packets, flows) = (
         source.traffic()?,
-        decode_sample(source)?,
-        decode_sample(source)?,
+        decode_sample(source, MOST_SLOTS_BITS + 1)?,
+        decode_sample(source, MOST_SLOTS_BITS)?,
     );
     let mut samples = AromaSamples {
         offered,
@@ -375,7 +380,7 @@ fn decode(source: &mut Source<'_>) -> Result<AromaSamples, FormatError> {
         let length = source.up_to(source.0.len())?;
         let distinct = String::from_utf8_lossy(source.bytes(length)?).parse();
         let distinct = distinct.map_err(|_| FormatError::Damaged("its --distinct is not valid"))?;
-        samples.pairs = Some((distinct, decode_sample(source)?));
+        samples.pairs = Some((distinct, decode_sample(source, MOST_SLOTS_BITS)?));
     }
     Ok(samples)
 }

@@ -29,7 +29,7 @@ pub(super) const PRIORITY: Kind = Kind {
 
 pub(super) const BOTTOM_K: Kind = Kind {
     name: "bottomk",
-    about: "Bottom-k: the same, but a packet that several hosts saw counts once",
+    about: "Bottom-k: top, flow, changers and prefixes, with a packet that several hosts saw counted once",
     tag: *b"botk",
     input: Input::EveryPacket,
     record: |setup| ByHash::record(setup, Of::PacketsBySize),

@@ -17,7 +17,7 @@ const WIDEST_BITS: u32 = (MOST_MEMORY / 8).ilog2();
 
 pub(super) const KIND: Kind = Kind {
     name: "elastic",
-    about: "Elastic Sketch: every query",
+    about: "Elastic Sketch: top, flow, changers, summary, sizes, prefixes",
     tag: *b"elas",
     default_memory: 4 << 20,
     least_memory: LEAST_MEMORY,

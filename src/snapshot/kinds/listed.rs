@@ -31,7 +31,7 @@ pub(super) const COUNT_MIN: Kind = Kind {
 
 pub(super) const CONSERVATIVE: Kind = Kind {
     name: "conservative",
-    about: "Count-Min with conservative update: the same, more accurately",
+    about: "Count-Min with conservative update: as countmin, more accurately",
     tag: *b"cons",
     record: |setup| {
         pair(setup, |memory| {

@@ -100,6 +100,9 @@ pub(crate) trait Section: Any + Send + Sync {
     /// Gives up detail until the encoding fits `budget`, or there is none left.
     fn shrink(&mut self, budget: usize, how: Compression) -> Unnamed;
 
+    /// Decides the random choices of the next `add` or `shrink`.
+    fn salt(&mut self, _salt: u64) {}
+
     /// Lets a decoded section look up keys that it does not name.
     fn unlock(&mut self, _hasher: KeyHasher) {}
 

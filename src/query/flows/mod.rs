@@ -1,18 +1,24 @@
 //! The sizes of flows, under the monitor's key and filter or narrower ones.
 
+mod choice;
+mod notes;
+
 use std::hash::Hash;
 
 use ahash::HashMap;
 
-use super::answer::{Body, Counted, Findings, NamedKey};
-use super::{Measure, units};
+use choice::best_sketch;
+pub(super) use choice::{both_filters, narrow};
+
+use super::Measure;
+use super::answer::NamedKey;
 use crate::monitor::Selection;
-use crate::packet::{Field, Filter, FlowKey, KeyMask};
+use crate::packet::{Filter, FlowKey, KeyMask};
 use crate::sketch::Estimate;
 use crate::sketch::sample::{SampledSum, Sums};
 use crate::sketch::skipper::widen;
-use crate::snapshot::kinds::{ELASTIC, FlowSizes, Kind, Outline, PRIORITY, Sampled};
-use crate::snapshot::{Counts, Header, Scope, Sketch, Snapshot};
+use crate::snapshot::kinds::{FlowSizes, Kind, Outline, Sampled};
+use crate::snapshot::{Counts, Header, Sketch, Snapshot};
 
 /// A sketch's named flows, a sample of the rest, or both.
 pub(super) struct Flows<'a> {
@@ -43,39 +49,6 @@ pub(super) enum Rows {
     Keys,
     /// Sums of whatever matches, whichever key the query has.
     Sums,
-}
-
-pub(super) fn both_filters(scope: &Scope, selection: &Selection) -> Result<Filter, String> {
-    let both = scope
-        .filter
-        .and(&selection.filter.clone().unwrap_or_default());
-    both.map_err(|error| {
-        format!(
-            "{error}, as the monitor counts only --filter {}",
-            scope.filter
-        )
-    })
-}
-
-/// The key and filter of a question, if a monitor of this scope has kept the fields for them.
-pub(super) fn narrow(scope: &Scope, selection: &Selection) -> Result<(KeyMask, Filter), String> {
-    let (key, filter) = (
-        selection.key.unwrap_or(scope.key),
-        both_filters(scope, selection)?,
-    );
-    let Some(field) = filter.lost_field(&key, &scope.filter, &scope.key) else {
-        return Ok((key, filter));
-    };
-    let (name, kept) = (field.name(), scope.key);
-    let remedy = match field {
-        Field::Version => "src or dst in its --key".to_owned(),
-        Field::Vni if !scope.inner => "--inner".to_owned(),
-        _ if kept.has(field) => format!("a longer prefix of {name} in its --key"),
-        _ => format!("{name} in its --key"),
-    };
-    Err(format!(
-        "the monitor keeps only {kept}; this question needs {remedy}"
-    ))
 }
 
 /// Widens bounds on what was sampled in steps of `step` to a 99% interval within `total`.
@@ -299,43 +272,6 @@ impl<'a> Flows<'a> {
         rest.map(|rest| named.lower.saturating_add(rest.min(self.unnamed)))
     }
 
-    /// Says so if a flow of at least `size` could be missing from the rows.
-    pub fn note_on_unnamed(&self, size: u64) -> Option<String> {
-        if self.has_monitors_key() || self.by_sample {
-            let upper = if self.by_sample {
-                self.unknown_group().upper
-            } else {
-                self.outline.unnamed_at_most
-            };
-            let most = self
-                .allow_for_sampling(
-                    Estimate {
-                        upper,
-                        ..Estimate::default()
-                    },
-                    1.0,
-                )
-                .upper;
-            (most >= size).then(|| {
-                let remedy = match self.outline.step > upper / 4 && self.outline.step > 1 {
-                    true if self.header.options.contains("--budget") => "a larger --budget",
-                    true => "a smaller --epsilon",
-                    false => "more --memory",
-                };
-                let most = units::amount(most, self.by);
-                format!("flows of up to {most} may be missing; {remedy} would name more")
-            })
-        } else {
-            (self.outline.unnamed_at_most > 0).then(|| {
-                let (unnamed, key) = (units::amount(self.unnamed, self.by), self.key);
-                format!(
-                    "the estimates leave out up to {unnamed} in small flows that are not known by \
-                     name; a monitor with --sketch elastic,priority or --key {key} would count them"
-                )
-            })
-        }
-    }
-
     pub fn allow_for_sampling(&self, counted: Estimate, rivals: f64) -> Estimate {
         let total = match self.sketch.kind.counts_once() {
             true => u64::MAX,
@@ -347,77 +283,4 @@ impl<'a> Flows<'a> {
     pub fn name(&self, key: &FlowKey) -> NamedKey {
         NamedKey::new(key, &self.key, &self.header.ports)
     }
-
-    pub fn counted(&self) -> Counted {
-        let shed = self.sketch.kind == ELASTIC && self.header.counts.shed_packets > 0;
-        Counted::new(self.outline.step > 1, shed)
-    }
-
-    /// How a sketch that counts each packet once differs from the totals.
-    pub fn notes_on_copies(&self) -> impl Iterator<Item = String> + use<> {
-        let counts_once = self.sketch.kind.counts_once() && self.outline.total > 0;
-        let copies = self.outline.total.saturating_sub(self.given.estimate);
-        let copies = (counts_once && self.given.upper < self.outline.total - self.outline.total / 100).then(|| {
-            let (share, by) = (units::share(copies, self.outline.total), self.by.name());
-            format!("about {share} of the {by} were seen more than once, or look just like others, and count once")
-        });
-        let plain = (counts_once && self.by == Measure::Bytes)
-            .then(|| "bytes are as on plain Ethernet, without tags or labels".to_owned());
-        copies.into_iter().chain(plain)
-    }
-
-    pub fn body(&self, findings: Findings, note: Option<String>) -> Body {
-        let saturated = self.outline.saturated.then(|| {
-            "a counter is saturated, so some bounds are loose; a shorter --epoch avoids that".into()
-        });
-        let idle_port = self.filter.port_name().filter(|_| self.matching().lower == 0).map(|name| {
-            format!("no matching flow is known on a port named {name:?}; ports go by name, not number")
-        });
-        Body {
-            sketch: self.sketch.kind.name,
-            counted: self.counted(),
-            bounds: self.is_certain().into(),
-            filter: self.filter.to_string(),
-            findings,
-            notes: note
-                .into_iter()
-                .chain(saturated)
-                .chain(idle_port)
-                .chain(self.notes_on_copies())
-                .collect(),
-        }
-    }
-}
-
-/// The first sketch that knows the sizes of flows, with its sample. For groups of flows, a sample
-/// comes before a sketch that has none and leaves out small flows.
-fn best_sketch(
-    snapshot: &Snapshot,
-    allowed: impl Fn(&Kind) -> bool,
-    by: Measure,
-    of_groups: bool,
-) -> Result<(&Sketch, Option<Sampled>), String> {
-    let (counts, mut without_sample) = (&snapshot.header.counts, None);
-    let behind_elastic = snapshot.sketch(PRIORITY).filter(|_| allowed(PRIORITY));
-    for sketch in snapshot.best_first() {
-        let sample = match behind_elastic {
-            Some(sample) if sketch.kind == ELASTIC => sample,
-            _ if allowed(sketch.kind) => sketch,
-            _ => continue,
-        };
-        match (sample.contents.sampled(by, counts), sketch.contents.flows()) {
-            (Some(sampled), _) => return Ok((sketch, Some(sampled))),
-            (None, Some(sizes)) if without_sample.is_none() => {
-                without_sample = Some(sketch);
-                if !of_groups || sizes.outline(by, counts).unnamed_at_most == 0 {
-                    break;
-                }
-            }
-            _ => {}
-        }
-    }
-    Ok((
-        without_sample.ok_or("this question needs --sketch elastic")?,
-        None,
-    ))
 }
