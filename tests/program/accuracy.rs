@@ -17,9 +17,11 @@ fn the_default_monitor_on_datacenter() {
         let answer = scratch.json(&format!("top trace -n 1000 --by {by}"));
         Truth::beside(&trace).assert_top_thousand("datacenter", &answer);
         let report = scratch.json(&format!(
-            "accuracy trace --sketch elastic --memory 4MiB --by {by}"
+            "accuracy trace --sketch elastic,priority --memory 4MiB --by {by}"
         ));
-        assert!(report["monitors"][0]["changers_f1"].as_f64().unwrap() >= 0.99);
+        let f1 = report["monitors"][0]["changers_f1"].as_f64().unwrap();
+        println!("datacenter changers by {by}: F1 {f1}");
+        assert!(f1 >= 0.99);
     }
     Truth::beside(&trace).assert_census(
         "datacenter",
