@@ -39,6 +39,12 @@ const PLOTS: [[&str; 4]; 7] = [
 /// A logarithmic axis has no 0, so smaller errors are drawn at this.
 const FLOOR: f64 = 1e-5;
 
+/// Dark enough for a white ground.
+const COLOURS: [u32; 14] = [
+    0xd62728, 0x000000, 0x1f77b4, 0x2ca02c, 0xff7f0e, 0x9467bd, 0x8c564b, 0xe377c2, 0x7f7f7f,
+    0x999900, 0x17becf, 0x000099, 0x006644, 0x990066,
+];
+
 type Line<'a> = (&'a str, Vec<(f64, f64)>);
 
 /// For each sketch with default options, its error at each memory in KiB.
@@ -74,7 +80,7 @@ fn draw(path: &Path, title: &str, lines: &[Line<'_>]) -> Result<(), Box<dyn Erro
         values.clone().fold(f64::MAX, f64::min)..values.fold(0.0, f64::max)
     };
     let (memory, error) = (range(|point| point.0), range(|point| point.1));
-    let area = SVGBackend::new(path, (640, 340)).into_drawing_area();
+    let area = SVGBackend::new(path, (640, 400)).into_drawing_area();
     area.fill(&WHITE)?;
     let (left, legend) = area.split_horizontally(480);
     let mut chart = ChartBuilder::on(&left)
@@ -95,7 +101,8 @@ fn draw(path: &Path, title: &str, lines: &[Line<'_>]) -> Result<(), Box<dyn Erro
     // A sketch keeps its colour in the plots that leave others out.
     let answering = lines.iter().enumerate().filter(|line| !line.1.1.is_empty());
     for (y, (at, (name, points))) in (50..).step_by(22).zip(answering) {
-        let style = Palette99::pick(at + usize::from(at >= 2)).stroke_width(2);
+        let [_, red, green, blue] = COLOURS[at % COLOURS.len()].to_be_bytes();
+        let style = RGBColor(red, green, blue).stroke_width(2);
         chart.draw_series(LineSeries::new(points.iter().copied(), style).point_size(2))?;
         legend.draw(&PathElement::new([(0, y + 5), (16, y + 5)], style))?;
         legend.draw(&Text::new(*name, (22, y), ("sans-serif", 15)))?;
