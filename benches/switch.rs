@@ -6,14 +6,13 @@
 //! sets the contenders' rounds.
 
 use std::thread::sleep;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Duration;
 
+use lab::forwarding::{SETTLE, forwarding, rate, rate_over};
 use lab::paired::{Spread, seconds};
 use lab::{Switch, Workload};
 
 const ROUNDS: usize = 21;
-/// Lets the switch revalidate its flows after a change.
-const SETTLE: Duration = Duration::from_millis(300);
 
 enum Contender {
     Monitor(&'static str),
@@ -54,35 +53,6 @@ impl Contender {
             }
         }
     }
-}
-
-/// Packets a second over one whole epoch, so that sampling goes through all its rates and the
-/// work of closing an epoch is included.
-fn rate(switch: &Switch) -> f64 {
-    sleep(SETTLE);
-    // A monitor's first epoch is short, and would sample more than later ones do.
-    let into_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap().subsec_nanos();
-    let first_epoch_age = Duration::from_nanos(into_epoch.into());
-    if first_epoch_age > SETTLE {
-        sleep(Duration::from_secs(1) - first_epoch_age);
-    }
-    rate_over(switch, Duration::from_secs(1))
-}
-
-fn rate_over(switch: &Switch, window: Duration) -> f64 {
-    let read = || (switch.received("source").0, Instant::now());
-    let (before, start) = read();
-    sleep(window);
-    let (after, end) = read();
-    (after - before) as f64 / (end - start).as_secs_f64()
-}
-
-fn forwarding(tree: &str, workload: &Workload) -> Switch {
-    let switch = Switch::start_locked(tree);
-    let capture = tempfile::NamedTempFile::new().unwrap();
-    workload.write(capture.path(), usize::MAX);
-    switch.replay("source", capture.path(), true);
-    switch
 }
 
 /// The patched switch with no monitor, and the unpatched one, take turns on one core. Where a

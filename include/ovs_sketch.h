@@ -354,6 +354,18 @@ int ovs_sketch_switch_new(struct ovs_sketch_switch **sw);
 void ovs_sketch_switch_free(struct ovs_sketch_switch *sw);
 
 /*
+ Lets "ovs-sketch daemon" attach through a socket in 'directory'.  Call it before
+ ovs_sketch_configure(), which makes the socket with the first monitor.
+ */
+int ovs_sketch_set_rundir(const struct ovs_sketch_switch *sw, const char *directory);
+
+/*
+ Gives an attached daemon the running epochs.  Call it before the process exits.  It waits for at
+ most two seconds.
+ */
+int ovs_sketch_hand_over(const struct ovs_sketch_switch *sw);
+
+/*
  Applies the 'n' keys and values of the Open_vSwitch table's other_config column.
 
  Stores in 'counting' whether any monitor now runs, and in 'warnings' a line to log for each

@@ -28,3 +28,4 @@ pub mod packet;
 mod query;
 pub mod sketch;
 mod snapshot;
+mod transport;

@@ -2,7 +2,9 @@
 //!
 //! Nothing here depends on ovs-sketch, so its exact counts are an independent oracle.
 
+pub mod daemon;
 mod flow;
+pub mod forwarding;
 mod heap;
 pub mod paired;
 pub mod pcap;

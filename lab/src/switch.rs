@@ -1,13 +1,15 @@
 //! A real, patched OVS-DPDK in a network namespace of its own, started by `scripts/lab`.
 
 use std::fs;
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
+
+use crate::Workload;
 
 const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 
@@ -32,7 +34,7 @@ impl Switch {
     fn start_with(settings: &[(&str, &str)]) -> Self {
         let mut lab = Command::new(Path::new(ROOT).join("scripts/lab"))
             .envs(settings.iter().copied())
-            .args(["sh", "-c", "echo \"$OVS_RUNDIR\"; exec cat"])
+            .args(["sh", "-c", "echo \"$OVS_RUNDIR\"; exec sh"])
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn()
@@ -43,9 +45,45 @@ impl Switch {
             .unwrap()
             .into();
         let switch = Self { lab, scratch };
-        switch.add_flow("ip,nw_dst=0.0.0.0/1,actions=output:sink");
-        switch.add_flow("ip,nw_dst=128.0.0.0/1,actions=dec_ttl,output:sink");
+        switch.add_rules();
         switch
+    }
+
+    fn add_rules(&self) {
+        self.add_flow("ip,nw_dst=0.0.0.0/1,actions=output:sink");
+        self.add_flow("ip,nw_dst=128.0.0.0/1,actions=dec_ttl,output:sink");
+    }
+
+    /// Its `OVS_RUNDIR`.
+    pub fn run_directory(&self) -> &Path {
+        &self.scratch
+    }
+
+    /// Kills ovs-vswitchd outright. The database stays.
+    pub fn crash(&self) {
+        let process = PathBuf::from(format!("/proc/{}", self.pid()));
+        self.signal("KILL");
+        wait_until(|| {
+            fs::read_dir(process.join("task")).map_or(true, |threads| threads.count() <= 1)
+        });
+    }
+
+    /// Starts ovs-vswitchd again after a crash.
+    pub fn restart(&self) {
+        let command = "setpriv --pdeathsig KILL ovs-vswitchd --disable-system --enable-dummy \
+                       --pidfile --log-file </dev/null >/dev/null 2>&1 &";
+        writeln!(self.lab.stdin.as_ref().unwrap(), "{command}").unwrap();
+        wait_until(|| self.run("ovs-ofctl", &["show", "br0"]).is_ok());
+        self.add_rules();
+    }
+
+    /// The files of its rings.
+    pub fn rings(&self) -> Vec<PathBuf> {
+        let files = fs::read_dir(format!("/proc/{}/fd", self.pid())).unwrap();
+        let is_ring = |file: &PathBuf| {
+            fs::read_link(file).is_ok_and(|it| it.to_string_lossy().contains("ovs-sketch-ring"))
+        };
+        files.map(|it| it.unwrap().path()).filter(is_ring).collect()
     }
 
     fn run(&self, tool: &str, args: &[&str]) -> Result<String, String> {
@@ -113,6 +151,13 @@ impl Switch {
         );
     }
 
+    /// Loops a workload on the port `source`.
+    pub fn replay_for_ever(&self, workload: &Workload) {
+        let capture = self.scratch.join("source.pcap");
+        workload.write(&capture, usize::MAX);
+        self.replay("source", &capture, true);
+    }
+
     /// A port's receive counters: packets and bytes.
     pub fn received(&self, port: &str) -> (u64, u64) {
         let ports = self.run("ovs-ofctl", &["dump-ports", "br0", port]).unwrap();
@@ -136,8 +181,7 @@ impl Switch {
 
     /// Sends ovs-vswitchd a signal, such as `STOP` or `CONT`.
     pub fn signal(&self, name: &str) {
-        let kill = ["-c", "kill -s \"$0\" \"$1\"", name, &self.pid()];
-        assert!(Command::new("sh").args(kill).status().unwrap().success());
+        signal(name, &self.pid());
     }
 
     fn pid(&self) -> String {
@@ -151,6 +195,11 @@ impl Drop for Switch {
         // Waiting closes the script's input, which ends it.
         self.lab.wait().unwrap();
     }
+}
+
+pub(crate) fn signal(name: &str, pid: &str) {
+    let kill = ["-c", "kill -s \"$0\" \"$1\"", name, pid];
+    assert!(Command::new("sh").args(kill).status().unwrap().success());
 }
 
 fn split(words: &str) -> Vec<&str> {

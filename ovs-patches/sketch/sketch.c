@@ -8,7 +8,9 @@
 #include <ovs_sketch.h>
 #include <string.h>
 
+#include "dirs.h"
 #include "dp-packet.h"
+#include "fatal-signal.h"
 #include "openvswitch/vlog.h"
 #include "ovs-numa.h"
 #include "sketch/commands.h"
@@ -100,6 +102,12 @@ sketch_receive(struct ovs_sketch_lane *lane, uint32_t port,
     ovs_sketch_observe(lane, frames, n, port);
 }
 
+static void
+sketch_exit(void *aux OVS_UNUSED)
+{
+    ovs_sketch_hand_over(sketch_switch);
+}
+
 void
 sketch_init(void)
 {
@@ -112,6 +120,9 @@ sketch_init(void)
     };
 
     if (sketch_check(ovs_sketch_switch_new(&sketch_switch), "start")) {
+        sketch_check(ovs_sketch_set_rundir(sketch_switch, ovs_rundir()),
+                     "offer a socket to the daemon");
+        fatal_signal_add_hook(sketch_exit, NULL, NULL, true);
         sketch_hooks = &hooks;
         sketch_commands_init(sketch_switch);
     }

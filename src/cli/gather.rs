@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use super::SourceArgs;
 use super::epochs::LastTwo;
-use crate::monitor::{MonitorArgs, Selection};
+use super::store::RAGGED_NS;
+use crate::monitor::Selection;
 use crate::query::{Answer, Query, QueryArgs, Question};
 use crate::snapshot::{Fading, Header, Seed, Snapshot};
 
@@ -13,6 +15,7 @@ pub(super) struct Gather<'a> {
     monitor: Option<String>,
     kept: Kept,
     longest_epoch_ns: u64,
+    slack_ns: u64,
     seed: Seed,
 }
 
@@ -26,13 +29,19 @@ enum Kept {
 }
 
 impl<'a> Gather<'a> {
-    pub fn new(query: &'a Query, args: &'a QueryArgs, monitor: &MonitorArgs) -> Self {
+    pub fn new(query: &'a Query, args: &'a QueryArgs, sources: &SourceArgs) -> Self {
+        let (monitor, window_ns) = (&sources.monitor, args.last_ns());
+        let is_ragged = sources.sources.iter().any(|path| path.is_dir());
+        let slack_ns = window_ns
+            .filter(|_| is_ragged)
+            .map_or(0, |it| RAGGED_NS.min(it / 4));
         Self {
+            slack_ns,
             query,
             args,
             monitor: None,
-            kept: match (args.last_ns(), monitor.half_life) {
-                (Some(window_ns), _) => Kept::Recent(window_ns, BTreeMap::new()),
+            kept: match (window_ns, monitor.half_life) {
+                (Some(window_ns), _) => Kept::Recent(window_ns - slack_ns, BTreeMap::new()),
                 _ if query.compares => Kept::LastTwo(LastTwo::default()),
                 (_, Some(half_life)) if query.decays => {
                     Kept::Fading(half_life.as_nanos() as u64, None)
@@ -96,7 +105,10 @@ impl<'a> Gather<'a> {
                     .as_ref()
                     .map_or(0, |it| it.header.end_ns.saturating_sub(it.header.start_ns));
                 (
-                    merge(split_off_last(&mut recent, length_ns.max(window_ns)))?,
+                    merge(split_off_last(
+                        &mut recent,
+                        length_ns.saturating_sub(self.slack_ns).max(window_ns),
+                    ))?,
                     later,
                 )
             }
@@ -119,7 +131,7 @@ impl<'a> Gather<'a> {
         let longer = self
             .args
             .last_ns()
-            .is_some_and(|window_ns| length_ns > window_ns);
+            .is_some_and(|window_ns| length_ns > window_ns.saturating_add(self.slack_ns));
         let mut answer = self.query.answer(&Question {
             snapshot: &snapshot,
             earlier: earlier.as_ref(),

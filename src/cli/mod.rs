@@ -3,11 +3,15 @@
 mod accuracy;
 pub mod capture;
 mod count;
+mod daemon;
 mod epochs;
 mod gather;
 pub mod input;
+mod period;
 mod record;
 mod source;
+mod store;
+pub mod tap;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -19,17 +23,22 @@ use crate::monitor::{MonitorArgs, Selection};
 use crate::packet::Filter;
 use crate::query::{QUERIES, Query, QueryArgs, printable};
 use accuracy::AccuracyArgs;
+use daemon::DaemonArgs;
 use gather::Gather;
+use period::Period;
 
 // What to read, and how to count the captures among it.
 #[derive(Args)]
 struct SourceArgs {
-    /// A capture (pcap or pcapng; plain, gzip, zstd or lz4), a snapshot file, or - for standard input
+    /// A capture (pcap or pcapng; plain, gzip, zstd or lz4), a snapshot file, a daemon's store, or - for standard input
     #[arg(value_name = "SOURCE", required = true)]
     sources: Vec<PathBuf>,
 
     #[command(flatten)]
     selection: Selection,
+
+    #[command(flatten)]
+    period: Period,
 
     #[command(flatten)]
     monitor: MonitorArgs,
@@ -73,12 +82,16 @@ fn command() -> Command {
     let accuracy = AccuracyArgs::augment_args(Command::new("accuracy"))
         .about("Compare every sketch and query with exact counts, at equal memory")
         .after_help(example("accuracy traffic.pcap --memory 1MiB".into()));
+    let daemon = DaemonArgs::augment_args(Command::new("daemon"))
+        .about("Count for a switch's monitors in daemon mode, and store every monitor's epochs")
+        .long_about("Count for a switch's monitors in daemon mode, and store every monitor's epochs. It finds the switch through OVS_RUNDIR.")
+        .after_help(example("daemon --store /var/lib/ovs-sketch --keep-for 7d".into()));
     Command::new("ovs-sketch")
         .version(env!("CARGO_PKG_VERSION"))
         .about("Who is using the network, from every packet, in fixed memory, with error bounds")
         .after_help(example("top traffic.pcap".into()))
         .subcommands(QUERIES.iter().map(query))
-        .subcommands([record, accuracy])
+        .subcommands([record, daemon, accuracy])
         .subcommand_required(true)
         .arg_required_else_help(true)
 }
@@ -94,6 +107,7 @@ pub fn main() -> ExitCode {
     let outcome = match Query::named(name) {
         Some(query) => ask(query, parsed(matches)),
         None if name == "accuracy" => accuracy::run(&parsed(matches)).and_then(|it| print(&it)),
+        None if name == "daemon" => daemon::run(&parsed(matches)),
         None => record::run(&parsed(matches)),
     };
     match outcome {
@@ -114,7 +128,7 @@ fn ask(
 ) -> Result<(), String> {
     sources.take_bare_match()?;
     query.check(&args)?;
-    let mut gather = Gather::new(query, &args, &sources.monitor);
+    let mut gather = Gather::new(query, &args, &sources);
     let warnings = source::read_all(&sources, &args, Some(query), |snapshot| {
         gather.add(snapshot)
     })?;

@@ -7,7 +7,6 @@ use std::path::Path;
 
 use super::{RecordArgs, capture, input, source};
 use crate::query::QueryArgs;
-use crate::snapshot::kinds::{AROMA, AromaSamples};
 
 pub(super) fn run(RecordArgs { output, sources }: &RecordArgs) -> Result<(), String> {
     let cannot_write = |error: io::Error| format!("cannot write {}: {error}", output.display());
@@ -23,9 +22,7 @@ pub(super) fn run(RecordArgs { output, sources }: &RecordArgs) -> Result<(), Str
             {
                 return Err("record cannot change a snapshot's --key or --filter".to_owned());
             }
-            if asked.distinct.is_some()
-                && asked.distinct != snapshot.section(AROMA).and_then(AromaSamples::distinct)
-            {
+            if asked.distinct.is_some() && asked.distinct != snapshot.distinct() {
                 return Err("record cannot change a snapshot's --distinct".to_owned());
             }
             out.write_all(&snapshot.encode()).map_err(cannot_write)

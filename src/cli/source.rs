@@ -1,5 +1,6 @@
 //! Turns every source into snapshots, whatever it holds.
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::error::Error;
 use std::fs::File;
@@ -9,11 +10,11 @@ use std::path::Path;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::input::{self, Input};
-use super::{SourceArgs, capture, complain, count};
+use super::{SourceArgs, capture, complain, count, store};
 use crate::monitor::Options;
 use crate::packet::KeyMask;
 use crate::query::{Query, QueryArgs};
-use crate::snapshot::kinds::{AROMA, AromaSamples, ELASTIC, Kind, PRIORITY};
+use crate::snapshot::kinds::{ELASTIC, Kind, PRIORITY};
 use crate::snapshot::{FormatError, Identity, MAGIC, Scope, Snapshot};
 
 type Failure = Box<dyn Error>;
@@ -28,7 +29,15 @@ pub(super) fn read_all(
     asked: Option<&Query>,
     mut each: impl FnMut(Snapshot) -> Result<(), String>,
 ) -> Result<Vec<String>, String> {
+    args.period.check()?;
+    let (found, sticks_out) = (Cell::new(false), Cell::new(false));
     let each = |mut snapshot: Snapshot| {
+        let (start_ns, end_ns) = (snapshot.header.start_ns, snapshot.header.end_ns);
+        if !args.period.overlaps(start_ns, end_ns) {
+            return Ok(());
+        }
+        found.set(true);
+        sticks_out.set(sticks_out.get() || !args.period.contains(start_ns, end_ns));
         snapshot.keep_only(&args.monitor.sketch)?;
         if let Some(size) = args.monitor.snapshot_size {
             snapshot.compress(size, args.monitor.compress.into());
@@ -65,6 +74,10 @@ pub(super) fn read_all(
 
     let mut captures = Vec::new();
     for path in &args.sources {
+        if path.is_dir() {
+            report(path, reader.store(path, (asked, query)))?;
+            continue;
+        }
         let outcome = open(path).and_then(|input| match input.head() {
             head if capture::is_capture(head) => {
                 // A file is opened again later, so that any number can be given. A pipe cannot be.
@@ -94,7 +107,8 @@ pub(super) fn read_all(
             .epoch
             .or(query.last)
             .or(args.monitor.half_life)
-            .is_some();
+            .is_some()
+            || args.period.is_given();
         let name = query.monitor.as_deref().unwrap_or("capture");
         for (number, (path, input)) in (0..).zip(captures) {
             let outcome = input.map_or_else(|| open(path), Ok).and_then(|input| {
@@ -108,6 +122,13 @@ pub(super) fn read_all(
             });
             report(path, outcome)?;
         }
+    }
+    if args.period.is_given() && !found.get() {
+        return Err("no epoch lies between --since and --until".to_owned());
+    }
+    if sticks_out.get() {
+        let note = "epochs cannot be split, so this reaches beyond --since or --until";
+        report(&args.sources[0], Ok(vec![note.to_owned()]))?;
     }
     Ok(warnings)
 }
@@ -123,6 +144,45 @@ struct Reader<'a, F> {
 }
 
 impl<F: FnMut(Snapshot) -> Result<(), String>> Reader<'_, F> {
+    /// A file that cannot be read costs only its own epoch.
+    fn store(
+        &mut self,
+        path: &Path,
+        query: (Option<&Query>, &QueryArgs),
+    ) -> Result<Vec<String>, Failure> {
+        let selected = store::select(path, query, &self.args.period)?;
+        let (mut warnings, before) = (Vec::new(), self.seen.len());
+        for (at, file) in selected.files.iter().enumerate() {
+            let name = file.file_name().unwrap_or_default().display();
+            let input = File::open(file).and_then(|it| input::decompressed(Box::new(it)));
+            let outcome = input
+                .map_err(Failure::from)
+                .and_then(|input| match input.head() {
+                    [] => Err(FormatError::CutShort.into()),
+                    _ => self.snapshots(input, query.1.monitor.as_deref()),
+                });
+            match outcome {
+                Ok(more) => warnings.extend(more.iter().map(|it| format!("{name}: {it}"))),
+                Err(error) if error.is::<io::Error>() || error.is::<FormatError>() => {
+                    warnings.push(format!("{name} is left out: {error}"));
+                }
+                Err(_) if selected.spare.contains(&at) => {}
+                Err(error) if error.to_string().starts_with("cannot merge") => {
+                    return Err(
+                        format!("{error}; choose a time with --last, --since or --until").into(),
+                    );
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        match warnings.first() {
+            Some(first) if self.seen.len() == before => {
+                Err(format!("the directory has no snapshot that can be read: {first}").into())
+            }
+            _ => Ok([selected.warnings, warnings].concat()),
+        }
+    }
+
     fn snapshots(&mut self, mut input: Input, only: Option<&str>) -> Result<Vec<String>, Failure> {
         let (mut whole, mut repeated) = (0, 0);
         let mut warnings = Vec::new();
@@ -140,7 +200,9 @@ impl<F: FnMut(Snapshot) -> Result<(), String>> Reader<'_, F> {
             };
             whole += 1;
             let header = &snapshot.header;
-            if only.is_some_and(|name| name != header.identity.monitor) {
+            if only.is_some_and(|name| name != header.identity.monitor)
+                || !self.args.period.overlaps(header.start_ns, header.end_ns)
+            {
                 continue;
             }
             self.check(&header.scope)?;
@@ -149,7 +211,7 @@ impl<F: FnMut(Snapshot) -> Result<(), String>> Reader<'_, F> {
                 continue;
             }
             self.sketches = snapshot.sketches.iter().map(|sketch| sketch.kind).collect();
-            self.distinct = snapshot.section(AROMA).and_then(AromaSamples::distinct);
+            self.distinct = snapshot.distinct();
             snapshot.unlock(&self.args.monitor.seed.unwrap_or_default());
             (self.each)(snapshot)?;
         }

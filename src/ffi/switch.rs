@@ -61,6 +61,31 @@ pub unsafe extern "C" fn ovs_sketch_switch_free(sw: *mut OvsSketchSwitch) {
     unsafe { destroy(sw) }
 }
 
+/// Lets "ovs-sketch daemon" attach through a socket in 'directory'.  Call it before
+/// ovs_sketch_configure(), which makes the socket with the first monitor.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ovs_sketch_set_rundir(
+    sw: *const OvsSketchSwitch,
+    directory: *const c_char,
+) -> c_int {
+    // SAFETY: the header's contract.
+    boundary(|| unsafe {
+        shared(sw)?.0.set_run_directory(text(directory)?.into());
+        Ok(())
+    })
+}
+
+/// Gives an attached daemon the running epochs.  Call it before the process exits.  It waits for at
+/// most two seconds.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ovs_sketch_hand_over(sw: *const OvsSketchSwitch) -> c_int {
+    // SAFETY: the header's contract.
+    boundary(|| unsafe {
+        shared(sw)?.0.hand_over(None);
+        Ok(())
+    })
+}
+
 /// Applies the 'n' keys and values of the Open_vSwitch table's other_config column.
 ///
 /// Stores in 'counting' whether any monitor now runs, and in 'warnings' a line to log for each

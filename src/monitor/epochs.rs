@@ -8,7 +8,8 @@ use serde::Serialize;
 use super::cycles::Meter;
 use super::history::{Encoded, History};
 use super::{Options, Shard, Thread, duration_text};
-use crate::snapshot::{Counts, Fading, Identity, Seed, Snapshot, Totals};
+use crate::packet::Field;
+use crate::snapshot::{Counts, Fading, Identity, Paths, Snapshot, Totals};
 
 pub(super) struct Epochs {
     /// Of the running epoch.
@@ -40,7 +41,8 @@ pub(crate) struct Reading {
     stored: Vec<Encoded>,
     /// About as long a stretch from just before the window, or why there is none.
     earlier: Result<Vec<Encoded>, &'static str>,
-    seed: Seed,
+    pub name: String,
+    pub options: Options,
     /// What stands for the last epoch in a monitor with a half-life.
     pub fading: Option<Arc<Fading>>,
     /// Whether the window reaches back further than the history.
@@ -106,7 +108,11 @@ impl Epochs {
         let mut part = shard.drain(&self.identity);
         part.header.start_ns = self.epoch_start_ns.min(now_ns);
         part.header.end_ns = now_ns;
-        part.name_ports(ports);
+        match part.overflow.is_some() && part.header.scope.key.has(Field::Port) {
+            // Only the daemon will know which ports the normal path saw.
+            true => part.header.ports.clone_from(ports),
+            false => part.name_ports(ports),
+        }
         self.counts.merge(&part.header.counts);
         self.running_cost.merge(cost);
         match self.running.get_mut(&thread) {
@@ -123,8 +129,9 @@ impl Epochs {
         self.missed_epochs += passed.saturating_sub(1);
     }
 
-    /// Moves the running epoch to the history, and starts the next under `options`.
-    pub fn close(&mut self, options: &Options, now_ns: u64) {
+    /// Moves the running epoch to the history, and starts the next under `options`. Returns what
+    /// the history keeps of it.
+    pub fn close(&mut self, options: &Options, now_ns: u64) -> Option<Encoded> {
         let whole = |(thread, part)| {
             let mut part: Snapshot = Arc::unwrap_or_clone(part);
             // A thread that retired during the epoch has an earlier end.
@@ -135,7 +142,7 @@ impl Epochs {
             .into_iter()
             .map(whole)
             .collect();
-        self.history.push(threads, options);
+        let kept = self.history.push(threads, options);
         let cost = std::mem::take(&mut self.running_cost);
         if cost.per_packet().is_some() {
             self.cost = cost;
@@ -146,6 +153,7 @@ impl Epochs {
         }
         self.identity.epoch = epoch;
         self.epoch_start_ns = now_ns;
+        kept
     }
 
     pub fn read(&self, window: Window, options: &Options, now_ns: u64) -> Result<Reading, String> {
@@ -154,7 +162,8 @@ impl Epochs {
             running: Vec::new(),
             stored: Vec::new(),
             earlier: Err("--pmd has only the last epoch, so there is none to compare it with"),
-            seed: options.seed,
+            name: self.identity.monitor.clone(),
+            options: options.clone(),
             fading: None,
             cut_short: false,
         };
@@ -200,10 +209,19 @@ impl Epochs {
     }
 
     pub fn status(&self, options: &Options, table_bytes: usize, now_ns: u64) -> Status {
+        // The switch knows what it sent, and not what became of it.
+        let as_sent = |paths: Paths| Paths {
+            normal: paths.lost,
+            lost: paths.normal,
+            ..paths
+        };
         Status {
             options: options.to_string(),
             seconds: now_ns.saturating_sub(self.started_ns) as f64 / 1e9,
-            totals: self.counts.totals(),
+            totals: Totals {
+                paths: self.counts.paths.map(as_sent),
+                ..self.counts.totals()
+            },
             missed_epochs: self.missed_epochs,
             compacted_epochs: self.history.compacted,
             epochs: self.history.len(),
@@ -224,6 +242,8 @@ impl Reading {
             stored: self.earlier.clone()?,
             earlier: Ok(Vec::new()),
             fading: None,
+            name: self.name.clone(),
+            options: self.options.clone(),
             ..*self
         })
     }
@@ -234,7 +254,7 @@ impl Reading {
             Arc::unwrap_or_clone(part).merge_into(&mut sum)?;
         }
         let stored = self.stored.iter().map(Arc::as_ref);
-        let sum = Snapshot::merge_encoded(sum, stored, &self.seed)?;
+        let sum = Snapshot::merge_encoded(sum, stored, &self.options.seed)?;
         sum.ok_or_else(|| "no thread is polling ports: there is no userspace datapath".to_owned())
     }
 }

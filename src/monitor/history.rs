@@ -30,7 +30,12 @@ pub(super) struct History {
 }
 
 impl History {
-    pub fn push(&mut self, threads: BTreeMap<Thread, Snapshot>, options: &Options) {
+    /// Returns the epoch as it is kept, if it had any threads.
+    pub fn push(
+        &mut self,
+        threads: BTreeMap<Thread, Snapshot>,
+        options: &Options,
+    ) -> Option<Encoded> {
         let mut merged = None;
         self.newest.clear();
         for (thread, snapshot) in threads {
@@ -39,20 +44,23 @@ impl History {
                 .merge_into(&mut merged)
                 .expect("one monitor's snapshots merge");
         }
-        if let Some(mut merged) = merged {
+        let kept = merged.map(|mut merged| {
             let length_ns = merged.header.end_ns.saturating_sub(merged.header.start_ns);
             self.fade(&merged, options);
             let compacted = merged.compress(options.stored_epoch_size(), options.compression);
             self.compacted += u64::from(compacted);
+            let merged = Arc::new(merged.encode());
             self.epochs.push_back(Epoch {
                 length_ns,
-                merged: Arc::new(merged.encode()),
+                merged: Arc::clone(&merged),
             });
-        }
+            merged
+        });
         while self.epochs.len() > options.history as usize {
             self.epochs.pop_front();
             self.forgot = true;
         }
+        kept
     }
 
     fn fade(&mut self, epoch: &Snapshot, options: &Options) {

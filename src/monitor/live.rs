@@ -11,6 +11,7 @@ use super::clock::Clock;
 use super::cycles::Meter;
 use super::epochs::Epochs;
 use super::handoff::Owner;
+use super::outbox::{Feed, Outbox, Source};
 use super::{Frame, Options, Reading, Shard, Status, Thread, Window};
 use crate::packet::Link;
 use crate::snapshot::kinds::Input;
@@ -29,7 +30,7 @@ pub(super) struct LiveShard {
 
 impl LiveShard {
     fn new(options: &Options) -> Result<Box<Self>, String> {
-        let shard = Shard::new(options, RandomState::new().hash_one(0));
+        let shard = Shard::for_switch(options, RandomState::new().hash_one(0));
         let shard = shard.map_err(|error| error.to_string())?;
         Ok(Box::new(Self {
             shard,
@@ -40,7 +41,20 @@ impl LiveShard {
         }))
     }
 
-    fn for_thread(mut self: Box<Self>, thread: Thread, budget: &mut Option<Budget>) -> Box<Self> {
+    fn for_thread(
+        mut self: Box<Self>,
+        lane: &LaneControl,
+        outlet: &Outlet,
+        epoch: u64,
+        budget: &mut Option<Budget>,
+    ) -> Box<Self> {
+        let thread = lane.thread;
+        self.shard.route(
+            outlet
+                .feeds
+                .get(&lane.id)
+                .map(|feed| (Arc::clone(feed), epoch)),
+        );
         self.governor = budget.as_mut().map(|budget| budget.governor(thread));
         self.clock = self.clock.and_then(|_| Clock::set());
         self
@@ -81,6 +95,7 @@ pub(crate) fn panic_message(panic: &(dyn Any + Send)) -> String {
 
 /// The controlling end of one forwarding thread's slots.
 pub(super) struct LaneControl {
+    pub id: u64,
     pub thread: Thread,
     pub slots: Owner<LiveShard>,
 }
@@ -90,6 +105,23 @@ pub(super) struct LaneControl {
 pub(super) struct Datapath {
     pub lanes: BTreeMap<u64, LaneControl>,
     pub port_names: BTreeMap<u32, String>,
+    pub outbox: Arc<Outbox>,
+}
+
+/// A monitor's way to the daemon.
+struct Outlet {
+    source: Arc<Source>,
+    /// In daemon mode, a ring for each lane.
+    feeds: BTreeMap<u64, Arc<Feed>>,
+}
+
+impl Outlet {
+    fn add_lane(&mut self, id: u64, options: &Options, outbox: &Outbox) -> Result<(), String> {
+        if options.fast_path.is_some() {
+            self.feeds.insert(id, outbox.new_feed(&self.source)?);
+        }
+        Ok(())
+    }
 }
 
 /// Shards that have left their threads, and are yet to be emptied.
@@ -103,6 +135,7 @@ pub(super) struct Monitor {
     spares: Vec<Box<LiveShard>>,
     retired: Retired,
     epochs: Epochs,
+    outlet: Outlet,
     budget: Option<Budget>,
     /// The slots that an adaptive heavy part is given, and the most that any thread's wanted during
     /// the running epoch.
@@ -114,7 +147,7 @@ impl Monitor {
     /// Starts counting in `slot`, in place of `earlier` if there is one. Where their snapshots
     /// merge, the totals and history carry over. On an error `earlier` is untouched.
     pub fn start(
-        name: &str,
+        (name, text): (&str, &str),
         options: Options,
         (slot, earlier): (usize, &mut Option<Self>),
         datapath: &mut Datapath,
@@ -123,19 +156,27 @@ impl Monitor {
         let shards = (0..2 * datapath.lanes.len()).map(|_| LiveShard::new(&options));
         let mut spares = shards.collect::<Result<Vec<_>, _>>()?;
         let mut budget = options.budget.map(Budget::new);
-        let retired = swap_all(datapath, slot, |thread| {
-            Some(spares.pop()?.for_thread(thread, &mut budget))
+        let mut outlet = Outlet {
+            source: datapath.outbox.new_source(name, text),
+            feeds: BTreeMap::new(),
+        };
+        (datapath.lanes.keys())
+            .try_for_each(|&id| outlet.add_lane(id, &options, &datapath.outbox))?;
+        let retired = swap_all(datapath, slot, |lane| {
+            Some(spares.pop()?.for_thread(lane, &outlet, 0, &mut budget))
         });
         let mut epochs = Epochs::new(name, &options, now_ns);
-        if let Some(mut earlier) = earlier
-            .take()
-            .filter(|it| it.options.scope == options.scope)
-        {
+        if let Some(mut earlier) = earlier.take() {
             earlier.retired = retired;
+            let merges = earlier.options.scope == options.scope
+                && earlier.options.fast_path.is_some() == options.fast_path.is_some();
             let carry_over = AssertUnwindSafe(|| {
                 earlier.collect(datapath, now_ns).ok()?;
-                earlier.epochs.close(&options, now_ns);
-                Some(earlier.epochs)
+                let last = earlier.epochs.close(&options, now_ns);
+                datapath
+                    .outbox
+                    .end_epoch(&earlier.outlet.source, last, true);
+                merges.then_some(earlier.epochs)
             });
             // If the earlier monitor had failed, this one starts afresh.
             epochs = catch_unwind(carry_over).ok().flatten().unwrap_or(epochs);
@@ -146,6 +187,7 @@ impl Monitor {
             spares,
             retired: Vec::new(),
             epochs,
+            outlet,
             budget,
             heavy_slots: 0,
             heavy_slots_wanted: 0,
@@ -156,9 +198,21 @@ impl Monitor {
         swap_all(datapath, self.slot, |_| None);
     }
 
-    pub fn add_lane(&mut self, lane: &mut LaneControl) -> Result<(), String> {
+    /// Stops counting, and leaves the running epoch for the daemon.
+    pub fn finish(&mut self, datapath: &mut Datapath, now_ns: u64) -> Result<(), String> {
+        self.retired = swap_all(datapath, self.slot, |_| None);
+        self.collect(datapath, now_ns)?;
+        let last = self.epochs.close(&self.options, now_ns);
+        datapath.outbox.end_epoch(&self.outlet.source, last, true);
+        Ok(())
+    }
+
+    pub fn add_lane(&mut self, lane: &mut LaneControl, outbox: &Outbox) -> Result<(), String> {
+        self.outlet.add_lane(lane.id, &self.options, outbox)?;
         self.spares.push(LiveShard::new(&self.options)?);
-        let shard = LiveShard::new(&self.options)?.for_thread(lane.thread, &mut self.budget);
+        let epoch = self.outlet.source.epoch();
+        let shard =
+            LiveShard::new(&self.options)?.for_thread(lane, &self.outlet, epoch, &mut self.budget);
         lane.slots.swap(self.slot, Some(shard));
         Ok(())
     }
@@ -173,8 +227,13 @@ impl Monitor {
         let shard = lane.slots.swap(self.slot, None);
         self.retired.extend(shard.map(|shard| (lane.thread, shard)));
         self.collect(datapath, now_ns)?;
+        self.outlet.feeds.remove(&lane.id);
         self.spares.truncate(datapath.lanes.len());
         Ok(())
+    }
+
+    pub fn name(&self) -> &str {
+        &self.outlet.source.origin.name
     }
 
     pub fn is_due(&self, now_ns: u64) -> bool {
@@ -182,16 +241,18 @@ impl Monitor {
     }
 
     /// Swaps a spare in on every thread. This is quick, so that all threads cut at one moment;
-    /// [`Self::collect`] must follow.
-    pub fn cut(&mut self, datapath: &mut Datapath, now_ns: u64) {
-        let next_epoch = self.is_due(now_ns);
-        self.retired = swap_all(datapath, self.slot, |thread| {
+    /// [`Self::collect`] must follow, and for the `next_epoch` [`Self::close_epoch`].
+    pub fn cut(&mut self, datapath: &mut Datapath, next_epoch: bool) {
+        let epoch = self.outlet.source.epoch() + u64::from(next_epoch);
+        self.retired = swap_all(datapath, self.slot, |lane| {
             let mut spare = self.spares.pop()?;
             if !next_epoch {
                 // This leaves out the shard being swapped, so it errs towards sampling more.
-                spare.shard.resume_sampling(self.epochs.collected(thread));
+                spare
+                    .shard
+                    .resume_sampling(self.epochs.collected(lane.thread));
             }
-            Some(spare.for_thread(thread, &mut self.budget))
+            Some(spare.for_thread(lane, &self.outlet, epoch, &mut self.budget))
         });
     }
 
@@ -226,9 +287,10 @@ impl Monitor {
         Ok(())
     }
 
-    pub fn close_epoch(&mut self, now_ns: u64) {
+    pub fn close_epoch(&mut self, outbox: &Outbox, now_ns: u64) {
         self.epochs.note_lateness(&self.options, now_ns);
-        self.epochs.close(&self.options, now_ns);
+        let ended = self.epochs.close(&self.options, now_ns);
+        outbox.end_epoch(&self.outlet.source, ended, false);
         self.budget.iter_mut().for_each(Budget::close_epoch);
     }
 
@@ -253,9 +315,11 @@ impl Monitor {
 fn swap_all(
     datapath: &mut Datapath,
     slot: usize,
-    mut new: impl FnMut(Thread) -> Option<Box<LiveShard>>,
+    mut new: impl FnMut(&LaneControl) -> Option<Box<LiveShard>>,
 ) -> Retired {
-    let swap =
-        |lane: &mut LaneControl| Some((lane.thread, lane.slots.swap(slot, new(lane.thread))?));
+    let swap = |lane: &mut LaneControl| {
+        let shard = new(lane);
+        Some((lane.thread, lane.slots.swap(slot, shard)?))
+    };
     datapath.lanes.values_mut().filter_map(swap).collect()
 }

@@ -2,13 +2,18 @@
 
 mod budget;
 mod clock;
+mod courier;
 mod cycles;
+mod divert;
 mod epochs;
 mod handoff;
 mod history;
 mod live;
+mod normal;
 mod options;
+mod outbox;
 mod ports;
+mod rehearsal;
 mod roster;
 mod shard;
 mod sketches;
@@ -17,10 +22,13 @@ mod switch;
 mod tests;
 
 pub(crate) use epochs::{Reading, Status, Window};
+pub(crate) use normal::NormalPath;
 pub(crate) use options::{
     MonitorArgs, Options, Selection, duration_text, parse_duration, parse_memory, parse_words,
     size_text, sketch_names,
 };
+pub(crate) use outbox::Daemon;
+pub(crate) use rehearsal::rehearse;
 pub(crate) use roster::{NO_MONITOR, Report, Thread};
 pub(crate) use shard::{Frame, Shard};
-pub(crate) use switch::{Lane, Switch};
+pub(crate) use switch::{Lane, Switch, now_ns};

@@ -79,7 +79,7 @@ impl Entry {
     /// Brings the running epoch up to the present.
     fn catch_up(&mut self, datapath: &mut Datapath, now_ns: u64) {
         self.guard(datapath, |monitor, datapath| {
-            monitor.cut(datapath, now_ns);
+            monitor.cut(datapath, false);
             monitor.collect(datapath, now_ns)
         });
     }
@@ -109,7 +109,9 @@ impl Roster {
         self.entries.retain(|name, entry| {
             let stays = wanted.contains_key(name.as_str());
             if !stays {
-                entry.disable(&mut self.datapath, "removed");
+                entry.guard(&mut self.datapath, |it, datapath| {
+                    it.finish(datapath, now_ns)
+                });
             }
             stays
         });
@@ -162,8 +164,13 @@ impl Roster {
                 .map(|it| it.slot)
                 .or(free_slot)
                 .ok_or_else(too_many)?;
-            let started =
-                Monitor::start(name, options, (slot, monitor), &mut self.datapath, now_ns);
+            let started = Monitor::start(
+                (name, text),
+                options,
+                (slot, monitor),
+                &mut self.datapath,
+                now_ns,
+            );
             *monitor = Some(started.map_err(refused)?);
         }
         Ok(())
@@ -177,13 +184,16 @@ impl Roster {
 
     pub fn add_lane(&mut self, thread: Thread) -> (u64, User<LiveShard>) {
         let (user, slots) = handoff::new();
-        let mut lane = LaneControl { thread, slots };
-        for entry in self.entries.values_mut() {
-            entry.guard(&mut self.datapath, |monitor, _| monitor.add_lane(&mut lane));
-        }
         self.next_lane += 1;
-        self.datapath.lanes.insert(self.next_lane, lane);
-        (self.next_lane, user)
+        let id = self.next_lane;
+        let mut lane = LaneControl { id, thread, slots };
+        for entry in self.entries.values_mut() {
+            entry.guard(&mut self.datapath, |monitor, datapath| {
+                monitor.add_lane(&mut lane, &datapath.outbox)
+            });
+        }
+        self.datapath.lanes.insert(id, lane);
+        (id, user)
     }
 
     pub fn remove_lane(&mut self, id: u64, now_ns: u64) {
@@ -197,20 +207,24 @@ impl Roster {
         }
     }
 
-    /// Closes the epochs that have ended. All are cut first, so that none waits for another.
+    /// Closes the epochs that have ended.
     pub fn tick(&mut self, now_ns: u64) {
-        let is_due =
-            |entry: &&mut Entry| entry.monitor.as_ref().is_some_and(|it| it.is_due(now_ns));
+        self.close_epochs(|monitor| monitor.is_due(now_ns), now_ns);
+    }
+
+    /// All are cut first, so that none waits for another.
+    pub fn close_epochs(&mut self, is_due: impl Fn(&Monitor) -> bool, now_ns: u64) {
+        let is_due = |entry: &&mut Entry| entry.monitor.as_ref().is_some_and(&is_due);
         for entry in self.entries.values_mut().filter(is_due) {
             entry.guard(&mut self.datapath, |monitor, datapath| {
-                monitor.cut(datapath, now_ns);
+                monitor.cut(datapath, true);
                 Ok(())
             });
         }
         for entry in self.entries.values_mut().filter(is_due) {
             entry.guard(&mut self.datapath, |monitor, datapath| {
                 monitor.collect(datapath, now_ns)?;
-                monitor.close_epoch(now_ns);
+                monitor.close_epoch(&datapath.outbox, now_ns);
                 Ok(())
             });
         }

@@ -2,8 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::hint::select_unpredictable;
+use std::sync::Arc;
 
 use super::Options;
+use super::divert::Divert;
+use super::outbox::Feed;
 use super::sketches::Sketches;
 use crate::packet::{Field, Filter, FlowKey, KeyMask, Link, Mark, parse_any, parse_plain};
 use crate::sketch::{Error, KeyHasher, Measures, Skipper, Traffic};
@@ -58,21 +61,44 @@ struct Tally {
     filter: Option<Filter>,
     counts: Counts,
     sketches: Sketches,
+    /// In a switch in daemon mode, it takes the keys, and there are no sketches.
+    divert: Option<Box<Divert>>,
 }
 
 impl Shard {
     /// `randomness` seeds the sampler, and should differ between shards.
     pub fn new(options: &Options, randomness: u64) -> Result<Self, Error> {
+        Self::with(options, randomness, None)
+    }
+
+    /// As [`Self::new`], but in daemon mode the sketches are the daemon's.
+    pub fn for_switch(options: &Options, randomness: u64) -> Result<Self, Error> {
+        let divert = options
+            .fast_path
+            .map(|entries| Divert::new(options, entries).map(Box::new));
+        Self::with(options, randomness, divert.transpose()?)
+    }
+
+    fn with(
+        options: &Options,
+        randomness: u64,
+        divert: Option<Box<Divert>>,
+    ) -> Result<Self, Error> {
         let scope = &options.scope;
+        let kinds = if divert.is_some() {
+            &[]
+        } else {
+            &options.sketches[..]
+        };
         let skipper = |(epsilon, delta)| Skipper::new(epsilon, delta, randomness);
         let mut skipper = options.sampling.map(skipper).transpose()?;
-        let sketches = Sketches::new(options, &mut skipper, randomness)?;
+        let sketches = Sketches::new(options, kinds, &mut skipper, randomness)?;
         Ok(Self {
             skipper: skipper.or(options.budget.map(|_| Skipper::steered(randomness))),
             tally: Tally {
                 keys: [FlowKey::default(); QUEUE],
                 weights: [Traffic::default(); QUEUE],
-                packets: (options.has_input(Input::EveryPacket))
+                packets: (options.sketches.iter().any(|kind| kind.takes_packets()))
                     .then(|| Box::new([Packet::default(); QUEUE])),
                 waiting: 0,
                 hasher: KeyHasher::new(options.seed.value()),
@@ -82,6 +108,7 @@ impl Shard {
                 filter: Some(scope.filter.clone()).filter(|filter| !filter.matches_all()),
                 counts: Counts::default(),
                 sketches,
+                divert,
             },
             time_ns: options.has_input(Input::Times).then_some(0),
             options: options.clone(),
@@ -116,6 +143,10 @@ impl Shard {
                 tally.counts.note_sampling(skipped, skipper.rate());
             }
         }
+        // Only this thread can use the ring, so no key may be left for the one that drains.
+        if tally.divert.is_some() {
+            tally.flush();
+        }
         if let Some(time_ns) = self.time_ns {
             let matched = std::mem::take(&mut tally.matched);
             let traffic = tally
@@ -126,6 +157,22 @@ impl Shard {
                 tally.sketches.insert_at(time_ns, traffic);
             }
         }
+    }
+
+    /// In daemon mode: says which ring the next frames go to, and as which epoch.
+    pub(super) fn route(&mut self, route: Option<(Arc<Feed>, u64)>) {
+        if let Some(divert) = &mut self.tally.divert {
+            divert.route = route;
+        }
+    }
+
+    /// Passes on the keys that are waiting.
+    pub(super) fn flush(&mut self) {
+        self.tally.flush();
+    }
+
+    pub fn packets(&self) -> u64 {
+        self.tally.counts.total.packets
     }
 
     /// Says when the next frames arrived.
@@ -160,7 +207,7 @@ impl Shard {
 
     /// The bytes that the tables take.
     pub fn memory(&self) -> usize {
-        self.tally.sketches.memory()
+        self.tally.sketches.memory() + self.tally.divert.as_ref().map_or(0, |it| it.memory())
     }
 
     /// The slots of the heavy part, and as many as would suit what it has counted.
@@ -195,7 +242,9 @@ impl Shard {
         self.resume_sampling(0);
         let tally = &mut self.tally;
         let sketches = tally.sketches.drain(&mut tally.counts);
+        let overflow = tally.divert.as_mut().map(|it| it.drain(&mut tally.counts));
         Snapshot {
+            overflow,
             header: Header {
                 identity: identity.clone(),
                 start_ns: 0,
@@ -300,10 +349,14 @@ impl Tally {
     #[inline(never)]
     fn flush(&mut self) {
         let waiting = std::mem::take(&mut self.waiting);
-        if let Some(packets) = &self.packets {
-            self.sketches.insert_packets(&packets[..waiting]);
-        }
+        let packets = self.packets.as_ref().map(|it| &it[..waiting]);
         let (keys, weights) = (&mut self.keys[..waiting], &mut self.weights[..waiting]);
+        if let Some(divert) = &mut self.divert {
+            return divert.insert(keys, weights, packets);
+        }
+        if let Some(packets) = packets {
+            self.sketches.insert_packets(packets);
+        }
         self.sketches.insert(keys, weights, &mut self.counts);
     }
 }

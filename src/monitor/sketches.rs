@@ -28,12 +28,13 @@ impl Sketches {
     /// Takes the `skipper` if some sketch needs every key.
     pub fn new(
         options: &Options,
+        kinds: &[&'static Kind],
         skipper: &mut Option<Skipper>,
         randomness: u64,
     ) -> Result<Self, Error> {
         let (mut unsampled, mut others) = (Vec::new(), Vec::new());
         let has = |kind| options.sketches.contains(&kind);
-        for (place, &kind) in (0..).zip(&options.sketches) {
+        for (place, &kind) in (0..).zip(kinds) {
             if kind == PRIORITY && has(ELASTIC) {
                 continue;
             }
@@ -84,7 +85,7 @@ impl Sketches {
     }
 
     pub fn insert_packets(&mut self, packets: &[Packet]) {
-        for (_, recorder) in self.unsampled.iter_mut().filter(|it| it.0.counts_once()) {
+        for (_, recorder) in self.unsampled.iter_mut().filter(|it| it.0.takes_packets()) {
             recorder.insert_packets(packets);
         }
     }
@@ -97,7 +98,7 @@ impl Sketches {
     /// Counts the keys, and may overwrite them.
     #[inline(always)]
     pub fn insert(&mut self, keys: &mut [FlowKey], weights: &mut [Traffic], counts: &mut Counts) {
-        for (_, recorder) in self.unsampled.iter_mut().filter(|it| !it.0.counts_once()) {
+        for (_, recorder) in self.unsampled.iter_mut().filter(|it| !it.0.takes_packets()) {
             recorder.insert(keys, weights);
         }
         let mut kept = keys.len();

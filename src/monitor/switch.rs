@@ -3,23 +3,29 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
+use super::courier::{self, Courier};
 use super::handoff::User;
 use super::live::{LiveShard, panic_message};
+use super::outbox::{Daemon, Outbox};
 use super::ports::Ports;
 use super::roster::{Report, Roster};
 use super::{Frame, Reading, Thread, Window};
+use crate::transport::SOCKET;
 
 const KEY_PREFIX: &str = "sketch-";
 /// The epoch thread always rests this long, so that others get the lock.
 const SHORTEST_REST: Duration = Duration::from_millis(1);
 /// While a monitor runs, it looks this often whether the clock was stepped.
 const LONGEST_REST: Duration = Duration::from_secs(1);
+/// A daemon that takes longer to store an epoch is behind.
+const PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 struct Shared {
@@ -58,15 +64,97 @@ impl Shared {
     }
 }
 
-#[derive(Default)]
 pub(crate) struct Switch {
     shared: Arc<Shared>,
+    pub(super) outbox: Arc<Outbox>,
+    /// Where a daemon finds the switch, and the thread that serves it. It starts with the other.
+    courier: Mutex<(Option<PathBuf>, Option<JoinHandle<()>>)>,
     /// Started with the first monitor, by when DPDK has moved the caller off the PMDs' cores.
     epoch_thread: Mutex<Option<JoinHandle<()>>>,
     hardware_offload: AtomicBool,
 }
 
+impl Default for Switch {
+    fn default() -> Self {
+        let shared = Arc::<Shared>::default();
+        let outbox = Arc::clone(&lock(&shared.roster).datapath.outbox);
+        Self {
+            shared,
+            outbox,
+            courier: Mutex::default(),
+            epoch_thread: Mutex::default(),
+            hardware_offload: AtomicBool::default(),
+        }
+    }
+}
+
 impl Switch {
+    /// Lets a daemon attach through a socket in this directory, once there is a monitor.
+    pub fn set_run_directory(&self, directory: PathBuf) {
+        lock(&self.courier).0 = Some(directory);
+    }
+
+    pub fn daemon(&self) -> Daemon {
+        self.outbox.daemon()
+    }
+
+    /// How far behind an attached daemon is, if that is worth telling.
+    pub fn daemon_lag(&self) -> Option<Duration> {
+        let is_attached = matches!(self.daemon(), Daemon::Attached(_));
+        self.outbox
+            .lag()
+            .filter(|&lag| is_attached && lag > PATIENCE)
+    }
+
+    /// Ends the running epoch of one monitor or of all, so that an attached daemon stores it, and
+    /// waits a little for that.
+    pub fn hand_over(&self, monitor: Option<&str>) {
+        if matches!(self.daemon(), Daemon::Attached(_)) {
+            self.shared.with_roster(|roster, now_ns| {
+                roster.close_epochs(|it| monitor.is_none_or(|name| name == it.name()), now_ns);
+            });
+            let start = Instant::now();
+            while self
+                .outbox
+                .lag()
+                .is_some_and(|lag| lag.max(start.elapsed()) < PATIENCE)
+            {
+                thread::sleep(SHORTEST_REST);
+            }
+        }
+    }
+
+    fn start_courier(&self) -> Result<(), String> {
+        let (Some(directory), handle @ None) = &mut *lock(&self.courier) else {
+            return Ok(());
+        };
+        let (path, shared, outbox) = (
+            directory.join(SOCKET),
+            Arc::clone(&self.shared),
+            Arc::clone(&self.outbox),
+        );
+        let started = courier::listen(&path, &outbox).and_then(|listener| {
+            outbox.set_daemon(Daemon::Absent);
+            thread::Builder::new()
+                .name("sketch_courier".to_owned())
+                .spawn(move || {
+                    let courier = Courier {
+                        outbox: &outbox,
+                        stopping: &shared.stopping,
+                        end_epochs: &|| {
+                            shared.with_roster(|roster, now| roster.close_epochs(|_| true, now))
+                        },
+                    };
+                    courier.run(&listener);
+                })
+        });
+        *handle = Some(
+            started
+                .map_err(|error| format!("no daemon can attach: {}: {error}", path.display()))?,
+        );
+        Ok(())
+    }
+
     /// Applies the database's `other_config`. Returns what to log.
     pub fn configure(&self, other_config: &BTreeMap<String, String>) -> Vec<String> {
         let offload = other_config.get("hw-offload");
@@ -87,6 +175,13 @@ impl Switch {
                 "epochs end only when asked about: no thread: {error}"
             ));
         }
+        if !wanted.is_empty()
+            && let Err(cause) = self.start_courier()
+        {
+            self.outbox.set_daemon(Daemon::Impossible(cause.clone()));
+            messages.push(cause);
+        }
+        self.outbox.ring_bell();
         messages
     }
 
@@ -169,7 +264,12 @@ impl Switch {
 impl Drop for Switch {
     fn drop(&mut self) {
         self.shared.stopping.store(true, Relaxed);
-        if let Some(handle) = lock(&self.epoch_thread).take() {
+        self.outbox.ring_bell();
+        let threads = [
+            lock(&self.epoch_thread).take(),
+            lock(&self.courier).1.take(),
+        ];
+        for handle in threads.into_iter().flatten() {
             handle.thread().unpark();
             // A panic there has been printed, and there is nobody else to tell.
             let _ = handle.join();
@@ -200,11 +300,11 @@ impl Drop for Lane {
 }
 
 /// A panic disables the monitor that it happened in, so what the lock guards stays usable.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-fn now_ns() -> u64 {
+pub(crate) fn now_ns() -> u64 {
     let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     since_1970.as_nanos() as u64
 }

@@ -10,6 +10,7 @@ mod key;
 mod link;
 mod mark;
 mod mask;
+mod pack;
 mod plain;
 #[cfg(test)]
 mod tests;
@@ -21,6 +22,7 @@ pub use key::FlowKey;
 pub use link::Link;
 pub(crate) use mark::Mark;
 pub(crate) use mask::KeyMask;
+pub(crate) use pack::Packer;
 pub(crate) use plain::parse_plain;
 
 impl FlowKey {

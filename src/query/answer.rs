@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Serialize, Serializer};
 
-use super::{Measure, units};
+use super::{Measure, Recovery, units};
 use crate::packet::{Field, FlowKey, KeyMask};
 use crate::sketch::{Estimate, Traffic};
 use crate::snapshot::{Header, Totals};
@@ -20,6 +20,9 @@ pub(crate) struct Answer {
     pub totals: Totals,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub decayed: Option<Decayed>,
+    /// Present if the sketch lacks any packets.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub recovery: Option<Recovery>,
     #[serde(flatten)]
     pub body: Body,
 }
@@ -287,6 +290,7 @@ impl Answer {
             time: Time::of(header),
             totals: header.counts.totals(),
             decayed: None,
+            recovery: None,
             body,
         }
     }

@@ -1,14 +1,18 @@
 //! The `sketch/` commands of `ovs-appctl`.
 
 use std::ffi::CStr;
+use std::time::Duration;
 
 use clap::{Args, Command, FromArgMatches};
 
 use super::answer::to_json;
-use super::show::{OFFLOAD_WARNING, Show};
-use super::{QUERIES, Query, QueryArgs, Question};
-use crate::monitor::{Reading, Selection, Switch, Thread, Window, parse_words, sketch_names};
+use super::show::{NO_DAEMON, OFFLOAD_WARNING, Show, lag_warning};
+use super::{QUERIES, Query, QueryArgs, Question, printable};
+use crate::monitor::{
+    Daemon, Reading, Selection, Switch, Thread, Window, duration_text, parse_words, sketch_names,
+};
 use crate::packet::Filter;
+use crate::snapshot::Seed;
 use crate::snapshot::kinds::Kind;
 
 const SHOW: &CStr = c"sketch/show";
@@ -68,7 +72,7 @@ pub(crate) fn run_command(switch: &Switch, words: &[String]) -> Result<String, S
     }
     let query = Query::named(name).ok_or_else(|| format!("unknown command {command:?}"))?;
     with_args(query.name(), query.about, query.example, words, |args| {
-        ask(switch, query, args)
+        ask(switch, query, args, words)
     })
 }
 
@@ -92,8 +96,13 @@ fn with_args<A: Args + FromArgMatches>(
     }
 }
 
-fn ask(switch: &Switch, query: &Query, mut args: AskArgs) -> Result<String, String> {
-    args.selection.filter = args.selection.filter.or(args.flow);
+fn ask(
+    switch: &Switch,
+    query: &Query,
+    mut args: AskArgs,
+    words: &[String],
+) -> Result<String, String> {
+    args.selection.filter = args.selection.filter.or(args.flow.take());
     query.check(&args.query)?;
     if args.selection.distinct.is_some() && !query.counts_peers() {
         return Err("--distinct is for spreaders".to_owned());
@@ -103,7 +112,19 @@ fn ask(switch: &Switch, query: &Query, mut args: AskArgs) -> Result<String, Stri
         .last_ns()
         .map_or(Window::LastEpoch(args.pmd), Window::Last);
     switch.query(args.query.monitor.as_deref(), window, |reading| {
-        let cut_short = reading.cut_short;
+        let (cut_short, in_daemon_mode) = (reading.cut_short, reading.options.fast_path.is_some());
+        if let (true, Daemon::Attached(store)) = (in_daemon_mode, switch.daemon()) {
+            // The store has only ended epochs, and a long one would keep the present out of it.
+            if args.query.last.is_some() && reading.options.epoch > Duration::from_secs(1) {
+                switch.hand_over(Some(&reading.name));
+            }
+            let lag = lag_warning(switch).map_or(String::new(), |it| format!("\nWarning: {it}."));
+            return Err(referral(query, &args, words, &store, &reading) + &lag);
+        }
+        let alone = |error: String| match in_daemon_mode && error.contains("needs") {
+            true => format!("{NO_DAEMON} to answer this"),
+            false => error,
+        };
         let merge = |reading: Reading| {
             let mut snapshot = reading.merge()?;
             snapshot.keep_only(&args.sketch).map(|()| snapshot)
@@ -114,16 +135,21 @@ fn ask(switch: &Switch, query: &Query, mut args: AskArgs) -> Result<String, Stri
             }
             _ => {
                 let earlier = query.compares.then(|| merge(reading.earlier()?));
-                query.answer(&Question {
-                    earlier: earlier.transpose()?.as_ref(),
-                    snapshot: &merge(reading)?,
-                    selection: &args.selection,
-                    args: &args.query,
-                })?
+                query
+                    .answer(&Question {
+                        earlier: earlier.transpose()?.as_ref(),
+                        snapshot: &merge(reading)?,
+                        selection: &args.selection,
+                        args: &args.query,
+                    })
+                    .map_err(alone)?
             }
         };
         if let Some(thread) = args.pmd {
             answer.note(format!("this is only what thread {thread} received"));
+        }
+        if in_daemon_mode {
+            answer.note(NO_DAEMON);
         }
         if cut_short {
             answer.note("the history is shorter than --last; a larger --history keeps more");
@@ -133,4 +159,36 @@ fn ask(switch: &Switch, query: &Query, mut args: AskArgs) -> Result<String, Stri
         }
         Ok(answer.render(args.query.json))
     })
+}
+
+/// Names the command that asks the daemon's store the same question.
+fn referral(
+    query: &Query,
+    args: &AskArgs,
+    words: &[String],
+    store: &str,
+    reading: &Reading,
+) -> String {
+    if args.pmd.is_some() {
+        return "the daemon merges all threads, so --pmd needs --mode inline or sampled".to_owned();
+    }
+    let mut command = Vec::from(["ovs-sketch", query.name(), store].map(str::to_owned));
+    command.extend_from_slice(words);
+    if args.query.monitor.is_none() {
+        command.push(format!("--monitor={}", reading.name));
+    }
+    if args.query.last.is_none() && !query.compares {
+        command.extend(["--last".to_owned(), duration_text(reading.options.epoch)]);
+    }
+    let command = shlex::try_join(command.iter().map(String::as_str)).unwrap_or_default();
+    let secret = reading.options.seed != Seed::default();
+    let seed = if secret {
+        ", with the monitor's --seed"
+    } else {
+        ""
+    };
+    format!(
+        "the daemon has this monitor's sketches. Ask its store{seed}:\n  {}",
+        printable(&command)
+    )
 }

@@ -2,9 +2,10 @@
 
 use super::answer::{Body, Census, Counted, Findings, SizeClass};
 use super::flows::{Flows, Rows, narrow};
+use super::recovery::{FastPart, Recovery, census};
 use super::{Measure, Question, units};
 use crate::packet::{Filter, FlowKey};
-use crate::sketch::{Distribution, Diversity, Estimate};
+use crate::sketch::{Distribution, Diversity, Estimate, Measures};
 use crate::snapshot::kinds::{AROMA, ELASTIC, Obstacle, Section};
 use crate::snapshot::{Counts, Sketch, Snapshot};
 
@@ -21,11 +22,8 @@ pub(super) fn summary(question: &Question<'_>) -> Result<Body, String> {
         _ => "--sketch univmon beside --mode sampled, or --mode inline with no --budget",
     };
     let found = find(question, ask, |_| true, remedy)?;
-    let Distribution {
-        diversity,
-        only_counted,
-        ..
-    } = found.distribution;
+    let diversity = found.distribution.diversity;
+    let only_counted = diversity.lacks_entropy;
     let distinct_packets = distinct_packets(question.snapshot, &found.filter);
     let mut body = answer(question.snapshot, &found, |census| Findings::Summary {
         census,
@@ -58,6 +56,12 @@ pub(super) fn sizes(question: &Question<'_>) -> Result<Body, String> {
         census,
         sizes,
     });
+    let thinning = Some(found.distribution.thinning).filter(|&it| it > 1);
+    body.notes.extend(thinning.map(|it| {
+        format!(
+            "the sizes are judged from one flow in {it}, so rare sizes are missing or overstated"
+        )
+    }));
     body.notes.extend(
         rough.then(|| "a size of 16 or more is rough, and rare sizes may be missing".to_owned()),
     );
@@ -74,18 +78,22 @@ fn distinct_packets(snapshot: &Snapshot, filter: &Filter) -> Option<Estimate> {
     let header = &snapshot.header;
     let sketch = snapshot.sketches.iter().find(|it| it.kind.counts_once())?;
     let sampled = sketch.contents.sampled(Measure::Packets, &header.counts)?;
-    Some(
-        sampled
-            .sums
-            .estimate(|&key| filter.matches(&header.scope.filter.restore(key))),
-    )
+    let normal = (sampled.sums).estimate(|&key| filter.matches(&header.scope.filter.restore(key)));
+    let upper = (header.counts.paths).map_or(0, |it| it.fast.packets.plus(it.lost.packets));
+    let estimate = (upper as f64 * normal.estimate as f64 / sampled.offered.max(1) as f64) as u64;
+    Some(normal.plus(Estimate {
+        estimate: estimate.min(upper),
+        lower: 0,
+        upper,
+    }))
 }
 
-/// Asks the best sketch that can answer. A sample of flows needs no `ask`, but must be `enough`.
+/// Asks the best sketch that can answer, and a saturated one last. A sample of flows needs no `ask`, but must be `enough`.
 fn find<'a>(
     &Question {
         snapshot,
         selection,
+        args,
         ..
     }: &Question<'a>,
     ask: impl Fn(&dyn Section, &Counts) -> Result<Distribution, Obstacle>,
@@ -96,17 +104,47 @@ fn find<'a>(
     let (key, filter) = narrow(scope, selection)?;
     let matches = |flow: &FlowKey| filter.matches(&scope.filter.restore(*flow));
     let (mut obstacle, mut too_narrow) = (Obstacle::WrongSketch, false);
+    let (is_whole, overflowed) = (
+        key == scope.key && filter == scope.filter,
+        snapshot.overflowed(),
+    );
+    let mut saturated = None;
+    let none_lost = counts.paths.is_none_or(|it| it.lost.is_zero());
+    let is_complete = none_lost && overflowed.is_none_or(|it| it.is_complete());
     for sketch in snapshot.best_first() {
+        let recovered = |normal| {
+            let section = &*sketch.contents;
+            let packets = || normal_packets(snapshot, section);
+            let fast = overflowed.and_then(|_| {
+                FastPart::new(
+                    snapshot,
+                    (section, packets()),
+                    Measure::Packets,
+                    args.recovery,
+                )
+            });
+            match fast {
+                Some(fast) => is_whole.then(|| census::recover(normal, section, &fast)),
+                None => Some(normal),
+            }
+        };
+        let is_exact = |whole: &Distribution| {
+            whole.diversity.certain && is_complete && sketch.contents.flows().is_some()
+        };
         let distribution = match sketch.contents.sampled_census(&matches).filter(&enough) {
-            Some(sampled) => Some(sampled).filter(|_| key == scope.key),
+            Some(sampled) => Some(sampled)
+                .filter(|_| key == scope.key)
+                .and_then(recovered),
             None => match ask(&*sketch.contents, counts) {
-                Ok(whole) if key == scope.key && filter == scope.filter => Some(whole),
-                Ok(whole) if whole.diversity.certain => {
+                Ok(whole) if is_whole && (overflowed.is_none() || !is_exact(&whole)) => {
+                    recovered(whole)
+                }
+                Ok(whole) if is_exact(&whole) => {
                     let flows = Flows::among(
                         snapshot,
                         |it| it == sketch.kind,
                         selection,
-                        Measure::Packets,
+                        (Measure::Packets, Recovery::Blend),
                         Rows::Keys,
                     )?;
                     Some(Distribution::exact(
@@ -122,16 +160,20 @@ fn find<'a>(
         };
         match distribution {
             Some(distribution) => {
-                return Ok(Found {
+                let found = Found {
                     sketch,
                     distribution,
-                    filter,
-                });
+                    filter: filter.clone(),
+                };
+                if !found.distribution.diversity.saturated {
+                    return Ok(found);
+                }
+                saturated.get_or_insert(found);
             }
             None => too_narrow = true,
         }
     }
-    Err(match obstacle {
+    saturated.ok_or_else(|| match obstacle {
         _ if too_narrow => {
             let filter = (!filter.matches_all()).then(|| format!(" --filter {filter}"));
             format!(
@@ -148,7 +190,32 @@ fn find<'a>(
         Obstacle::MaxCompressed => "the counters no longer hold the small flows' sizes; this \
                                     question needs --compress sum or a larger --snapshot-size"
             .to_owned(),
+        Obstacle::Undecoded => "flowradar failed to decode all flows; this question needs more \
+                                --memory, a larger --snapshot-size or a shorter time"
+            .to_owned(),
     })
+}
+
+/// The packets that a sketch was given.
+fn normal_packets(snapshot: &Snapshot, section: &dyn Section) -> u64 {
+    let counts = &snapshot.header.counts;
+    let paths = counts.paths.unwrap_or_default();
+    let all_in_daemon_mode = snapshot
+        .overflow
+        .as_ref()
+        .is_some_and(|it| it.normal_keys.is_some());
+    match section.flows() {
+        Some(flows) => flows.outline(Measure::Packets, counts).total,
+        None if all_in_daemon_mode => paths.normal.packets,
+        None => {
+            (counts
+                .total
+                .minus(counts.unkeyed)
+                .minus(paths.fast)
+                .minus(paths.lost))
+            .packets
+        }
+    }
 }
 
 fn answer(
@@ -165,7 +232,7 @@ fn answer(
         snapshot,
         |it| it == kind,
         &Default::default(),
-        Measure::Packets,
+        (Measure::Packets, Recovery::Blend),
         Rows::Keys,
     )
     .ok();

@@ -7,10 +7,12 @@ use ahash::HashMap;
 use super::answer::{Body, Change, Findings, Period};
 use super::flows::{Flows, Rows};
 use super::options::Threshold;
+use super::recovery::FastPart;
 use super::{Question, units};
 use crate::packet::FlowKey;
 use crate::sketch::Estimate;
-use crate::snapshot::Header;
+use crate::snapshot::kinds::Kind;
+use crate::snapshot::{Header, Snapshot};
 
 /// Stretches whose lengths differ by more than this share get a note.
 const UNEQUAL: f64 = 0.1;
@@ -26,26 +28,17 @@ pub(super) fn changers(question: &Question<'_>) -> Result<Body, String> {
         ..
     } = *question;
     let earlier = question.earlier.ok_or("changers needs two epochs")?;
+    let is_shared = |kind: &Kind| {
+        let mut both = [earlier, later].into_iter();
+        both.clone().any(Snapshot::is_only_overflow) || both.all(|it| it.sketch(kind).is_some())
+    };
     let sides = [
-        Flows::among(
-            earlier,
-            |kind| later.sketch(kind).is_some(),
-            selection,
-            args.by,
-            Rows::Keys,
-        )?,
-        Flows::among(
-            later,
-            |kind| earlier.sketch(kind).is_some(),
-            selection,
-            args.by,
-            Rows::Keys,
-        )?,
+        Flows::among(earlier, is_shared, selection, args.measure(), Rows::Keys)?,
+        Flows::among(later, is_shared, selection, args.measure(), Rows::Keys)?,
     ];
     let mut pairs = named_in_either(&sides, args.most_rows());
     let [earlier, later] = sides.each_ref().map(|side| &*side.sketch.contents);
-    let by_sketch = sides[1]
-        .is_whole()
+    let by_sketch = (sides[1].is_whole() && sides.iter().all(|side| side.fast.is_none()))
         .then(|| earlier.change_to(later, args.by))
         .flatten();
     let total = allow_for_sampling(
@@ -88,6 +81,8 @@ pub(super) fn changers(question: &Question<'_>) -> Result<Body, String> {
         (
             side.is_sampled(),
             side.outline.step,
+            side.outline.undecoded,
+            side.fast.as_ref().map(FastPart::unnamed_at_most),
             side.outline.unnamed_at_most,
         )
     });
@@ -155,7 +150,7 @@ fn total_change(sides: &[Flows<'_>; 2], named: &[(FlowKey, Pair)]) -> Estimate {
             .estimate
             .saturating_sub(sum(&|pair| pair[at].estimate))
     });
-    let unnamed = sides[0].unnamed.saturating_add(sides[1].unnamed);
+    let unnamed = sides[0].unnamed().saturating_add(sides[1].unnamed());
     let upper = sum(&|[a, b]| a.lower.abs_diff(b.lower)).saturating_add(unnamed);
     let total = Estimate {
         estimate: sum(&|[a, b]| a.estimate.abs_diff(b.estimate))

@@ -8,12 +8,13 @@ mod changers;
 mod flows;
 mod options;
 mod prefixes;
+mod recovery;
 mod show;
 mod spreaders;
 mod table;
 mod text;
 mod top;
-mod units;
+pub(crate) mod units;
 
 use std::ffi::CStr;
 
@@ -21,6 +22,7 @@ pub(crate) use answer::{Answer, NamedKey, to_json};
 use answer::{Body, Decayed};
 pub(crate) use appctl::{command_names, run_command};
 pub(crate) use options::QueryArgs;
+pub(crate) use recovery::Recovery;
 pub(crate) use table::{Align, Table, printable};
 
 use crate::monitor::Selection;
@@ -140,6 +142,9 @@ impl Query {
 
     /// Refuses options that would otherwise seem to have had an effect.
     pub fn check(&self, args: &QueryArgs) -> Result<(), String> {
+        if args.recovery == Recovery::Sensing && !cfg!(feature = "cli") {
+            return Err("--recovery sensing is only in the ovs-sketch program".to_owned());
+        }
         match args.window.is_some() && self.best_sketch != Some(BANDWIDTH) {
             true => Err(
                 "--window is for bursts; --last chooses the time that a query is about".to_owned(),
@@ -156,6 +161,27 @@ impl Query {
         }
         let mut answer = Answer::new(self.name(), &header, (self.answer)(question)?);
         let sides = || question.earlier.into_iter().chain([question.snapshot]);
+        if sides().any(|it| it.overflowed().is_some()) {
+            answer.recovery = Some(question.args.recovery);
+        }
+        if let Some(lost) = header
+            .counts
+            .paths
+            .map(|it| it.lost.packets)
+            .filter(|&it| it > 0)
+        {
+            answer.note(format!(
+                "the detail of {} is lost: they went to a daemon that stopped or could not read \
+                 them. They are in the totals and the upper bounds, and in no estimate",
+                units::amount(lost, Measure::Packets)
+            ));
+        }
+        if let unfinished @ 1.. = header.counts.unfinished_epochs {
+            answer.note(format!(
+                "the switch never reported the end of {unfinished} of the epochs, so their fast \
+                 path and unkeyed packets are missing, from the totals and bounds too"
+            ));
+        }
         let kind =
             Kind::named(answer.body.sketch).filter(|_| sides().any(|it| it.header.runs.overlap()));
         match kind {
@@ -169,13 +195,15 @@ impl Query {
                 answer.totals = header.counts.totals();
                 answer.totals.estimated = vec!["packets", "bytes", "unkeyed_packets"];
             }
-            Some(kind) if kind.input != Input::EveryKey => answer.note(format!(
-                "the sources overlap in time, and a packet counts for each that saw it{}",
-                match kind.input {
-                    Input::Times => "",
-                    _ => "; --sketch aroma, without --half-life, counts it once",
-                }
-            )),
+            Some(kind) if !matches!(kind.input, Input::EveryKey | Input::EveryPair) => {
+                answer.note(format!(
+                    "the sources overlap in time, and a packet counts for each that saw it{}",
+                    match kind.input {
+                        Input::Times => "",
+                        _ => "; --sketch aroma, without --half-life, counts it once",
+                    }
+                ))
+            }
             _ => {}
         }
         Ok(answer)

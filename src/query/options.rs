@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use clap::Args;
 
+use super::Recovery;
 use crate::monitor::parse_duration;
 use crate::snapshot::Measure;
 
@@ -72,6 +73,10 @@ pub(crate) struct QueryArgs {
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     pub window: Option<Duration>,
 
+    /// In daemon mode: how estimates allow for the packets on the fast path
+    #[arg(long, value_name = "HOW", value_enum, default_value_t)]
+    pub recovery: Recovery,
+
     /// The monitor to ask, if there are several
     #[arg(long, value_name = "NAME")]
     pub monitor: Option<String>,
@@ -90,6 +95,19 @@ impl QueryArgs {
             threshold,
             ..Self::default()
         }
+    }
+
+    /// Asks for every row of at least `amount`.
+    pub fn all_of_at_least(amount: u64, (by, recovery): (Measure, Recovery)) -> Self {
+        Self {
+            threshold: Some(Threshold::Amount(amount)),
+            recovery,
+            ..Self::all_above(0.0, by)
+        }
+    }
+
+    pub(super) fn measure(&self) -> (Measure, Recovery) {
+        (self.by, self.recovery)
     }
 
     pub fn last_ns(&self) -> Option<u64> {

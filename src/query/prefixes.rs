@@ -8,10 +8,11 @@ use ahash::HashMap;
 use super::answer::{Body, Counted, Findings, NamedKey, Prefix};
 use super::flows::{Flows, Rows, allow_for_sampling, narrow};
 use super::options::Threshold;
+use super::recovery::FastPart;
 use super::{QueryArgs, Question, units};
 use crate::monitor::Selection;
 use crate::packet::{Field, FlowKey, KeyMask};
-use crate::sketch::Estimate;
+use crate::sketch::{Estimate, Measures};
 use crate::snapshot::kinds::{PREFIXES, PrefixCounts, prefix_lengths};
 
 const DEFAULT_THRESHOLD: Threshold = Threshold::Share(0.01);
@@ -61,15 +62,27 @@ pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, String> {
             && counts.named(field, by).all(|it| has_length(it.0))
     };
     let Some(counts) = counts.filter(|_| !counts_once).filter(suits) else {
-        let flows = Flows::new(snapshot, selection, by, Rows::Sums).map_err(|_| match counts {
-            Some(_) if filter == header.scope.filter => {
-                format!("this question needs a monitor with --key {mask}")
-            }
-            Some(_) => format!("this question needs a monitor with --filter {filter}"),
-            None => "this question needs --sketch prefixes".to_owned(),
-        })?;
+        let flows =
+            Flows::new(snapshot, selection, args.measure(), Rows::Sums).map_err(|error| {
+                match counts {
+                    _ if error.ends_with("--seed") => error,
+                    Some(_) if filter == header.scope.filter => {
+                        format!("this question needs a monitor with --key {mask}")
+                    }
+                    Some(_) => format!("this question needs a monitor with --filter {filter}"),
+                    None => "this question needs --sketch prefixes".to_owned(),
+                }
+            })?;
+        let least = args
+            .threshold
+            .unwrap_or(DEFAULT_THRESHOLD)
+            .out_of(flows.whole().estimate);
+        let on_fast_path = flows
+            .fast
+            .as_ref()
+            .and_then(|_| flows.note_on_unnamed(least.max(1)));
         let note = flows.leaves_out_small_flows().then(|| {
-            let unnamed = units::amount(flows.unnamed, by);
+            let unnamed = units::amount(flows.unnamed(), by);
             format!(
                 "the estimates leave out up to {unnamed} in small flows; a monitor with \
                  --sketch elastic,priority or elastic,prefixes would count them"
@@ -87,7 +100,7 @@ pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, String> {
             whole: flows.whole(),
         };
         let (findings, _, raised) = tree.findings(args, flows.outline.step);
-        let mut body = flows.body(findings, note);
+        let mut body = flows.body(findings, note.or(on_fast_path));
         body.notes.extend(raised);
         return Ok(body);
     };
@@ -95,24 +108,36 @@ pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, String> {
     let (step, total) = (header.counts.step(by), by.of(header.counts.total));
     let named = counts
         .named(field, by)
-        .filter(|(key, length, _)| *length <= mask.length(field, key));
+        .map(|(key, length, size)| ((key, length), size));
+    let (mut sizes, mut unnamed): (HashMap<_, _>, _) =
+        (named.collect(), counts.unnamed_at_most(by));
+    let fast = FastPart::new(snapshot, (counts, counts.total(by)), by, args.recovery);
+    let mut given = counts.total(by);
+    if let Some(fast) = &fast {
+        add_fast_path(&mut sizes, unnamed, fast, |key| {
+            Vec::from_iter(prefix_lengths(key, kept, field).map(|it| (key.prefix(field, it), it)))
+        });
+        (unnamed, given) = (
+            unnamed.plus(fast.unnamed()),
+            given.plus(fast.total()).plus(fast.lost),
+        );
+    }
+    sizes.retain(|(key, length), _| *length <= mask.length(field, key));
     let tree = Tree {
         field,
         mask: header.scope.key,
-        sizes: named
-            .map(|(key, length, size)| ((key, length), size))
-            .collect(),
+        sizes,
         nested: false,
         whole: match filter.matches_all() {
             true => Estimate::exact(total),
-            false => allow_for_sampling(Estimate::exact(counts.total(by)), step, 1.0, total),
+            false => allow_for_sampling(Estimate::exact(given), step, 1.0, total),
         },
     };
     let (findings, threshold, raised) = tree.findings(args, step);
-    let unnamed = counts.unnamed_at_most(by);
     let note = (unnamed >= threshold).then(|| {
         let most = units::amount(unnamed, by);
-        format!("networks of up to {most} may be missing; more --memory would name more")
+        let remedy = fast.map_or("more --memory", |_| "more --memory or a larger --fast-path");
+        format!("networks of up to {most} may be missing; {remedy} would name more")
     });
     Ok(Body {
         sketch: PREFIXES.name,
@@ -122,6 +147,27 @@ pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, String> {
         findings,
         notes: note.into_iter().chain(raised).collect(),
     })
+}
+
+/// Adds the fast path's named flows to their networks. Its other flows may be in any.
+fn add_fast_path(
+    sizes: &mut HashMap<Network, Estimate>,
+    unnamed_at_most: u64,
+    fast: &FastPart<'_>,
+    networks: impl Fn(&FlowKey) -> Vec<Network>,
+) {
+    let at_most = |upper| Estimate {
+        upper,
+        ..Estimate::default()
+    };
+    for (key, bounds) in fast.rows() {
+        for network in networks(&key) {
+            let size = sizes.entry(network).or_insert(at_most(unnamed_at_most));
+            *size = size.plus(Estimate::exact(fast.certain(bounds)));
+        }
+    }
+    let rest = at_most(fast.unnamed());
+    sizes.values_mut().for_each(|size| *size = size.plus(rest));
 }
 
 impl Tree {

@@ -6,19 +6,30 @@ use serde::Serialize;
 
 use super::table::printable;
 use super::{Measure, units};
-use crate::monitor::{NO_MONITOR, Report, Status, Switch, Thread};
+use crate::monitor::{Daemon, NO_MONITOR, Report, Status, Switch, Thread};
 use crate::sketch::elastic::vector_path;
 
 pub(super) const OFFLOAD_WARNING: &str =
     "hw-offload is on, and packets that the hardware forwards are not counted";
+pub(super) const NO_DAEMON: &str =
+    "no daemon is attached, so the fast path alone is counting; start \"ovs-sketch daemon\"";
 
 #[derive(Serialize)]
 pub(super) struct Show {
     version: &'static str,
     vector_path: &'static str,
     threads: Vec<String>,
-    warnings: Vec<&'static str>,
+    warnings: Vec<String>,
+    /// The attached daemon's.
+    store: Option<String>,
     monitors: Vec<Report>,
+}
+
+pub(super) fn lag_warning(switch: &Switch) -> Option<String> {
+    let lag = units::duration(switch.daemon_lag()?.as_secs_f64());
+    Some(format!(
+        "the daemon's store is {lag} behind; the daemon is stopped or overloaded, or cannot write"
+    ))
 }
 
 impl Show {
@@ -30,11 +41,31 @@ impl Show {
                 .first()
                 .ok_or_else(|| format!("no monitor {name:?}"))?;
         }
+        let mut warnings = Vec::from_iter(
+            switch
+                .offloads_to_hardware()
+                .then(|| OFFLOAD_WARNING.to_owned()),
+        );
+        let mut statuses = monitors.iter().flat_map(|it| &it.status);
+        let store = match switch.daemon() {
+            Daemon::Attached(store) => Some(store),
+            Daemon::Impossible(cause) => {
+                warnings.push(cause);
+                None
+            }
+            Daemon::Absent => {
+                let is_missed = statuses.any(|it| it.totals.paths.is_some());
+                warnings.extend(is_missed.then(|| NO_DAEMON.to_owned()));
+                None
+            }
+        };
+        warnings.extend(lag_warning(switch));
         Ok(Self {
             version: env!("CARGO_PKG_VERSION"),
             vector_path: vector_path(),
             threads: switch.threads().iter().map(Thread::to_string).collect(),
-            warnings: Vec::from_iter(switch.offloads_to_hardware().then_some(OFFLOAD_WARNING)),
+            warnings,
+            store,
             monitors,
         })
     }
@@ -56,6 +87,9 @@ impl Display for Show {
             f,
             "ovs-sketch {version}, {vector_path} path, polling threads: {threads}"
         )?;
+        if let Some(store) = &self.store {
+            writeln!(f, "A daemon stores the epochs in {}", printable(store))?;
+        }
         self.warnings
             .iter()
             .try_for_each(|warning| writeln!(f, "Warning: {warning}."))?;
@@ -78,7 +112,7 @@ impl Display for Show {
     }
 }
 
-fn lines(status: &Status) -> [(&'static str, String); 5] {
+fn lines(status: &Status) -> impl Iterator<Item = (&'static str, String)> {
     let size = |bytes: usize| units::cell(bytes as u64, Measure::Bytes);
     let heavy = (status.heavy_slots)
         .map(|slots| format!(" with {} heavy slots each", units::count(slots as u64)));
@@ -117,6 +151,13 @@ fn lines(status: &Status) -> [(&'static str, String); 5] {
         cost += &format!(", {:.1}% of the busiest thread's cycles", 100.0 * share);
     }
     let options = status.options.clone();
+    let paths = status.totals.paths.map(|paths| {
+        let [normal, fast] = [paths.normal, paths.fast].map(|it| units::count(it.packets));
+        (
+            "paths",
+            format!("{normal} packets to the daemon, {fast} to the fast path"),
+        )
+    });
     [
         ("options", options),
         ("memory", memory),
@@ -124,4 +165,6 @@ fn lines(status: &Status) -> [(&'static str, String); 5] {
         ("loss", loss),
         ("cost", cost),
     ]
+    .into_iter()
+    .chain(paths)
 }

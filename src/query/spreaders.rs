@@ -1,22 +1,43 @@
 //! `spreaders`: the keys with most distinct peers, such as a flood's victim or a scanner.
 
-use super::answer::{Body, Counted, Findings, NamedKey, Row};
-use super::flows::both_filters;
-use super::{Question, units};
-use crate::sketch::sample::SampledSum;
-use crate::snapshot::kinds::{AROMA, AromaSamples};
+use std::cmp::Reverse;
 
-pub(super) fn spreaders(
-    &Question {
+use ahash::HashMap;
+
+use super::answer::{Body, Counted, Findings, NamedKey, Row};
+use super::flows::{Flows, Rows, both_filters};
+use super::recovery::{FastPart, Recovery};
+use super::{Question, units};
+use crate::packet::{Filter, FlowKey, KeyMask};
+use crate::sketch::sample::SampledSum;
+use crate::sketch::{Estimate, Measures};
+use crate::snapshot::kinds::{AROMA, AromaSamples, Arrays, FlowSizes, Kind, TWO_LEVEL};
+use crate::snapshot::{Measure, Snapshot};
+
+/// What a sketch knows of the keys' peers.
+struct Spread {
+    kind: &'static Kind,
+    keys: Vec<(FlowKey, Estimate)>,
+    pairs: Estimate,
+    /// The most peers that any other key has.
+    missed: u64,
+    certain: bool,
+}
+
+pub(super) fn spreaders(question: &Question<'_>) -> Result<Body, String> {
+    let Question {
         snapshot,
         selection,
         args,
         ..
-    }: &Question<'_>,
-) -> Result<Body, String> {
+    } = *question;
+    if snapshot.is_only_overflow() {
+        return Err(
+            "only the fast path counted these packets; this question needs a daemon".to_owned(),
+        );
+    }
     let scope = &snapshot.header.scope;
-    let samples = snapshot.section::<AromaSamples>(AROMA);
-    let (key, peers) = match samples.and_then(AromaSamples::distinct) {
+    let (key, peers) = match snapshot.distinct() {
         Some(distinct)
             if selection.key.is_none_or(|key| key == scope.key)
                 && selection.distinct.is_none_or(|it| it == distinct) =>
@@ -25,13 +46,71 @@ pub(super) fn spreaders(
         }
         _ => selection.pair(),
     };
-    let (both, filter) = (key.union(&peers), both_filters(scope, selection)?);
-    if both == key {
+    let filter = both_filters(scope, selection)?;
+    if key.union(&peers) == key {
         return Err(format!(
             "--distinct {peers} is part of --key {key}, so each key has just one"
         ));
     }
+    let mut spread = match snapshot.section::<Arrays>(TWO_LEVEL) {
+        Some(sketch) if snapshot.sketch(AROMA).is_none() => {
+            by_two_level(snapshot, sketch, (key, peers), &filter)?
+        }
+        _ => by_sample(snapshot, (key, peers), &filter, args.most_rows())?,
+    };
+    let on_normal_path = spread.missed;
+    add_fast_path(&mut spread, snapshot, key == scope.key, args.recovery);
+
+    let least = (args.threshold).map_or(0, |threshold| threshold.out_of(spread.pairs.estimate));
+    spread.keys.sort_by_key(|row| Reverse(row.1.estimate));
+    let passing = spread.keys.partition_point(|row| row.1.estimate >= least);
+    let unlisted = spread.keys.split_off(passing.min(args.most_rows()));
+    let enough_for_a_row = match spread.keys.get(args.most_rows().saturating_sub(1)) {
+        Some((_, last)) => last.estimate.saturating_add(1),
+        None => least.max(1),
+    };
+    let unlisted = unlisted.iter().filter(|_| snapshot.overflowed().is_some());
+    let missed = unlisted
+        .map(|row| row.1.upper)
+        .fold(spread.missed, u64::max);
+    let note = (missed >= enough_for_a_row).then(|| {
+        let remedy = match missed > on_normal_path {
+            true => "the fast path knows their packets, and not their peers",
+            false if spread.kind == AROMA => "more --memory would sample more",
+            false => "twolevel failed to decode them, and needs more --memory",
+        };
+        format!(
+            "keys with up to {} peers may be missing; {remedy}",
+            units::count(missed)
+        )
+    });
+    let row = |(group, size)| Row {
+        key: NamedKey::new(&group, &key, &snapshot.header.ports),
+        size,
+    };
+    Ok(Body {
+        sketch: spread.kind.name,
+        counted: Counted::new(false, false),
+        bounds: spread.certain.into(),
+        filter: filter.to_string(),
+        findings: Findings::Spreaders {
+            peers: peers.to_string(),
+            rows: spread.keys.into_iter().map(row).collect(),
+            pairs: spread.pairs,
+        },
+        notes: Vec::from_iter(note),
+    })
+}
+
+fn by_sample(
+    snapshot: &Snapshot,
+    (key, peers): (KeyMask, KeyMask),
+    filter: &Filter,
+    chosen: usize,
+) -> Result<Spread, String> {
+    let (scope, both) = (&snapshot.header.scope, key.union(&peers));
     let needs = format!("a monitor with --sketch aroma --key {key} --distinct {peers}");
+    let samples = snapshot.section::<AromaSamples>(AROMA);
     let pairs = samples.and_then(|it| it.distinct_keys(&scope.key, &both));
     let pairs = pairs
         .ok_or_else(|| format!("no sample is keyed by just {both}; this question needs {needs}"))?;
@@ -40,36 +119,110 @@ pub(super) fn spreaders(
             "the sample keeps only {both}; this question needs {needs} --filter {filter}"
         ));
     }
-
     let matched = |pair| Some(scope.filter.restore(pair)).filter(|pair| filter.matches(pair));
     let keys = pairs.grouped(|pair| Some(key.apply(matched(pair)?)));
-    let all = keys.estimate(|_| true);
-    let least = (args.threshold).map_or(0, |threshold| threshold.out_of(all.estimate));
-    let mut widest = keys.top(args.most_rows());
-    widest.retain(|(_, peers)| peers.estimate >= least);
-    let enough_for_a_row = match widest.get(args.most_rows().saturating_sub(1)) {
-        Some((_, last)) => last.estimate.saturating_add(1),
-        None => least.max(1),
-    };
-    let missed = SampledSum::default().interval(keys.unseen, 1.0).upper;
-    let note = (missed >= enough_for_a_row).then(|| {
-        let missed = units::count(missed);
-        format!("keys with up to {missed} peers may be missing; more --memory would sample more")
-    });
-    let row = |(group, size)| Row {
-        key: NamedKey::new(&group, &key, &snapshot.header.ports),
-        size,
-    };
-    Ok(Body {
-        sketch: AROMA.name,
-        counted: Counted::new(false, false),
-        bounds: keys.is_exact().into(),
-        filter: filter.to_string(),
-        findings: Findings::Spreaders {
-            peers: peers.to_string(),
-            rows: widest.into_iter().map(row).collect(),
-            pairs: all,
-        },
-        notes: Vec::from_iter(note),
+    let interval = keys.intervals_for(chosen);
+    Ok(Spread {
+        kind: AROMA,
+        keys: keys
+            .rows
+            .iter()
+            .map(|&(key, sum)| (key, interval(sum)))
+            .collect(),
+        pairs: keys.estimate(|_| true),
+        missed: SampledSum::default().interval(keys.unseen, 1.0).upper,
+        certain: keys.is_exact(),
     })
+}
+
+fn by_two_level(
+    snapshot: &Snapshot,
+    sketch: &Arrays,
+    (key, peers): (KeyMask, KeyMask),
+    filter: &Filter,
+) -> Result<Spread, String> {
+    let Snapshot { header, .. } = snapshot;
+    if (key, Some(peers), filter) != (header.scope.key, sketch.distinct(), &header.scope.filter) {
+        return Err(
+            "twolevel answers only for its monitor's --key, --distinct and --filter; \
+                    this question needs --sketch aroma"
+                .to_owned(),
+        );
+    }
+    let (keys, pairs) = sketch
+        .peers()
+        .ok_or("twolevel needs the monitor's --seed")?;
+    Ok(Spread {
+        kind: TWO_LEVEL,
+        keys,
+        pairs,
+        missed: sketch
+            .outline(Measure::Packets, &header.counts)
+            .unnamed_at_most,
+        certain: pairs.upper == 0,
+    })
+}
+
+/// Each packet on the fast path may be from a new peer. The estimate is that a key's peers go on
+/// growing with its packets as they did on the normal path.
+fn add_fast_path(spread: &mut Spread, snapshot: &Snapshot, has_monitors_key: bool, how: Recovery) {
+    let Some(sketch) = snapshot.overflowed().and(snapshot.sketch(spread.kind)) else {
+        return;
+    };
+    let by = (Measure::Packets, Recovery::None);
+    let (packets, total): (HashMap<_, _>, _) = match snapshot.section::<Arrays>(spread.kind) {
+        Some(arrays) => (
+            arrays.named(by.0).collect(),
+            arrays.outline(by.0, &snapshot.header.counts).total,
+        ),
+        None => Flows::new(snapshot, &Default::default(), by, Rows::Keys)
+            .map(|it| {
+                (
+                    it.known_on_normal_path(1).into_iter().collect(),
+                    it.outline.total,
+                )
+            })
+            .unwrap_or_default(),
+    };
+    let Some(fast) = FastPart::new(snapshot, (&*sketch.contents, total), by.0, how) else {
+        return;
+    };
+    let grown = |peers: Estimate, normal: u64, more: u64, most: u64| {
+        let normal = normal.max(peers.estimate).max(1) as f64;
+        let growth = (1.0 + more as f64 / normal).powf((peers.upper as f64 / normal).min(1.0));
+        let upper = peers.upper.plus(most).plus(fast.lost);
+        Estimate {
+            estimate: ((peers.estimate as f64 * growth).round() as u64).clamp(peers.lower, upper),
+            lower: peers.lower,
+            upper,
+        }
+    };
+    let shared_out = fast.total() * u64::from(fast.shares_out_the_rest());
+    for (key, peers) in &mut spread.keys {
+        *peers = match has_monitors_key {
+            true => {
+                let normal = packets
+                    .get(key)
+                    .map_or(0, |it| it.estimate)
+                    .max(peers.estimate);
+                grown(
+                    *peers,
+                    normal,
+                    fast.guess(key, normal),
+                    fast.overflow.lookup(key).0.upper.packets,
+                )
+            }
+            false => grown(*peers, 0, 0, fast.total()),
+        };
+    }
+    let listed: ahash::HashSet<_> = spread.keys.iter().map(|row| row.0).collect();
+    let only_there = fast
+        .rows()
+        .filter(|row| !listed.contains(&row.0))
+        .map(|row| row.1.upper);
+    spread.missed = spread.missed.plus(fast.lost).plus(match has_monitors_key {
+        true => only_there.fold(fast.overflow.unnamed_at_most.packets, u64::max),
+        false => fast.total(),
+    });
+    spread.pairs = grown(spread.pairs, total, shared_out, fast.total());
 }

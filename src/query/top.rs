@@ -16,7 +16,7 @@ pub(super) fn top(
         ..
     }: &Question<'_>,
 ) -> Result<Body, String> {
-    let flows = Flows::new(snapshot, selection, args.by, Rows::Keys)?;
+    let flows = Flows::new(snapshot, selection, args.measure(), Rows::Keys)?;
     let (whole, matching) = (flows.whole(), flows.matching());
     let least = (args.threshold).map_or(0, |threshold| threshold.out_of(whole.estimate));
     let mut largest = flows.known(args.most_rows());
@@ -61,7 +61,7 @@ pub(super) fn one(
         snapshot.header.scope.key,
     );
     let rows = filter.only_key(&kept).map_or(Rows::Sums, |_| Rows::Keys);
-    let flows = Flows::new(snapshot, selection, args.by, rows)?;
+    let flows = Flows::new(snapshot, selection, args.measure(), rows)?;
     if filter.matches_all() {
         return Err("name the flow, as in --filter tcp,src=10.0.0.1,dport=443".to_owned());
     }

@@ -56,7 +56,7 @@ pub(super) fn share(part: u64, whole: u64) -> String {
     format!("{:.1}%", 100.0 * part as f64 / whole.max(1) as f64)
 }
 
-pub(super) fn duration(seconds: f64) -> String {
+pub(crate) fn duration(seconds: f64) -> String {
     match seconds {
         ..0.995 => format!("{:.1} ms", seconds * 1e3),
         ..600.0 => format!("{seconds:.2} s"),
@@ -69,7 +69,7 @@ pub(super) fn fine_timestamp(ns: u64) -> String {
     humantime::format_rfc3339_micros(SystemTime::UNIX_EPOCH + Duration::from_nanos(ns)).to_string()
 }
 
-pub(super) fn timestamp(ns: u64) -> String {
+pub(crate) fn timestamp(ns: u64) -> String {
     let time = SystemTime::UNIX_EPOCH + Duration::from_nanos(ns);
     humantime::format_rfc3339_millis(time).to_string()
 }

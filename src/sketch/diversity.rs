@@ -14,6 +14,8 @@ pub(crate) struct Diversity {
     pub certain: bool,
     /// Whether there are too many keys for the sketch to count them well.
     pub saturated: bool,
+    /// Whether the entropy is unknown.
+    pub lacks_entropy: bool,
 }
 
 /// How many keys have each size.
@@ -21,8 +23,10 @@ pub(crate) struct Diversity {
 pub(crate) struct Distribution {
     pub sizes: BTreeMap<u64, f64>,
     pub diversity: Diversity,
-    /// Whether only the number of keys is known, and neither their sizes nor their entropy.
+    /// Whether only the number of keys is known, and not their sizes.
     pub only_counted: bool,
+    /// The sizes are judged from one key in this many. 0 if that is no issue.
+    pub thinning: u64,
 }
 
 impl Distribution {
@@ -39,19 +43,19 @@ impl Distribution {
             distinct: Estimate::exact(keys),
             entropy_bits: entropy(Estimate::exact(sum), total),
             certain: true,
-            saturated: false,
+            ..Diversity::default()
         };
         all
     }
 }
 
 /// A key's term in the sum that entropy follows from. Keys of size 1 add nothing.
-pub(super) fn concentration(size: f64) -> f64 {
+pub(crate) fn concentration(size: f64) -> f64 {
     size * size.max(1.0).log2()
 }
 
 /// The entropy of keys that weigh `total`, from the sum of their [`concentration`].
-pub(super) fn entropy(sum: Estimate<f64>, total: u64) -> Estimate<f64> {
+pub(crate) fn entropy(sum: Estimate<f64>, total: u64) -> Estimate<f64> {
     let total = total.max(1) as f64;
     let bits = |sum: f64| ((concentration(total) - sum) / total).clamp(0.0, total.log2());
     Estimate {

@@ -6,23 +6,26 @@ pub(crate) mod elastic;
 mod em;
 mod estimate;
 mod fastpath;
+pub(crate) mod flowradar;
 mod hash;
+pub(crate) mod linear;
 pub(crate) mod listed;
 mod prefault;
 mod qmax;
-mod rows;
+pub(crate) mod rows;
 pub(crate) mod sample;
 pub(crate) mod skipper;
 mod tables;
 mod weight;
 
 pub use bandwidth::Bandwidth;
-pub(crate) use diversity::{Distribution, Diversity};
+pub(crate) use diversity::{Distribution, Diversity, concentration, entropy};
 pub use elastic::{
     Compression, Counter, Elastic, ElasticModel, ElasticSummary, TrafficCounter, Variant,
 };
 pub use estimate::Estimate;
 pub use fastpath::FastPath;
+pub(crate) use fastpath::{Overflow, Registers, TrafficPath};
 pub use hash::{Key, KeyHasher};
 pub use listed::{CountMin, CountSketch, SpaceSaving, UnivMon};
 pub use qmax::{AmortizedQMax, DecayedQMax, Lrfu, QMax, WindowForm, WindowQMax};

@@ -14,13 +14,13 @@ pub(crate) struct Row<K, W> {
     pub weight: Estimate<W>,
 }
 
-pub(super) fn find<K: Key, W: Weight>(rows: &[Row<K, W>], key: &K) -> Option<Estimate<W>> {
+pub(crate) fn find<K: Key, W: Weight>(rows: &[Row<K, W>], key: &K) -> Option<Estimate<W>> {
     let at = rows.binary_search_by(|row| row.key.cmp(key)).ok()?;
     Some(rows[at].weight)
 }
 
 /// The `n` rows with the largest estimates by `measure`, largest first.
-pub(super) fn top<K: Key, W: Weight>(
+pub(crate) fn top<K: Key, W: Weight>(
     rows: &[Row<K, W>],
     n: usize,
     measure: impl Fn(W) -> u64,
@@ -33,7 +33,7 @@ pub(super) fn top<K: Key, W: Weight>(
 
 /// Adds `other` to `rows`. A key that one side does not name gets what that side may hold of its
 /// hash.
-pub(super) fn merge<K: Key, W: Weight>(
+pub(crate) fn merge<K: Key, W: Weight>(
     (rows, in_ours): (&mut Vec<Row<K, W>>, impl Fn(u64) -> Estimate<W>),
     (other, in_theirs): (&[Row<K, W>], impl Fn(u64) -> Estimate<W>),
 ) {
@@ -59,7 +59,7 @@ pub(super) fn merge<K: Key, W: Weight>(
 }
 
 /// How many of its `rows` a merge keeps, so that memory stays bounded and trimming is rare.
-pub(super) fn kept_after_merge(rows: usize, capacity: usize) -> usize {
+pub(crate) fn kept_after_merge(rows: usize, capacity: usize) -> usize {
     if rows > capacity * 3 / 2 {
         capacity * 5 / 4
     } else {
@@ -68,7 +68,7 @@ pub(super) fn kept_after_merge(rows: usize, capacity: usize) -> usize {
 }
 
 /// Passes all but the `count` most important rows to `dropped`.
-pub(super) fn keep_largest<K: Key, W: Weight>(
+pub(crate) fn keep_largest<K: Key, W: Weight>(
     rows: &mut Vec<Row<K, W>>,
     count: usize,
     mut dropped: impl FnMut(&Row<K, W>),

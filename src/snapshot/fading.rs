@@ -43,6 +43,11 @@ struct Decayed {
 impl Fading {
     /// Adds an epoch of any age to `sum`, which may be empty so far.
     pub fn add(sum: &mut Option<Self>, epoch: &Snapshot, half_life_ns: u64) -> Result<(), String> {
+        if epoch.overflowed().is_some() {
+            return Err(
+                "--half-life cannot allow for packets on the fast path; --last can".to_owned(),
+            );
+        }
         let (header, named) = (&epoch.header, epoch.named_beside_the_sample());
         let sampled =
             Measure::BOTH.map(|by| epoch.sketch(PRIORITY)?.contents.sampled(by, &header.counts));
@@ -170,6 +175,7 @@ impl Fading {
                 kind: PRIORITY,
                 contents,
             }],
+            overflow: None,
         }
     }
 }

@@ -3,8 +3,8 @@
 use std::io::{self, Read};
 
 use super::kinds::KINDS;
-use super::wire::Source;
-use super::{Seed, Sketch, Snapshot};
+use super::wire::{Size, Source};
+use super::{Seed, Sketch, Snapshot, overflow};
 
 /// Not text, and damaged by any transfer that rewrites line ends.
 pub(crate) const MAGIC: [u8; 8] = *b"\x89OVSKT\r\n";
@@ -49,6 +49,9 @@ impl Snapshot {
                 };
                 section(out, tag, |out| contents.encode(out));
             }
+            if let Some(fast) = &self.overflow {
+                section(out, overflow::TAG, |out| overflow::encode(fast, out));
+            }
         });
         out.extend(crc32fast::hash(&out).to_le_bytes());
         // A copy, unlike a shrunk buffer, leaves no gap in the heap while a history keeps it.
@@ -61,7 +64,12 @@ impl Snapshot {
 
     /// The bytes of the encoding that are no sketch's.
     pub(super) fn envelope_size(&self) -> usize {
-        PREFIX + SECTION_PREFIX * (1 + self.sketches.len()) + self.encode_header().len() + CHECKSUM
+        let fast = self.overflow.as_ref();
+        let fast = fast.map_or(0, |it| {
+            SECTION_PREFIX + Size::of(|size| overflow::encode(it, size))
+        });
+        let prefixes = PREFIX + SECTION_PREFIX * (1 + self.sketches.len());
+        prefixes + self.encode_header().len() + fast + CHECKSUM
     }
 
     /// Takes the next snapshot's bytes from a file of them. `None` is the file's end.
@@ -88,7 +96,7 @@ impl Snapshot {
         if crc32fast::hash(covered) != u32::from_le_bytes(*checksum) {
             return Err(FormatError::Damaged("its checksum is wrong"));
         }
-        let (mut header, mut sketches) = (None, Vec::new());
+        let (mut header, mut sketches, mut fast) = (None, Vec::new(), None);
         let mut sections = Source(&covered[PREFIX..]);
         while !sections.0.is_empty() {
             let tag: Tag = sections.array()?;
@@ -106,6 +114,7 @@ impl Snapshot {
                     sketches.push(Sketch { kind, contents });
                 }
                 None if tag == HEADER => header = Some(serde_json::from_slice(body)?),
+                None if tag == overflow::TAG => fast = Some(overflow::decode(&mut Source(body))?),
                 None if tag[0].is_ascii_uppercase() => {
                     return Err(FormatError::TooNew(format!(
                         "section {}",
@@ -119,6 +128,7 @@ impl Snapshot {
         let mut snapshot = Self {
             header: header.ok_or(FormatError::Damaged("it has no header"))?,
             sketches,
+            overflow: fast,
         };
         snapshot.unlock(&Seed::default());
         Ok(snapshot)

@@ -34,6 +34,27 @@ impl Identity {
     }
 }
 
+/// Where the keyed packets of a monitor in daemon mode went.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Paths {
+    /// Counted by the daemon.
+    pub normal: Traffic,
+    /// Counted by the switch's fast path.
+    pub fast: Traffic,
+    /// Put in a ring, but in no sketch here.
+    pub lost: Traffic,
+}
+
+impl Paths {
+    fn plus(self, other: Self) -> Self {
+        Self {
+            normal: self.normal.plus(other.normal),
+            fast: self.fast.plus(other.fast),
+            lost: self.lost.plus(other.lost),
+        }
+    }
+}
+
 /// Totals, and the counters of sampling and loss.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -49,6 +70,15 @@ pub(crate) struct Counts {
     pub longest_frame: u32,
     /// The packets that heavy-only insertion counted for no flow.
     pub shed_packets: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub paths: Option<Paths>,
+    /// The epochs whose end the switch never reported. Only their normal path is in the totals.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub unfinished_epochs: u64,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 impl Counts {
@@ -60,6 +90,12 @@ impl Counts {
             largest_weight: self.largest_weight.max(other.largest_weight),
             longest_frame: self.longest_frame.max(other.longest_frame),
             shed_packets: self.shed_packets.plus(other.shed_packets),
+            paths: self
+                .paths
+                .into_iter()
+                .chain(other.paths)
+                .reduce(Paths::plus),
+            unfinished_epochs: self.unfinished_epochs.plus(other.unfinished_epochs),
         };
     }
 
@@ -94,7 +130,11 @@ impl Counts {
             packets: self.total.packets,
             bytes: self.total.bytes,
             unkeyed_packets: self.unkeyed.packets.min(self.total.packets),
-            estimated: Vec::from_iter(self.is_sampled().then_some("unkeyed_packets")),
+            estimated: match self.unfinished_epochs {
+                0 => Vec::from_iter(self.is_sampled().then_some("unkeyed_packets")),
+                _ => vec!["packets", "bytes", "unkeyed_packets"],
+            },
+            paths: self.paths,
             skipped_packets: self.skipped_packets,
             shed_packets: self.shed_packets,
         }
@@ -113,6 +153,8 @@ pub(crate) struct Totals {
     pub skipped_packets: u64,
     /// The packets that heavy-only insertion counted for no flow.
     pub shed_packets: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub paths: Option<Paths>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -7,6 +7,7 @@ mod format;
 mod header;
 pub(crate) mod kinds;
 mod measure;
+mod overflow;
 mod runs;
 mod scope;
 #[cfg(test)]
@@ -18,14 +19,15 @@ use std::collections::{BTreeMap, BTreeSet};
 
 pub(crate) use fading::Fading;
 pub(crate) use format::{FormatError, MAGIC};
-pub(crate) use header::{Counts, Header, Identity, Totals};
+pub(crate) use header::{Counts, Header, Identity, Paths, Totals};
 use kinds::{Drawn, ELASTIC, Kind, PRIORITY, Section, Unnamed};
 pub(crate) use measure::Measure;
+pub(crate) use overflow::FlowOverflow;
 pub(crate) use runs::Runs;
 pub(crate) use scope::{Scope, Seed};
 
-use crate::packet::Field;
-use crate::sketch::{Compression, KeyHasher, Traffic};
+use crate::packet::{Field, KeyMask};
+use crate::sketch::{Compression, KeyHasher, Measures, Traffic};
 
 #[derive(Clone)]
 pub(crate) struct Snapshot {
@@ -33,6 +35,9 @@ pub(crate) struct Snapshot {
     /// In the order of [`kinds::KINDS`]. Beside Elastic, a priority sample is of only the weight
     /// that is in none of Elastic's rows.
     pub sketches: Vec<Sketch>,
+    /// In daemon mode. The sketches then have only the normal path's packets, and until a daemon
+    /// has added them there are none.
+    pub overflow: Option<FlowOverflow>,
 }
 
 pub(crate) struct Sketch {
@@ -62,7 +67,40 @@ impl From<Mismatch> for String {
 
 impl Snapshot {
     pub fn sketch(&self, kind: &Kind) -> Option<&Sketch> {
-        self.sketches.iter().find(|sketch| sketch.kind == kind)
+        self.askable().iter().find(|sketch| sketch.kind == kind)
+    }
+
+    /// A fast path can answer alone, as if beside a sketch that got no packets.
+    fn askable(&self) -> &[Sketch] {
+        match self.is_only_overflow() {
+            true => std::slice::from_ref(&kinds::NO_NORMAL_PATH),
+            false => &self.sketches,
+        }
+    }
+
+    pub fn is_only_overflow(&self) -> bool {
+        self.sketches.is_empty() && self.overflow.is_some()
+    }
+
+    /// The fast path, if the sketches lack any packets.
+    pub fn overflowed(&self) -> Option<&FlowOverflow> {
+        let lost = self
+            .header
+            .counts
+            .paths
+            .is_some_and(|it| !it.lost.is_zero());
+        self.overflow
+            .as_ref()
+            .filter(|it| lost || !it.total.is_zero())
+    }
+
+    /// The fields whose distinct values a sketch counts for each key.
+    pub fn distinct(&self) -> Option<KeyMask> {
+        let aroma = self.section::<kinds::AromaSamples>(kinds::AROMA);
+        let two_level = self.section::<kinds::Arrays>(kinds::TWO_LEVEL);
+        aroma
+            .and_then(|it| it.distinct())
+            .or(two_level.and_then(|it| it.distinct()))
     }
 
     /// The contents of a kind of sketch, as their own type.
@@ -74,7 +112,7 @@ impl Snapshot {
     /// it once.
     pub fn best_first(&self) -> impl Iterator<Item = &Sketch> + Clone {
         let is_first = |sketch: &&Sketch| self.header.runs.overlap() && sketch.kind.counts_once();
-        let all = self.sketches.iter();
+        let all = self.askable().iter();
         (all.clone().filter(is_first)).chain(all.filter(move |it| !is_first(it)))
     }
 
@@ -113,12 +151,26 @@ impl Snapshot {
                 "--sketch has nothing in common: {ours:?} and {theirs:?}"
             )));
         }
+        let takes_theirs = self.is_only_overflow();
+        match (&mut self.overflow, &other.overflow) {
+            (Some(ours), Some(theirs)) => ours.merge(theirs),
+            (ours, theirs) => {
+                *ours = ours.take().or_else(|| theirs.clone());
+                ours.iter_mut().for_each(|it| it.normal_keys = None);
+            }
+        }
+        self.header.merge(&other.header);
+        if takes_theirs {
+            self.sketches.clone_from(&other.sketches);
+        }
+        if takes_theirs || other.is_only_overflow() {
+            return Ok(());
+        }
         self.retain(|kind| other.sketch(kind).is_some());
         let mut unnamed = match self.sketch(ELASTIC) {
             None => other.named_beside_the_sample(),
             Some(_) => Unnamed::new(),
         };
-        self.header.merge(&other.header);
         for ours in &mut self.sketches {
             if let Some(theirs) = other.sketch(ours.kind) {
                 ours.contents.salt(self.header.salt());
@@ -184,6 +236,9 @@ impl Snapshot {
 
     /// Drops all sketches but those `wanted`, unless none are named.
     pub fn keep_only(&mut self, wanted: &[&Kind]) -> Result<(), String> {
+        if self.is_only_overflow() {
+            return Ok(());
+        }
         if let Some(Kind { name, .. }) = wanted.iter().find(|kind| self.sketch(kind).is_none()) {
             return Err(format!("the monitor was not given --sketch {name}"));
         }
@@ -196,22 +251,22 @@ impl Snapshot {
         if seed.digest() == self.header.scope.seed_digest {
             let hasher = KeyHasher::new(seed.value());
             (self.sketches.iter_mut()).for_each(|sketch| sketch.contents.unlock(hasher));
+            (self.overflow.iter_mut()).for_each(|fast| fast.hasher = Some(hasher));
         }
     }
 
     /// Takes from `names` those of the ports that the snapshot's keys have.
     pub fn name_ports(&mut self, names: &BTreeMap<u32, String>) {
-        let pairs = self
-            .section::<kinds::AromaSamples>(kinds::AROMA)
-            .and_then(|it| it.distinct());
         let keyed_by_port = self
             .header
             .scope
             .key
-            .union(&pairs.unwrap_or_default())
+            .union(&self.distinct().unwrap_or_default())
             .has(Field::Port);
+        let fast = self.overflow.iter().filter(|_| keyed_by_port);
         let used: BTreeSet<u32> = (self.sketches.iter().filter(|_| keyed_by_port))
             .flat_map(|sketch| sketch.contents.keys())
+            .chain(fast.flat_map(|it| &it.rows).map(|row| row.key))
             .map(|key| key.get(Field::Port) as u32)
             .collect();
         let named = |id| Some((id, names.get(&id)?.clone()));
@@ -221,10 +276,12 @@ impl Snapshot {
     /// Makes the encoding fit `budget` bytes, if that of empty sketches does. Returns whether
     /// detail had to be given up.
     pub fn compress(&mut self, budget: usize, how: Compression) -> bool {
+        let share = budget / (1 + self.sketches.len().min(1));
+        let shrunk = (self.overflow.as_mut()).is_some_and(|fast| overflow::shrink(fast, share));
         let budget = budget.saturating_sub(self.envelope_size());
         let mut sizes: Vec<_> = self.sketches.iter().map(|it| it.contents.size()).collect();
         if sizes.iter().sum::<usize>() <= budget {
-            return false;
+            return shrunk;
         }
         // The sample grows by the names that Elastic drops.
         let place = self.sketches.iter().position(|it| it.kind == PRIORITY);

@@ -1,8 +1,8 @@
 //! The numbers and keys that binary sections are made of.
 
 use super::FormatError;
-use crate::packet::FlowKey;
-use crate::sketch::{Estimate, MOST_MEMORY, Row, Traffic, Weight};
+use crate::packet::{FlowKey, KeyMask};
+use crate::sketch::{Estimate, MOST_MEMORY, Measures, Row, Traffic, Weight};
 
 /// A key is stored as twelve 32-bit halves of its words, of which most are usually zero.
 const KEY_HALVES: usize = 12;
@@ -46,6 +46,26 @@ pub(super) trait Sink: Sized {
                 write(self, eight[used.trailing_zeros() as usize]);
                 used &= used - 1;
             }
+        }
+    }
+
+    /// As users write it.
+    fn mask(&mut self, mask: &KeyMask) {
+        let text = mask.to_string();
+        self.number(text.len() as u64);
+        self.bytes(text.as_bytes());
+    }
+
+    /// A table's capacity and its rows, each with the top half of its hash.
+    fn traffic_rows(&mut self, capacity: usize, rows: &[Row<FlowKey, Traffic>]) {
+        self.number(capacity as u64);
+        self.number(rows.len() as u64);
+        for Row { key, hash, weight } in rows {
+            self.key(key);
+            self.number(hash >> 32);
+            self.traffic(weight.lower);
+            self.traffic(weight.estimate.minus(weight.lower));
+            self.traffic(weight.upper.minus(weight.estimate));
         }
     }
 
@@ -202,6 +222,16 @@ impl<'a> Source<'a> {
             rows.push(Row { key, hash, weight });
         }
         Ok((capacity, rows))
+    }
+
+    pub fn traffic_rows(&mut self) -> Result<(usize, Vec<Row<FlowKey, Traffic>>), FormatError> {
+        self.rows(|source| Ok((source.number()? << 32, source.bounds(Self::traffic)?)))
+    }
+
+    pub fn mask(&mut self) -> Result<KeyMask, FormatError> {
+        let length = self.up_to(self.0.len())?;
+        let mask = String::from_utf8_lossy(self.bytes(length)?).parse();
+        mask.map_err(|_| FormatError::Damaged("a list of fields is not valid"))
     }
 
     pub fn key(&mut self) -> Result<FlowKey, FormatError> {

@@ -169,6 +169,7 @@ test_switch(void)
     char *text;
 
     OK(ovs_sketch_switch_new(&sw));
+    IS_NULL(ovs_sketch_set_rundir(sw, NULL));
     OK(ovs_sketch_lane_new(sw, 3, &lane));
     OK(ovs_sketch_port_add(sw, "vm1", &port));
     CHECK(ovs_sketch_command(sw, 4, top, &text) == OVS_SKETCH_ERROR_COMMAND);
@@ -187,6 +188,7 @@ test_switch(void)
 
     CHECK(!strcmp(ovs_sketch_command_name(0), "sketch/show"));
     CHECK(!ovs_sketch_command_name(SIZE_MAX));
+    OK(ovs_sketch_hand_over(sw));
     ovs_sketch_switch_free(sw);
     ovs_sketch_lane_free(lane);
 }

@@ -7,8 +7,10 @@ mod captures;
 mod overlap;
 mod queries;
 mod questions;
+mod recovery;
 mod snapshots;
 mod spreaders;
+mod stores;
 mod time;
 
 use std::fs::File;
@@ -78,6 +80,7 @@ impl Scratch {
         command.stdin(File::open(self.path(input)).unwrap());
         command
             .current_dir(&self.0)
+            .env("OVS_RUNDIR", self.0.path())
             .args(words.split_whitespace())
             .output()
             .unwrap()

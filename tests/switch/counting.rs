@@ -23,7 +23,7 @@ fn assert_totals_equal_counters(switch: &Switch, monitor: &str, ports: &[&str]) 
     assert_eq!(totals(&history)[..2], expected);
 }
 
-fn stop_receiving(switch: &Switch, port: &str) {
+pub fn stop_receiving(switch: &Switch, port: &str) {
     switch
         .appctl(&format!("netdev-dpdk/set-admin-state {port} down"))
         .unwrap();

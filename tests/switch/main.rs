@@ -4,6 +4,8 @@ mod adapting;
 mod afterwards;
 mod commands;
 mod counting;
+mod daemon;
+mod outages;
 mod replayable;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

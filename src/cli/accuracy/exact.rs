@@ -117,7 +117,7 @@ fn largest(flows: impl Iterator<Item = (FlowKey, u64)>, key: &str) -> Vec<(Strin
     sums.iter().take(LEADERS).map(named).collect()
 }
 
-fn json(key: NamedKey) -> String {
+pub(super) fn json(key: NamedKey) -> String {
     serde_json::json!(key).to_string()
 }
 

@@ -3,6 +3,7 @@
 mod exact;
 mod models;
 mod monitors;
+mod recovery;
 mod report;
 mod trace;
 
@@ -14,7 +15,7 @@ use indicatif::{ProgressBar, ProgressIterator};
 use super::complain;
 use crate::monitor::{Options, Selection, parse_memory, sketch_names};
 use crate::snapshot::Measure;
-use crate::snapshot::kinds::{KINDS, Kind};
+use crate::snapshot::kinds::{KINDS, Kind, SKETCHVISOR};
 use exact::Exact;
 use report::Report;
 use trace::{Trace, Workload};
@@ -26,9 +27,15 @@ pub(super) struct AccuracyArgs {
     #[arg(value_name = "CAPTURE")]
     capture: Option<PathBuf>,
 
-    /// The traffic to generate
-    #[arg(long, value_enum, default_value_t, conflicts_with = "capture")]
-    workload: Workload,
+    /// The traffic to generate [default: backbone; with --overflow, host]
+    #[arg(long, value_enum, conflicts_with = "capture")]
+    workload: Option<Workload>,
+
+    /// Compare the ways of recovery instead, with these percentages of the packets on the fast
+    /// path, and each sketch at its default size
+    #[arg(long, value_name = "PERCENTS", value_parser = recovery::parse_percent, value_delimiter = ',')]
+    #[arg(conflicts_with_all = ["memory", "distinct"])]
+    overflow: Vec<u32>,
 
     #[command(flatten)]
     selection: Selection,
@@ -42,7 +49,7 @@ pub(super) struct AccuracyArgs {
     #[arg(default_value = "600KB,4MiB")]
     memory: Vec<usize>,
 
-    /// The sketches to try [default: all]
+    /// The sketches to try [default: with --overflow SketchVisor's, and otherwise the rest]
     #[arg(long, value_name = "LIST", value_parser = sketch_names(), value_delimiter = ',')]
     sketch: Vec<&'static Kind>,
 
@@ -78,12 +85,29 @@ pub(super) fn run(args: &AccuracyArgs) -> Result<String, String> {
             (warnings.iter()).for_each(|warning| complain("warning", &named(warning)));
             trace
         }
-        None => Trace::generate(args.workload, &scope, args.seed),
+        None => {
+            let usual = if args.overflow.is_empty() {
+                Workload::Backbone
+            } else {
+                Workload::Host
+            };
+            Trace::generate(args.workload.unwrap_or(usual), &scope, args.seed)
+        }
     };
+    if !args.overflow.is_empty() {
+        let kinds = if args.sketch.is_empty() {
+            SKETCHVISOR
+        } else {
+            &args.sketch
+        };
+        return recovery::report(args, kinds, &trace, &options);
+    }
     let exact = Exact::new(&trace, scope.key, args.by);
 
+    let is_usual = |kind: &&Kind| !SKETCHVISOR.contains(kind) || kind.name == "univmon";
+    let usual: Vec<_> = KINDS.iter().copied().filter(is_usual).collect();
     let kinds = if args.sketch.is_empty() {
-        KINDS
+        &usual
     } else {
         &args.sketch
     };

@@ -206,7 +206,7 @@ fn count(
     Ok(snapshot)
 }
 
-fn rows(answer: &Value) -> impl Iterator<Item = &Value> {
+pub(super) fn rows(answer: &Value) -> impl Iterator<Item = &Value> {
     answer["rows"].as_array().into_iter().flatten()
 }
 
@@ -215,7 +215,7 @@ fn number(value: &Value) -> f64 {
 }
 
 /// The weighted mean relative error: the differences in flows of each size, over the mean of both sums.
-fn sizes_error(answer: &Value, exact: &Exact) -> f64 {
+pub(super) fn sizes_error(answer: &Value, exact: &Exact) -> f64 {
     let mut missing = exact.sizes.clone();
     let (mut apart, mut flows) = (0, exact.sizes.values().sum::<u64>());
     for class in answer["sizes"].as_array().into_iter().flatten() {

@@ -14,16 +14,16 @@ use crate::packet::{Field, FlowKey, Mark, parse_any, port_id};
 use crate::sketch::KeyHasher;
 use crate::snapshot::Scope;
 
-const PACKETS: usize = 2_500_000;
-const FLOWS: usize = 120_000;
+const VICTIMS: u32 = 40;
 
-#[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub(super) enum Workload {
     /// 2.5 million packets from 120,000 flows, of Zipf exponent 1
-    #[default]
     Backbone,
     /// The same, but every fourth packet is a new flow from one /16
     Flood,
+    /// 400,000 packets from 20,000 flows, and 40 victims of 25 to 400 one-packet sources
+    Host,
 }
 
 /// The packets that have a key and match the filter.
@@ -80,26 +80,30 @@ impl Trace {
     pub fn generate(workload: Workload, scope: &Scope, seed: u64) -> Self {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
         let mut marks = Xoshiro256PlusPlus::seed_from_u64(!seed);
+        let (packets, flows) = match workload {
+            Workload::Host => (400_000, 20_000),
+            _ => (2_500_000, 120_000),
+        };
         let flow = |rng: &mut Xoshiro256PlusPlus, src: u32| {
             let proto = if rng.random_bool(0.8) { 6 } else { 17 };
             FlowKey::ipv4(src, rng.random(), proto, rng.random())
         };
-        let mut ranked = Vec::from_iter((0..FLOWS).map(|_| {
+        let mut ranked = Vec::from_iter((0..flows).map(|_| {
             let (src, length) = (rng.random(), rng.random_range(0..12));
             (
                 flow(&mut rng, src),
                 [64, 576, 1500][usize::from(length >= 7) + usize::from(length == 11)],
             )
         }));
-        let shares = (1..=FLOWS).scan(0.0, |sum, rank| {
+        let shares = (1..=flows).scan(0.0, |sum, rank| {
             *sum += 1.0 / rank as f64;
             Some(*sum)
         });
         let (shares, mut trace): (Vec<f64>, _) = (shares.collect(), Self::default());
         for epoch in 0..2 {
             let start = trace.packets.len();
-            for packet in 0..PACKETS {
-                let (point, host) = (rng.random::<f64>() * shares[FLOWS - 1], rng.random::<u16>());
+            for packet in 0..packets {
+                let (point, host) = (rng.random::<f64>() * shares[flows - 1], rng.random::<u16>());
                 let (key, length) = match workload {
                     Workload::Flood if packet % 4 == 0 => {
                         (flow(&mut rng, 0xc612_0000 | u32::from(host)), 64)
@@ -116,13 +120,32 @@ impl Trace {
                     scope,
                 );
             }
+            if workload == Workload::Host {
+                trace.add_victims(start, &mut marks, scope);
+            }
             trace.epochs[epoch] = start..trace.packets.len();
-            for _ in 0..FLOWS / 20 {
-                ranked.swap(rng.random_range(0..FLOWS), rng.random_range(0..FLOWS));
+            for _ in 0..flows / 20 {
+                ranked.swap(rng.random_range(0..flows), rng.random_range(0..flows));
             }
         }
         trace.whole = trace.epochs[0].clone();
         trace
+    }
+
+    /// Mixes the victims' packets in among those from `start` on.
+    fn add_victims(&mut self, start: usize, rng: &mut Xoshiro256PlusPlus, scope: &Scope) {
+        for victim in 0..VICTIMS {
+            for _ in 0..25 + victim * 375 / (VICTIMS - 1) {
+                let key = FlowKey::ipv4(rng.random(), 0xc000_0200 + victim, 17, rng.random());
+                let (identity, length) = (rng.random(), 64);
+                self.push(key, length, Mark { identity, length }, scope);
+                if let Some(last) = self.packets.len().checked_sub(1).filter(|&it| it >= start) {
+                    let place = rng.random_range(start..=last);
+                    self.packets.swap(place, last);
+                    self.marks.swap(place, last);
+                }
+            }
+        }
     }
 
     fn push(&mut self, key: FlowKey, length: u32, mark: Mark, scope: &Scope) {

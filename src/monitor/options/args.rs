@@ -48,6 +48,8 @@ pub(crate) enum Mode {
     Inline,
     /// Count the packets that Skipper picks
     Sampled,
+    /// Send keys to "ovs-sketch daemon", and count what it cannot take on the fast path
+    Daemon,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
@@ -105,6 +107,10 @@ pub(crate) struct MonitorArgs {
     /// The chance that sampling errs by more than that [default: 0.01]
     #[arg(long)]
     pub(super) delta: Option<f64>,
+
+    /// In daemon mode: the flows that each thread's fast path knows by name [default: 1024]
+    #[arg(long, value_name = "ENTRIES", value_parser = clap::value_parser!(u32).range(4..=65_536))]
+    pub(super) fast_path: Option<u32>,
 
     /// In a switch, sample as much as it takes to stay within this share of each thread's cycles
     #[arg(long, value_name = "PERCENT", value_parser = parse_budget)]

@@ -18,7 +18,9 @@ pub(crate) use values::{
 
 use crate::packet::{Field, KeyMask};
 use crate::sketch::{Compression, Skipper};
-use crate::snapshot::kinds::{AROMA, BANDWIDTH, ELASTIC, Input, Kind, PREFIXES, PRIORITY};
+use crate::snapshot::kinds::{
+    AROMA, BANDWIDTH, ELASTIC, Input, Kind, PREFIXES, PRIORITY, TWO_LEVEL,
+};
 use crate::snapshot::{Scope, Seed};
 
 const DEFAULT_EPOCH: Duration = Duration::from_secs(1);
@@ -27,6 +29,11 @@ const EPOCHS_IN_A_HALF_LIFE: u32 = 10;
 /// Behind Elastic, a priority sample takes one part in this many of its memory.
 const SAMPLE_SHARE: usize = 8;
 const DEFAULT_HISTORY: u32 = 60;
+const DEFAULT_FAST_PATH: u32 = 1024;
+/// What a switch's history allows for each entry of the fast path, with its share of the residue, and
+/// for all else.
+const STORED_ENTRY: usize = 768;
+const STORED_FAST_PATH: usize = 16 << 10;
 const DEFAULT_EPSILON: f64 = 0.01;
 const DEFAULT_DELTA: f64 = 0.01;
 /// The most that a monitor's history may come to.
@@ -40,6 +47,8 @@ pub(crate) struct Options {
     pub distinct: Option<KeyMask>,
     /// Skipper's ε and δ, in sampled mode.
     pub sampling: Option<(f64, f64)>,
+    /// The fast path's entries, in daemon mode.
+    pub fast_path: Option<usize>,
     /// The percentage of each thread's cycles that counting may take.
     pub budget: Option<f64>,
     /// In the order of their kinds' list.
@@ -77,14 +86,21 @@ impl Options {
             return Err("the field vni needs --inner".to_owned());
         }
         let sampling = match (args.mode, args.epsilon, args.delta) {
-            (Mode::Inline, None, None) => None,
-            (Mode::Inline, ..) => return Err("--epsilon and --delta need --mode sampled".into()),
+            (Mode::Inline | Mode::Daemon, None, None) => None,
+            (Mode::Inline | Mode::Daemon, ..) => {
+                return Err("--epsilon and --delta need --mode sampled".into());
+            }
             (Mode::Sampled, epsilon, delta) => {
                 let epsilon = epsilon.unwrap_or(DEFAULT_EPSILON);
                 let delta = delta.unwrap_or(DEFAULT_DELTA);
                 Skipper::new(epsilon, delta, 0).map_err(|error| format!("--{error}"))?;
                 Some((epsilon, delta))
             }
+        };
+        let fast_path = match (args.mode, args.fast_path) {
+            (Mode::Daemon, entries) => Some(entries.unwrap_or(DEFAULT_FAST_PATH) as usize),
+            (_, Some(_)) => return Err("--fast-path needs --mode daemon".to_owned()),
+            (_, None) => None,
         };
         let mut sketches = args.sketch.clone();
         sketches.sort_by_key(|kind| kind.rank());
@@ -107,6 +123,7 @@ impl Options {
             seed,
             distinct: selection.distinct,
             sampling,
+            fast_path,
             budget: args.budget,
             sketches,
             memory: args.memory.unwrap_or(default_memory),
@@ -130,8 +147,26 @@ impl Options {
         if has(PREFIXES) && !self.scope.key.fields().any(Field::is_address) {
             return Err("--sketch prefixes needs src or dst in --key".to_owned());
         }
-        if self.distinct.is_some() && !has(AROMA) {
-            return Err("--distinct needs --sketch aroma".to_owned());
+        if self.distinct.is_some() && !has(AROMA) && !has(TWO_LEVEL) {
+            return Err("--distinct needs --sketch aroma or twolevel".to_owned());
+        }
+        if self.distinct.is_none() && has(TWO_LEVEL) {
+            return Err(
+                "--sketch twolevel needs --distinct, as in --key dst --distinct src".to_owned(),
+            );
+        }
+        let inline_only = [
+            ("--budget", self.budget.is_some()),
+            ("--heavy-only", self.heavy_only != HeavyOnly::Never),
+            ("--heavy-part adaptive", self.adaptive_heavy_part),
+            ("--half-life", self.half_life.is_some()),
+            ("--sketch dbm", has(BANDWIDTH)),
+        ];
+        if let Some((option, _)) = inline_only
+            .iter()
+            .find(|it| it.1 && self.fast_path.is_some())
+        {
+            return Err(format!("{option} needs --mode inline or sampled"));
         }
         if self.half_life.is_some() && !has(PRIORITY) {
             return Err("--half-life needs --sketch priority, alone or beside elastic".to_owned());
@@ -187,7 +222,7 @@ impl Options {
         match kind.input {
             Input::Samples => false,
             Input::OwnSamples => self.sampling.is_some(),
-            Input::EveryKey | Input::EveryPacket => true,
+            Input::EveryKey | Input::EveryPacket | Input::EveryPair => true,
             Input::Times => !self.scope.filter.matches_all(),
         }
     }
@@ -231,7 +266,10 @@ impl Options {
 
     /// The most that one epoch takes in a switch's history.
     pub fn stored_epoch_size(&self) -> usize {
-        self.snapshot_size.unwrap_or(self.memory / 10)
+        match self.fast_path {
+            Some(entries) => STORED_FAST_PATH + STORED_ENTRY * entries,
+            None => self.snapshot_size.unwrap_or(self.memory / 10),
+        }
     }
 
     pub fn epoch_ns(&self) -> u64 {
@@ -265,11 +303,12 @@ impl fmt::Display for Options {
         if !filter.matches_all() {
             write!(f, " --filter {filter}")?;
         }
-        match self.sampling {
-            Some((epsilon, delta)) => {
+        match (self.sampling, self.fast_path) {
+            (Some((epsilon, delta)), _) => {
                 write!(f, " --mode sampled --epsilon {epsilon} --delta {delta}")?;
             }
-            None => write!(f, " --mode inline")?,
+            (None, Some(entries)) => write!(f, " --mode daemon --fast-path {entries}")?,
+            (None, None) => write!(f, " --mode inline")?,
         }
         if let Some(percent) = self.budget {
             write!(f, " --budget {percent}%")?;

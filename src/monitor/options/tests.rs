@@ -20,6 +20,11 @@ fn stored_options_keep_their_meaning() {
              --epoch 200ms --half-life 2s --history 60",
         ),
         (
+            "--mode daemon --sketch fm,deltoid",
+            "--key src,dst,proto,sport,dport --mode daemon --fast-path 1024 --sketch deltoid,fm \
+             --memory 84224KiB --epoch 1s --history 60",
+        ),
+        (
             "--inner --filter 'udp, tp_src=53' --mode=sampled --epsilon 0.05 --memory 600KB \
              --epoch 90s --history 5 --key vni,dst/24/64 --sketch elastic",
             "--key dst/24/64,vni --inner --filter udp,sport=53 --mode sampled --epsilon 0.05 \
@@ -79,6 +84,11 @@ fn bad_options_name_the_cause_in_one_line() {
         ("--sketch aroma --budget 3%", "every packet"),
         ("--sketch dbm --filter udp --budget 3%", "every packet"),
         ("--half-life 1s --epoch 2s", "--epoch"),
+        ("--fast-path 100", "--mode daemon"),
+        ("--mode daemon --fast-path 0", "--fast-path"),
+        ("--mode daemon --budget 3%", "--mode inline"),
+        ("--mode daemon --sketch dbm", "--mode inline"),
+        ("--sketch twolevel", "--distinct"),
         ("--half-life 1y", "30 days"),
         ("--half-life 1s --sketch elastic", "--sketch priority"),
     ] {

@@ -8,7 +8,7 @@ use std::hint::black_box;
 
 use lab::{Flow, Workload};
 
-use crate::monitor::{Switch, Thread};
+use crate::monitor::{Daemon, Switch, Thread};
 use crate::sketch::{FastPath, QMax};
 use crate::snapshot::kinds::KINDS;
 
@@ -57,7 +57,7 @@ fn observing_never_allocates_across_epochs_and_queries() {
     let frames: Vec<_> = frames.iter().map(|frame| (&frame[..], 64)).collect();
     let kinds: Vec<_> = KINDS.iter().map(|kind| kind.name).collect();
     let every_sketch = format!(
-        "--memory 1MiB --key dst --distinct src --half-life 1s --sketch {}",
+        "--memory 24MiB --key dst --distinct src --half-life 1s --sketch {}",
         kinds.join(",")
     );
     let monitors = [
@@ -76,6 +76,7 @@ fn observing_never_allocates_across_epochs_and_queries() {
             "sketch-f",
             &format!("{every_sketch} --mode sampled --epsilon 0.1"),
         ),
+        ("sketch-h", "--mode daemon --fast-path 64"),
         (
             "sketch-g",
             if cfg!(target_arch = "x86_64") {
@@ -87,9 +88,10 @@ fn observing_never_allocates_across_epochs_and_queries() {
     ];
     let switch = Switch::default();
     let mut lane = switch.add_lane(Thread::Pmd(0));
-    switch.configure(&BTreeMap::from(
-        monitors.map(|(key, text)| (key.into(), text.into())),
-    ));
+    let config = BTreeMap::from(monitors.map(|(key, text)| (key.into(), text.into())));
+    assert_eq!(switch.configure(&config), [""; 0]);
+    // Nothing reads the ring, so it fills and then overflows.
+    switch.outbox.set_daemon(Daemon::Attached(String::new()));
     let mut sent = 0;
     loop {
         let observe = || frames.chunks(32).for_each(|batch| lane.observe(batch, 1));
@@ -105,9 +107,10 @@ fn observing_never_allocates_across_epochs_and_queries() {
                 .iter()
                 .map(|status| status.totals.packets)
                 .collect::<Vec<_>>(),
-            [sent; 7]
+            [sent; 8]
         );
-        if statuses[0].epochs >= 10 {
+        let paths = statuses[7].totals.paths.unwrap();
+        if statuses[0].epochs >= 10 && paths.normal.packets > 0 && paths.fast.packets > 0 {
             break;
         }
     }

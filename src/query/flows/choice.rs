@@ -39,7 +39,8 @@ pub(crate) fn narrow(scope: &Scope, selection: &Selection) -> Result<(KeyMask, F
 }
 
 /// The first sketch that knows the sizes of flows, with its sample. For groups of flows, a sample
-/// comes before a sketch that has none and leaves out small flows.
+/// comes before a sketch that has none and leaves out small flows. One that failed to decode
+/// comes last.
 pub(super) fn best_sketch(
     snapshot: &Snapshot,
     allowed: impl Fn(&Kind) -> bool,
@@ -56,17 +57,22 @@ pub(super) fn best_sketch(
         };
         match (sample.contents.sampled(by, counts), sketch.contents.flows()) {
             (Some(sampled), _) => return Ok((sketch, Some(sampled))),
-            (None, Some(sizes)) if without_sample.is_none() => {
-                without_sample = Some(sketch);
-                if !of_groups || sizes.outline(by, counts).unnamed_at_most == 0 {
-                    break;
+            (None, Some(sizes)) => {
+                let outline = sizes.outline(by, counts);
+                if without_sample.is_none_or(|(_, undecoded)| outline.undecoded < undecoded) {
+                    without_sample = Some((sketch, outline.undecoded));
+                    if outline.undecoded == 0 && (!of_groups || outline.unnamed_at_most == 0) {
+                        break;
+                    }
                 }
             }
             _ => {}
         }
     }
     Ok((
-        without_sample.ok_or("this question needs --sketch elastic")?,
+        without_sample
+            .ok_or("this question needs --sketch elastic")?
+            .0,
         None,
     ))
 }

@@ -2,6 +2,7 @@
 
 mod choice;
 mod notes;
+mod overflow;
 
 use std::hash::Hash;
 
@@ -12,6 +13,7 @@ pub(super) use choice::{both_filters, narrow};
 
 use super::Measure;
 use super::answer::NamedKey;
+use super::recovery::{FastPart, Recovery};
 use crate::monitor::Selection;
 use crate::packet::{Filter, FlowKey, KeyMask};
 use crate::sketch::Estimate;
@@ -32,8 +34,10 @@ pub(super) struct Flows<'a> {
     /// Whether bounds come from that sample.
     by_sample: bool,
     pub outline: Outline,
-    /// The weight that was not counted under any flow's name.
-    pub unnamed: u64,
+    /// The sketch's weight that was not counted under any flow's name.
+    unnamed: u64,
+    /// The packets that the sketch lacks.
+    pub fast: Option<FastPart<'a>>,
     /// The weight of all that the sketch was given.
     given: Estimate,
     pub by: Measure,
@@ -70,7 +74,7 @@ impl<'a> Flows<'a> {
     pub fn new(
         snapshot: &'a Snapshot,
         selection: &Selection,
-        by: Measure,
+        by: (Measure, Recovery),
         rows: Rows,
     ) -> Result<Self, String> {
         Self::among(snapshot, |_| true, selection, by, rows)
@@ -81,7 +85,7 @@ impl<'a> Flows<'a> {
         snapshot: &'a Snapshot,
         allowed: impl Fn(&Kind) -> bool,
         selection: &Selection,
-        by: Measure,
+        (by, recovery): (Measure, Recovery),
         rows: Rows,
     ) -> Result<Self, String> {
         let (header, scope) = (&snapshot.header, &snapshot.header.scope);
@@ -102,6 +106,9 @@ impl<'a> Flows<'a> {
                 ..Outline::default()
             },
         };
+        if outline.locked && outline.undecoded > 0 {
+            return Err(format!("{} needs the monitor's --seed", sketch.kind.name));
+        }
         let named = sizes.into_iter().flat_map(|it| it.named(by));
         let mut flows = Self {
             snapshot,
@@ -112,6 +119,7 @@ impl<'a> Flows<'a> {
             by_sample: sampled.is_some() && (of_groups || sizes.is_none()),
             outline,
             unnamed: named.fold(outline.total, |rest, row| rest.saturating_sub(row.1.lower)),
+            fast: FastPart::new(snapshot, (&*sketch.contents, outline.total), by, recovery),
             given: Estimate::exact(outline.total),
             by,
             key,
@@ -168,12 +176,8 @@ impl<'a> Flows<'a> {
             .filter_map(|(key, size)| Some((self.matched(key)?, size)))
     }
 
-    /// The size of all that matches the filter.
-    pub fn matching(&self) -> Estimate {
+    fn matching_on_normal_path(&self) -> Estimate {
         let scope = &self.header.scope;
-        if self.filter == scope.filter {
-            return self.given;
-        }
         match (self.sizes, self.filter.only_key(&scope.key)) {
             (Some(sizes), Some(key)) => sizes.sizer(self.by)(&key),
             _ => {
@@ -190,27 +194,26 @@ impl<'a> Flows<'a> {
     pub fn whole(&self) -> Estimate {
         match self.filter.matches_all() {
             true if self.sketch.kind.counts_once() => self
-                .given
+                .given()
                 .plus(Estimate::exact(self.by.of(self.counts().unkeyed))),
             true => Estimate::exact(self.by.of(self.header.counts.total)),
             false => self.allow_for_sampling(self.matching(), 1.0),
         }
     }
 
-    /// The matching flows that are known by name or from the sample, under the query's key. Bounds
-    /// allow for `chosen` of them being picked for their size.
-    pub fn known(&self, chosen: usize) -> Vec<(FlowKey, Estimate)> {
+    pub fn known_on_normal_path(&self, chosen: usize) -> Vec<(FlowKey, Estimate)> {
         if self.has_monitors_key() && !self.by_sample {
             return self
                 .matching_rows()
                 .map(|(key, size)| (self.key.apply(key), size))
                 .collect();
         }
-        self.groups(|key| [key], chosen).into_iter().collect()
+        self.groups_on_normal_path(|key| [key], chosen)
+            .into_iter()
+            .collect()
     }
 
-    /// As [`Self::known`], but each flow adds to all of the `groups` of its key.
-    pub fn groups<G: Eq + Hash, I: IntoIterator<Item = G>>(
+    fn groups_on_normal_path<G: Eq + Hash, I: IntoIterator<Item = G>>(
         &self,
         groups: impl Fn(FlowKey) -> I,
         chosen: usize,
@@ -236,8 +239,7 @@ impl<'a> Flows<'a> {
             .collect()
     }
 
-    /// Gives the size of a flow that [`Self::known`] leaves out.
-    pub fn unknown_sizer(&self) -> impl Fn(&FlowKey) -> Estimate {
+    fn unknown_on_normal_path(&self) -> impl Fn(&FlowKey) -> Estimate {
         let sizer = self
             .sizes
             .filter(|_| self.has_monitors_key())

@@ -10,6 +10,13 @@ use crate::snapshot::kinds::ELASTIC;
 impl Flows<'_> {
     /// Says so if a flow of at least `size` could be missing from the rows.
     pub fn note_on_unnamed(&self, size: u64) -> Option<String> {
+        let on_fast_path = self
+            .fast
+            .as_ref()
+            .map_or(0, |fast| match self.has_monitors_key() {
+                true => fast.unnamed_at_most(),
+                false => fast.unnamed(),
+            });
         if self.has_monitors_key() || self.by_sample {
             let upper = if self.by_sample {
                 self.unknown_group().upper
@@ -24,9 +31,11 @@ impl Flows<'_> {
                     },
                     1.0,
                 )
-                .upper;
+                .upper
+                .saturating_add(on_fast_path);
             (most >= size).then(|| {
                 let remedy = match self.outline.step > upper / 4 && self.outline.step > 1 {
+                    _ if on_fast_path > upper => "a larger --fast-path, or a daemon that keeps up,",
                     true if self.header.options.contains("--budget") => "a larger --budget",
                     true => "a smaller --epsilon",
                     false => "more --memory",
@@ -35,13 +44,17 @@ impl Flows<'_> {
                 format!("flows of up to {most} may be missing; {remedy} would name more")
             })
         } else {
+            let fast = (on_fast_path > 0).then(|| {
+                let unnamed = units::amount(on_fast_path, self.by);
+                format!("the fast path's small flows have {unnamed}, and may belong to any row or to none")
+            });
             (self.outline.unnamed_at_most > 0).then(|| {
-                let (unnamed, key) = (units::amount(self.unnamed, self.by), self.key);
+                let (unnamed, key) = (units::amount(self.unnamed(), self.by), self.key);
                 format!(
                     "the estimates leave out up to {unnamed} in small flows that are not known by \
                      name; a monitor with --sketch elastic,priority or --key {key} would count them"
                 )
-            })
+            }).or(fast)
         }
     }
 
@@ -70,14 +83,26 @@ impl Flows<'_> {
         let idle_port = self.filter.port_name().filter(|_| self.matching().lower == 0).map(|name| {
             format!("no matching flow is known on a port named {name:?}; ports go by name, not number")
         });
+        let undecoded = (self.outline.undecoded > 0).then(|| {
+            let (name, share) = (
+                self.sketch.kind.name,
+                units::share(self.outline.undecoded, self.outline.total),
+            );
+            format!(
+                "{name} failed to decode {share} of its {}: it has too many flows for its --memory \
+                 or --snapshot-size",
+                self.by.name()
+            )
+        });
         Body {
             sketch: self.sketch.kind.name,
             counted: self.counted(),
             bounds: self.is_certain().into(),
             filter: self.filter.to_string(),
             findings,
-            notes: note
+            notes: undecoded
                 .into_iter()
+                .chain(note)
                 .chain(saturated)
                 .chain(idle_port)
                 .chain(self.notes_on_copies())

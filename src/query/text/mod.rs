@@ -133,6 +133,13 @@ impl Answer {
                 units::share(self.totals.shed_packets, packets)
             )?;
         }
+        if let Some(paths) = self.totals.paths.filter(|it| it.fast.packets > 0) {
+            write!(
+                f,
+                ", {} on the fast path",
+                units::share(paths.fast.packets, packets)
+            )?;
+        }
         if !self.body.filter.is_empty() {
             write!(f, ", filter {}", printable(&self.body.filter))?;
         }

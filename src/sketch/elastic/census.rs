@@ -71,11 +71,12 @@ impl<K: Key> ElasticSummary<K, Traffic> {
             entropy_bits: entropy(sum, self.total().packets),
             certain: false,
             saturated,
+            lacks_entropy: false,
         };
         Some(Distribution {
             sizes,
             diversity,
-            only_counted: false,
+            ..Distribution::default()
         })
     }
 }

@@ -9,7 +9,7 @@
 //!
 //! An update is one hash and one probe. A new flow that finds the table full also causes a
 //! kick-out, in O(k), which makes room for at least k/4 more. So updates take constant amortised
-//! time. Memory is the key and 56 to 72 bytes for each flow.
+//! time. Memory is the key and 64 to 80 bytes for each flow.
 //!
 //! From "SketchVisor: Robust Network Measurement for Software Packet Processing", whose Lemma 4.1
 //! makes the three claims. Two things differ from its Algorithm 1.
@@ -22,13 +22,19 @@
 //!   it outgrows most residuals, which loosens the third claim. The quartile is taken in full from
 //!   at least 3(k + 1)/4 flows, and no more than V can ever be taken, which proves that claim.
 
+mod overflow;
+mod registers;
 mod table;
 #[cfg(test)]
 mod tests;
+mod traffic;
 
 use std::cmp::Reverse;
 
+pub(crate) use overflow::Overflow;
+pub(crate) use registers::Registers;
 use table::{Bounds, FlowTable};
+pub(crate) use traffic::TrafficPath;
 
 use super::{Error, Estimate, Key, WeightedSketch, check_batch, prefault, require};
 
@@ -91,7 +97,9 @@ impl<K: Key> FastPath<K> {
         }
         self.total = self.total.saturating_add(weight);
         let untracked = self.untracked();
-        let bounds = self.table.get_or_insert(key, untracked);
+        let bounds = self
+            .table
+            .get_or_insert(key, self.table.hash(key), untracked);
         *bounds = bounds.plus(Bounds::exact(weight));
         if self.table.len() > self.capacity {
             self.kick_out();
@@ -182,7 +190,8 @@ impl<K: Key> FastPath<K> {
         }
         // A shared flow that was just kicked out stays out: as a newcomer its bound is no higher.
         for (key, bounds) in newcomers().filter(|(_, bounds)| bounds.upper > self.max_error) {
-            self.table.get_or_insert(&key, bounds);
+            self.table
+                .get_or_insert(&key, self.table.hash(&key), bounds);
         }
         Ok(())
     }
@@ -197,8 +206,8 @@ impl<K: Key> FastPath<K> {
     /// The bounds of any flow that is not in the table.
     fn untracked(&self) -> Bounds {
         Bounds {
-            lower: 0,
             upper: self.max_error,
+            ..Bounds::default()
         }
     }
 
@@ -208,10 +217,15 @@ impl<K: Key> FastPath<K> {
 
     #[cold]
     fn kick_out(&mut self) {
-        let survivors = self.capacity - self.capacity / 4;
-        if let Some(cutoff) = cutoff(self.table.iter(), survivors, &mut self.scratch) {
+        if let Some(cutoff) = self.next_error() {
             self.raise_error(cutoff);
         }
+    }
+
+    /// The error that a kick-out leads to.
+    fn next_error(&mut self) -> Option<u64> {
+        let survivors = self.capacity - self.capacity / 4;
+        cutoff(self.table.iter(), survivors, &mut self.scratch)
     }
 
     /// Drops the flows that the new error covers.

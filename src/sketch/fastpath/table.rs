@@ -10,6 +10,8 @@ use crate::sketch::{Error, Estimate, Key, KeyHasher, prefault};
 pub(super) struct Bounds {
     pub(super) lower: u64,
     pub(super) upper: u64,
+    /// The packets that make up `lower`, where a weight stands for traffic.
+    pub(super) packets: u64,
 }
 
 impl Bounds {
@@ -18,6 +20,7 @@ impl Bounds {
         Self {
             lower: weight,
             upper: weight,
+            packets: 0,
         }
     }
 
@@ -26,6 +29,7 @@ impl Bounds {
         Self {
             lower: self.lower.saturating_add(other.lower),
             upper: self.upper.saturating_add(other.upper),
+            packets: self.packets.wrapping_add(other.packets),
         }
     }
 
@@ -39,10 +43,10 @@ impl Bounds {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Flow<K> {
-    key: K,
-    bounds: Bounds,
-    hash: u32,
+pub(super) struct Flow<K> {
+    pub(super) key: K,
+    pub(super) bounds: Bounds,
+    pub(super) hash: u64,
 }
 
 const EMPTY: u32 = 0;
@@ -80,8 +84,7 @@ impl<K: Key> FlowTable<K> {
 
     /// The bounds of `key`, which start as `initial` if it is new. A new key needs a free place.
     #[inline(always)]
-    pub(super) fn get_or_insert(&mut self, key: &K, initial: Bounds) -> &mut Bounds {
-        let hash = self.hash(key);
+    pub(super) fn get_or_insert(&mut self, key: &K, hash: u64, initial: Bounds) -> &mut Bounds {
         let position = self.find(key, hash).unwrap_or_else(|empty_slot| {
             let position = self.len;
             self.flows[position] = Flow {
@@ -94,6 +97,10 @@ impl<K: Key> FlowTable<K> {
             position
         });
         &mut self.flows[position].bounds
+    }
+
+    pub(super) fn flows(&self) -> &[Flow<K>] {
+        &self.flows[..self.len]
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (K, Bounds)> {
@@ -136,22 +143,22 @@ impl<K: Key> FlowTable<K> {
     }
 
     #[inline(always)]
-    fn hash(&self, key: &K) -> u32 {
-        (key.hash_with(&self.hasher) >> 32) as u32
+    pub(super) fn hash(&self, key: &K) -> u64 {
+        key.hash_with(&self.hasher)
     }
 
     fn mask(&self) -> u32 {
         self.slots.len() as u32 - 1
     }
 
-    fn link(&mut self, slot: usize, hash: u32, position: usize) {
-        self.slots[slot] = (hash & !self.mask()) | (position as u32 + 1);
+    fn link(&mut self, slot: usize, hash: u64, position: usize) {
+        self.slots[slot] = (hash as u32 & !self.mask()) | (position as u32 + 1);
     }
 
     /// The position of the flow, or else the empty slot that would lead to it.
     #[inline(always)]
-    fn find(&self, key: &K, hash: u32) -> Result<usize, usize> {
-        let mask = self.mask();
+    fn find(&self, key: &K, hash: u64) -> Result<usize, usize> {
+        let (hash, mask) = (hash as u32, self.mask());
         let mut slot = hash & mask;
         loop {
             let link = self.slots[slot as usize];

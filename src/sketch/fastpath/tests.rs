@@ -6,6 +6,7 @@ use proptest::prelude::*;
 use rand::RngExt;
 
 use super::*;
+use crate::sketch::{Measures, Traffic};
 
 /// Exact weights, too wide to saturate.
 type Truth<K> = BTreeMap<K, u128>;
@@ -187,4 +188,39 @@ fn a_refusal_changes_nothing() {
     wider.update(&1, 5);
     assert_eq!(sketch.merge(&wider), Err(Error::Mismatch("capacities")));
     assert_eq!((sketch.total(), sketch.top(8)), (0, vec![]));
+}
+
+proptest! {
+    #![proptest_config(lab::seeded_cases(200))]
+
+    #[test]
+    fn a_monitors_bounds_hold_through_merges_and_shrinking(
+        parts in prop::collection::vec((1..20usize, prop::collection::vec((0..60u32, 0..70_000u32), 0..300)), 1..4),
+        rows in 0..30usize,
+    ) {
+        let (mut sum, mut truth) = (None::<Overflow<u32>>, BTreeMap::<u32, Traffic>::new());
+        for (capacity, packets) in parts {
+            let mut path = TrafficPath::new(capacity, 7).unwrap();
+            for (key, length) in packets {
+                path.insert(&[key], &[Traffic::frame(length)]);
+                let total = truth.entry(key).or_default();
+                *total = total.plus(Traffic::frame(length));
+            }
+            let part = path.drain();
+            prop_assert!(path.drain().total.is_zero());
+            sum.iter_mut().for_each(|sum| sum.merge(&part));
+            sum.get_or_insert(part);
+        }
+        let mut sum = sum.unwrap();
+        for _ in 0..2 {
+            for (key, &size) in &truth {
+                let (bounds, _) = sum.lookup(key);
+                prop_assert_eq!((bounds.lower.most(size), bounds.upper.least(size)), (size, size));
+            }
+            let parts = sum.rows.iter().map(|row| row.weight.lower).chain(sum.residue.iter().copied());
+            prop_assert_eq!(parts.fold(Traffic::default(), Traffic::plus), sum.total);
+            sum.keep_largest(rows);
+            sum.fold_to(4);
+        }
+    }
 }

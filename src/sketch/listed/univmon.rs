@@ -54,8 +54,16 @@ impl<K: Key> UnivMon<K> {
     pub fn new(memory: usize, seed: u64) -> Result<Self, Error> {
         require(memory >= LEVELS * LEAST_MEMORY, "memory", "at least 56 KiB")?;
         check_memory(memory)?;
-        let each = memory / LEVELS;
-        let level = |_| CountSketch::new(each, CountSketch::<K>::names_in(each / 3 * 2), seed);
+        // The first level sizes single keys, and gets three times as much as the others.
+        let each = (memory / (LEVELS + 2)).max(LEAST_MEMORY);
+        let level = |depth| {
+            let memory = if depth == 0 {
+                memory - (LEVELS - 1) * each
+            } else {
+                each
+            };
+            CountSketch::new(memory, CountSketch::<K>::names_in(memory / 3 * 2), seed)
+        };
         Ok(Self {
             levels: (0..LEVELS).map(level).collect::<Result<_, _>>()?,
             hasher: KeyHasher::new(seed),
@@ -141,6 +149,7 @@ impl<K: Key> Levels<'_, K> {
             entropy_bits: entropy(sum, first.total),
             certain: false,
             saturated: complete.is_none(),
+            lacks_entropy: false,
         }
     }
 

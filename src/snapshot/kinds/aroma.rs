@@ -234,9 +234,7 @@ impl AromaSamples {
         encode_sample(&self.packets, out);
         encode_sample(&self.flows, out);
         if let Some((distinct, pairs)) = &self.pairs {
-            let text = distinct.to_string();
-            out.number(text.len() as u64);
-            out.bytes(text.as_bytes());
+            out.mask(distinct);
             encode_sample(pairs, out);
         }
     }
@@ -306,12 +304,12 @@ impl Section for AromaSamples {
                 (&flow_sizes, chance),
             ),
             certain: self.offered.is_zero(),
-            saturated: false,
+            ..Diversity::default()
         };
         Some(Distribution {
             sizes,
             diversity,
-            only_counted: false,
+            ..Distribution::default()
         })
     }
 
@@ -377,10 +375,7 @@ fn decode(source: &mut Source<'_>) -> Result<AromaSamples, FormatError> {
         pairs: None,
     };
     if !source.0.is_empty() {
-        let length = source.up_to(source.0.len())?;
-        let distinct = String::from_utf8_lossy(source.bytes(length)?).parse();
-        let distinct = distinct.map_err(|_| FormatError::Damaged("its --distinct is not valid"))?;
-        samples.pairs = Some((distinct, decode_sample(source, MOST_SLOTS_BITS)?));
+        samples.pairs = Some((source.mask()?, decode_sample(source, MOST_SLOTS_BITS)?));
     }
     Ok(samples)
 }

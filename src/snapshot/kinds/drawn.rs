@@ -234,6 +234,7 @@ impl Section for Drawn {
             let diversity = Diversity {
                 distinct: flows.estimate(matches),
                 certain: flows.is_exact(),
+                lacks_entropy: true,
                 ..Diversity::default()
             };
             Distribution {

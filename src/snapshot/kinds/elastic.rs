@@ -163,6 +163,7 @@ impl FlowSizes for FlowSummary {
             certain: true,
             saturated: self.is_saturated(),
             locked: self.hasher.is_none(),
+            undecoded: 0,
         }
     }
 }

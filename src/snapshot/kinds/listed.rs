@@ -242,6 +242,7 @@ impl FlowSizes for Listings {
             certain: listing.is_certain(),
             saturated: listing.is_saturated(),
             locked: listing.hasher.is_none() && listing.grid.shape != Shape::Empty,
+            undecoded: 0,
         }
     }
 }

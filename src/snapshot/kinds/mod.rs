@@ -2,9 +2,11 @@
 
 mod aggregates;
 mod aroma;
+mod arrays;
 mod bandwidth;
 mod drawn;
 mod elastic;
+mod flowradar;
 mod listed;
 mod prefixes;
 mod traits;
@@ -13,9 +15,11 @@ use std::fmt;
 
 pub(crate) use aggregates::Aggregates;
 pub(crate) use aroma::AromaSamples;
+pub(crate) use arrays::Arrays;
 pub(crate) use bandwidth::{TICK_NS, Timeline};
 pub(crate) use drawn::Drawn;
 pub(super) use elastic::FlowSummary;
+pub(super) use flowradar::NO_NORMAL_PATH;
 pub(crate) use prefixes::{PrefixCounts, prefix_lengths};
 pub(crate) use traits::{
     FlowSizes, Obstacle, Outline, Packet, Recorder, Sampled, Section, Setup, Unnamed,
@@ -48,6 +52,8 @@ pub(crate) enum Input {
     EveryKey,
     /// Every packet with its mark, so that one which was seen twice counts once.
     EveryPacket,
+    /// Every packet with all of its key's fields, in every mode.
+    EveryPair,
     /// The time and the traffic of each batch.
     Times,
 }
@@ -57,15 +63,32 @@ pub(crate) const BANDWIDTH: &Kind = &bandwidth::KIND;
 pub(crate) const PRIORITY: &Kind = &drawn::PRIORITY;
 pub(crate) const ELASTIC: &Kind = &elastic::KIND;
 pub(crate) const PREFIXES: &Kind = &prefixes::KIND;
+pub(crate) const TWO_LEVEL: &Kind = &arrays::TWO_LEVEL;
+
+/// The normal-path sketches of SketchVisor's paper.
+pub(crate) const SKETCHVISOR: &[&Kind] = &[
+    &arrays::DELTOID,
+    &arrays::REVERSIBLE,
+    &flowradar::KIND,
+    &listed::UNIVMON,
+    TWO_LEVEL,
+    &arrays::FM,
+    &arrays::K_MIN,
+    &arrays::LINEAR_COUNTING,
+    &arrays::MRAC,
+];
 
 /// A query is answered by the first of a snapshot's sketches that can.
 pub(crate) const KINDS: &[&Kind] = &[
     ELASTIC,
+    &flowradar::KIND,
+    &arrays::DELTOID,
     &listed::CONSERVATIVE,
     &listed::COUNT_MIN,
     &listed::SPACE_SAVING,
     &listed::COUNT_SKETCH,
     &listed::COUNT_SKETCH_L2,
+    &arrays::REVERSIBLE,
     &listed::UNIVMON,
     PREFIXES,
     PRIORITY,
@@ -74,6 +97,11 @@ pub(crate) const KINDS: &[&Kind] = &[
     &drawn::BOTTOM_K,
     &drawn::NETWORK_WIDE,
     &drawn::DISTINCT,
+    TWO_LEVEL,
+    &arrays::FM,
+    &arrays::LINEAR_COUNTING,
+    &arrays::K_MIN,
+    &arrays::MRAC,
     BANDWIDTH,
 ];
 
@@ -85,6 +113,11 @@ impl Kind {
     /// Whether a packet that several points saw counts once.
     pub fn counts_once(&self) -> bool {
         self.input == Input::EveryPacket
+    }
+
+    /// Whether it is given packets, and not keys.
+    pub fn takes_packets(&self) -> bool {
+        matches!(self.input, Input::EveryPacket | Input::EveryPair)
     }
 
     /// Its place in [`KINDS`].

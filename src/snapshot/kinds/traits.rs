@@ -78,6 +78,7 @@ pub(crate) enum Obstacle {
     WrongSketch,
     Sampled,
     MaxCompressed,
+    Undecoded,
 }
 
 /// A sketch in a snapshot.
@@ -148,7 +149,8 @@ pub(super) fn same_kind<S: Section>(other: &dyn Section) -> Result<&S, Error> {
         .ok_or(Error::Mismatch("kinds"))
 }
 
-/// The sizes of flows, as they reached a sketch. Lower bounds are certain.
+/// The sizes of flows, as they reached a sketch. Lower bounds are certain, except in sketches
+/// that decode their keys.
 pub(crate) trait FlowSizes {
     fn named(&self, by: Measure) -> Box<dyn Iterator<Item = (FlowKey, Estimate)> + '_>;
 
@@ -178,9 +180,11 @@ pub(crate) struct Outline {
     pub unnamed_at_most: u64,
     /// The most that one sample weighed, or 1 if nothing was sampled.
     pub step: u64,
-    /// Whether upper bounds are certain, apart from sampling.
+    /// Whether bounds are certain, apart from sampling.
     pub certain: bool,
     pub saturated: bool,
     /// Whether unnamed flows could be looked up with the seed.
     pub locked: bool,
+    /// The weight that a sketch which decodes its keys failed to, if that is worth telling.
+    pub undecoded: u64,
 }

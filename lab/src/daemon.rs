@@ -1,0 +1,124 @@
+//! `ovs-sketch daemon` beside a switch, with a store of its own.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus};
+
+use serde_json::Value;
+
+use crate::Switch;
+use crate::switch::{signal, wait_until};
+
+/// A running daemon. It is killed when dropped.
+pub struct Daemon {
+    process: Child,
+    log: PathBuf,
+}
+
+/// The program, and the directory of a store.
+pub struct Store {
+    /// The `ovs-sketch` to run.
+    pub program: &'static str,
+    /// Where the snapshots are.
+    pub path: PathBuf,
+}
+
+impl Store {
+    /// One that goes when the switch does.
+    pub fn beside(switch: &Switch, program: &'static str) -> Self {
+        let path = switch.run_directory().join("the store");
+        Self { program, path }
+    }
+
+    /// Starts a daemon that writes here, and waits until it has attached.
+    pub fn attach(&self, switch: &Switch, options: &str) -> Daemon {
+        wait_until(|| switch.json("sketch/show")["store"].is_null());
+        let daemon = self.start(switch, &[], options);
+        wait_until(|| switch.json("sketch/show")["store"].is_string());
+        daemon
+    }
+
+    /// Starts a daemon through the command `wrapper`, if there is one.
+    pub fn start(&self, switch: &Switch, wrapper: &[&str], options: &str) -> Daemon {
+        let log = switch.run_directory().join("daemon.log");
+        let process = Command::new("setpriv")
+            .args(["--pdeathsig", "KILL"])
+            .args(wrapper)
+            .args([self.program, "daemon", "--store"])
+            .arg(&self.path)
+            .args(options.split_whitespace())
+            .env("OVS_RUNDIR", switch.run_directory())
+            .stderr(
+                File::options()
+                    .create(true)
+                    .append(true)
+                    .open(&log)
+                    .unwrap(),
+            )
+            .spawn();
+        Daemon {
+            process: process.unwrap(),
+            log,
+        }
+    }
+
+    /// The JSON answer to a query and its options, or the error.
+    pub fn ask(&self, words: &str) -> Result<Value, String> {
+        let mut command = Command::new(self.program);
+        let output = command
+            .args(words.split_whitespace())
+            .arg(&self.path)
+            .arg("--json")
+            .output()
+            .unwrap();
+        serde_json::from_slice(&output.stdout)
+            .map_err(|_| String::from_utf8_lossy(&output.stderr).into())
+    }
+
+    /// The snapshots' files, oldest first.
+    pub fn files(&self) -> Vec<PathBuf> {
+        let files = fs::read_dir(&self.path)
+            .into_iter()
+            .flatten()
+            .map(|it| it.unwrap().path());
+        let mut files: Vec<_> = files.filter(|it| it.extension().is_some()).collect();
+        files.sort();
+        files
+    }
+}
+
+impl Daemon {
+    /// Sends a signal, such as `STOP` or `CONT`.
+    pub fn signal(&self, name: &str) {
+        signal(name, &self.process.id().to_string());
+    }
+
+    /// Waits for it to end by itself.
+    pub fn wait(&mut self) -> ExitStatus {
+        wait_until(|| self.process.try_wait().unwrap().is_some());
+        self.process.wait().unwrap()
+    }
+
+    /// Stops it in good order.
+    pub fn stop(mut self) {
+        self.signal("TERM");
+        assert!(self.wait().success(), "{}", self.log());
+    }
+
+    /// What all of the switch's daemons have said.
+    pub fn log(&self) -> String {
+        fs::read_to_string(&self.log).unwrap()
+    }
+
+    /// Its folder in `/proc`.
+    pub fn proc(&self) -> PathBuf {
+        Path::new("/proc").join(self.process.id().to_string())
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        self.process.kill().unwrap();
+        self.process.wait().unwrap();
+    }
+}

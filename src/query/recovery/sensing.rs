@@ -1,0 +1,280 @@
+//! Recovery by compressive sensing, from "SketchVisor: Robust Network Measurement for Software Packet
+//! Processing", section 5.
+//!
+//! With N the normal path's counters, x the table's flows, A the counters that each adds to, and Y
+//! what all other flows add, the whole sketch is T = N + Ax + Y. The problem is
+//!
+//! ```text
+//! minimise  α‖T‖∗ + β‖x‖₁ + ‖Y‖² / 2γ
+//! ```
+//!
+//! with x within its bounds, Y ≥ 0, and both together weighing V. The alternating direction method
+//! takes turns at T, by shrinking singular values; at x, a flow at a time; and at Y, in closed form.
+//! A sketch has far more buckets than counters in each, so the singular values come from the small
+//! Gram matrix, which is what makes it fast.
+
+use faer::linalg::matmul::matmul;
+use faer::{Accum, Mat, MatMut, MatRef, Par, Side};
+
+use super::{FastPart, Matrix};
+use crate::sketch::Estimate;
+use crate::sketch::linear::Segment;
+
+const MOST_ROUNDS: usize = 10;
+/// It stops when the constraint is off by less than this share of the mean counter.
+const SETTLED: f32 = 0.01;
+/// √(2 · 104), for the 2¹⁰⁴ five-tuples.
+const BETA: f32 = 14.42;
+/// The counters that stand in for a sketch that is no matrix, for each flow in the table.
+const STAND_IN: usize = 4;
+
+struct Problem<'a> {
+    normal: Vec<f32>,
+    /// The rows and columns of the part of that which should have a low rank, column after column.
+    shape: Option<(usize, usize)>,
+    cells: &'a [Vec<usize>],
+    bounds: Vec<[f32; 2]>,
+    total: f32,
+    /// How much of each unit of weight a counter gets on average. The pattern repeats.
+    spread: Vec<f32>,
+}
+
+impl FastPart<'_> {
+    /// Returns x, and makes `matrix` T. Where a sketch counts the counters in use, Y is lumped into
+    /// flows.
+    pub(super) fn sense(&self, matrix: Option<&mut Matrix>, counts_keys: bool) -> Vec<u64> {
+        let bounds: Vec<Estimate> = self.rows().map(|row| row.1).collect();
+        if self.overflow.is_complete() && matrix.is_none() || bounds.is_empty() {
+            return bounds.iter().map(|it| it.lower).collect();
+        }
+        let own_cells: Vec<_> = (0..bounds.len()).map(|at| vec![at]).collect();
+        let stand_in = vec![0; STAND_IN * bounds.len()];
+        let (values, cells, Segment { rows, depth }, width) = match &matrix {
+            Some((it, cells)) => (&it.values, cells, it.layout.segments()[0], it.width),
+            None => (
+                &stand_in,
+                &own_cells,
+                Segment { rows: 1, depth: 1 },
+                stand_in.len(),
+            ),
+        };
+        // The unit is the mean that the fast path adds to a bucket.
+        let unit = (self.total() as f64 / width as f64).max(1.0);
+        let scaled = |weight: u64| (weight as f64 / unit) as f32;
+        let mut spread = vec![0.0; depth];
+        for &at in cells
+            .iter()
+            .flatten()
+            .filter(|&&at| at < rows * width * depth)
+        {
+            spread[at % depth] += 1.0 / (cells.len() * rows * width) as f32;
+        }
+        let problem = Problem {
+            normal: values.iter().map(|&it| scaled(it)).collect(),
+            shape: match (rows, depth) {
+                (1, 1) => None,
+                (_, 1) => Some((width, rows)),
+                _ => Some((depth, rows * width)),
+            },
+            cells,
+            bounds: bounds
+                .iter()
+                .map(|it| [it.lower, it.upper].map(scaled))
+                .collect(),
+            total: scaled(self.total()),
+            spread,
+        };
+        let (sizes, noise) = problem.solve(rows * width * depth);
+        let size = |(&size, it): (&f32, &Estimate)| {
+            ((f64::from(size) * unit).round() as u64).clamp(it.lower, it.upper)
+        };
+        let sizes: Vec<u64> = sizes.iter().zip(&bounds).map(size).collect();
+        if let Some((counters, cells)) = matrix {
+            // Under a power law, flows from 1 to E weigh about ln E.
+            let lump = if counts_keys {
+                (self.unnamed_at_most() as f64).ln_1p().max(1.0)
+            } else {
+                1.0
+            };
+            let mut owed = vec![0.0; depth];
+            for (at, (counter, noise)) in counters.values.iter_mut().zip(noise).enumerate() {
+                let owed = &mut owed[at % depth];
+                *owed += f64::from(noise) * unit;
+                let lumps = (*owed / lump) as u64 as f64 * lump;
+                *owed -= lumps;
+                *counter = counter.saturating_add(lumps as u64);
+            }
+            for (cells, &size) in cells.iter().zip(&sizes) {
+                (cells.iter())
+                    .for_each(|&at| counters.values[at] = counters.values[at].saturating_add(size));
+            }
+        }
+        sizes
+    }
+}
+
+impl Problem<'_> {
+    /// Returns x, and Y for the first `count` counters. Any beyond are of rare, long keys.
+    fn solve(&self, count: usize) -> (Vec<f32>, Vec<f32>) {
+        let normal = &self.normal[..count];
+        let cells = |flow: usize| {
+            self.cells[flow]
+                .iter()
+                .copied()
+                .filter(move |&at| at < count)
+        };
+        let mut sizes: Vec<f32> = self.bounds.iter().map(|it| it[0]).collect();
+        let per_weight = self.spread.iter().sum::<f32>() * (count / self.spread.len()) as f32;
+        let mass = |sizes: &[f32]| (self.total - sizes.iter().sum::<f32>()).max(0.0) * per_weight;
+        let gamma = 10.0 * mass(&sizes) / count as f32;
+        let density = normal.iter().filter(|&&it| it > 0.0).count() as f32 / count as f32;
+
+        // `known` is N + Ax, and `dual` the scaled multiplier of the constraint.
+        let (mut known, mut noise) = (normal.to_vec(), vec![0.0; count]);
+        (0..sizes.len()).for_each(|flow| cells(flow).for_each(|at| known[at] += sizes[flow]));
+        self.fit_noise(&mut noise, mass(&sizes));
+        let (mut whole, mut dual, mut wanted) =
+            (vec![0.0; count], vec![0.0; count], vec![0.0; count]);
+        for _ in 0..MOST_ROUNDS {
+            for (wanted, ((known, noise), dual)) in
+                wanted.iter_mut().zip(known.iter().zip(&noise).zip(&dual))
+            {
+                *wanted = known + noise - dual;
+            }
+            match self.shape {
+                Some(shape @ (rows, columns)) => {
+                    let alpha = ((rows as f32).sqrt() + (columns as f32).sqrt()) * density.sqrt();
+                    shrink_singular_values(&wanted, shape, alpha, &mut whole);
+                }
+                None => whole.copy_from_slice(&wanted),
+            }
+            for (flow, (size, &[lower, upper])) in sizes.iter_mut().zip(&self.bounds).enumerate() {
+                let off = cells(flow).map(|at| whole[at] + dual[at] - known[at] - noise[at]);
+                let step = (off.sum::<f32>() - BETA) / cells(flow).count() as f32;
+                // What a flow takes of V, the noise need not hold.
+                let relief = if gamma > 0.0 {
+                    per_weight / 10.0 / cells(flow).count() as f32
+                } else {
+                    0.0
+                };
+                let change = (*size + step + relief).clamp(lower, upper) - *size;
+                cells(flow).for_each(|at| known[at] += change);
+                *size += change;
+            }
+            for (noise, ((whole, dual), known)) in
+                noise.iter_mut().zip(whole.iter().zip(&dual).zip(&known))
+            {
+                *noise = (whole + dual - known) * gamma / (1.0 + gamma);
+            }
+            self.fit_noise(&mut noise, mass(&sizes));
+            let mut off = 0.0;
+            for (dual, ((whole, known), noise)) in
+                dual.iter_mut().zip(whole.iter().zip(&known).zip(&noise))
+            {
+                *dual += whole - known - noise;
+                off += f64::from((whole - known - noise).abs());
+            }
+            if off < f64::from(SETTLED) * count as f64 {
+                break;
+            }
+        }
+        (sizes, noise)
+    }
+
+    /// Moves `noise` to about the nearest that is nowhere negative and adds up to `mass`.
+    fn fit_noise(&self, noise: &mut [f32], mass: f32) {
+        let sum = |noise: &[f32]| {
+            noise
+                .chunks(self.spread.len().max(64))
+                .map(|it| f64::from(it.iter().sum::<f32>()))
+                .sum::<f64>() as f32
+        };
+        let shares = self.spread.iter().sum::<f32>() * (noise.len() / self.spread.len()) as f32;
+        let lift = (mass - sum(noise)) / shares;
+        for bucket in noise.chunks_mut(self.spread.len()) {
+            (bucket.iter_mut().zip(&self.spread))
+                .for_each(|(it, share)| *it = (*it + lift * share).max(0.0));
+        }
+        let scale = mass / sum(noise).max(f32::MIN_POSITIVE);
+        noise.iter_mut().for_each(|it| *it *= scale.min(1.0));
+    }
+}
+
+/// Writes to `out` the matrix whose singular values are `by` less, and at least 0.
+fn shrink_singular_values(
+    matrix: &[f32],
+    (rows, columns): (usize, usize),
+    by: f32,
+    out: &mut [f32],
+) {
+    let mut wide = MatRef::from_column_major_slice(matrix, rows, columns);
+    let mut shrunk = MatMut::from_column_major_slice_mut(out, rows, columns);
+    if rows > columns {
+        (wide, shrunk) = (wide.transpose(), shrunk.transpose_mut());
+    }
+    let gram = wide * wide.transpose();
+    let Ok(eigen) = gram.self_adjoint_eigen(Side::Lower) else {
+        return shrunk.copy_from(wide);
+    };
+    let (vectors, squares) = (eigen.U(), eigen.S());
+    let kept = |at: usize| (1.0 - by / squares[at].max(f32::MIN_POSITIVE).sqrt()).max(0.0);
+    let scaled = Mat::from_fn(gram.nrows(), gram.nrows(), |row, at| {
+        vectors[(row, at)] * kept(at)
+    });
+    matmul(
+        shrunk,
+        Accum::Replace,
+        &(scaled * vectors.transpose()),
+        wide,
+        1.0,
+        Par::Seq,
+    );
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn singular_values_shrink_in_a_matrix_of_either_shape() {
+        // Orthogonal rows of length 10 and 1.
+        let wide = [6.0, 0.0, 8.0, 0.0, 0.0, 1.0];
+        let tall = [6.0, 8.0, 0.0, 0.0, 0.0, 1.0];
+        for (matrix, shape) in [(wide, (2, 3)), (tall, (3, 2))] {
+            let mut out = [f32::NAN; 6];
+            shrink_singular_values(&matrix, shape, 2.0, &mut out);
+            let expected = matrix.map(|it| if it > 1.0 { 0.8 * it } else { 0.0 });
+            assert!(
+                out.iter().zip(expected).all(|(a, b)| (a - b).abs() < 1e-4),
+                "{out:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn the_solution_keeps_to_the_bounds_and_the_total() {
+        let cells: Vec<Vec<usize>> = (0..10)
+            .map(|flow| vec![4 * flow, 4 * flow + 1 + flow % 3])
+            .collect();
+        let problem = Problem {
+            normal: (0..200).map(|at| (at % 7) as f32).collect(),
+            shape: Some((4, 50)),
+            cells: &cells,
+            bounds: (0..10)
+                .map(|flow| [flow as f32, flow as f32 + 2.0])
+                .collect(),
+            total: 100.0,
+            spread: vec![0.02, 0.02 / 3.0, 0.02 / 3.0, 0.02 / 3.0],
+        };
+        let (sizes, noise) = problem.solve(200);
+        assert!(
+            sizes
+                .iter()
+                .zip(&problem.bounds)
+                .all(|(size, it)| (it[0]..=it[1]).contains(size))
+        );
+        assert!(noise.iter().all(|&it| it >= 0.0));
+        let weight = sizes.iter().sum::<f32>() + noise.iter().sum::<f32>() / 2.0;
+        assert!((weight - 100.0).abs() < 0.01, "{weight}");
+    }
+}

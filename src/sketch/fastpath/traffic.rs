@@ -1,0 +1,144 @@
+//! The fast path as a monitor uses it: for packets and bytes, and forgetting nothing entirely.
+//!
+//! A packet weighs its length plus 256, so one table keeps the flows that are large by either
+//! measure. A flow that is kicked out leaves its counts in a shared counter, the *residue*, and its
+//! hash in a counter of distinct keys. Hits pay nothing for either.
+
+use super::table::Bounds;
+use super::{FastPath, Overflow, Registers};
+use crate::sketch::{Error, Estimate, Key, KeyHasher, Measures, Row, Traffic, prefault};
+
+/// The residue has about this many counters for each place in the table.
+const RESIDUE: usize = 32;
+/// The keys that are hashed together.
+const BATCH: usize = 32;
+
+pub(crate) struct TrafficPath<K> {
+    flows: FastPath<K>,
+    total: Traffic,
+    /// Packets and bytes. A full counter bounds nothing.
+    residue: Box<[[u32; 2]]>,
+    distinct: Registers,
+    hasher: KeyHasher,
+}
+
+fn counted(bounds: Bounds) -> Traffic {
+    let for_packets = bounds.packets.saturating_mul(Traffic::PACKET_SIZE);
+    Traffic {
+        packets: bounds.packets,
+        bytes: bounds.lower.saturating_sub(for_packets),
+    }
+}
+
+/// The most of each measure that can weigh this much.
+fn within(weight: u64) -> Traffic {
+    Traffic {
+        packets: weight / Traffic::PACKET_SIZE,
+        bytes: weight.saturating_sub(Traffic::PACKET_SIZE),
+    }
+}
+
+impl<K: Key> TrafficPath<K> {
+    pub fn new(capacity: usize, seed: u64) -> Result<Self, Error> {
+        Ok(Self {
+            flows: FastPath::new(capacity, seed)?,
+            total: Traffic::default(),
+            residue: prefault::table((RESIDUE * capacity).next_power_of_two(), [0; 2])?,
+            distinct: Registers::default(),
+            hasher: KeyHasher::new(seed),
+        })
+    }
+
+    pub fn memory(&self) -> usize {
+        let table = self.flows.capacity * (size_of::<K>() + 64);
+        table + size_of_val(&*self.residue) + self.distinct.0.len()
+    }
+
+    /// Each weight is one frame.
+    pub fn insert(&mut self, keys: &[K], weights: &[Traffic]) {
+        for (keys, weights) in keys.chunks(BATCH).zip(weights.chunks(BATCH)) {
+            let mut hashes = [0; BATCH];
+            for (hash, key) in hashes.iter_mut().zip(keys) {
+                *hash = self.flows.table.hash(key);
+            }
+            let mut bytes = 0;
+            for ((key, hash), weight) in keys.iter().zip(hashes).zip(weights) {
+                bytes += weight.bytes;
+                let untracked = self.flows.untracked();
+                let bounds = self.flows.table.get_or_insert(key, hash, untracked);
+                bounds.lower += Traffic::PACKET_SIZE + weight.bytes;
+                bounds.upper += Traffic::PACKET_SIZE + weight.bytes;
+                bounds.packets += 1;
+                if self.flows.table.len() > self.flows.capacity {
+                    self.kick_out();
+                }
+            }
+            let packets = keys.len() as u64;
+            self.total = self.total.plus(Traffic { packets, bytes });
+        }
+    }
+
+    #[cold]
+    fn kick_out(&mut self) {
+        let Some(error) = self.flows.next_error() else {
+            return;
+        };
+        let (flows, leaving) = (self.flows.table.flows(), &mut self.flows.scratch);
+        let mut count = 0;
+        for (position, flow) in (0..).zip(flows) {
+            leaving[count] = position;
+            count += usize::from(flow.bounds.upper <= error);
+        }
+        for flow in leaving[..count].iter().map(|&at| &flows[at as usize]) {
+            let Traffic { packets, bytes } = counted(flow.bounds);
+            let counter = &mut self.residue[Overflow::<K>::cell(flow.hash, self.residue.len())];
+            for (sum, amount) in counter.iter_mut().zip([packets, bytes]) {
+                *sum = sum.saturating_add(amount.try_into().unwrap_or(u32::MAX));
+            }
+            self.distinct.add(flow.hash);
+        }
+        self.flows.raise_error(error);
+    }
+
+    /// Takes out the contents.
+    pub fn drain(&mut self) -> Overflow<K> {
+        let widened = |sum: u32| {
+            if sum == u32::MAX {
+                u64::MAX
+            } else {
+                sum.into()
+            }
+        };
+        let residue = (self.residue.iter().filter(|_| self.flows.max_error > 0)).map(|counter| {
+            let [packets, bytes] = counter.map(widened);
+            Traffic { packets, bytes }
+        });
+        let mut overflow = Overflow {
+            rows: Vec::new(),
+            capacity: self.flows.capacity,
+            unnamed_at_most: within(self.flows.max_error),
+            total: std::mem::take(&mut self.total),
+            residue: residue.collect(),
+            keys: self.distinct.clone(),
+            normal_keys: Some(Registers::default()),
+            hasher: Some(self.hasher),
+        };
+        for flow in self.flows.table.flows() {
+            let (lower, missed) = (counted(flow.bounds), flow.bounds.upper - flow.bounds.lower);
+            overflow.keys.add(flow.hash);
+            overflow.rows.push(Row {
+                key: flow.key,
+                hash: flow.hash,
+                weight: Estimate {
+                    upper: lower.plus(within(missed).least(overflow.counter(flow.hash))),
+                    ..Estimate::exact(lower)
+                },
+            });
+        }
+        overflow.rows.sort_unstable_by_key(|row| row.key);
+        self.flows.clear();
+        self.residue.fill([0; 2]);
+        self.distinct.0.fill(0);
+        overflow
+    }
+}
