@@ -2,7 +2,7 @@
 //!
 //! One switch forwards a looped workload throughout. Each contender's window lies between two with
 //! no measurement, and is compared with their mean. Arguments choose what runs: a word of a
-//! contender's name, `patch`, `stall` or `memory`. With `flood`, that is the workload. A number
+//! contender's name, `forward`, `patch`, `stall` or `memory`. With `flood`, that is the workload. A number
 //! sets the contenders' rounds.
 
 use std::thread::sleep;
@@ -14,9 +14,14 @@ use lab::{Switch, Workload};
 
 const ROUNDS: usize = 21;
 
+const FORWARD: &str = "--mode forward --output-port vnf";
+
 enum Contender {
     Monitor(&'static str),
-    Sflow(u32),
+    /// With this ε.
+    Forward(f64),
+    Sflow(u64),
+    Mirror,
 }
 
 const CONTENDERS: [(&str, Contender); 6] = [
@@ -32,20 +37,19 @@ impl Contender {
     /// Returns the packets a second forwarded, and the cycles per packet that a monitor reports.
     fn measure(&self, switch: &Switch) -> (f64, Option<f64>) {
         match self {
-            Self::Monitor(options) => {
-                switch.set_monitor("bench", options);
-                let result = (
-                    rate(switch),
-                    switch.status("bench")["cycles_per_packet"].as_f64(),
+            Self::Monitor(options) => monitored(switch, options),
+            Self::Forward(epsilon) => monitored(switch, &format!("{FORWARD} --epsilon {epsilon}")),
+            Self::Mirror => {
+                switch.vsctl(
+                    "-- --id=@p get Port vnf -- --id=@m create Mirror name=all select_all=true output_port=@p \
+                     -- set Bridge br0 mirrors=@m",
                 );
-                switch.remove_monitor("bench");
+                let result = (rate(switch), None);
+                switch.vsctl("clear Bridge br0 mirrors");
                 result
             }
             Self::Sflow(one_in) => {
-                switch.vsctl(&format!(
-                    "-- --id=@s create sFlow agent=lo target=\"127.0.0.1:6343\" sampling={one_in} \
-                     -- set Bridge br0 sflow=@s"
-                ));
+                switch.start_sflow(*one_in);
                 let result = (rate(switch), None);
                 assert!(switch.appctl("dpctl/dump-flows").unwrap().contains("sFlow"));
                 switch.vsctl("clear Bridge br0 sflow");
@@ -53,6 +57,53 @@ impl Contender {
             }
         }
     }
+}
+
+fn monitored(switch: &Switch, options: &str) -> (f64, Option<f64>) {
+    switch.set_monitor("bench", options);
+    let (rate, status) = (rate(switch), switch.status("bench"));
+    switch.remove_monitor("bench");
+    assert!(status["forward"]["problem"].is_null());
+    (rate, status["cycles_per_packet"].as_f64())
+}
+
+/// The packets for each sample that forward mode takes, over whole epochs.
+fn mean_rate(switch: &Switch, epsilon: f64) -> f64 {
+    switch.set_monitor("bench", &format!("{FORWARD} --epsilon {epsilon}"));
+    let [before, after] = [2, 10].map(|seconds| {
+        sleep(Duration::from_secs(seconds));
+        switch.status("bench")
+    });
+    switch.remove_monitor("bench");
+    let rise = |name| {
+        after.pointer(name).unwrap().as_f64().unwrap()
+            - before.pointer(name).unwrap().as_f64().unwrap()
+    };
+    let samples = rise("/packets") - rise("/skipped_packets");
+    let (one_in, dropped) = (
+        rise("/packets") / samples,
+        100.0 * rise("/forward/queue_drops") / samples,
+    );
+    println!(
+        "With ε = {epsilon}, forward mode samples 1 in {one_in:.1}, and drops {dropped:.1}% of those"
+    );
+    one_in
+}
+
+fn forward_mode(rounds: usize) {
+    let switch = forwarding("ovs", &Workload::switch());
+    switch.add_sink("vnf");
+    let [one_in, _] = [0.05, 0.01].map(|epsilon| mean_rate(&switch, epsilon));
+    let contenders = [
+        ("forward, ε = 0.05", Contender::Forward(0.05)),
+        (
+            "sFlow at that rate",
+            Contender::Sflow(one_in.round() as u64),
+        ),
+        ("forward, default ε", Contender::Forward(0.01)),
+        ("mirroring", Contender::Mirror),
+    ];
+    share_kept("switch", &switch, &contenders.each_ref(), rounds);
 }
 
 /// The patched switch with no monitor, and the unpatched one, take turns on one core. Where a
@@ -84,14 +135,13 @@ fn cost_of_the_patch() {
     );
 }
 
-fn share_kept(label: &str, workload: &Workload, contenders: &[&(&str, Contender)], rounds: usize) {
-    let switch = forwarding("ovs", workload);
+fn share_kept(label: &str, switch: &Switch, contenders: &[&(&str, Contender)], rounds: usize) {
     let mut results = vec![(Vec::new(), Vec::new()); contenders.len()];
-    let mut baselines = vec![rate(&switch)];
+    let mut baselines = vec![rate(switch)];
     for _ in 0..rounds {
         for ((_, contender), (ratios, cycles)) in contenders.iter().zip(&mut results) {
-            let (measured, cost) = contender.measure(&switch);
-            let (before, after) = (baselines[baselines.len() - 1], rate(&switch));
+            let (measured, cost) = contender.measure(switch);
+            let (before, after) = (baselines[baselines.len() - 1], rate(switch));
             ratios.push(2.0 * measured / (before + after));
             cycles.extend(cost);
             baselines.push(after);
@@ -165,7 +215,15 @@ fn main() {
         .filter(|(name, _)| words.is_empty() || named(name));
     let chosen: Vec<_> = chosen.collect();
     if !chosen.is_empty() && !named("flood") {
-        share_kept("switch", &Workload::switch(), &chosen, rounds);
+        share_kept(
+            "switch",
+            &forwarding("ovs", &Workload::switch()),
+            &chosen,
+            rounds,
+        );
+    }
+    if words.is_empty() || words.iter().any(|word| word == "forward") {
+        forward_mode(rounds);
     }
     if words.is_empty() || named("patch") {
         cost_of_the_patch();
@@ -175,7 +233,7 @@ fn main() {
         let by_name = !words.is_empty() && !chosen.is_empty();
         share_kept(
             "flood",
-            &Workload::flood(),
+            &forwarding("ovs", &Workload::flood()),
             if by_name { &chosen } else { &monitors },
             rounds,
         );

@@ -113,14 +113,6 @@ struct ovs_sketch_row {
 };
 
 /*
- One of the largest items.
- */
-struct ovs_sketch_item {
-    uint64_t id;
-    double value;
-};
-
-/*
  A received Ethernet frame.
  */
 struct ovs_sketch_frame {
@@ -136,6 +128,31 @@ struct ovs_sketch_frame {
      The frame's whole length, without the FCS.
      */
     uint32_t length;
+};
+
+/*
+ How the library reaches the switch's ports, by name.  Neither function may be null.
+ */
+struct ovs_sketch_egress {
+    /*
+     Sends copies of 'n' frames, which may be none.  Returns the port's MTU, or a negative number
+     if there is no such port.
+     */
+    int (*send)(void *aux, const char *port, const struct ovs_sketch_frame *frames, size_t n);
+    /*
+     Returns how many frames the port has failed to send, or UINT64_MAX if that is not known.  It
+     is called about once a second.
+     */
+    uint64_t (*dropped)(void *aux, const char *port);
+    void *aux;
+};
+
+/*
+ One of the largest items.
+ */
+struct ovs_sketch_item {
+    uint64_t id;
+    double value;
 };
 
 #ifdef __cplusplus
@@ -252,6 +269,29 @@ int fastpath_totals(const struct ovs_sketch_fastpath *fastpath,
  Forgets all keys.
  */
 int fastpath_clear(struct ovs_sketch_fastpath *fastpath);
+
+/*
+ Gives a port the ifIndex by which sFlow collectors know it, from 1 to 2^24 - 1.  Otherwise one
+ is made up from its name.
+ */
+int ovs_sketch_port_set_ifindex(const struct ovs_sketch_switch *sw,
+                                uint32_t port,
+                                uint32_t ifindex);
+
+/*
+ Stores whether any monitor is in forward mode, and so needs ovs_sketch_forward().
+ */
+int ovs_sketch_is_forwarding(const struct ovs_sketch_switch *sw, bool *forwarding);
+
+/*
+ Sends the datagrams that are due.  Call it from a thread that forwards no packets.
+
+ Stores in 'rest_ms' how soon to call it again, or -1 if there is nothing to send until monitors
+ are configured or a lane is made.
+ */
+int ovs_sketch_forward(const struct ovs_sketch_switch *sw,
+                       const struct ovs_sketch_egress *egress,
+                       int *rest_ms);
 
 /*
  Makes room for q * (1 + gamma) items.  'q' is from 1 to 2**28.  'gamma' is from 0.001 to 10,

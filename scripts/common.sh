@@ -15,9 +15,17 @@ die() {
     exit 1
 }
 
+as_root() {
+    if ((EUID == 0)); then "$@"; else sudo "$@"; fi
+}
+
+update_packages() {
+    as_root apt-get -qq update >&2
+}
+
 # Installs those of the given Debian packages that are missing.
 install_packages() {
-    local package missing=() as_root=()
+    local package missing=()
     if ! command -v dpkg-query >/dev/null; then
         say "this is not Debian, so see for yourself that these are installed: $*"
         return
@@ -29,8 +37,25 @@ install_packages() {
     done
     ((${#missing[@]})) || return 0
     say "installing ${missing[*]}"
-    ((EUID == 0)) || as_root=(sudo)
-    "${as_root[@]}" apt-get -qq update >&2
-    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+    update_packages
+    as_root env DEBIAN_FRONTEND=noninteractive \
         apt-get -qq install -y --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+# Unpacks Debian packages into a new folder, for those that would change the host if installed.
+unpack_packages() {
+    local folder=$1 package
+    shift
+    rm -rf "$folder.new"
+    mkdir -p "$folder.new"
+    (
+        cd "$folder.new" || exit
+        download=(apt-get -qq -o APT::Sandbox::User=root download "$@")
+        "${download[@]}" 2>/dev/null || { update_packages && "${download[@]}"; }
+    ) || die "cannot fetch $*"
+    for package in "$folder.new"/*.deb; do
+        dpkg-deb --extract "$package" "$folder.new"
+        rm "$package"
+    done
+    mv "$folder.new" "$folder"
 }

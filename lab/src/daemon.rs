@@ -1,4 +1,4 @@
-//! `ovs-sketch daemon` beside a switch, with a store of its own.
+//! The daemon, the VNF and others that run until they are stopped, and their stores.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -62,6 +62,16 @@ impl Store {
         }
     }
 
+    /// Starts a VNF that writes here, in the switch's namespace if one is given. Returns it once
+    /// it listens, and where.
+    pub fn vnf(&self, switch: Option<&Switch>, options: &str) -> (Daemon, String) {
+        let mut words = vec![self.program, "vnf", "--store", self.path.to_str().unwrap()];
+        words.extend(options.split_whitespace());
+        let vnf = Daemon::start(switch, &words, &self.path.with_extension("log"));
+        let place = vnf.wait_for("listening on ");
+        (vnf, place)
+    }
+
     /// The JSON answer to a query and its options, or the error.
     pub fn ask(&self, words: &str) -> Result<Value, String> {
         let mut command = Command::new(self.program);
@@ -88,6 +98,44 @@ impl Store {
 }
 
 impl Daemon {
+    /// Starts any program, in the switch's namespace if one is given. All its output goes to `log`.
+    pub fn start(switch: Option<&Switch>, words: &[&str], log: &Path) -> Self {
+        let mut command =
+            switch.map_or_else(|| Command::new("setpriv"), |it| it.command("setpriv"));
+        let output = File::create(log).unwrap();
+        command.args(["--pdeathsig", "KILL"]).args(words);
+        let process = command
+            .stdout(output.try_clone().unwrap())
+            .stderr(output)
+            .spawn();
+        Self {
+            process: process.unwrap(),
+            log: log.to_owned(),
+        }
+    }
+
+    /// Waits until it has logged these words, and returns the rest of their line.
+    pub fn wait_for(&self, words: &str) -> String {
+        let rest = || {
+            Some(
+                self.log()
+                    .split_once(words)?
+                    .1
+                    .split_once('\n')?
+                    .0
+                    .to_owned(),
+            )
+        };
+        wait_until(|| {
+            let has_ended = fs::read_to_string(self.proc().join("stat"))
+                .unwrap()
+                .contains(") Z ");
+            assert!(!has_ended || rest().is_some(), "{}", self.log());
+            rest().is_some()
+        });
+        rest().unwrap()
+    }
+
     /// Sends a signal, such as `STOP` or `CONT`.
     pub fn signal(&self, name: &str) {
         signal(name, &self.process.id().to_string());
@@ -105,7 +153,7 @@ impl Daemon {
         assert!(self.wait().success(), "{}", self.log());
     }
 
-    /// What all of the switch's daemons have said.
+    /// What it has said, and earlier daemons of its switch.
     pub fn log(&self) -> String {
         fs::read_to_string(&self.log).unwrap()
     }

@@ -8,8 +8,10 @@ pub mod forwarding;
 mod heap;
 pub mod paired;
 pub mod pcap;
+pub mod sflow;
 pub mod switch;
 pub mod truth;
+pub mod vm;
 pub mod workload;
 
 pub use flow::Flow;

@@ -11,7 +11,7 @@ use serde_json::Value;
 
 use crate::Workload;
 
-const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+pub(crate) const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 
 /// A running switch whose bridge forwards all IP to a sink. It stops when dropped.
 pub struct Switch {
@@ -57,6 +57,57 @@ impl Switch {
     /// Its `OVS_RUNDIR`.
     pub fn run_directory(&self) -> &Path {
         &self.scratch
+    }
+
+    /// A command that runs in its network namespace.
+    pub fn command(&self, program: &str) -> Command {
+        let (mut command, pid) = (Command::new("nsenter"), self.lab.id().to_string());
+        let users = |pid: &str| fs::read_link(format!("/proc/{pid}/ns/user")).unwrap();
+        if users(&pid) != users("self") {
+            command.args(["--user", "--preserve-credentials"]);
+        }
+        command.args(["--net", "--target", &pid, program]);
+        command
+    }
+
+    /// Adds a port that is an interface of the namespace, and sends nothing of its own.
+    pub fn add_tap(&self, port: &str, address: Option<&str>) {
+        self.vsctl(&format!(
+            "add-port br0 {port} -- set Interface {port} type=internal"
+        ));
+        self.ip(&format!("link set {port} addrgenmode none"));
+        self.ip(&format!("link set {port} up"));
+        if let Some(address) = address {
+            self.ip(&format!("address add {address} dev {port}"));
+        }
+    }
+
+    /// Runs `ip` with these words, in its namespace.
+    pub fn ip(&self, words: &str) {
+        let path = format!("{}:/usr/sbin:/sbin", std::env::var("PATH").unwrap());
+        assert!(
+            self.command("ip")
+                .env("PATH", path)
+                .args(split(words))
+                .status()
+                .unwrap()
+                .success()
+        );
+    }
+
+    /// Adds a port that takes every frame and discards it.
+    pub fn add_sink(&self, port: &str) {
+        self.vsctl(&format!(
+            "add-port br0 {port} -- set Interface {port} type=dpdk options:dpdk-devargs=net_null_{port},no-rx=1"
+        ));
+    }
+
+    /// Turns OVS's own sFlow on, towards a port of the namespace's loopback.
+    pub fn start_sflow(&self, one_in: u64) {
+        self.vsctl(&format!(
+            "-- --id=@s create sFlow agent=lo target=\"127.0.0.1:6343\" sampling={one_in} \
+             -- set Bridge br0 sflow=@s"
+        ));
     }
 
     /// Kills ovs-vswitchd outright. The database stays.

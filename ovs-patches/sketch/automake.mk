@@ -10,6 +10,8 @@ noinst_LTLIBRARIES += sketch/libshim.la
 sketch_libshim_la_SOURCES = \
 	sketch/commands.c \
 	sketch/commands.h \
+	sketch/forward.c \
+	sketch/forward.h \
 	sketch/sketch.c
 sketch_libshim_la_CPPFLAGS = $(AM_CPPFLAGS) -I$(SKETCH_PREFIX)/include
 sketch_libshim_la_CFLAGS = $(AM_CFLAGS) $(SKETCH_CFLAGS)

@@ -21,9 +21,9 @@ sketch_hook_lane_destroy(struct ovs_sketch_lane *lane)
 }
 
 uint32_t
-sketch_hook_port_add(const char *name)
+sketch_hook_port_add(const struct netdev *netdev)
 {
-    return sketch_hooks ? sketch_hooks->port_add(name) : 0;
+    return sketch_hooks ? sketch_hooks->port_add(netdev) : 0;
 }
 
 void

@@ -14,13 +14,15 @@
 #include "ovs-atomic.h"
 
 struct dp_packet_batch;
+struct netdev;
+struct netdev_stats;
 struct ovs_sketch_lane;
 
 struct sketch_hooks {
     /* 'core_id' is OVS_CORE_UNSPEC for the non-PMD thread. */
     struct ovs_sketch_lane *(*lane_create)(unsigned int core_id);
     void (*lane_destroy)(struct ovs_sketch_lane *);
-    uint32_t (*port_add)(const char *name);
+    uint32_t (*port_add)(const struct netdev *);
     void (*port_remove)(const char *name);
     void (*receive)(struct ovs_sketch_lane *, uint32_t port,
                     const struct dp_packet_batch *);
@@ -35,8 +37,12 @@ extern atomic_bool sketch_counting;
 
 struct ovs_sketch_lane *sketch_hook_lane_create(unsigned int core_id);
 void sketch_hook_lane_destroy(struct ovs_sketch_lane *);
-uint32_t sketch_hook_port_add(const char *name);
+uint32_t sketch_hook_port_add(const struct netdev *);
 void sketch_hook_port_remove(const char *name);
+
+/* Defined in lib/dpif-netdev.c.  No PMD thread may call it. */
+int dpif_netdev_sketch_send(const char *name, struct dp_packet_batch *,
+                            struct netdev_stats *);
 
 /* Counts a batch that was just received.  Only the thread that owns 'lane'
  * may call this. */

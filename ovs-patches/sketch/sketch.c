@@ -11,9 +11,11 @@
 #include "dirs.h"
 #include "dp-packet.h"
 #include "fatal-signal.h"
+#include "netdev.h"
 #include "openvswitch/vlog.h"
 #include "ovs-numa.h"
 #include "sketch/commands.h"
+#include "sketch/forward.h"
 #include "sketch/hook.h"
 #include "smap.h"
 #include "util.h"
@@ -43,16 +45,22 @@ sketch_lane_create(unsigned int core_id)
 
     sketch_check(ovs_sketch_lane_new(sketch_switch, core, &lane),
                  "count a thread's packets");
+    sketch_forward_wake(sketch_switch);
     return lane;
 }
 
 static uint32_t
-sketch_port_add(const char *name)
+sketch_port_add(const struct netdev *netdev)
 {
+    int ifindex = netdev_get_ifindex(netdev);
     uint32_t port = 0;
 
-    sketch_check(ovs_sketch_port_add(sketch_switch, name, &port),
-                 "add a port");
+    if (sketch_check(ovs_sketch_port_add(sketch_switch,
+                                         netdev_get_name(netdev), &port),
+                     "add a port")
+        && ifindex > 0) {
+        ovs_sketch_port_set_ifindex(sketch_switch, port, ifindex);
+    }
     return port;
 }
 
@@ -155,6 +163,7 @@ sketch_configure(const struct smap *other_config)
                                           &counting, &warnings),
                      "configure monitors")) {
         atomic_store_relaxed(&sketch_counting, counting);
+        sketch_forward_wake(sketch_switch);
         for (const char *line = warnings; *line;) {
             int length = strcspn(line, "\n");
 

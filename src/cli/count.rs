@@ -7,9 +7,9 @@ use std::ops::Range;
 
 use super::capture::{self, Packet};
 use crate::monitor::{Options, Shard};
-use crate::packet::{Field, port_id};
+use crate::packet::port_id;
 use crate::sketch::KeyHasher;
-use crate::snapshot::{Identity, Snapshot};
+use crate::snapshot::{Counts, Identity, Snapshot};
 
 /// Packets may be out of order. One that is later than this many epochs starts another part.
 const OPEN_EPOCHS: usize = 4;
@@ -28,69 +28,18 @@ pub(super) struct Run<'a> {
 pub(super) fn count(
     input: impl Read,
     run: &Run<'_>,
-    mut each: impl FnMut(Snapshot) -> Result<(), String>,
+    each: impl FnMut(Snapshot) -> Result<(), String>,
 ) -> Result<Vec<String>, Box<dyn Error>> {
-    let options = run.options;
-    let mut counter = Counter {
-        shard: None,
-        identity: Identity::new_run(run.name),
-        epoch_ns: if run.in_epochs {
-            options.epoch_ns()
-        } else {
-            u64::MAX
-        },
-        epoch: None,
-        times: None,
-        open: BTreeMap::new(),
-        ports: Ports::default(),
-    };
-    let uses_ports = options.scope.key.has(Field::Port) || options.scope.filter.uses(Field::Port);
-    let warnings = capture::read(input, |packet: &Packet<'_>| {
-        if let Some(time) = packet.time_ns {
-            let (first, last) = counter.times.get_or_insert((time, time));
-            (*first, *last) = (time.min(*first), time.max(*last));
-            if !counter
-                .epoch
-                .as_ref()
-                .is_some_and(|epoch| epoch.contains(&time))
-            {
-                if counter.epoch.is_some() {
-                    counter.drain(options, OPEN_EPOCHS, &mut each)?;
-                }
-                let start = time - time % counter.epoch_ns;
-                counter.epoch = Some(start..start.saturating_add(counter.epoch_ns));
-            }
-        }
-        let port = if uses_ports {
-            counter.ports.id(packet.interface)
-        } else {
-            0
-        };
-        let shard = match &mut counter.shard {
-            Some(shard) => shard,
-            None => {
-                let first = [
-                    run.number,
-                    packet.time_ns.unwrap_or(0),
-                    crc32fast::hash(packet.bytes).into(),
-                ];
-                let randomness = KeyHasher::new(options.seed.value()).words(&first);
-                counter.shard.insert(Shard::new(options, randomness)?)
-            }
-        };
-        if let Some(time) = packet.time_ns {
-            shard.set_time(time.max(1));
-        }
-        shard.observe(&[(packet.bytes, packet.length)], packet.link, port);
-        shard.adapt()?;
-        Ok::<(), Box<dyn Error>>(())
-    })?;
-    counter.drain(options, 0, &mut each)?;
+    let mut counter = Counter::new(run, each);
+    let warnings = capture::read(input, |packet: &Packet<'_>| counter.packet(packet))?;
+    counter.finish()?;
     Ok(warnings)
 }
 
-struct Counter {
-    /// Made with the first packet.
+pub(super) struct Counter<'a, F> {
+    run: &'a Run<'a>,
+    each: F,
+    /// Made with the first packet, if not before.
     shard: Option<Shard>,
     identity: Identity,
     epoch_ns: u64,
@@ -100,22 +49,103 @@ struct Counter {
     times: Option<(u64, u64)>,
     /// The newest epochs, by number.
     open: BTreeMap<u64, Snapshot>,
+    uses_ports: bool,
     ports: Ports,
 }
 
-impl Counter {
+impl<'a, F: FnMut(Snapshot) -> Result<(), String>> Counter<'a, F> {
+    pub fn new(run: &'a Run<'a>, each: F) -> Self {
+        Self {
+            run,
+            each,
+            shard: None,
+            identity: Identity::new_run(run.name),
+            epoch_ns: if run.in_epochs {
+                run.options.epoch_ns()
+            } else {
+                u64::MAX
+            },
+            epoch: None,
+            times: None,
+            open: BTreeMap::new(),
+            uses_ports: run.options.uses_ports(),
+            ports: Ports::default(),
+        }
+    }
+
+    /// Makes the shard. These words decide its random choices.
+    pub fn prepare(&mut self, words: &[u64; 3]) -> Result<(), Box<dyn Error>> {
+        let randomness = KeyHasher::new(self.run.options.seed.value()).words(words);
+        self.shard = Some(Shard::new(self.run.options, randomness)?);
+        Ok(())
+    }
+
+    /// Makes the snapshots reach to this time.
+    #[inline]
+    pub fn cover(&mut self, time: u64) {
+        let (first, last) = self.times.get_or_insert((time, time));
+        (*first, *last) = (time.min(*first), time.max(*last));
+    }
+
+    /// Goes to the epoch of this time.
+    #[inline]
+    pub fn advance(&mut self, time: u64) -> Result<(), Box<dyn Error>> {
+        self.cover(time);
+        if !self
+            .epoch
+            .as_ref()
+            .is_some_and(|epoch| epoch.contains(&time))
+        {
+            if self.epoch.is_some() {
+                self.drain(OPEN_EPOCHS)?;
+            }
+            let start = time - time % self.epoch_ns;
+            self.epoch = Some(start..start.saturating_add(self.epoch_ns));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn packet(&mut self, packet: &Packet<'_>) -> Result<(), Box<dyn Error>> {
+        if let Some(time) = packet.time_ns {
+            self.advance(time)?;
+        }
+        if self.shard.is_none() {
+            let checksum = crc32fast::hash(packet.bytes).into();
+            self.prepare(&[self.run.number, packet.time_ns.unwrap_or(0), checksum])?;
+        }
+        let port = if self.uses_ports {
+            self.ports.id(packet.interface)
+        } else {
+            0
+        };
+        if let Some(shard) = &mut self.shard {
+            shard.observe_one(
+                packet.time_ns,
+                (packet.bytes, packet.length),
+                packet.link,
+                port,
+            )?;
+        }
+        Ok(())
+    }
+
+    /// For a counter that has been prepared.
+    pub fn add_counts(&mut self, counts: &Counts) {
+        self.shard.iter_mut().for_each(|it| it.add_counts(counts));
+    }
+
+    pub fn finish(mut self) -> Result<(), Box<dyn Error>> {
+        self.drain(0)
+    }
+
     /// Empties the shard into its epoch, and passes on all epochs but the newest `keep`.
-    fn drain(
-        &mut self,
-        options: &Options,
-        keep: usize,
-        each: &mut impl FnMut(Snapshot) -> Result<(), String>,
-    ) -> Result<(), Box<dyn Error>> {
+    fn drain(&mut self, keep: usize) -> Result<(), Box<dyn Error>> {
         let epoch = self.epoch.take().unwrap_or_default();
         self.identity.epoch = epoch.start / self.epoch_ns;
         let mut part = match &mut self.shard {
             Some(shard) => shard.drain(&self.identity),
-            None => Shard::new(options, 0)?.drain(&self.identity),
+            None => Shard::new(self.run.options, 0)?.drain(&self.identity),
         };
         (part.header.start_ns, part.header.end_ns) = (epoch.start, epoch.end);
         self.identity.part += 1;
@@ -138,7 +168,7 @@ impl Counter {
                     .map(|(name, &id)| (id, name.clone()))
                     .collect(),
             );
-            each(snapshot)?;
+            (self.each)(snapshot)?;
         }
         Ok(())
     }

@@ -7,11 +7,14 @@ mod daemon;
 mod epochs;
 mod gather;
 pub mod input;
+mod live;
 mod period;
 mod record;
+mod service;
 mod source;
 mod store;
 pub mod tap;
+pub mod vnf;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -25,14 +28,19 @@ use crate::query::{QUERIES, Query, QueryArgs, printable};
 use accuracy::AccuracyArgs;
 use daemon::DaemonArgs;
 use gather::Gather;
+use live::LiveArgs;
 use period::Period;
+use vnf::VnfArgs;
 
 // What to read, and how to count the captures among it.
 #[derive(Args)]
 struct SourceArgs {
-    /// A capture (pcap or pcapng; plain, gzip, zstd or lz4), a snapshot file, a daemon's store, or - for standard input
-    #[arg(value_name = "SOURCE", required = true)]
+    /// A capture (pcap or pcapng; plain, gzip, zstd or lz4), a snapshot file, a store, or - for standard input
+    #[arg(value_name = "SOURCE", required_unless_present = "interface")]
     sources: Vec<PathBuf>,
+
+    #[command(flatten)]
+    live: LiveArgs,
 
     #[command(flatten)]
     selection: Selection,
@@ -86,12 +94,17 @@ fn command() -> Command {
         .about("Count for a switch's monitors in daemon mode, and store every monitor's epochs")
         .long_about("Count for a switch's monitors in daemon mode, and store every monitor's epochs. It finds the switch through OVS_RUNDIR.")
         .after_help(example("daemon --store /var/lib/ovs-sketch --keep-for 7d".into()));
+    let vnf = VnfArgs::augment_args(Command::new("vnf"))
+        .about("Count the sFlow samples that switches send, or a mirror port, into a store")
+        .after_help(example(
+            "vnf --sflow 0.0.0.0:6343 --allow 192.0.2.0/24 --store /var/lib/ovs-sketch".into(),
+        ));
     Command::new("ovs-sketch")
         .version(env!("CARGO_PKG_VERSION"))
         .about("Who is using the network, from every packet, in fixed memory, with error bounds")
         .after_help(example("top traffic.pcap".into()))
         .subcommands(QUERIES.iter().map(query))
-        .subcommands([record, daemon, accuracy])
+        .subcommands([record, daemon, vnf, accuracy])
         .subcommand_required(true)
         .arg_required_else_help(true)
 }
@@ -108,6 +121,7 @@ pub fn main() -> ExitCode {
         Some(query) => ask(query, parsed(matches)),
         None if name == "accuracy" => accuracy::run(&parsed(matches)).and_then(|it| print(&it)),
         None if name == "daemon" => daemon::run(&parsed(matches)),
+        None if name == "vnf" => vnf::run(&parsed(matches)),
         None => record::run(&parsed(matches)),
     };
     match outcome {

@@ -10,7 +10,7 @@ use std::path::Path;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::input::{self, Input};
-use super::{SourceArgs, capture, complain, count, store};
+use super::{SourceArgs, capture, complain, count, live, service, store};
 use crate::monitor::Options;
 use crate::packet::KeyMask;
 use crate::query::{Query, QueryArgs};
@@ -72,6 +72,8 @@ pub(super) fn read_all(
         Ok::<(), String>(())
     };
 
+    let interface = args.live.interface.as_deref();
+    let first = interface.map_or_else(|| &*args.sources[0], Path::new);
     let mut captures = Vec::new();
     for path in &args.sources {
         if path.is_dir() {
@@ -92,15 +94,15 @@ pub(super) fn read_all(
         report(path, outcome)?;
     }
 
-    if captures.is_empty() && args.monitor.shapes_counting() {
+    if captures.is_empty() && interface.is_none() && args.monitor.shapes_counting() {
         let ignored = "--mode, --memory, --epoch, --heavy-only and --heavy-part apply to captures, and change no snapshot";
-        report(&args.sources[0], Ok(vec![ignored.to_owned()]))?;
+        report(first, Ok(vec![ignored.to_owned()]))?;
     }
     if args.monitor.has_budget() {
         let ignored = "--budget limits a switch's threads, and changes nothing here";
-        report(&args.sources[0], Ok(vec![ignored.to_owned()]))?;
+        report(first, Ok(vec![ignored.to_owned()]))?;
     }
-    if !captures.is_empty() {
+    if !captures.is_empty() || interface.is_some() {
         let options = reader.capture_options(asked)?;
         let in_epochs = args
             .monitor
@@ -110,17 +112,23 @@ pub(super) fn read_all(
             .is_some()
             || args.period.is_given();
         let name = query.monitor.as_deref().unwrap_or("capture");
+        let run = |number| count::Run {
+            options: &options,
+            name,
+            number,
+            in_epochs,
+        };
         for (number, (path, input)) in (0..).zip(captures) {
-            let outcome = input.map_or_else(|| open(path), Ok).and_then(|input| {
-                let run = count::Run {
-                    options: &options,
-                    name,
-                    number,
-                    in_epochs,
-                };
-                count::count(input, &run, &mut reader.each)
-            });
+            let outcome = (input.map_or_else(|| open(path), Ok))
+                .and_then(|input| count::count(input, &run(number), &mut reader.each));
             report(path, outcome)?;
+        }
+        if let Some(interface) = interface {
+            let (what, stopping) = ((interface, args.live.duration), service::stopping()?);
+            report(
+                first,
+                live::count(what, &stopping, &run(0), &mut reader.each),
+            )?;
         }
     }
     if args.period.is_given() && !found.get() {
@@ -128,7 +136,7 @@ pub(super) fn read_all(
     }
     if sticks_out.get() {
         let note = "epochs cannot be split, so this reaches beyond --since or --until";
-        report(&args.sources[0], Ok(vec![note.to_owned()]))?;
+        report(first, Ok(vec![note.to_owned()]))?;
     }
     Ok(warnings)
 }

@@ -9,6 +9,7 @@
 
 mod elastic;
 mod fastpath;
+mod forward;
 mod keys;
 mod pointers;
 mod qmax;

@@ -9,7 +9,7 @@ use crate::monitor::{Frame, Lane, Switch, Thread};
 use crate::query::{command_names, run_command};
 
 /// A switch's monitors.  Unlike other handles, it may be used by several threads at once.
-pub struct OvsSketchSwitch(Switch);
+pub struct OvsSketchSwitch(pub(super) Switch);
 
 /// One forwarding thread's way into the monitors.
 pub struct OvsSketchLane(Lane);

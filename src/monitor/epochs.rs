@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::cycles::Meter;
 use super::history::{Encoded, History};
-use super::{Options, Shard, Thread, duration_text};
+use super::{Options, Outflow, Shard, Thread, duration_text};
 use crate::packet::Field;
 use crate::snapshot::{Counts, Fading, Identity, Paths, Snapshot, Totals};
 
@@ -65,6 +65,8 @@ pub(crate) struct Status {
     /// With a budget: the share of its cycles that the busiest thread spent in the last epoch.
     pub cycle_share: Option<f64>,
     pub heavy_slots: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub forward: Option<Outflow>,
 }
 
 impl Epochs {
@@ -230,6 +232,7 @@ impl Epochs {
             cycles_per_packet: self.cost.per_packet().or(self.running_cost.per_packet()),
             cycle_share: None,
             heavy_slots: None,
+            forward: None,
         }
     }
 }

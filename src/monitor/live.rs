@@ -10,8 +10,10 @@ use super::budget::{Budget, Governor};
 use super::clock::Clock;
 use super::cycles::Meter;
 use super::epochs::Epochs;
+use super::forward::Forwarder;
 use super::handoff::Owner;
-use super::outbox::{Feed, Outbox, Source};
+use super::outbox::Outbox;
+use super::outlet::Outlet;
 use super::{Frame, Options, Reading, Shard, Status, Thread, Window};
 use crate::packet::Link;
 use crate::snapshot::kinds::Input;
@@ -45,17 +47,10 @@ impl LiveShard {
         mut self: Box<Self>,
         lane: &LaneControl,
         outlet: &Outlet,
-        epoch: u64,
         budget: &mut Option<Budget>,
     ) -> Box<Self> {
-        let thread = lane.thread;
-        self.shard.route(
-            outlet
-                .feeds
-                .get(&lane.id)
-                .map(|feed| (Arc::clone(feed), epoch)),
-        );
-        self.governor = budget.as_mut().map(|budget| budget.governor(thread));
+        outlet.connect(&mut self.shard, lane);
+        self.governor = budget.as_mut().map(|budget| budget.governor(lane.thread));
         self.clock = self.clock.and_then(|_| Clock::set());
         self
     }
@@ -106,22 +101,7 @@ pub(super) struct Datapath {
     pub lanes: BTreeMap<u64, LaneControl>,
     pub port_names: BTreeMap<u32, String>,
     pub outbox: Arc<Outbox>,
-}
-
-/// A monitor's way to the daemon.
-struct Outlet {
-    source: Arc<Source>,
-    /// In daemon mode, a ring for each lane.
-    feeds: BTreeMap<u64, Arc<Feed>>,
-}
-
-impl Outlet {
-    fn add_lane(&mut self, id: u64, options: &Options, outbox: &Outbox) -> Result<(), String> {
-        if options.fast_path.is_some() {
-            self.feeds.insert(id, outbox.new_feed(&self.source)?);
-        }
-        Ok(())
-    }
+    pub forwarder: Arc<Forwarder>,
 }
 
 /// Shards that have left their threads, and are yet to be emptied.
@@ -156,26 +136,21 @@ impl Monitor {
         let shards = (0..2 * datapath.lanes.len()).map(|_| LiveShard::new(&options));
         let mut spares = shards.collect::<Result<Vec<_>, _>>()?;
         let mut budget = options.budget.map(Budget::new);
-        let mut outlet = Outlet {
-            source: datapath.outbox.new_source(name, text),
-            feeds: BTreeMap::new(),
-        };
-        (datapath.lanes.keys())
-            .try_for_each(|&id| outlet.add_lane(id, &options, &datapath.outbox))?;
+        let outlet = Outlet::new((name, text), &options, slot, datapath, now_ns)?;
         let retired = swap_all(datapath, slot, |lane| {
-            Some(spares.pop()?.for_thread(lane, &outlet, 0, &mut budget))
+            Some(spares.pop()?.for_thread(lane, &outlet, &mut budget))
         });
         let mut epochs = Epochs::new(name, &options, now_ns);
         if let Some(mut earlier) = earlier.take() {
             earlier.retired = retired;
             let merges = earlier.options.scope == options.scope
-                && earlier.options.fast_path.is_some() == options.fast_path.is_some();
+                && earlier.options.fast_path.is_some() == options.fast_path.is_some()
+                && earlier.options.forward.is_none()
+                && options.forward.is_none();
             let carry_over = AssertUnwindSafe(|| {
                 earlier.collect(datapath, now_ns).ok()?;
                 let last = earlier.epochs.close(&options, now_ns);
-                datapath
-                    .outbox
-                    .end_epoch(&earlier.outlet.source, last, true);
+                earlier.outlet.end_epoch(&datapath.outbox, last, true);
                 merges.then_some(earlier.epochs)
             });
             // If the earlier monitor had failed, this one starts afresh.
@@ -203,16 +178,14 @@ impl Monitor {
         self.retired = swap_all(datapath, self.slot, |_| None);
         self.collect(datapath, now_ns)?;
         let last = self.epochs.close(&self.options, now_ns);
-        datapath.outbox.end_epoch(&self.outlet.source, last, true);
+        self.outlet.end_epoch(&datapath.outbox, last, true);
         Ok(())
     }
 
-    pub fn add_lane(&mut self, lane: &mut LaneControl, outbox: &Outbox) -> Result<(), String> {
-        self.outlet.add_lane(lane.id, &self.options, outbox)?;
+    pub fn add_lane(&mut self, lane: &mut LaneControl, datapath: &Datapath) -> Result<(), String> {
+        self.outlet.add_lane(lane, &self.options, datapath)?;
         self.spares.push(LiveShard::new(&self.options)?);
-        let epoch = self.outlet.source.epoch();
-        let shard =
-            LiveShard::new(&self.options)?.for_thread(lane, &self.outlet, epoch, &mut self.budget);
+        let shard = LiveShard::new(&self.options)?.for_thread(lane, &self.outlet, &mut self.budget);
         lane.slots.swap(self.slot, Some(shard));
         Ok(())
     }
@@ -227,13 +200,13 @@ impl Monitor {
         let shard = lane.slots.swap(self.slot, None);
         self.retired.extend(shard.map(|shard| (lane.thread, shard)));
         self.collect(datapath, now_ns)?;
-        self.outlet.feeds.remove(&lane.id);
+        self.outlet.remove_lane(lane);
         self.spares.truncate(datapath.lanes.len());
         Ok(())
     }
 
     pub fn name(&self) -> &str {
-        &self.outlet.source.origin.name
+        self.outlet.name()
     }
 
     pub fn is_due(&self, now_ns: u64) -> bool {
@@ -242,8 +215,10 @@ impl Monitor {
 
     /// Swaps a spare in on every thread. This is quick, so that all threads cut at one moment;
     /// [`Self::collect`] must follow, and for the `next_epoch` [`Self::close_epoch`].
-    pub fn cut(&mut self, datapath: &mut Datapath, next_epoch: bool) {
-        let epoch = self.outlet.source.epoch() + u64::from(next_epoch);
+    pub fn cut(&mut self, datapath: &mut Datapath, next_epoch: bool, now_ns: u64) {
+        if next_epoch {
+            self.outlet.begin_epoch(&self.options, now_ns);
+        }
         self.retired = swap_all(datapath, self.slot, |lane| {
             let mut spare = self.spares.pop()?;
             if !next_epoch {
@@ -252,12 +227,15 @@ impl Monitor {
                     .shard
                     .resume_sampling(self.epochs.collected(lane.thread));
             }
-            Some(spare.for_thread(lane, &self.outlet, epoch, &mut self.budget))
+            Some(spare.for_thread(lane, &self.outlet, &mut self.budget))
         });
     }
 
     /// Empties the shards that were swapped out into the running epoch.
     pub fn collect(&mut self, datapath: &Datapath, now_ns: u64) -> Result<(), String> {
+        if let Some(cause) = self.outlet.failure() {
+            return Err(cause.clone());
+        }
         let ports = &datapath.port_names;
         for (thread, mut live) in std::mem::take(&mut self.retired) {
             if let Some(panic) = &live.panic {
@@ -290,11 +268,19 @@ impl Monitor {
     pub fn close_epoch(&mut self, outbox: &Outbox, now_ns: u64) {
         self.epochs.note_lateness(&self.options, now_ns);
         let ended = self.epochs.close(&self.options, now_ns);
-        outbox.end_epoch(&self.outlet.source, ended, false);
+        self.outlet.end_epoch(outbox, ended, false);
         self.budget.iter_mut().for_each(Budget::close_epoch);
     }
 
     pub fn read(&self, window: Window, now_ns: u64) -> Result<Reading, String> {
+        if let Some(forward) = &self.options.forward {
+            return Err(format!(
+                "monitor {:?} only sends samples out of {:?}; ask the store of \"ovs-sketch vnf\", \
+                 or use --mode sampled",
+                self.name(),
+                forward.port
+            ));
+        }
         self.epochs.read(window, &self.options, now_ns)
     }
 
@@ -307,7 +293,10 @@ impl Monitor {
         Status {
             heavy_slots: heavy_slots.map(|[slots, _]| slots),
             cycle_share: self.budget.as_ref().and_then(|budget| budget.used),
-            ..self.epochs.status(&self.options, 2 * spares, now_ns)
+            forward: self.outlet.outflow(),
+            ..self
+                .epochs
+                .status(&self.options, 2 * spares + self.outlet.memory(), now_ns)
         }
     }
 }

@@ -6,12 +6,14 @@ mod courier;
 mod cycles;
 mod divert;
 mod epochs;
+mod forward;
 mod handoff;
 mod history;
 mod live;
 mod normal;
 mod options;
 mod outbox;
+mod outlet;
 mod ports;
 mod rehearsal;
 mod roster;
@@ -22,10 +24,11 @@ mod switch;
 mod tests;
 
 pub(crate) use epochs::{Reading, Status, Window};
+pub(crate) use forward::{Egress, Outflow};
 pub(crate) use normal::NormalPath;
 pub(crate) use options::{
-    MonitorArgs, Options, Selection, duration_text, parse_duration, parse_memory, parse_words,
-    size_text, sketch_names,
+    MonitorArgs, Options, Selection, duration_text, parse_duration, parse_memory,
+    parse_socket_address, parse_words, size_text, sketch_names,
 };
 pub(crate) use outbox::Daemon;
 pub(crate) use rehearsal::rehearse;

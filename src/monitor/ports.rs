@@ -1,24 +1,54 @@
 //! The names behind the `port` field.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use crate::packet::port_id;
+use crate::transport::sflow::Port;
 
 /// A removed port's name outlasts the longest epoch, which may still hold its packets.
 const KEPT_NS: u64 = 2 * 3600 * 1_000_000_000;
+/// The largest ifIndex that sFlow's compact samples allow.
+const LAST_IFINDEX: u32 = (1 << 24) - 1;
 
 #[derive(Default)]
 pub(super) struct Ports {
     /// When each port was removed, if it was.
     removed_at: BTreeMap<String, Option<u64>>,
     changed: bool,
+    by_id: BTreeMap<u32, Port<Arc<str>>>,
+}
+
+/// For a port that has no ifIndex of its own.
+fn made_up(id: u32, name: &str) -> Port<Arc<str>> {
+    Port {
+        ifindex: id % LAST_IFINDEX + 1,
+        id,
+        name: name.into(),
+    }
 }
 
 impl Ports {
     pub fn add(&mut self, name: &str) -> u32 {
         self.removed_at.insert(name.to_owned(), None);
         self.changed = true;
-        port_id(name)
+        let id = port_id(name);
+        self.by_id.insert(id, made_up(id, name));
+        id
+    }
+
+    pub fn set_ifindex(&mut self, id: u32, ifindex: u32) {
+        if let (Some(port), 1..=LAST_IFINDEX) = (self.by_id.get_mut(&id), ifindex) {
+            port.ifindex = ifindex;
+        }
+    }
+
+    /// The port as datagrams show it.
+    pub fn describe(&self, id: u32) -> Port<Arc<str>> {
+        self.by_id
+            .get(&id)
+            .cloned()
+            .unwrap_or_else(|| made_up(id, ""))
     }
 
     pub fn remove(&mut self, name: &str, now_ns: u64) {
@@ -26,6 +56,7 @@ impl Ports {
         let recent = |removed_at: u64| now_ns.saturating_sub(removed_at) < KEPT_NS;
         self.removed_at
             .retain(|_, removed_at| removed_at.is_none_or(recent));
+        (self.by_id).retain(|_, port| self.removed_at.contains_key(&*port.name));
     }
 
     /// All names, if a port was added since the last call. Ports whose ids collide are counted

@@ -79,7 +79,7 @@ impl Entry {
     /// Brings the running epoch up to the present.
     fn catch_up(&mut self, datapath: &mut Datapath, now_ns: u64) {
         self.guard(datapath, |monitor, datapath| {
-            monitor.cut(datapath, false);
+            monitor.cut(datapath, false, now_ns);
             monitor.collect(datapath, now_ns)
         });
     }
@@ -189,7 +189,7 @@ impl Roster {
         let mut lane = LaneControl { id, thread, slots };
         for entry in self.entries.values_mut() {
             entry.guard(&mut self.datapath, |monitor, datapath| {
-                monitor.add_lane(&mut lane, &datapath.outbox)
+                monitor.add_lane(&mut lane, datapath)
             });
         }
         self.datapath.lanes.insert(id, lane);
@@ -217,7 +217,7 @@ impl Roster {
         let is_due = |entry: &&mut Entry| entry.monitor.as_ref().is_some_and(&is_due);
         for entry in self.entries.values_mut().filter(is_due) {
             entry.guard(&mut self.datapath, |monitor, datapath| {
-                monitor.cut(datapath, true);
+                monitor.cut(datapath, true, now_ns);
                 Ok(())
             });
         }
@@ -241,7 +241,7 @@ impl Roster {
         let running: Vec<_> = self
             .entries
             .iter()
-            .filter(|it| it.1.monitor.is_some())
+            .filter(|it| (it.1.monitor.as_ref()).is_some_and(|it| it.options.forward.is_none()))
             .collect();
         match (name, self.entries.first_key_value(), &running[..]) {
             (_, None, _) => Err(NO_MONITOR.to_owned()),

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::Options;
 use super::divert::Divert;
+use super::forward::{Picker, Tap};
 use super::outbox::Feed;
 use super::sketches::Sketches;
 use crate::packet::{Field, Filter, FlowKey, KeyMask, Link, Mark, parse_any, parse_plain};
@@ -41,6 +42,8 @@ impl Frame for (&[u8], u32) {
 pub(crate) struct Shard {
     skipper: Option<Skipper>,
     tally: Tally,
+    /// In forward mode it takes the samples, and there are no sketches.
+    picker: Option<Box<Picker>>,
     /// When the next frames arrived, if a sketch needs that. 0 while it is not known.
     time_ns: Option<u64>,
     options: Options,
@@ -110,6 +113,7 @@ impl Shard {
                 sketches,
                 divert,
             },
+            picker: options.forward.as_ref().map(|_| Box::default()),
             time_ns: options.has_input(Input::Times).then_some(0),
             options: options.clone(),
         })
@@ -127,6 +131,10 @@ impl Shard {
         let packets = frames.len() as u64;
         tally.counts.total = tally.counts.total.plus(Traffic { packets, bytes });
         tally.counts.longest_frame = longest;
+        if let (Some(picker), Some(skipper)) = (&mut self.picker, &mut self.skipper) {
+            let traffic = Traffic { packets, bytes };
+            return picker.pick(frames, (port, traffic), skipper, &mut tally.counts);
+        }
         tally.sketches.note_batch(frames.len());
 
         match self.skipper.as_mut().filter(|skipper| !skipper.is_idle()) {
@@ -166,6 +174,13 @@ impl Shard {
         }
     }
 
+    /// In forward mode: says which queue the next samples go to, and when their epoch began.
+    pub(super) fn tap(&mut self, route: Option<(Arc<Tap>, u64)>) {
+        if let Some(picker) = &mut self.picker {
+            picker.route = route;
+        }
+    }
+
     /// Passes on the keys that are waiting.
     pub(super) fn flush(&mut self) {
         self.tally.flush();
@@ -193,6 +208,36 @@ impl Shard {
             self.tally
                 .enqueue(key, 0, Traffic::frame(length).times(packets));
         }
+    }
+
+    /// Counts a sample that was taken elsewhere. The totals come through [`Self::add_counts`].
+    #[inline]
+    pub fn observe_sample(&mut self, key: Option<FlowKey>, port: u32, weight: Traffic) {
+        match key {
+            Some(key) => self.tally.enqueue(key, port, weight),
+            None => self.tally.counts.unkeyed = self.tally.counts.unkeyed.plus(weight),
+        }
+    }
+
+    /// Allows for packets that the shard did not see itself.
+    pub fn add_counts(&mut self, counts: &Counts) {
+        self.tally.counts.merge(counts);
+    }
+
+    /// Counts one frame outside a switch. It may allocate.
+    #[inline]
+    pub fn observe_one(
+        &mut self,
+        time_ns: Option<u64>,
+        frame: (&[u8], u32),
+        link: Link,
+        port: u32,
+    ) -> Result<(), Error> {
+        if let Some(time_ns) = time_ns {
+            self.set_time(time_ns.max(1));
+        }
+        self.observe(&[frame], link, port);
+        self.adapt()
     }
 
     /// Resizes an adaptive heavy part now and then, if it is called after each packet. It
@@ -240,6 +285,7 @@ impl Shard {
     pub fn drain(&mut self, identity: &Identity) -> Snapshot {
         self.tally.flush();
         self.resume_sampling(0);
+        self.tap(None);
         let tally = &mut self.tally;
         let sketches = tally.sketches.drain(&mut tally.counts);
         let overflow = tally.divert.as_mut().map(|it| it.drain(&mut tally.counts));

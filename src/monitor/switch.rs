@@ -11,12 +11,13 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant, SystemTime};
 
 use super::courier::{self, Courier};
+use super::forward::Forwarder;
 use super::handoff::User;
 use super::live::{LiveShard, panic_message};
 use super::outbox::{Daemon, Outbox};
 use super::ports::Ports;
 use super::roster::{Report, Roster};
-use super::{Frame, Reading, Thread, Window};
+use super::{Egress, Frame, Reading, Thread, Window};
 use crate::transport::SOCKET;
 
 const KEY_PREFIX: &str = "sketch-";
@@ -67,6 +68,7 @@ impl Shared {
 pub(crate) struct Switch {
     shared: Arc<Shared>,
     pub(super) outbox: Arc<Outbox>,
+    forwarder: Arc<Forwarder>,
     /// Where a daemon finds the switch, and the thread that serves it. It starts with the other.
     courier: Mutex<(Option<PathBuf>, Option<JoinHandle<()>>)>,
     /// Started with the first monitor, by when DPDK has moved the caller off the PMDs' cores.
@@ -78,9 +80,11 @@ impl Default for Switch {
     fn default() -> Self {
         let shared = Arc::<Shared>::default();
         let outbox = Arc::clone(&lock(&shared.roster).datapath.outbox);
+        let forwarder = Arc::clone(&lock(&shared.roster).datapath.forwarder);
         Self {
             shared,
             outbox,
+            forwarder,
             courier: Mutex::default(),
             epoch_thread: Mutex::default(),
             hardware_offload: AtomicBool::default(),
@@ -202,6 +206,16 @@ impl Switch {
         lock(&self.shared.roster).monitors().next().is_some()
     }
 
+    pub fn is_forwarding(&self) -> bool {
+        (lock(&self.shared.roster).monitors()).any(|it| it.options.forward.is_some())
+    }
+
+    /// Sends forward mode's datagrams. Returns how long to rest, or `None` if there are no threads
+    /// to send for. It never waits for an epoch to close.
+    pub fn forward(&self, egress: &mut dyn Egress) -> Option<Duration> {
+        self.forwarder.send(egress, &self.shared.ports, now_ns())
+    }
+
     pub fn offloads_to_hardware(&self) -> bool {
         self.hardware_offload.load(Relaxed)
     }
@@ -209,6 +223,10 @@ impl Switch {
     /// Returns what stands for the port in [`Lane::observe`].
     pub fn add_port(&self, name: &str) -> u32 {
         lock(&self.shared.ports).add(name)
+    }
+
+    pub fn set_ifindex(&self, port: u32, ifindex: u32) {
+        lock(&self.shared.ports).set_ifindex(port, ifindex);
     }
 
     pub fn remove_port(&self, name: &str) {

@@ -27,7 +27,7 @@ pub(super) struct IpPacket<'a> {
 }
 
 #[inline(always)]
-pub(super) fn has_ports(proto: u8) -> bool {
+pub(crate) fn has_ports(proto: u8) -> bool {
     // Comparisons would become branches, which a mix of TCP and UDP mispredicts.
     static TABLE: [bool; 256] = {
         let mut table = [false; 256];

@@ -47,7 +47,7 @@ impl FlowKey {
     }
 
     #[inline(always)]
-    pub(super) fn ipv6(src: u128, dst: u128, proto: u8, ports: u32) -> Self {
+    pub(crate) fn ipv6(src: u128, dst: u128, proto: u8, ports: u32) -> Self {
         Self::transport(6, proto, ports)
             .with(Field::Src, src)
             .with(Field::Dst, dst)

@@ -18,6 +18,7 @@ mod tunnel;
 
 pub(crate) use field::{Field, port_id};
 pub(crate) use filter::Filter;
+pub(crate) use ip::has_ports;
 pub use key::FlowKey;
 pub use link::Link;
 pub(crate) use mark::Mark;
@@ -48,6 +49,12 @@ pub(crate) fn parse_any(frame: &[u8], link: Link, inner: bool) -> Option<FlowKey
         }
         None => Some(outer.key),
     }
+}
+
+/// The key and the payload of a UDP packet, as far as it is there.
+pub(crate) fn udp_payload(frame: &[u8], link: Link) -> Option<(FlowKey, &[u8])> {
+    let packet = link::find_ip(frame, link).filter(|it| it.key.proto() == ip::UDP)?;
+    Some((packet.key, packet.payload.get(8..)?))
 }
 
 /// The `N` bytes at `offset`, if they are all there.

@@ -182,6 +182,11 @@ fn find<'a>(
                 filter.unwrap_or_default()
             )
         }
+        Obstacle::Sampled if counts.reception.is_some_and(|it| it.datagrams > 0) => {
+            "most small flows were never sampled; this question needs every packet, from a monitor \
+             in --mode inline or from --interface on a mirror port"
+                .to_owned()
+        }
         Obstacle::WrongSketch => format!("this question needs {}", remedy(obstacle)),
         Obstacle::Sampled => format!(
             "packets were sampled, so most small flows were never seen; this question needs {}",

@@ -99,7 +99,7 @@ pub(super) fn changers(question: &Question<'_>) -> Result<Body, String> {
     Ok(body)
 }
 
-fn difference(pair: Pair) -> Estimate<i128> {
+pub(super) fn difference(pair: Pair) -> Estimate<i128> {
     let [before, after] = pair.map(|size| size.map(i128::from));
     Estimate {
         estimate: after.estimate - before.estimate,

@@ -8,6 +8,7 @@ mod changers;
 mod flows;
 mod options;
 mod prefixes;
+mod reception;
 mod recovery;
 mod show;
 mod spreaders;
@@ -22,6 +23,7 @@ pub(crate) use answer::{Answer, NamedKey, to_json};
 use answer::{Body, Decayed};
 pub(crate) use appctl::{command_names, run_command};
 pub(crate) use options::QueryArgs;
+pub(crate) use reception::troubles;
 pub(crate) use recovery::Recovery;
 pub(crate) use table::{Align, Table, printable};
 
@@ -160,6 +162,7 @@ impl Query {
             header.merge(&earlier.header);
         }
         let mut answer = Answer::new(self.name(), &header, (self.answer)(question)?);
+        reception::allow_for(&mut answer.body, question, &header);
         let sides = || question.earlier.into_iter().chain([question.snapshot]);
         if sides().any(|it| it.overflowed().is_some()) {
             answer.recovery = Some(question.args.recovery);

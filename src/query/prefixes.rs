@@ -105,7 +105,7 @@ pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, String> {
         return Ok(body);
     };
 
-    let (step, total) = (header.counts.step(by), by.of(header.counts.total));
+    let (step, total) = (header.counts.step(by), header.counts.whole(by));
     let named = counts
         .named(field, by)
         .map(|(key, length, size)| ((key, length), size));
@@ -129,8 +129,8 @@ pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, String> {
         sizes,
         nested: false,
         whole: match filter.matches_all() {
-            true => Estimate::exact(total),
-            false => allow_for_sampling(Estimate::exact(given), step, 1.0, total),
+            true => total,
+            false => allow_for_sampling(Estimate::exact(given), step, 1.0, total.upper),
         },
     };
     let (findings, threshold, raised) = tree.findings(args, step);

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::table::printable;
 use super::{Measure, units};
-use crate::monitor::{Daemon, NO_MONITOR, Report, Status, Switch, Thread};
+use crate::monitor::{Daemon, NO_MONITOR, Outflow, Report, Status, Switch, Thread};
 use crate::sketch::elastic::vector_path;
 
 pub(super) const OFFLOAD_WARNING: &str =
@@ -60,6 +60,16 @@ impl Show {
             }
         };
         warnings.extend(lag_warning(switch));
+        let outflows = monitors
+            .iter()
+            .flat_map(|it| &it.status)
+            .flat_map(|it| &it.forward);
+        warnings.extend(outflows.filter_map(|it| {
+            Some(format!(
+                "samples cannot leave by {:?}: {}",
+                it.port, it.problem?
+            ))
+        }));
         Ok(Self {
             version: env!("CARGO_PKG_VERSION"),
             vector_path: vector_path(),
@@ -158,6 +168,7 @@ fn lines(status: &Status) -> impl Iterator<Item = (&'static str, String)> {
             format!("{normal} packets to the daemon, {fast} to the fast path"),
         )
     });
+    let forward = status.forward.iter().flat_map(outflow_lines);
     [
         ("options", options),
         ("memory", memory),
@@ -167,4 +178,27 @@ fn lines(status: &Status) -> impl Iterator<Item = (&'static str, String)> {
     ]
     .into_iter()
     .chain(paths)
+    .chain(forward)
+}
+
+fn outflow_lines(outflow: &Outflow) -> [(&'static str, String); 2] {
+    let [samples, datagrams] = [outflow.samples, outflow.datagrams].map(units::count);
+    let [queue, no_port, port] = [
+        outflow.queue_drops,
+        outflow.no_port_drops,
+        outflow.port_drops,
+    ]
+    .map(units::count);
+    [
+        (
+            "sent",
+            format!("{samples} samples in {datagrams} datagrams"),
+        ),
+        (
+            "dropped",
+            format!(
+                "{queue} samples at a full queue, {no_port} for want of the port, {port} frames by the port"
+            ),
+        ),
+    ]
 }

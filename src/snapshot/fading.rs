@@ -7,7 +7,7 @@
 use std::f64::consts::LN_2;
 
 use super::kinds::{Aggregates, PRIORITY};
-use super::{Counts, Header, Measure, Sketch, Snapshot};
+use super::{Counts, Header, Measure, Reception, Sketch, Snapshot};
 use crate::packet::FlowKey;
 use crate::sketch::Traffic;
 use crate::sketch::sample::{SampledSum, Sums};
@@ -37,6 +37,8 @@ struct Decayed {
     total: f64,
     /// The part of that which has a key and matches the filter.
     offered: f64,
+    /// What was lost on the way to a VNF.
+    lost: f64,
     flows: Sums<FlowKey>,
 }
 
@@ -96,6 +98,7 @@ impl Fading {
             let mut flows = Sums::new(named.chain(sampled.sums.rows), sampled.sums.unseen);
             flows.scale(factor);
             decayed.total += factor * by.of(header.counts.total) as f64;
+            decayed.lost += factor * header.counts.reception.map_or(0, |it| by.of(it.lost)) as f64;
             decayed.flows.merge(&flows);
             decayed.flows.rows.retain(|row| row.1.estimate() >= NOTHING);
             decayed.flows.thin(FLOWS, header.salt());
@@ -120,6 +123,7 @@ impl Fading {
         for decayed in &mut self.measures {
             decayed.total *= factor;
             decayed.offered *= factor;
+            decayed.lost *= factor;
             decayed.flows.scale(factor);
         }
     }
@@ -158,6 +162,10 @@ impl Fading {
             largest_weight: self.largest_weight.ceil() as u64,
             skipped_packets: self.skipped_packets.round() as u64,
             longest_frame: self.header.counts.longest_frame,
+            reception: self.header.counts.reception.map(|all| Reception {
+                lost: traffic(|it| it.lost),
+                ..all
+            }),
             ..Counts::default()
         };
         let contents = Box::new(Aggregates {

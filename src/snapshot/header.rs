@@ -5,8 +5,9 @@ use std::hash::{BuildHasher, RandomState};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Measure, Runs, Scope};
-use crate::sketch::{KeyHasher, Measures, Traffic};
+use super::{Measure, Reception, Runs, Scope};
+use crate::sketch::skipper::widen;
+use crate::sketch::{Estimate, KeyHasher, Measures, Traffic};
 
 /// Two snapshots with one identity hold the same packets.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -75,7 +76,12 @@ pub(crate) struct Counts {
     /// The epochs whose end the switch never reported. Only their normal path is in the totals.
     #[serde(skip_serializing_if = "is_zero")]
     pub unfinished_epochs: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reception: Option<Reception>,
 }
+
+/// The longest frame that a link usually has, with a tag.
+const USUAL_LONGEST_FRAME: u32 = 1518;
 
 fn is_zero(count: &u64) -> bool {
     *count == 0
@@ -96,6 +102,7 @@ impl Counts {
                 .chain(other.paths)
                 .reduce(Paths::plus),
             unfinished_epochs: self.unfinished_epochs.plus(other.unfinished_epochs),
+            reception: (self.reception.into_iter().chain(other.reception)).reduce(Reception::plus),
         };
     }
 
@@ -119,6 +126,54 @@ impl Counts {
         }
     }
 
+    /// Allows for lost packets of unknown lengths. The total takes them to be `like` others.
+    pub fn lose(&mut self, packets: u64, like: Traffic) {
+        if packets > 0 {
+            let mean = like.bytes as f64 / like.packets.max(1) as f64;
+            let bytes = (packets as f64 * mean) as u64;
+            self.total = self.total.plus(Traffic { packets, bytes });
+            let longest = Traffic::frame(self.longest_frame.max(USUAL_LONGEST_FRAME));
+            let reception = self.reception.get_or_insert_default();
+            (reception.lost, reception.estimated) =
+                (reception.lost.plus(longest.times(packets)), true);
+        }
+    }
+
+    /// The most that any flow can have had of what was lost on the way here.
+    pub fn lost_at_most(&self, by: Measure) -> u64 {
+        match self.reception.map_or(0, |it| by.of(it.lost)) {
+            0 => 0,
+            lost => self.allow_for_sampling(Estimate::exact(lost), by).upper,
+        }
+    }
+
+    /// The total, with its bounds.
+    pub fn whole(&self, by: Measure) -> Estimate {
+        let estimate = by.of(self.total);
+        match self.reception.filter(|it| it.estimated) {
+            None => Estimate::exact(estimate),
+            Some(reception) => {
+                let lost = by.of(reception.lost);
+                let (lower, upper) = (estimate.minus(lost), estimate.plus(lost));
+                self.allow_for_sampling(
+                    Estimate {
+                        estimate,
+                        lower,
+                        upper,
+                    },
+                    by,
+                )
+            }
+        }
+    }
+
+    fn allow_for_sampling(&self, counted: Estimate, by: Measure) -> Estimate {
+        match self.step(by) {
+            1 => counted,
+            step => widen(counted, step as f64, 1.0),
+        }
+    }
+
     /// No marked packet weighs more. It is rounded up, so that tags and tunnels rarely change it.
     pub fn heaviest_marked(&self) -> Traffic {
         let length = self.longest_frame.max(2048).checked_next_power_of_two();
@@ -126,15 +181,19 @@ impl Counts {
     }
 
     pub fn totals(&self) -> Totals {
+        let reception = self.reception.unwrap_or_default();
         Totals {
             packets: self.total.packets,
             bytes: self.total.bytes,
             unkeyed_packets: self.unkeyed.packets.min(self.total.packets),
-            estimated: match self.unfinished_epochs {
-                0 => Vec::from_iter(self.is_sampled().then_some("unkeyed_packets")),
-                _ => vec!["packets", "bytes", "unkeyed_packets"],
+            estimated: match self.unfinished_epochs > 0 || reception.estimated {
+                true => vec!["packets", "bytes", "unkeyed_packets"],
+                false => Vec::from_iter(
+                    (self.is_sampled() || !reception.lost.is_zero()).then_some("unkeyed_packets"),
+                ),
             },
             paths: self.paths,
+            reception: self.reception,
             skipped_packets: self.skipped_packets,
             shed_packets: self.shed_packets,
         }
@@ -155,6 +214,8 @@ pub(crate) struct Totals {
     pub shed_packets: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub paths: Option<Paths>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reception: Option<Reception>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

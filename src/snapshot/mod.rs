@@ -8,6 +8,7 @@ mod header;
 pub(crate) mod kinds;
 mod measure;
 mod overflow;
+mod reception;
 mod runs;
 mod scope;
 #[cfg(test)]
@@ -23,6 +24,7 @@ pub(crate) use header::{Counts, Header, Identity, Paths, Totals};
 use kinds::{Drawn, ELASTIC, Kind, PRIORITY, Section, Unnamed};
 pub(crate) use measure::Measure;
 pub(crate) use overflow::FlowOverflow;
+pub(crate) use reception::Reception;
 pub(crate) use runs::Runs;
 pub(crate) use scope::{Scope, Seed};
 

@@ -168,6 +168,11 @@ impl Consumer {
         None
     }
 
+    /// The words that have not been popped.
+    pub fn waiting(&self, memory: &[impl Word]) -> u64 {
+        memory[HEAD].get(Acquire).wrapping_sub(self.tail)
+    }
+
     /// Moves past the batch that was just peeked at.
     pub fn pop(&mut self) {
         self.tail = self

@@ -193,6 +193,64 @@ test_switch(void)
     ovs_sketch_lane_free(lane);
 }
 
+static int
+count_frames(void *aux, const char *port,
+             const struct ovs_sketch_frame *frames, size_t n)
+{
+    CHECK(!strcmp(port, "out"));
+    for (size_t i = 0; i < n; i++) {
+        CHECK(frames[i].stored > 42 && frames[i].data[45] == 5);
+        ++*(size_t *) aux;
+    }
+    return 1500;
+}
+
+static uint64_t
+unknown_drops(void *aux, const char *port)
+{
+    CHECK(aux && port);
+    return UINT64_MAX;
+}
+
+static void
+test_forward(void)
+{
+    static const uint8_t zeros[60];
+    const struct ovs_sketch_frame frame = { zeros, 60, 60 };
+    const char *name = "sketch-a";
+    const char *options = "--mode forward --output-port out";
+    size_t sent = 0;
+    const struct ovs_sketch_egress egress = {
+        count_frames, unknown_drops, &sent,
+    };
+    const struct ovs_sketch_egress nothing = { NULL, NULL, NULL };
+    struct ovs_sketch_switch *sw;
+    struct ovs_sketch_lane *lane;
+    bool counting, forwarding;
+    uint32_t port;
+    int rest_ms;
+    char *text;
+
+    OK(ovs_sketch_switch_new(&sw));
+    OK(ovs_sketch_is_forwarding(sw, &forwarding));
+    CHECK(!forwarding);
+    OK(ovs_sketch_configure(sw, &name, &options, 1, &counting, &text));
+    ovs_sketch_string_free(text);
+    OK(ovs_sketch_is_forwarding(sw, &forwarding));
+    CHECK(forwarding);
+    OK(ovs_sketch_lane_new(sw, 3, &lane));
+    OK(ovs_sketch_port_add(sw, "vm1", &port));
+    OK(ovs_sketch_port_set_ifindex(sw, port, 7));
+    OK(ovs_sketch_observe(lane, &frame, 1, port));
+    IS_NULL(ovs_sketch_forward(sw, &nothing, &rest_ms));
+    OK(ovs_sketch_forward(sw, &egress, &rest_ms));
+    CHECK(rest_ms >= 0);
+    ovs_sketch_lane_free(lane);
+    OK(ovs_sketch_forward(sw, &egress, &rest_ms));
+    CHECK(rest_ms == -1 && sent > 0);
+    ovs_sketch_switch_free(sw);
+}
+
 int
 main(void)
 {
@@ -205,6 +263,7 @@ main(void)
     test_skipper_before_fastpath();
     test_qmax();
     test_switch();
+    test_forward();
     CHECK(strstr(ovs_sketch_strerror(OVS_SKETCH_ERROR_NULL), "null"));
     return EXIT_SUCCESS;
 }

@@ -12,6 +12,7 @@ mod snapshots;
 mod spreaders;
 mod stores;
 mod time;
+mod vnf;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};

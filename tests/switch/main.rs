@@ -5,8 +5,11 @@ mod afterwards;
 mod commands;
 mod counting;
 mod daemon;
+mod forward;
+mod live;
 mod outages;
 mod replayable;
+mod vm;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -1,34 +1,32 @@
 //! `daemon`: runs the normal path of a switch's monitors, and stores the epochs of all of them.
 
 mod follower;
-mod keeper;
 mod session;
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use bytesize::ByteSize;
 use clap::Args;
-use signal_hook::consts::{SIGINT, SIGTERM};
 
+use super::service::{self, Keeper, Log, parse_size};
 use super::store::Retention;
 use crate::monitor::parse_duration;
-use crate::query::printable;
 use crate::transport::SOCKET;
-use keeper::Keeper;
 use session::Session;
 
 /// Where OVS's packages put it, and where a build from source does.
 const RUN_DIRECTORIES: [&str; 2] = ["/var/run/openvswitch", "/usr/local/var/run/openvswitch"];
 /// Without `--store`, in the run directory. That is usually in memory, so it keeps little.
 const RECENT: &str = "sketch-recent";
+const RECENT_RETENTION: Retention = Retention {
+    age: Duration::from_secs(300),
+    bytes: 64 << 20,
+};
 const RETRY: Duration = Duration::from_millis(100);
 
 #[derive(Args)]
@@ -48,45 +46,17 @@ pub(super) struct DaemonArgs {
 
 impl DaemonArgs {
     fn keeper(&self, run_directory: &Path) -> Result<Keeper, String> {
-        let (path, seconds, bytes) = match &self.store {
-            Some(path) => (path.clone(), 86_400, 1 << 30),
-            None => (run_directory.join(RECENT), 300, 64 << 20),
+        let (path, retention) = match &self.store {
+            Some(path) => (path.clone(), Retention::default()),
+            None => (run_directory.join(RECENT), RECENT_RETENTION),
         };
-        if path.to_string_lossy().contains("://") {
-            return Err("--store takes a directory".to_owned());
-        }
-        let retention = Retention {
-            age: self.keep_for.unwrap_or(Duration::from_secs(seconds)),
-            bytes: self.keep_size.unwrap_or(bytes),
-        };
-        Keeper::open(&path, retention)
-            .map_err(|error| format!("cannot store in {}: {error}", path.display()))
+        Keeper::open(&path, retention.unless(self.keep_for, self.keep_size))
     }
-}
-
-fn parse_size(text: &str) -> Result<u64, &'static str> {
-    let size = text.parse::<ByteSize>().ok().map(|it| it.as_u64());
-    size.filter(|&it| it > 0)
-        .ok_or("expected a size, such as 500MB or 10GiB")
 }
 
 pub(super) fn is_same_file(file: &File, path: &Path) -> bool {
     let identity = |it: fs::Metadata| (it.dev(), it.ino());
     file.metadata().map(identity).ok() == fs::metadata(path).map(identity).ok()
-}
-
-/// Says things on standard error, but not the same twice in a row.
-#[derive(Default)]
-struct Log(String);
-
-impl Log {
-    fn say(&mut self, message: String) {
-        if message != self.0 {
-            // If standard error is closed there is nobody to tell.
-            let _ = writeln!(io::stderr(), "ovs-sketch: {}", printable(&message));
-            self.0 = message;
-        }
-    }
 }
 
 /// The lock on a run directory, which only one daemon can have.
@@ -113,11 +83,7 @@ impl Claim {
 }
 
 pub(super) fn run(args: &DaemonArgs) -> Result<(), String> {
-    let stopping = Arc::new(AtomicBool::new(false));
-    for signal in [SIGTERM, SIGINT] {
-        signal_hook::flag::register(signal, Arc::clone(&stopping))
-            .map_err(|error| error.to_string())?;
-    }
+    let stopping = service::stopping()?;
     let usual = RUN_DIRECTORIES
         .into_iter()
         .find(|it| Path::new(it).is_dir());

@@ -18,6 +18,25 @@ pub(crate) struct Retention {
     pub bytes: u64,
 }
 
+impl Default for Retention {
+    fn default() -> Self {
+        Self {
+            age: Duration::from_secs(86_400),
+            bytes: 1 << 30,
+        }
+    }
+}
+
+impl Retention {
+    /// With the limits that the user gave in place of these.
+    pub fn unless(self, age: Option<Duration>, bytes: Option<u64>) -> Self {
+        Self {
+            age: age.unwrap_or(self.age),
+            bytes: bytes.unwrap_or(self.bytes),
+        }
+    }
+}
+
 pub(crate) struct Store {
     directory: PathBuf,
     retention: Retention,
@@ -33,7 +52,7 @@ impl Store {
         fs::create_dir_all(directory)?;
         let (directory, handle) = (fs::canonicalize(directory)?, File::open(directory)?);
         handle.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => io::Error::other("another daemon writes to it"),
+            TryLockError::WouldBlock => io::Error::other("another daemon or VNF writes to it"),
             TryLockError::Error(error) => error,
         })?;
         // A store that can never be written should say so now. One that is full may not stay so.

@@ -50,6 +50,8 @@ pub(crate) enum Mode {
     Sampled,
     /// Send keys to "ovs-sketch daemon", and count what it cannot take on the fast path
     Daemon,
+    /// In a switch: send Skipper's samples out of a port, to "ovs-sketch vnf"
+    Forward,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]

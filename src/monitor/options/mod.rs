@@ -1,6 +1,7 @@
 //! Monitor options: one grammar for the database and the program.
 
 mod args;
+mod forward;
 #[cfg(test)]
 mod tests;
 mod values;
@@ -11,6 +12,8 @@ use std::time::Duration;
 pub(crate) use args::{HeavyOnly, MonitorArgs, Selection};
 use args::{HeavyPart, Mode};
 use clap::Args;
+use forward::ForwardArgs;
+pub(crate) use forward::{Forward, parse_socket_address};
 use values::{SHORTEST_EPOCH, parse_text};
 pub(crate) use values::{
     duration_text, parse_duration, parse_memory, parse_words, size_text, sketch_names,
@@ -45,10 +48,12 @@ pub(crate) struct Options {
     pub scope: Scope,
     pub seed: Seed,
     pub distinct: Option<KeyMask>,
-    /// Skipper's ε and δ, in sampled mode.
+    /// Skipper's ε and δ, in sampled and forward mode.
     pub sampling: Option<(f64, f64)>,
     /// The fast path's entries, in daemon mode.
     pub fast_path: Option<usize>,
+    /// In forward mode, which has no sketches.
+    pub forward: Option<Forward>,
     /// The percentage of each thread's cycles that counting may take.
     pub budget: Option<f64>,
     /// In the order of their kinds' list.
@@ -86,9 +91,10 @@ impl Options {
             return Err("the field vni needs --inner".to_owned());
         }
         let sampling = match (args.mode, args.epsilon, args.delta) {
+            (Mode::Forward, ..) => return Err("--mode forward is for a switch's monitors".into()),
             (Mode::Inline | Mode::Daemon, None, None) => None,
             (Mode::Inline | Mode::Daemon, ..) => {
-                return Err("--epsilon and --delta need --mode sampled".into());
+                return Err("--epsilon and --delta need --mode sampled or forward".into());
             }
             (Mode::Sampled, epsilon, delta) => {
                 let epsilon = epsilon.unwrap_or(DEFAULT_EPSILON);
@@ -124,6 +130,7 @@ impl Options {
             distinct: selection.distinct,
             sampling,
             fast_path,
+            forward: None,
             budget: args.budget,
             sketches,
             memory: args.memory.unwrap_or(default_memory),
@@ -227,6 +234,22 @@ impl Options {
         }
     }
 
+    /// The option that rules out samples which were taken elsewhere, if there is one.
+    pub fn needs_every_packet(&self) -> Option<String> {
+        let takes_samples = |kind: &Kind| matches!(kind.input, Input::Samples | Input::OwnSamples);
+        match self.sketches.iter().find(|kind| !takes_samples(kind)) {
+            _ if self.distinct.is_some() => Some("--distinct".to_owned()),
+            Some(kind) => Some(format!("--sketch {}", kind.name)),
+            None if self.sampling.is_some() => Some("--mode sampled".to_owned()),
+            None => (self.adaptive_heavy_part).then(|| "--heavy-part adaptive".to_owned()),
+        }
+    }
+
+    pub fn uses_ports(&self) -> bool {
+        let fields = self.scope.key.union(&self.distinct.unwrap_or_default());
+        fields.has(Field::Port) || self.scope.filter.uses(Field::Port)
+    }
+
     pub fn has_input(&self, input: Input) -> bool {
         self.sketches.iter().any(|kind| kind.input == input)
     }
@@ -239,15 +262,17 @@ impl Options {
     /// Parses the value of a `sketch-NAME` key in the database.
     pub fn parse(text: &str) -> Result<Self, String> {
         #[derive(Args)]
-        struct Both {
+        struct All {
             #[command(flatten)]
             selection: Selection,
             #[command(flatten)]
             monitor: MonitorArgs,
+            #[command(flatten)]
+            forward: ForwardArgs,
         }
 
-        let both: Both = parse_text(text)?;
-        let options = Self::new(&both.selection, &both.monitor)?;
+        let all: All = parse_text(text)?;
+        let options = all.forward.options(&all.selection, &all.monitor)?;
         if options.sketches.contains(&BANDWIDTH) && !cfg!(target_arch = "x86_64") {
             return Err(
                 "in a switch, --sketch dbm needs the cycle counter of an x86-64 processor"
@@ -290,6 +315,14 @@ fn share(kind: &Kind, all: &[&Kind]) -> usize {
 /// Every option in force, as it would be given. A secret seed shows only as its digest.
 impl fmt::Display for Options {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some((forward, (epsilon, delta))) = self.forward.as_ref().zip(self.sampling) {
+            write!(
+                f,
+                "--mode forward {forward} --epsilon {epsilon} --delta {delta}"
+            )?;
+            (self.budget.iter()).try_for_each(|percent| write!(f, " --budget {percent}%"))?;
+            return write!(f, " --epoch {}", duration_text(self.epoch));
+        }
         let Scope {
             key,
             inner,

@@ -37,6 +37,19 @@ fn stored_options_keep_their_meaning() {
              --sketch elastic,countmin,prefixes --memory 12MiB --heavy-only overload \
              --heavy-part adaptive --snapshot-size 100000 --compress max --epoch 1s --history 60",
         ),
+        (
+            "--mode forward --output-port vm",
+            "--mode forward --output-port vm --agent 169.254.0.1 --collector 169.254.0.2:6343 \
+             --agent-mac 02:00:00:00:00:01 --collector-mac ff:ff:ff:ff:ff:ff --enterprise 32473 \
+             --header-bytes 128 --epsilon 0.01 --delta 0.01 --epoch 1s",
+        ),
+        (
+            "--mode forward --output-port 'a b' --collector 2001:db8::2 --enterprise 9 --budget 1% \
+             --collector-mac 02:AB:00:00:00:02 --header-bytes 256 --epsilon 0.05 --epoch 10s",
+            "--mode forward --output-port 'a b' --agent fe80::1 --collector [2001:db8::2]:6343 \
+             --agent-mac 02:00:00:00:00:01 --collector-mac 02:ab:00:00:00:02 --enterprise 9 \
+             --header-bytes 256 --epsilon 0.05 --delta 0.01 --budget 1% --epoch 10s",
+        ),
     ] {
         let options = Options::parse(stored).unwrap();
         assert_eq!(options.to_string(), meaning);
@@ -88,6 +101,28 @@ fn bad_options_name_the_cause_in_one_line() {
         ("--mode daemon --fast-path 0", "--fast-path"),
         ("--mode daemon --budget 3%", "--mode inline"),
         ("--mode daemon --sketch dbm", "--mode inline"),
+        ("--mode forward", "--output-port"),
+        ("--output-port vm", "--mode forward"),
+        (
+            "--mode forward --output-port vm --filter udp",
+            "--filter is for",
+        ),
+        (
+            "--mode forward --output-port vm --collector vnf.example",
+            "an IP address",
+        ),
+        (
+            "--mode forward --output-port vm --agent ::1 --collector 10.0.0.1",
+            "one IP version",
+        ),
+        (
+            "--mode forward --output-port vm --agent-mac 02:00",
+            "a MAC address",
+        ),
+        (
+            "--mode forward --output-port vm --enterprise 1048576",
+            "--enterprise",
+        ),
         ("--sketch twolevel", "--distinct"),
         ("--half-life 1y", "30 days"),
         ("--half-life 1s --sketch elastic", "--sketch priority"),

@@ -76,6 +76,7 @@ fn observing_never_allocates_across_epochs_and_queries() {
             "sketch-f",
             &format!("{every_sketch} --mode sampled --epsilon 0.1"),
         ),
+        ("sketch-i", "--mode forward --output-port out --epoch 10ms"),
         ("sketch-h", "--mode daemon --fast-path 64"),
         (
             "sketch-g",
@@ -107,7 +108,7 @@ fn observing_never_allocates_across_epochs_and_queries() {
                 .iter()
                 .map(|status| status.totals.packets)
                 .collect::<Vec<_>>(),
-            [sent; 8]
+            [sent; 9]
         );
         let paths = statuses[7].totals.paths.unwrap();
         if statuses[0].epochs >= 10 && paths.normal.packets > 0 && paths.fast.packets > 0 {

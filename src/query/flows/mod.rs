@@ -196,7 +196,7 @@ impl<'a> Flows<'a> {
             true if self.sketch.kind.counts_once() => self
                 .given()
                 .plus(Estimate::exact(self.by.of(self.counts().unkeyed))),
-            true => Estimate::exact(self.by.of(self.header.counts.total)),
+            true => self.header.counts.whole(self.by),
             false => self.allow_for_sampling(self.matching(), 1.0),
         }
     }
@@ -277,7 +277,7 @@ impl<'a> Flows<'a> {
     pub fn allow_for_sampling(&self, counted: Estimate, rivals: f64) -> Estimate {
         let total = match self.sketch.kind.counts_once() {
             true => u64::MAX,
-            false => self.by.of(self.header.counts.total),
+            false => self.header.counts.whole(self.by).upper,
         };
         allow_for_sampling(counted, self.outline.step, rivals, total)
     }

@@ -36,6 +36,14 @@ impl Flows<'_> {
             (most >= size).then(|| {
                 let remedy = match self.outline.step > upper / 4 && self.outline.step > 1 {
                     _ if on_fast_path > upper => "a larger --fast-path, or a daemon that keeps up,",
+                    true if self
+                        .header
+                        .counts
+                        .reception
+                        .is_some_and(|it| it.datagrams > 0) =>
+                    {
+                        "more samples"
+                    }
                     true if self.header.options.contains("--budget") => "a larger --budget",
                     true => "a smaller --epsilon",
                     false => "more --memory",

@@ -116,7 +116,9 @@ impl Answer {
             write!(f, " {} from {start},", units::duration(self.time.seconds))?;
         }
         let (packets, counted) = (self.totals.packets, self.body.counted);
+        let lost = self.totals.reception.map_or(0, |it| it.lost.packets);
         match (counted.sampled, self.totals.skipped_packets) {
+            (false, _) if lost > 0 => write!(f, " not sampled")?,
             (false, _) => write!(f, " every packet counted")?,
             (true, 0) => {
                 write!(f, " sampled within {}", self.body.sketch)?;
@@ -125,6 +127,9 @@ impl Answer {
                 let share = units::share(packets.saturating_sub(skipped), packets);
                 write!(f, " {share} of packets sampled")?;
             }
+        }
+        if lost > 0 {
+            write!(f, ", {} lost", units::share(lost, packets))?;
         }
         if counted.heavy_only {
             write!(

@@ -1,4 +1,4 @@
-//! The daemon's store, whose troubles are logged and stop nothing.
+//! A long-running command's store, whose troubles are logged and stop nothing.
 
 use std::collections::VecDeque;
 use std::io;
@@ -12,7 +12,7 @@ use crate::snapshot::Header;
 /// While the store fails, the newest snapshots wait in this much memory.
 const MOST_WAITING: usize = 64 << 20;
 
-pub(super) struct Keeper {
+pub(crate) struct Keeper {
     /// Absolute.
     pub path: PathBuf,
     retention: Retention,
@@ -23,8 +23,12 @@ pub(super) struct Keeper {
 }
 
 impl Keeper {
-    pub fn open(path: &Path, retention: Retention) -> io::Result<Self> {
-        let store = Store::open(path, retention)?;
+    pub fn open(path: &Path, retention: Retention) -> Result<Self, String> {
+        if path.to_string_lossy().contains("://") {
+            return Err("--store takes a directory".to_owned());
+        }
+        let store = Store::open(path, retention)
+            .map_err(|error| format!("cannot store in {}: {error}", path.display()))?;
         Ok(Self {
             path: store.directory().to_owned(),
             retention,

@@ -1,0 +1,182 @@
+//! The two epochs that a VNF has open, since a sender's clock is not quite its own.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use crate::monitor::Shard;
+use crate::sketch::{Measures, Traffic};
+use crate::snapshot::{Counts, Identity, Reception, Snapshot};
+use crate::transport::sflow::Progress;
+
+/// An epoch stays open for half its length after its end, and at most this long.
+const LONGEST_GRACE_NS: u64 = 1_000_000_000;
+
+pub(super) struct Epoch {
+    pub number: u64,
+    /// The time that it covers.
+    pub start_ns: u64,
+    pub end_ns: u64,
+    pub shard: Shard,
+    pub ledger: Ledger,
+}
+
+/// All that the shard does not count itself.
+#[derive(Default)]
+pub(super) struct Ledger {
+    pub reception: Reception,
+    /// The totals that our switches reported.
+    pub reported: Traffic,
+    /// What other agents' samples stand for, and the packets that their lost ones do.
+    pub foreign: Traffic,
+    pub foreign_lost: u64,
+    /// The frames that were counted one by one, and those like them that the kernel dropped.
+    pub frames: Traffic,
+    pub frames_lost: u64,
+    pub largest_rate: u32,
+    pub longest_frame: u32,
+    pub agents: BTreeSet<IpAddr>,
+    pub ports: BTreeMap<u32, String>,
+}
+
+impl Ledger {
+    /// Books a stretch of one of our sub-agents' packets, whose samples that came stand for `received`.
+    pub fn book(&mut self, stretch: Progress, received: Traffic) {
+        self.reported = self.reported.plus(stretch.total);
+        self.reception.lost = self.reception.lost.plus(stretch.sampled.minus(received));
+    }
+
+    pub fn note_sampling(&mut self, rate: u32, longest_frame: u32) {
+        self.largest_rate = self.largest_rate.max(rate);
+        self.longest_frame = self.longest_frame.max(longest_frame);
+    }
+
+    fn counts(&self) -> Counts {
+        let total = self.reported.plus(self.foreign);
+        // If no sample stands for more than itself, the lost ones explain what is missing.
+        let lost_samples = if self.largest_rate > 1 {
+            0
+        } else {
+            self.reception.lost.packets
+        };
+        let mut counts = Counts {
+            total,
+            skipped_packets: total
+                .packets
+                .minus(self.reception.samples)
+                .minus(lost_samples),
+            largest_weight: self.largest_rate.into(),
+            longest_frame: self.longest_frame,
+            reception: Some(Reception {
+                frames: self.frames.packets,
+                ..self.reception
+            }),
+            ..Counts::default()
+        };
+        counts.lose(self.foreign_lost, self.foreign);
+        counts.lose(self.frames_lost, self.frames);
+        if self.largest_rate > 1 {
+            counts.skipped_packets = counts.skipped_packets.plus(self.foreign_lost);
+        }
+        counts
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.frames.is_zero() && self.reported.is_zero() && self.reception == Reception::default()
+    }
+}
+
+impl Epoch {
+    /// Leaves the shard empty.
+    pub fn snapshot(&mut self, identity: &Identity) -> Snapshot {
+        self.shard.add_counts(&self.ledger.counts());
+        let mut snapshot = self.shard.drain(&Identity {
+            epoch: self.number,
+            ..identity.clone()
+        });
+        let header = &mut snapshot.header;
+        (header.start_ns, header.end_ns) = (self.start_ns, self.end_ns);
+        if self.ledger.frames.is_zero() {
+            header.hosts.clear();
+        }
+        header
+            .hosts
+            .extend(self.ledger.agents.iter().map(IpAddr::to_string));
+        snapshot.name_ports(&self.ledger.ports);
+        snapshot
+    }
+}
+
+pub(super) struct Epochs {
+    length_ns: u64,
+    started_ns: u64,
+    /// Adjacent, the earlier first.
+    pub open: [Epoch; 2],
+}
+
+impl Epochs {
+    pub fn new(length_ns: u64, shards: [Shard; 2], now_ns: u64) -> Self {
+        let mut epochs = Self {
+            length_ns,
+            started_ns: now_ns,
+            open: shards.map(|shard| Epoch {
+                number: 0,
+                start_ns: 0,
+                end_ns: 0,
+                shard,
+                ledger: Ledger::default(),
+            }),
+        };
+        epochs.renumber(epochs.oldest_at(now_ns));
+        epochs
+    }
+
+    fn oldest_at(&self, now_ns: u64) -> u64 {
+        now_ns.saturating_sub(LONGEST_GRACE_NS.min(self.length_ns / 2)) / self.length_ns
+    }
+
+    fn renumber(&mut self, oldest: u64) {
+        for (number, epoch) in (oldest..).zip(&mut self.open) {
+            epoch.number = number;
+            (epoch.start_ns, epoch.end_ns) =
+                (number * self.length_ns, (number + 1) * self.length_ns);
+        }
+    }
+
+    /// Gives `exchange` the epochs that are over, for an empty shard each.
+    pub fn tick(&mut self, now_ns: u64, mut exchange: impl FnMut(&mut Epoch)) {
+        let (oldest, started_ns) = (self.oldest_at(now_ns), self.started_ns);
+        let over = oldest.wrapping_sub(self.open[0].number).min(2) as usize;
+        for epoch in &mut self.open[..over] {
+            clip(epoch, started_ns, now_ns);
+            exchange(epoch);
+        }
+        self.open.rotate_left(over);
+        self.renumber(oldest);
+    }
+
+    pub fn finish(mut self, now_ns: u64) -> [Epoch; 2] {
+        (self.open.iter_mut()).for_each(|epoch| clip(epoch, self.started_ns, now_ns));
+        self.open
+    }
+
+    pub fn get(&mut self, number: u64) -> Option<&mut Epoch> {
+        self.open.iter_mut().find(|it| it.number == number)
+    }
+
+    /// The open epoch that is nearest to this time.
+    pub fn at(&mut self, time_ns: u64) -> &mut Epoch {
+        &mut self.open[usize::from(time_ns >= self.open[0].end_ns)]
+    }
+
+    pub fn is_open_at(&self, time_ns: u64) -> bool {
+        (self.open[0].start_ns..self.open[1].end_ns).contains(&time_ns)
+    }
+}
+
+/// Cuts an epoch's time to when the VNF ran. One that lies outside keeps its time, unless it is empty.
+fn clip(epoch: &mut Epoch, started_ns: u64, now_ns: u64) {
+    let (start_ns, end_ns) = (epoch.start_ns.max(started_ns), epoch.end_ns.min(now_ns));
+    if start_ns < end_ns || epoch.ledger.is_empty() {
+        (epoch.start_ns, epoch.end_ns) = (start_ns, end_ns.max(start_ns));
+    }
+}

@@ -1,0 +1,138 @@
+//! A sub-agent that speaks plain sFlow. Totals, loss and restarts have to be inferred.
+
+use ahash::HashMap;
+
+use super::epochs::{Epochs, Ledger};
+use super::sequence::{Arrival, Sequence};
+use crate::sketch::Measures;
+use crate::transport::sflow::{Datagram, FlowSample};
+
+/// So many of the newest datagrams are known again by their checksums.
+const REMEMBERED: usize = 256;
+/// Some agents count their uptime in whole seconds, and datagrams are held up.
+const SLACK_MS: u32 = 2000;
+/// A data source's counter that jumps further has been reset.
+const LARGEST_JUMP: u32 = 1 << 24;
+/// Loss is not seen in the samples of further data sources.
+const MOST_SOURCES: usize = 4096;
+
+pub(super) struct Foreign {
+    sequence: Sequence<u64>,
+    /// By the low bits of the sequence number.
+    checksums: Box<[Option<(u32, u32)>; REMEMBERED]>,
+    /// Of its newest datagram, and when that came.
+    uptime_ms: u32,
+    heard_ns: u64,
+    /// Since when only datagrams have come that are too old to tell.
+    stale_since_ns: Option<u64>,
+    /// Each data source's newest sequence number, and its drops.
+    sources: HashMap<[u32; 2], [u32; 2]>,
+    pub rate: u32,
+    pub longest_frame: u32,
+}
+
+fn milliseconds(from_ns: u64, to_ns: u64) -> u32 {
+    (to_ns.minus(from_ns) / 1_000_000)
+        .try_into()
+        .unwrap_or(u32::MAX)
+}
+
+impl Foreign {
+    /// Counts from this datagram on.
+    pub fn new(datagram: &Datagram<'_>, now_ns: u64) -> Self {
+        Self {
+            sequence: Sequence::after(datagram.number.wrapping_sub(1)),
+            checksums: Box::new([None; REMEMBERED]),
+            uptime_ms: datagram.uptime_ms,
+            heard_ns: now_ns,
+            stale_since_ns: None,
+            sources: HashMap::default(),
+            rate: 0,
+            longest_frame: 0,
+        }
+    }
+
+    fn has_restarted(&mut self, datagram: &Datagram<'_>, checksum: u32, now_ns: u64) -> bool {
+        let remembered = self.checksums[datagram.number as usize % REMEMBERED];
+        if let Some((_, earlier)) = remembered.filter(|it| it.0 == datagram.number) {
+            return earlier != checksum;
+        }
+        let age = self.sequence.age_of(datagram.number).cast_signed();
+        let later_ms = datagram
+            .uptime_ms
+            .wrapping_sub(self.uptime_ms)
+            .cast_signed();
+        let has_just_booted =
+            datagram.uptime_ms <= milliseconds(self.heard_ns, now_ns).saturating_add(SLACK_MS);
+        if has_just_booted && later_ms < -SLACK_MS.cast_signed() {
+            return true;
+        }
+        // An older number at a later time, or nothing but old numbers for long.
+        age >= 0
+            && (later_ms > 0
+                || milliseconds(*self.stale_since_ns.get_or_insert(now_ns), now_ns) > SLACK_MS)
+    }
+
+    /// Books the datagram, and returns the epoch for its samples unless they are to be left out.
+    pub fn receive(
+        &mut self,
+        datagram: &Datagram<'_>,
+        bytes: &[u8],
+        epochs: &mut Epochs,
+        now_ns: u64,
+    ) -> Option<u64> {
+        let (checksum, mut epoch) = (crc32fast::hash(bytes), epochs.at(now_ns));
+        if self.has_restarted(datagram, checksum, now_ns) {
+            epoch.ledger.reception.restarts += 1;
+            *self = Self::new(datagram, now_ns);
+        }
+        let arrival = self.sequence.arrive(datagram.number, epoch.number);
+        match arrival {
+            Arrival::Old => return None,
+            Arrival::Late(number) => {
+                epoch = epochs.get(number)?;
+                let reception = &mut epoch.ledger.reception;
+                reception.lost_datagrams = reception.lost_datagrams.minus(1);
+            }
+            Arrival::Newest(missing) => {
+                epoch.ledger.reception.lost_datagrams += u64::from(missing);
+                (self.uptime_ms, self.heard_ns) = (datagram.uptime_ms, now_ns);
+            }
+        }
+        self.stale_since_ns = None;
+        self.checksums[datagram.number as usize % REMEMBERED] = Some((datagram.number, checksum));
+        for sample in &datagram.samples {
+            self.book(
+                sample,
+                matches!(arrival, Arrival::Late(_)),
+                &mut epoch.ledger,
+            );
+        }
+        Some(epoch.number)
+    }
+
+    #[inline]
+    fn book(&mut self, sample: &FlowSample<'_>, is_late: bool, ledger: &mut Ledger) {
+        (self.rate, self.longest_frame) = (sample.rate, self.longest_frame.max(sample.length));
+        ledger.foreign = ledger.foreign.plus(sample.weight());
+        ledger.reception.estimated = true;
+        let Some([number, drops]) = self.sources.get_mut(&sample.source) else {
+            if self.sources.len() < MOST_SOURCES {
+                self.sources
+                    .insert(sample.source, [sample.number, sample.drops]);
+            }
+            return;
+        };
+        let ahead = sample.number.wrapping_sub(*number);
+        if is_late && ahead.cast_signed() <= 0 {
+            ledger.foreign_lost = ledger.foreign_lost.minus(sample.rate.into());
+            return;
+        }
+        let jumps = [ahead.wrapping_sub(1), sample.drops.wrapping_sub(*drops)];
+        let lost: u32 = jumps.iter().filter(|&&it| it < LARGEST_JUMP).sum();
+        ledger.foreign_lost = ledger
+            .foreign_lost
+            .plus(u64::from(lost) * u64::from(sample.rate));
+        (*number, *drops) = (sample.number, sample.drops);
+    }
+}

@@ -1,0 +1,161 @@
+//! The sub-agents that a VNF knows. Their number is bounded.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use super::epochs::{Epochs, Ledger};
+use super::foreign::Foreign;
+use super::ours::Ours;
+use crate::sketch::Measures;
+use crate::transport::sflow::Datagram;
+
+const SECOND: u64 = 1_000_000_000;
+/// Ours report four times a second.
+const SILENT_NS: u64 = 3 * SECOND / 2;
+/// Then a silent sender is taken to be gone, and another may have its place.
+const GONE_NS: u64 = 60 * SECOND;
+
+/// Where it sends from, its agent and its sub-agent.
+type Name = (IpAddr, Option<IpAddr>, u32);
+
+enum Kind {
+    Ours(Ours),
+    Foreign(Foreign),
+}
+
+struct Sender {
+    kind: Kind,
+    heard_ns: u64,
+    /// Whether a newer run has its name.
+    is_replaced: bool,
+}
+
+impl Sender {
+    fn has_ended(&self) -> bool {
+        matches!(&self.kind, Kind::Ours(ours) if ours.has_ended)
+    }
+
+    fn is_gone(&self, now_ns: u64) -> bool {
+        let patience = if self.is_replaced || self.has_ended() {
+            SILENT_NS
+        } else {
+            GONE_NS
+        };
+        now_ns.abs_diff(self.heard_ns) > patience
+    }
+}
+
+pub(super) struct Senders {
+    /// Each of our runs has an entry, so that its late datagrams are still understood.
+    known: BTreeMap<(Name, Option<u64>), Sender>,
+    most: usize,
+    /// No sender that started since then has been forgotten.
+    horizon_ns: u64,
+    /// When room was last looked for.
+    swept_ns: u64,
+}
+
+impl Senders {
+    pub fn new(most: usize, now_ns: u64) -> Self {
+        Self {
+            known: BTreeMap::new(),
+            most,
+            horizon_ns: now_ns,
+            swept_ns: 0,
+        }
+    }
+
+    /// Books a datagram, and returns the epoch for its samples unless they are to be left out.
+    pub fn receive(
+        &mut self,
+        from: IpAddr,
+        (datagram, bytes): (&Datagram<'_>, &[u8]),
+        epochs: &mut Epochs,
+        now_ns: u64,
+    ) -> Option<u64> {
+        let key = (
+            (from, datagram.agent, datagram.sub_agent),
+            datagram.report.map(|it| it.run),
+        );
+        if !self.known.contains_key(&key) {
+            self.admit(key, datagram, &mut epochs.at(now_ns).ledger, now_ns);
+        }
+        let Some(sender) = self.known.get_mut(&key) else {
+            epochs.at(now_ns).ledger.reception.refused += 1;
+            return None;
+        };
+        sender.heard_ns = now_ns;
+        let epoch = match (&mut sender.kind, &datagram.report) {
+            (Kind::Ours(ours), Some(report)) => ours.receive(datagram, report, epochs, now_ns),
+            (Kind::Foreign(foreign), _) => foreign.receive(datagram, bytes, epochs, now_ns),
+            (Kind::Ours(_), None) => None,
+        };
+        epochs.at(now_ns).ledger.reception.duplicates += u64::from(epoch.is_none());
+        epoch
+    }
+
+    fn admit(
+        &mut self,
+        key: (Name, Option<u64>),
+        datagram: &Datagram<'_>,
+        ledger: &mut Ledger,
+        now_ns: u64,
+    ) {
+        let runs = (key.0, None)..=(key.0, Some(u64::MAX));
+        let is_restart = self.known.range(runs.clone()).next().is_some();
+        let uptime_ns = u64::from(datagram.uptime_ms) * 1_000_000;
+        let since_its_start =
+            uptime_ns < now_ns.minus(self.horizon_ns) && datagram.number.cast_signed() > 0;
+        if self.known.len() >= self.most {
+            self.make_room(key.0, now_ns);
+        }
+        if self.known.len() < self.most {
+            ledger.reception.restarts += u64::from(is_restart);
+            (self.known.range_mut(runs)).for_each(|(_, earlier)| earlier.is_replaced = true);
+            let kind = match &datagram.report {
+                Some(report) => Kind::Ours(Ours::new(datagram, report, since_its_start)),
+                None => Kind::Foreign(Foreign::new(datagram, now_ns)),
+            };
+            self.known.insert(
+                key,
+                Sender {
+                    kind,
+                    heard_ns: now_ns,
+                    is_replaced: false,
+                },
+            );
+        }
+    }
+
+    /// Forgets an earlier run of this sender, or else those that are gone.
+    fn make_room(&mut self, name: Name, now_ns: u64) {
+        let runs = self.known.range((name, None)..=(name, Some(u64::MAX)));
+        let before = self.known.len();
+        if let Some((&key, _)) = runs.min_by_key(|it| it.1.heard_ns) {
+            self.known.remove(&key);
+        } else if now_ns.abs_diff(self.swept_ns) > SECOND {
+            self.known.retain(|_, it| !it.is_gone(now_ns));
+            self.swept_ns = now_ns;
+        }
+        if self.known.len() < before {
+            self.horizon_ns = now_ns;
+        }
+    }
+
+    /// Allows for the senders that an epoch has little or nothing from.
+    pub fn close(&self, ledger: &mut Ledger, now_ns: u64) {
+        for sender in self.known.values().filter(|it| !it.is_gone(now_ns)) {
+            match &sender.kind {
+                Kind::Foreign(foreign) if foreign.rate > 0 => {
+                    ledger.note_sampling(foreign.rate, foreign.longest_frame);
+                    ledger.reception.estimated = true;
+                }
+                Kind::Ours(_) if now_ns.minus(sender.heard_ns) > SILENT_NS => {
+                    ledger.reception.silences += 1;
+                    ledger.reception.estimated = true;
+                }
+                _ => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! The thread that empties and stores a VNF's epochs, so that receiving never waits for the disk.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use super::epochs::Epoch;
+use crate::cli::service::{Keeper, Log};
+use crate::monitor::{Options, Shard};
+use crate::query::troubles;
+use crate::snapshot::{Identity, Reception};
+
+/// Two are open, and two may be on their way to the store.
+const SHARDS: usize = 4;
+/// Troubles are summed, and logged at most this often.
+const LOG_INTERVAL: Duration = Duration::from_secs(10);
+
+pub(super) struct Writer {
+    ended: Sender<Epoch>,
+    spares: Receiver<Shard>,
+    /// Says whether all was stored.
+    thread: JoinHandle<bool>,
+}
+
+fn log(reception: &Reception) -> bool {
+    let troubles = troubles(reception);
+    if !troubles.is_empty() {
+        Log::default().say(format!("warning: {}", troubles.join("; ")));
+    }
+    !troubles.is_empty()
+}
+
+impl Writer {
+    pub fn start(mut keeper: Keeper, name: &str, options: &Options) -> Result<Self, String> {
+        let ((ended, to_store), (emptied, spares)) = (channel::<Epoch>(), channel());
+        for number in 0..SHARDS {
+            let shard = Shard::new(options, RandomState::new().hash_one(number));
+            let _ = emptied.send(shard.map_err(|error| error.to_string())?);
+        }
+        let (mut identity, options) = (Identity::new_run(name), options.clone());
+        let work = move || {
+            let (mut unlogged, mut quiet_until) = (Reception::default(), Instant::now());
+            for mut epoch in to_store {
+                let mut snapshot = epoch.snapshot(&identity);
+                // Nobody needs a spare after the last epochs.
+                let _ = emptied.send(epoch.shard);
+                // If the clock is set back, epochs' numbers repeat.
+                identity.part += 1;
+                unlogged = unlogged.plus(snapshot.header.counts.reception.unwrap_or_default());
+                if Instant::now() >= quiet_until && log(&std::mem::take(&mut unlogged)) {
+                    quiet_until = Instant::now() + LOG_INTERVAL;
+                }
+                if epoch.start_ns < epoch.end_ns {
+                    snapshot.compress(options.stored_epoch_size(), options.compression);
+                    let bytes = snapshot.encode();
+                    keeper.put(snapshot.header, bytes);
+                }
+            }
+            log(&unlogged);
+            keeper.is_up_to_date()
+        };
+        let thread = thread::Builder::new().name("writer".to_owned()).spawn(work);
+        Ok(Self {
+            ended,
+            spares,
+            thread: thread.map_err(|error| format!("cannot start a thread: {error}"))?,
+        })
+    }
+
+    pub fn spare(&mut self) -> Shard {
+        self.spares
+            .recv()
+            .expect("the writer runs until it is told to finish")
+    }
+
+    /// Takes an epoch's contents, and leaves it empty.
+    pub fn exchange(&mut self, epoch: &mut Epoch) {
+        let ended = Epoch {
+            shard: std::mem::replace(&mut epoch.shard, self.spare()),
+            ledger: std::mem::take(&mut epoch.ledger),
+            ..*epoch
+        };
+        // If the writer has panicked, the next spare says so.
+        let _ = self.ended.send(ended);
+    }
+
+    pub fn finish(self, last: [Epoch; 2]) -> Result<(), String> {
+        let is_sent = last.into_iter().all(|epoch| self.ended.send(epoch).is_ok());
+        drop(self.ended);
+        match is_sent && self.thread.join().unwrap_or(false) {
+            true => Ok(()),
+            false => Err("the last epochs could not be stored".to_owned()),
+        }
+    }
+}

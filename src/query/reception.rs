@@ -1,0 +1,146 @@
+//! What an answer makes of samples and frames that were lost on the way to a VNF or a live capture.
+//!
+//! Loss comes in bursts, so it is not taken to be a fair sample. Any row may have had all of it.
+
+use super::answer::{Body, Bounds, Findings};
+use super::changers::difference;
+use super::{Measure, Question, units};
+use crate::sketch::{Estimate, Measures};
+use crate::snapshot::{Counts, Header, Reception};
+
+/// `header` is of all the time that the question is about.
+pub(super) fn allow_for(body: &mut Body, question: &Question<'_>, header: &Header) {
+    let Some(reception) = header.counts.reception else {
+        return;
+    };
+    body.notes.extend(troubles(&reception));
+    if reception.datagrams > 0 && header.hosts.len() > 1 {
+        body.notes
+            .push("a packet counts for each of the hosts that saw it".to_owned());
+    }
+    if reception.datagrams > 0 && reception.frames > 0 {
+        body.notes.push(format!(
+            "besides the samples, {} of the interface's own traffic counted; --read chooses one or the other",
+            units::amount(reception.frames, Measure::Packets)
+        ));
+    }
+    if reception.estimated {
+        body.bounds = Bounds::Likely;
+    }
+    if reception.lost.is_zero() {
+        return;
+    }
+    body.notes.push(format!(
+        "what was lost stands for {} ({}). That is in the totals and the upper bounds, and in no estimate",
+        units::amount(reception.lost.packets, Measure::Packets),
+        units::share(reception.lost.packets, header.counts.total.packets)
+    ));
+    let later = &question.snapshot.header.counts;
+    widen(
+        body,
+        question.earlier.map_or(later, |it| &it.header.counts),
+        later,
+    );
+}
+
+fn widen(body: &mut Body, earlier: &Counts, counts: &Counts) {
+    let raise = |size: &mut Estimate, counts: &Counts, by| {
+        let most = counts.whole(by).upper.max(size.upper);
+        size.upper = size.upper.plus(counts.lost_at_most(by)).min(most);
+    };
+    // All that is in no row has the loss in its estimate, unless a filter applies.
+    let rest = |other: &mut Estimate, by| match body.filter.is_empty() {
+        true => other.lower = other.lower.minus(counts.lost_at_most(by)),
+        false => raise(other, counts, by),
+    };
+    match &mut body.findings {
+        Findings::Flows { by, rows, other } => {
+            (rows.iter_mut()).for_each(|row| raise(&mut row.size, counts, *by));
+            other.iter_mut().for_each(|other| rest(other, *by));
+        }
+        Findings::Prefixes {
+            by, rows, other, ..
+        } => {
+            let sizes = rows
+                .iter_mut()
+                .flat_map(|row| [&mut row.size, &mut row.total]);
+            sizes.for_each(|size| raise(size, counts, *by));
+            rest(other, *by);
+        }
+        Findings::Changes {
+            by,
+            rows,
+            total_change,
+            ..
+        } => {
+            for row in rows {
+                raise(&mut row.before, earlier, *by);
+                raise(&mut row.after, counts, *by);
+                row.change = difference([row.before, row.after]);
+            }
+            let lost = earlier.lost_at_most(*by).plus(counts.lost_at_most(*by));
+            total_change.lower = total_change.lower.minus(lost);
+            total_change.upper = total_change.upper.plus(lost);
+        }
+        Findings::Summary {
+            census,
+            entropy_bits,
+            distinct_packets,
+        } => {
+            let counted = [&mut census.distinct].into_iter().chain(distinct_packets);
+            counted.for_each(|it| raise(it, counts, Measure::Packets));
+            entropy_bits
+                .iter_mut()
+                .for_each(|it| widen_entropy(it, counts));
+        }
+        Findings::Sizes { census, .. } => raise(&mut census.distinct, counts, Measure::Packets),
+        Findings::Spreaders { rows, pairs, .. } => {
+            let sizes = rows.iter_mut().map(|row| &mut row.size).chain([pairs]);
+            sizes.for_each(|size| raise(size, counts, Measure::Packets));
+        }
+        Findings::Bursts { by, rows, .. } => {
+            (rows.iter_mut()).for_each(|row| raise(&mut row.size, counts, *by))
+        }
+    }
+}
+
+/// A mixture has at least the mean entropy of its two parts, and at most one bit more. The lost
+/// part's is largest if each packet was a flow.
+fn widen_entropy(bits: &mut Estimate<f64>, counts: &Counts) {
+    let lost = counts.lost_at_most(Measure::Packets).max(1) as f64;
+    let keyed = counts.total.minus(counts.unkeyed).packets as f64;
+    let share = lost / keyed.max(lost);
+    let mixing = [share.min(0.5), (1.0 - share).max(0.5)].map(|it| -it * it.log2());
+    bits.lower *= 1.0 - share;
+    bits.upper += share * (lost.log2() - bits.upper).max(0.0) + mixing[0] + mixing[1];
+}
+
+/// What went wrong, in sentences.
+pub(crate) fn troubles(it: &Reception) -> Vec<String> {
+    let sent = it.datagrams.plus(it.lost_datagrams);
+    let lost = format!(
+        "datagrams lost ({} of all)",
+        units::share(it.lost_datagrams, sent)
+    );
+    let troubles = [
+        (it.lost_datagrams, &*lost),
+        (it.kernel_drops, "frames dropped by the kernel"),
+        (
+            it.duplicates,
+            "datagrams left out as duplicates or too late",
+        ),
+        (it.malformed, "datagrams left out as malformed"),
+        (it.refused, "datagrams refused by --allow or --max-senders"),
+        (
+            it.untimely,
+            "datagrams counted as they arrived, because they were late or the clocks differ",
+        ),
+        (it.restarts, "restarts of a sender"),
+        (
+            it.silences,
+            "epochs in which a sender was silent, and its traffic in no total or bound",
+        ),
+    ];
+    let sentence = |(count, what)| (count > 0).then(|| format!("{what}: {}", units::count(count)));
+    troubles.into_iter().filter_map(sentence).collect()
+}

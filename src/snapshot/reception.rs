@@ -1,0 +1,53 @@
+//! What was lost on the way to a VNF or a live capture. It is stored as JSON, under these names.
+
+use serde::{Deserialize, Serialize};
+
+use crate::sketch::{Measures, Traffic};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Reception {
+    /// The sFlow datagrams that were counted, and their samples.
+    pub datagrams: u64,
+    pub samples: u64,
+    /// The frames that were counted one by one.
+    pub frames: u64,
+    pub lost_datagrams: u64,
+    /// Datagrams that were left out: those that came twice or too late, those that could not be
+    /// read, and those of senders that are not allowed or too many.
+    pub duplicates: u64,
+    pub malformed: u64,
+    pub refused: u64,
+    /// Datagrams that count when they arrived, because their own epoch was not open.
+    pub untimely: u64,
+    pub restarts: u64,
+    /// For each epoch, the sub-agents that should have reported and did not.
+    pub silences: u64,
+    /// The frames that the kernel had no room for.
+    pub kernel_drops: u64,
+    /// What lost samples and frames stand for. Where their lengths are not known, each is taken
+    /// to be as long as any.
+    pub lost: Traffic,
+    /// Whether the totals are estimates.
+    pub estimated: bool,
+}
+
+impl Reception {
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            datagrams: self.datagrams.plus(other.datagrams),
+            samples: self.samples.plus(other.samples),
+            frames: self.frames.plus(other.frames),
+            lost_datagrams: self.lost_datagrams.plus(other.lost_datagrams),
+            duplicates: self.duplicates.plus(other.duplicates),
+            malformed: self.malformed.plus(other.malformed),
+            refused: self.refused.plus(other.refused),
+            untimely: self.untimely.plus(other.untimely),
+            restarts: self.restarts.plus(other.restarts),
+            silences: self.silences.plus(other.silences),
+            kernel_drops: self.kernel_drops.plus(other.kernel_drops),
+            lost: self.lost.plus(other.lost),
+            estimated: self.estimated || other.estimated,
+        }
+    }
+}
