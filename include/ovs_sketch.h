@@ -136,7 +136,7 @@ struct ovs_sketch_frame {
 struct ovs_sketch_egress {
     /*
      Sends copies of 'n' frames, which may be none.  Returns the port's MTU, or a negative number
-     if there is no such port.
+     if there is no such port.  With no frames, it returns 0 while the link is down.
      */
     int (*send)(void *aux, const char *port, const struct ovs_sketch_frame *frames, size_t n);
     /*

@@ -11,7 +11,7 @@ use crate::monitor::Egress;
 #[repr(C)]
 pub struct OvsSketchEgress {
     /// Sends copies of 'n' frames, which may be none.  Returns the port's MTU, or a negative number
-    /// if there is no such port.
+    /// if there is no such port.  With no frames, it returns 0 while the link is down.
     pub send: Option<
         unsafe extern "C" fn(
             aux: *mut c_void,

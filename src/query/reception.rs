@@ -133,12 +133,12 @@ pub(crate) fn troubles(it: &Reception) -> Vec<String> {
         (it.refused, "datagrams refused by --allow or --max-senders"),
         (
             it.untimely,
-            "datagrams counted as they arrived, because they were late or the clocks differ",
+            "datagrams or frames counted outside their epoch, because they were held up or the clocks differ",
         ),
         (it.restarts, "restarts of a sender"),
         (
             it.silences,
-            "epochs in which a sender was silent, and its traffic in no total or bound",
+            "epochs in which a sender fell silent, and some of its traffic may be in no total or bound",
         ),
     ];
     let sentence = |(count, what)| (count > 0).then(|| format!("{what}: {}", units::count(count)));

@@ -18,7 +18,7 @@ pub(crate) struct Reception {
     pub duplicates: u64,
     pub malformed: u64,
     pub refused: u64,
-    /// Datagrams that count when they arrived, because their own epoch was not open.
+    /// Datagrams and frames that count in another epoch, because their own was not open.
     pub untimely: u64,
     pub restarts: u64,
     /// For each epoch, the sub-agents that should have reported and did not.

@@ -296,7 +296,7 @@ fn an_absent_unconnected_or_deleted_port_costs_counted_drops_alone() {
         switch
             .appctl("sketch/show")
             .unwrap()
-            .contains("nothing has connected")
+            .contains("its link is down")
     });
     rises("no_port_drops");
     switch.vsctl("del-port out");
@@ -308,7 +308,7 @@ fn an_absent_unconnected_or_deleted_port_costs_counted_drops_alone() {
 }
 
 #[test]
-fn a_loop_does_not_make_samples_of_samples() {
+fn a_loop_makes_no_samples_of_samples_and_a_cut_link_is_told() {
     let _turn = turn();
     let switch = Switch::start();
     switch.ip("link add out type veth peer name back");
@@ -322,4 +322,6 @@ fn a_loop_does_not_make_samples_of_samples() {
     wait_until(|| switch.received("back").0 > 80);
     assert!(totals(&switch.status("vnf"))[0] > 580);
     assert_eq!(outflow(&switch, "samples"), 500);
+    switch.ip("link set back down");
+    wait_until(|| switch.status("vnf")["forward"]["problem"] == "its link is down");
 }

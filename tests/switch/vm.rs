@@ -48,6 +48,8 @@ fn the_guest_finds_the_top_flows_and_cannot_hold_the_switch_up() {
         assert_top(&truth, &answer, 16);
     }
 
+    // These samples are far more than the guest's queue holds.
+    switch.set_monitor("vnf", "--mode forward --output-port vm --epoch 1h");
     vm.signal("STOP");
     let drops = outflow(&switch, "port_drops");
     replay(&switch, "more", &Workload::zipf(400_000, 100, 1));

@@ -26,6 +26,8 @@ pub(super) struct Collector {
     port_ids: Option<HashMap<(IpAddr, u32), u32>>,
     /// The id of the interface that frames come from.
     interface_id: Option<u32>,
+    /// When a socket that gives no times of arrival was last found empty.
+    pub drained_ns: u64,
 }
 
 fn name_port(ledger: &mut Ledger, id: u32, name: impl FnOnce() -> String) -> u32 {
@@ -49,6 +51,7 @@ impl Collector {
             inner: options.scope.inner,
             port_ids: options.uses_ports().then(HashMap::default),
             interface_id: None,
+            drained_ns: u64::MAX,
         }
     }
 
@@ -62,6 +65,7 @@ impl Collector {
             reception.malformed += 1;
             return;
         };
+        let was_held_up = now_ns.min(self.drained_ns) < self.epochs.open[0].start_ns;
         let number = (self.senders).receive(from, (&datagram, bytes), &mut self.epochs, now_ns);
         let Some(Epoch { shard, ledger, .. }) = number.and_then(|it| self.epochs.get(it)) else {
             return;
@@ -69,6 +73,7 @@ impl Collector {
         let agent = datagram.agent.unwrap_or(from);
         ledger.agents.insert(agent);
         ledger.reception.datagrams += 1;
+        ledger.reception.untimely += u64::from(was_held_up && datagram.report.is_none());
         ledger.reception.samples += datagram.samples.len() as u64;
         for sample in &datagram.samples {
             let key = match sample.contents {
@@ -99,7 +104,14 @@ impl Collector {
 
     /// Counts a frame of the interface for itself.
     pub fn frame(&mut self, packet: &Packet<'_>) {
-        let Epoch { shard, ledger, .. } = self.epochs.at(packet.time_ns.unwrap_or_default());
+        let time_ns = packet.time_ns.unwrap_or_default();
+        let Epoch {
+            shard,
+            ledger,
+            start_ns,
+            ..
+        } = self.epochs.at(time_ns);
+        ledger.reception.untimely += u64::from(time_ns < *start_ns);
         let port = *self
             .interface_id
             .get_or_insert_with(|| port_id(packet.interface));
@@ -134,14 +146,14 @@ impl Collector {
     /// Gives `exchange` the epochs that are over. It must leave them empty.
     pub fn tick(&mut self, now_ns: u64, mut exchange: impl FnMut(&mut Epoch)) {
         self.epochs.tick(now_ns, |epoch| {
-            self.senders.close(&mut epoch.ledger, now_ns);
+            self.senders.close(epoch, now_ns);
             exchange(epoch);
         });
     }
 
     pub fn finish(self, now_ns: u64) -> [Epoch; 2] {
         let mut epochs = self.epochs.finish(now_ns);
-        (epochs.iter_mut()).for_each(|epoch| self.senders.close(&mut epoch.ledger, now_ns));
+        (epochs.iter_mut()).for_each(|epoch| self.senders.close(epoch, now_ns));
         epochs
     }
 }

@@ -27,6 +27,11 @@ pub(super) struct Foreign {
     stale_since_ns: Option<u64>,
     /// Each data source's newest sequence number, and its drops.
     sources: HashMap<[u32; 2], [u32; 2]>,
+    /// Its datagrams so far, and the packets that their samples stand for.
+    datagrams: u64,
+    packets: u64,
+    /// Packets that were booked as lost before any data source showed its gap.
+    presumed_lost: u64,
     pub rate: u32,
     pub longest_frame: u32,
 }
@@ -47,6 +52,9 @@ impl Foreign {
             heard_ns: now_ns,
             stale_since_ns: None,
             sources: HashMap::default(),
+            datagrams: 0,
+            packets: 0,
+            presumed_lost: 0,
             rate: 0,
             longest_frame: 0,
         }
@@ -101,12 +109,26 @@ impl Foreign {
         }
         self.stale_since_ns = None;
         self.checksums[datagram.number as usize % REMEMBERED] = Some((datagram.number, checksum));
+        let lost_before = epoch.ledger.foreign_lost;
         for sample in &datagram.samples {
             self.book(
                 sample,
                 matches!(arrival, Arrival::Late(_)),
                 &mut epoch.ledger,
             );
+        }
+        self.datagrams += 1;
+        // A gap may hold samples of data sources that are not heard again soon.
+        if let Arrival::Newest(missing @ 1..LARGEST_JUMP) = arrival
+            && (self.sources.len() > 1 || datagram.samples.is_empty())
+        {
+            let likely = self
+                .packets
+                .div_ceil(self.datagrams)
+                .saturating_mul(missing.into());
+            let unseen = likely.minus(epoch.ledger.foreign_lost.minus(lost_before));
+            self.presumed_lost = self.presumed_lost.plus(unseen);
+            epoch.ledger.foreign_lost = epoch.ledger.foreign_lost.plus(unseen);
         }
         Some(epoch.number)
     }
@@ -116,6 +138,7 @@ impl Foreign {
         (self.rate, self.longest_frame) = (sample.rate, self.longest_frame.max(sample.length));
         ledger.foreign = ledger.foreign.plus(sample.weight());
         ledger.reception.estimated = true;
+        self.packets = self.packets.plus(sample.rate.into());
         let Some([number, drops]) = self.sources.get_mut(&sample.source) else {
             if self.sources.len() < MOST_SOURCES {
                 self.sources
@@ -128,11 +151,13 @@ impl Foreign {
             ledger.foreign_lost = ledger.foreign_lost.minus(sample.rate.into());
             return;
         }
-        let jumps = [ahead.wrapping_sub(1), sample.drops.wrapping_sub(*drops)];
-        let lost: u32 = jumps.iter().filter(|&&it| it < LARGEST_JUMP).sum();
-        ledger.foreign_lost = ledger
-            .foreign_lost
-            .plus(u64::from(lost) * u64::from(sample.rate));
+        let [missed, dropped] =
+            [ahead.wrapping_sub(1), sample.drops.wrapping_sub(*drops)].map(|jump| {
+                u64::from(if jump < LARGEST_JUMP { jump } else { 0 }) * u64::from(sample.rate)
+            });
+        let booked = missed.min(self.presumed_lost);
+        self.presumed_lost -= booked;
+        ledger.foreign_lost = ledger.foreign_lost.plus(missed - booked + dropped);
         (*number, *drops) = (sample.number, sample.drops);
     }
 }

@@ -89,7 +89,10 @@ impl Intake {
                             &buffer[..length],
                             now_ns(),
                         ),
-                        Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                        Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                            collector.drained_ns = now_ns();
+                            break;
+                        }
                         Err(error) => return Err(error),
                     }
                 }

@@ -78,6 +78,8 @@ impl Ours {
                 let edge = report.at_epoch_start;
                 if edge.total.packets > self.booked.total.packets {
                     let ledger = &mut epochs.get(booking.epochs[0])?.ledger;
+                    // Some of it belongs to an epoch that has closed.
+                    ledger.reception.estimated |= self.epoch < booking.epochs[0];
                     ledger.book(edge.since(self.booked), Traffic::default());
                     self.booked = edge;
                 }

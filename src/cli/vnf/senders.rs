@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use super::epochs::{Epochs, Ledger};
+use super::epochs::{Epoch, Epochs, Ledger};
 use super::foreign::Foreign;
 use super::ours::Ours;
 use crate::sketch::Measures;
@@ -11,7 +11,9 @@ use crate::transport::sflow::Datagram;
 
 const SECOND: u64 = 1_000_000_000;
 /// Ours report four times a second.
-const SILENT_NS: u64 = 3 * SECOND / 2;
+const SILENT_NS: u64 = 2 * SECOND / 5;
+/// One that has ended or been replaced may have datagrams on their way for this long.
+const LINGER_NS: u64 = 3 * SECOND / 2;
 /// Then a silent sender is taken to be gone, and another may have its place.
 const GONE_NS: u64 = 60 * SECOND;
 
@@ -37,7 +39,7 @@ impl Sender {
 
     fn is_gone(&self, now_ns: u64) -> bool {
         let patience = if self.is_replaced || self.has_ended() {
-            SILENT_NS
+            LINGER_NS
         } else {
             GONE_NS
         };
@@ -90,6 +92,8 @@ impl Senders {
             (Kind::Foreign(foreign), _) => foreign.receive(datagram, bytes, epochs, now_ns),
             (Kind::Ours(_), None) => None,
         };
+        // Two switches may share a name.
+        sender.is_replaced &= epoch.is_none();
         epochs.at(now_ns).ledger.reception.duplicates += u64::from(epoch.is_none());
         epoch
     }
@@ -143,16 +147,21 @@ impl Senders {
     }
 
     /// Allows for the senders that an epoch has little or nothing from.
-    pub fn close(&self, ledger: &mut Ledger, now_ns: u64) {
-        for sender in self.known.values().filter(|it| !it.is_gone(now_ns)) {
+    pub fn close(&self, epoch: &mut Epoch, now_ns: u64) {
+        let is_expected = |it: &&Sender| !it.is_gone(now_ns) || it.heard_ns >= epoch.start_ns;
+        for sender in self.known.values().filter(is_expected) {
+            let is_silent =
+                sender.heard_ns < epoch.end_ns && now_ns.minus(sender.heard_ns) > SILENT_NS;
             match &sender.kind {
                 Kind::Foreign(foreign) if foreign.rate > 0 => {
-                    ledger.note_sampling(foreign.rate, foreign.longest_frame);
-                    ledger.reception.estimated = true;
+                    epoch
+                        .ledger
+                        .note_sampling(foreign.rate, foreign.longest_frame);
+                    epoch.ledger.reception.estimated = true;
                 }
-                Kind::Ours(_) if now_ns.minus(sender.heard_ns) > SILENT_NS => {
-                    ledger.reception.silences += 1;
-                    ledger.reception.estimated = true;
+                Kind::Ours(ours) if is_silent && !ours.has_ended => {
+                    epoch.ledger.reception.silences += 1;
+                    epoch.ledger.reception.estimated = true;
                 }
                 _ => {}
             }

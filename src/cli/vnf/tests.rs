@@ -127,18 +127,59 @@ fn a_gap_across_an_epochs_edge_is_booked_on_both_sides() {
 }
 
 #[test]
+fn an_outage_past_an_epochs_close_leaves_neither_side_exact() {
+    let (mut vnf, datagrams) = (Vnf::new(4), ours(1, &[0, 0, 1, 1]));
+    vnf.at(300, &datagrams[0]);
+    vnf.at(1600, &datagrams[2]);
+    vnf.at(2100, &datagrams[3]);
+    let [(first, earlier), (second, later)] = [0, 1].map(|it| vnf.epoch(it));
+    assert_eq!(
+        [first, earlier.silences, second, later.silences],
+        [10, 1, 30, 0]
+    );
+    assert!(earlier.estimated && later.estimated);
+}
+
+#[test]
+fn a_gap_counts_once_although_its_data_source_is_heard_only_later() {
+    let (mut vnf, mut agent) = (Vnf::new(1), Agent::default());
+    let mut datagrams = [(); 12].map(|()| agent.datagram(5, &[frame()]));
+    // Another data source's index, and the first source's next sequence number.
+    datagrams[10][63] = 8;
+    datagrams[11][59] = 11;
+    [0, 10]
+        .into_iter()
+        .for_each(|it| vnf.at(100, &datagrams[it]));
+    vnf.at(1100, &datagrams[11]);
+    assert_eq!([0, 1].map(|it| vnf.epoch(it).0), [55, 5]);
+}
+
+#[test]
+fn what_waited_in_the_socket_past_its_epoch_is_told() {
+    let (mut vnf, mut agent) = (Vnf::new(1), Agent::default());
+    vnf.collector.drained_ns = START;
+    vnf.at(100, &agent.datagram(5, &[frame()]));
+    vnf.at(3000, &agent.datagram(5, &[frame()]));
+    assert_eq!([0, 3].map(|it| vnf.epoch(it).1.untimely), [0, 1]);
+}
+
+#[test]
 fn a_late_datagram_makes_its_loss_good_once() {
     let (mut vnf, datagrams) = (Vnf::new(4), ours(1, &[0, 0, 0]));
     [0, 2, 1, 1]
         .into_iter()
         .for_each(|it| vnf.at(100, &datagrams[it]));
-    let expected = Reception {
-        datagrams: 3,
-        samples: 3,
-        duplicates: 1,
-        ..Reception::default()
-    };
-    assert_eq!(vnf.epoch(0), (30, expected));
+    let (packets, it) = vnf.epoch(0);
+    assert_eq!(
+        [
+            packets,
+            it.samples,
+            it.duplicates,
+            it.lost_datagrams,
+            it.lost.packets
+        ],
+        [30, 3, 1, 0, 0]
+    );
 }
 
 #[test]

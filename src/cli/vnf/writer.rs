@@ -1,4 +1,5 @@
-//! The thread that empties and stores a VNF's epochs, so that receiving never waits for the disk.
+//! The thread that empties and stores a VNF's epochs, so that receiving waits for the disk only once
+//! that is two epochs behind.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::mpsc::{Receiver, Sender, channel};
@@ -13,6 +14,8 @@ use crate::snapshot::{Identity, Reception};
 
 /// Two are open, and two may be on their way to the store.
 const SHARDS: usize = 4;
+/// What a port takes in a header beside its name. Many ports must not crowd the sketches out.
+const PORT_FIELDS: usize = 16;
 /// Troubles are summed, and logged at most this often.
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -52,7 +55,13 @@ impl Writer {
                     quiet_until = Instant::now() + LOG_INTERVAL;
                 }
                 if epoch.start_ns < epoch.end_ns {
-                    snapshot.compress(options.stored_epoch_size(), options.compression);
+                    let names: usize = snapshot
+                        .header
+                        .ports
+                        .values()
+                        .map(|it| it.len() + PORT_FIELDS)
+                        .sum();
+                    snapshot.compress(options.stored_epoch_size() + names, options.compression);
                     let bytes = snapshot.encode();
                     keeper.put(snapshot.header, bytes);
                 }

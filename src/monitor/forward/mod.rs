@@ -35,6 +35,7 @@ const REST: Duration = Duration::from_millis(1);
 /// The switch's ports, as the sending thread sees them.
 pub(crate) trait Egress {
     /// Sends the frames, which may be none. Returns the port's MTU, or `None` if there is no such port.
+    /// With no frames, the MTU is 0 while its link is down.
     fn send(&mut self, port: &str, frames: &[Vec<u8>]) -> Option<usize>;
 
     /// How many frames the port has failed to send, if it knows. This may be slow.

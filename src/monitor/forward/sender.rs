@@ -17,6 +17,8 @@ const MILLISECOND: u64 = 1_000_000;
 const LONGEST_WAIT_NS: u64 = 20 * MILLISECOND;
 /// With nothing to say, it still reports this often, so that a VNF learns of a last datagram's loss.
 const HEARTBEAT_NS: u64 = 250 * MILLISECOND;
+/// It asks this often whether the port can still send.
+const PROBE_NS: u64 = 20 * MILLISECOND;
 const PORT_COUNT_NS: u64 = 1000 * MILLISECOND;
 /// Skipper takes every packet as an epoch starts, and few collectors can take that burst. So a round
 /// sends about this many datagrams, unless the queue is filling or their epoch has ended.
@@ -32,6 +34,7 @@ pub(super) struct Sender {
     packer: Packer,
     /// Known while the port can be used.
     mtu: Option<usize>,
+    probed_ns: u64,
     counted_drops: u64,
     is_pressed: bool,
 }
@@ -128,6 +131,7 @@ impl Sender {
             },
             tap,
             mtu: None,
+            probed_ns: 0,
             counted_drops: 0,
             is_pressed: false,
         }
@@ -196,7 +200,10 @@ impl Sender {
         let is_time = packer.now_ns.abs_diff(counted_ns) >= PORT_COUNT_NS;
         let port_count = is_time.then(|| egress.dropped(port));
         let is_usable = |mtu: &usize| *mtu >= LEAST_MTU;
-        let mut mtu = self.mtu.or_else(|| egress.send(port, &[]));
+        let mut mtu = self.mtu;
+        if mtu.is_none() || packer.now_ns.abs_diff(self.probed_ns) >= PROBE_NS {
+            (mtu, self.probed_ns) = (egress.send(port, &[]), packer.now_ns);
+        }
         if mtu.as_ref().is_some_and(is_usable) && !frames.is_empty() {
             mtu = egress.send(port, &frames);
         }
@@ -205,7 +212,7 @@ impl Sender {
         let mut outflow = lock(&destination.outflow);
         outflow.problem = match (mtu, self.mtu) {
             (None, _) => Some("the switch has no interface of that name that can send"),
-            (Some(0), _) => Some("nothing has connected to it yet"),
+            (Some(0), _) => Some("its link is down"),
             (_, None) => Some("its MTU is below 576"),
             _ => None,
         };

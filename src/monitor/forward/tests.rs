@@ -134,7 +134,7 @@ fn our_datagrams_count_in_the_totals_and_are_never_sampled() {
 fn without_a_port_or_room_every_sample_is_a_counted_drop() {
     for (mtu, problem) in [
         (None, "no interface"),
-        (Some(0), "connected"),
+        (Some(0), "down"),
         (Some(500), "MTU"),
     ] {
         let (switch, mut wire) = forwarding("--epsilon 0.005 --epoch 1h", mtu);

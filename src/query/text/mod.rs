@@ -116,9 +116,10 @@ impl Answer {
             write!(f, " {} from {start},", units::duration(self.time.seconds))?;
         }
         let (packets, counted) = (self.totals.packets, self.body.counted);
-        let lost = self.totals.reception.map_or(0, |it| it.lost.packets);
+        let reception = self.totals.reception.unwrap_or_default();
+        let lost = reception.lost.packets;
         match (counted.sampled, self.totals.skipped_packets) {
-            (false, _) if lost > 0 => write!(f, " not sampled")?,
+            (false, _) if lost > 0 || reception.silences > 0 => write!(f, " not sampled")?,
             (false, _) => write!(f, " every packet counted")?,
             (true, 0) => {
                 write!(f, " sampled within {}", self.body.sketch)?;

@@ -4,8 +4,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::{
-    Addresses, COUNTERS_SAMPLE, ETHERNET, FCS, FLOW_SAMPLE, FORMAT_BITS, IPV4, IPV6, Port,
-    REPORT_FORMAT, REPORT_MAGIC, Report, SAMPLED_HEADER, VERSION,
+    Addresses, COUNTERS_SAMPLE, ETHERNET, FCS, FLOW_SAMPLE, FORMAT_BITS, IPV4, IPV6, LONGEST_NAME,
+    Port, REPORT_FORMAT, REPORT_MAGIC, Report, SAMPLED_HEADER, VERSION,
 };
 use crate::transport::samples::Sample;
 
@@ -13,7 +13,6 @@ use crate::transport::samples::Sample;
 pub(crate) const LEAST_MTU: usize = 576;
 /// A port's jumbo frames may not reach the collector, or fit its buffer.
 const MOST_MTU: usize = 1500;
-const LONGEST_NAME: usize = 64;
 /// The bytes of a datagram's header, less the agent's address; and of the report, less its ports.
 const DATAGRAM_FIELDS: usize = 24;
 const REPORT_FIELDS: usize = 168;

@@ -35,6 +35,8 @@ const FORMAT_BITS: u32 = 12;
 const REPORT_FORMAT: u32 = 1;
 /// Tells our record from others, whatever the enterprise.
 const REPORT_MAGIC: u32 = u32::from_be_bytes(*b"OVSK");
+/// Of a port.
+const LONGEST_NAME: usize = 64;
 
 /// Whether the bytes start as a datagram does.
 pub(crate) fn has_version(bytes: &[u8]) -> bool {
