@@ -44,8 +44,12 @@ impl Contender {
                     "-- --id=@p get Port vnf -- --id=@m create Mirror name=all select_all=true output_port=@p \
                      -- set Bridge br0 mirrors=@m",
                 );
-                let result = (rate(switch), None);
+                // OVS 3.1 leaves its cached flows as they are when a mirror changes.
+                switch.appctl("revalidator/purge").unwrap();
+                let (before, result) = (switch.sent("vnf"), (rate(switch), None));
+                assert!((switch.sent("vnf") - before) as f64 > result.0);
                 switch.vsctl("clear Bridge br0 mirrors");
+                switch.appctl("revalidator/purge").unwrap();
                 result
             }
             Self::Sflow(one_in) => {

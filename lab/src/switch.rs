@@ -114,8 +114,10 @@ impl Switch {
     pub fn crash(&self) {
         let process = PathBuf::from(format!("/proc/{}", self.pid()));
         self.signal("KILL");
+        // Its last thread holds the locks until all its memory is freed.
         wait_until(|| {
             fs::read_dir(process.join("task")).map_or(true, |threads| threads.count() <= 1)
+                && fs::read_to_string(process.join("stat")).map_or(true, |it| it.contains(") Z "))
         });
     }
 
@@ -216,6 +218,14 @@ impl Switch {
         (
             number_after(receive, "pkts="),
             number_after(receive, "bytes="),
+        )
+    }
+
+    /// The packets that a port has sent.
+    pub fn sent(&self, port: &str) -> u64 {
+        number_after(
+            &self.run("ovs-ofctl", &["dump-ports", "br0", port]).unwrap(),
+            "tx pkts=",
         )
     }
 
