@@ -14,7 +14,8 @@ fn any_key_and_filter_afterwards_and_a_floods_victim() {
     let workload = Workload::zipf(90_000, 300, 1).with_flood(2);
     let _turn = turn();
     let switch = Switch::start();
-    switch.set_monitor("all", "--epoch 200ms --history 600");
+    // Even half of the flood is too much to know exactly, wherever an epoch's edge cuts it.
+    switch.set_monitor("all", "--epoch 200ms --history 600 --memory 2MiB");
     switch.set_monitor("victims", "--key dst,port --distinct src --epoch 1h");
     replay(&switch, "source", &workload);
     wait_until(|| switch.status("all")["packets"] == 90_000);
@@ -34,6 +35,8 @@ fn any_key_and_filter_afterwards_and_a_floods_victim() {
     let victim = &switch.json("sketch/spreaders --monitor victims --last 2h")["rows"][0];
     assert_eq!(victim["key"], json!({"dst": "192.0.2.1", "port": "source"}));
     assert!(size(victim)[0].abs_diff(sources) < sources / 20, "{victim}");
+    // Without --last, a query needs a complete epoch.
+    wait_until(|| switch.status("all")["epochs"] != 0);
     for (command, cause) in [
         ("spreaders", "--sketch aroma --key dst --distinct src"),
         ("bursts", "--sketch dbm"),

@@ -175,10 +175,11 @@ fn the_daemon_follows_threads_and_options_and_keeps_to_its_limits() {
     daemon.stop();
 
     switch.set_monitor("m", "--epoch 10ms --memory 4KiB");
-    let (daemon, first) = (
-        store.attach(&switch, "--keep-size 20KB"),
-        store.files().pop().unwrap(),
-    );
+    let earlier = store.files().pop();
+    let daemon = store.attach(&switch, "--keep-size 20KB");
+    // The earlier files are large, so the store may be far from full when the last of those goes.
+    wait_until(|| store.files().pop() > earlier);
+    let first = store.files().pop().unwrap();
     wait_until(|| !first.exists());
     daemon.stop();
     let size: u64 = store
@@ -186,7 +187,7 @@ fn the_daemon_follows_threads_and_options_and_keeps_to_its_limits() {
         .iter()
         .map(|it| it.metadata().unwrap().len())
         .sum();
-    assert!((10_000..=20_000).contains(&size));
+    assert!((10_000..=20_000).contains(&size), "{size}");
     switch.remove_monitor("m");
     let _daemon = store.attach(&switch, "--keep-for 1s");
     wait_until(|| store.files().is_empty());
