@@ -67,7 +67,8 @@ fn record(switch: &Switch, workload: &Workload, options: &str) -> (PathBuf, u64)
     (capture, samples)
 }
 
-/// For each datagram, each field's values.
+/// For each datagram, each field's values. Sampled headers are not dissected, since tshark calls
+/// a workload's zeros malformed wherever a random port is some protocol's.
 fn tshark<const N: usize>(capture: &Path, fields: [&str; N]) -> Vec<[Vec<String>; N]> {
     let mut command = Command::new("tshark");
     command.args([
