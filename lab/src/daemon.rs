@@ -7,7 +7,7 @@ use std::process::{Child, Command, ExitStatus};
 use serde_json::Value;
 
 use crate::Switch;
-use crate::switch::{signal, wait_until};
+use crate::switch::{has_ended, signal, wait_until};
 
 /// A running daemon. It is killed when dropped.
 pub struct Daemon {
@@ -127,10 +127,11 @@ impl Daemon {
             )
         };
         wait_until(|| {
-            let has_ended = fs::read_to_string(self.proc().join("stat"))
-                .unwrap()
-                .contains(") Z ");
-            assert!(!has_ended || rest().is_some(), "{}", self.log());
+            assert!(
+                !has_ended(&self.proc()) || rest().is_some(),
+                "{}",
+                self.log()
+            );
             rest().is_some()
         });
         rest().unwrap()

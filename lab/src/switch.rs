@@ -117,7 +117,7 @@ impl Switch {
         // Its last thread holds the locks until all its memory is freed.
         wait_until(|| {
             fs::read_dir(process.join("task")).map_or(true, |threads| threads.count() <= 1)
-                && fs::read_to_string(process.join("stat")).map_or(true, |it| it.contains(") Z "))
+                && has_ended(&process)
         });
     }
 
@@ -256,6 +256,11 @@ impl Drop for Switch {
         // Waiting closes the script's input, which ends it.
         self.lab.wait().unwrap();
     }
+}
+
+/// Whether the process with this folder in `/proc` is gone, or only waits for its parent.
+pub(crate) fn has_ended(process: &Path) -> bool {
+    fs::read_to_string(process.join("stat")).map_or(true, |it| it.contains(") Z "))
 }
 
 pub(crate) fn signal(name: &str, pid: &str) {

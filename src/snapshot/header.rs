@@ -6,7 +6,7 @@ use std::hash::{BuildHasher, RandomState};
 use serde::{Deserialize, Serialize};
 
 use super::{Measure, Reception, Runs, Scope};
-use crate::sketch::skipper::widen;
+use crate::sketch::skipper::widen_if_sampled;
 use crate::sketch::{Estimate, KeyHasher, Measures, Traffic};
 
 /// Two snapshots with one identity hold the same packets.
@@ -168,10 +168,7 @@ impl Counts {
     }
 
     fn allow_for_sampling(&self, counted: Estimate, by: Measure) -> Estimate {
-        match self.step(by) {
-            1 => counted,
-            step => widen(counted, step as f64, 1.0),
-        }
+        widen_if_sampled(counted, self.step(by), 1.0)
     }
 
     /// No marked packet weighs more. It is rounded up, so that tags and tunnels rarely change it.

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::Mismatch;
-use crate::packet::{Filter, KeyMask};
+use crate::packet::{Field, Filter, KeyMask};
 
 /// `--seed`. Any text will do, and it is never stored or shown.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -62,6 +62,11 @@ pub(crate) struct Scope {
 }
 
 impl Scope {
+    /// Whether the key or the filter needs a packet's input port.
+    pub fn uses_ports(&self) -> bool {
+        self.key.has(Field::Port) || self.filter.uses(Field::Port)
+    }
+
     pub fn check_same(&self, other: &Self) -> Result<(), Mismatch> {
         let differ = |option: &str, ours: &dyn fmt::Display, theirs: &dyn fmt::Display| {
             let (ours, theirs) = (ours.to_string(), theirs.to_string());

@@ -46,7 +46,7 @@ impl Trace {
         if !capture::is_capture(input.head()) {
             return Err("not a capture (pcap or pcapng)".into());
         }
-        let uses_ports = scope.key.has(Field::Port) || scope.filter.uses(Field::Port);
+        let uses_ports = scope.uses_ports();
         let hasher = KeyHasher::new(0);
         let warnings = capture::read(input, |packet: &capture::Packet<'_>| {
             if let Some(key) = parse_any(packet.bytes, packet.link, scope.inner) {

@@ -6,10 +6,11 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::time::Duration;
 
 use libc::{c_int, sock_filter, sockaddr_ll, socklen_t};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::event::PollFlags;
 use rustix::net::{AddressFamily, SocketFlags, SocketType, netdevice, socket_with, sockopt};
 
 use super::ring::{BLOCK_BYTES, BLOCKS, Received, Ring};
+use crate::cli::service::wait_for_input;
 use crate::packet::Link;
 use crate::sketch::{Measures, Traffic};
 use crate::transport::sflow::UDP_PORT;
@@ -20,10 +21,6 @@ const WHOLE: u32 = 65_535;
 /// The kernel hands a block over at the latest after twice this, rounded up to its clock's ticks.
 const BLOCK_TIMEOUT_MS: u32 = 4;
 const SETTLING: Duration = Duration::from_millis(50);
-const LONGEST_WAIT: Timespec = Timespec {
-    tv_sec: 0,
-    tv_nsec: 5_000_000,
-};
 const ARPHRD_RAWIP: u16 = 519;
 
 /// How much of each frame the kernel copies.
@@ -193,15 +190,11 @@ impl Interface {
 
     /// Waits a little for frames. It fails if the interface has been removed.
     pub fn wait(&mut self) -> io::Result<()> {
-        let mut socket = [PollFd::new(&self.socket, PollFlags::IN)];
-        match poll(&mut socket, Some(&LONGEST_WAIT)) {
-            Ok(_) | Err(rustix::io::Errno::INTR) => {}
-            Err(error) => return Err(error.into()),
-        }
-        if socket[0].revents().contains(PollFlags::ERR) {
+        let events = wait_for_input(&self.socket)?;
+        if events.contains(PollFlags::ERR) {
             // The socket goes on by itself when the interface comes up again.
             self.is_down |= sockopt::socket_error(&self.socket)?.is_err();
-        } else if socket[0].revents().contains(PollFlags::IN) {
+        } else if events.contains(PollFlags::IN) {
             self.is_down = false;
         }
         match self.is_down && netdevice::index_to_name(&self.socket, self.index).is_err() {

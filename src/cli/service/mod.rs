@@ -3,11 +3,13 @@
 mod keeper;
 
 use std::io::{self, Write};
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use bytesize::ByteSize;
 pub(super) use keeper::Keeper;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::query::printable;
@@ -20,6 +22,19 @@ pub(super) fn stopping() -> Result<Arc<AtomicBool>, String> {
             .map_err(|error| error.to_string())?;
     }
     Ok(stopping)
+}
+
+/// Waits a little for a socket to have input or an error, and says which it has.
+pub(super) fn wait_for_input(socket: &impl AsFd) -> io::Result<PollFlags> {
+    const LONGEST_WAIT: Timespec = Timespec {
+        tv_sec: 0,
+        tv_nsec: 5_000_000,
+    };
+    let mut socket = [PollFd::new(socket, PollFlags::IN)];
+    match poll(&mut socket, Some(&LONGEST_WAIT)) {
+        Ok(_) | Err(rustix::io::Errno::INTR) => Ok(socket[0].revents()),
+        Err(error) => Err(error.into()),
+    }
 }
 
 pub(super) fn parse_size(text: &str) -> Result<u64, &'static str> {

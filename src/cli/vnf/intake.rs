@@ -5,21 +5,17 @@ use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, UdpSocket};
 
 use clap::ValueEnum;
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::sockopt;
 
 use super::Collector;
 use crate::cli::live::{Interface, Received, Wanted};
+use crate::cli::service::wait_for_input;
 use crate::monitor::now_ns;
 use crate::packet::udp_payload;
 use crate::transport::sflow::{UDP_PORT, has_version};
 
 /// The kernel doubles it.
 const RECEIVE_BUFFER: usize = 16 << 20;
-const LONGEST_WAIT: Timespec = Timespec {
-    tv_sec: 0,
-    tv_nsec: 5_000_000,
-};
 /// Then epochs get their turn.
 const DATAGRAMS_AT_ONCE: usize = 256;
 /// More than the buffer holds, so that only a flood is cut short when the VNF stops.
@@ -69,13 +65,7 @@ impl Intake {
     pub fn wait(&mut self) -> io::Result<()> {
         match self {
             Self::Interface(interface, _) => interface.wait(),
-            Self::Udp(socket, _) => match poll(
-                &mut [PollFd::new(socket, PollFlags::IN)],
-                Some(&LONGEST_WAIT),
-            ) {
-                Ok(_) | Err(rustix::io::Errno::INTR) => Ok(()),
-                Err(error) => Err(error.into()),
-            },
+            Self::Udp(socket, _) => wait_for_input(socket).map(drop),
         }
     }
 

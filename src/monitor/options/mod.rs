@@ -246,8 +246,7 @@ impl Options {
     }
 
     pub fn uses_ports(&self) -> bool {
-        let fields = self.scope.key.union(&self.distinct.unwrap_or_default());
-        fields.has(Field::Port) || self.scope.filter.uses(Field::Port)
+        self.scope.uses_ports() || self.distinct.is_some_and(|it| it.has(Field::Port))
     }
 
     pub fn has_input(&self, input: Input) -> bool {

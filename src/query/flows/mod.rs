@@ -18,7 +18,7 @@ use crate::monitor::Selection;
 use crate::packet::{Filter, FlowKey, KeyMask};
 use crate::sketch::Estimate;
 use crate::sketch::sample::{SampledSum, Sums};
-use crate::sketch::skipper::widen;
+use crate::sketch::skipper::widen_if_sampled;
 use crate::snapshot::kinds::{FlowSizes, Kind, Outline, Sampled};
 use crate::snapshot::{Counts, Header, Sketch, Snapshot};
 
@@ -62,12 +62,7 @@ pub(super) fn allow_for_sampling(
     rivals: f64,
     total: u64,
 ) -> Estimate {
-    let size = if step > 1 {
-        widen(counted, step as f64, rivals)
-    } else {
-        counted
-    };
-    size.map(|amount| amount.min(total))
+    widen_if_sampled(counted, step, rivals).map(|amount| amount.min(total))
 }
 
 impl<'a> Flows<'a> {

@@ -15,7 +15,7 @@
 use super::grid::{SIGNED_ROWS, cells, median, noise};
 use super::names::GAMMA;
 use super::{Grid, Listed, Listing, Names, Shape, width_beside};
-use crate::sketch::skipper::widen;
+use crate::sketch::skipper::widen_if_sampled;
 use crate::sketch::{
     Error, Estimate, Key, KeyHasher, Ranking, RisingQMax, Skipper, WeightedSketch, check_memory,
     prefault,
@@ -119,10 +119,7 @@ impl<K: Key, R: Ranking> CountSketch<K, R> {
     }
 
     fn allow_for_sampling(&self, size: Estimate) -> Estimate {
-        match self.step() {
-            1 => size,
-            step => widen(size, step as f64, 1.0),
-        }
+        widen_if_sampled(size, self.step(), 1.0)
     }
 
     #[inline]

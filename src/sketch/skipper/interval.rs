@@ -10,6 +10,15 @@ use crate::sketch::Estimate;
 /// 0.5% of a normal distribution lies above this many standard deviations.
 pub(crate) const DEVIATIONS: f64 = 2.5758;
 
+/// As [`widen`], but a sum whose samples stand only for themselves stays as it is.
+pub(crate) fn widen_if_sampled(counted: Estimate, step: u64, rivals: f64) -> Estimate {
+    if step > 1 {
+        widen(counted, step as f64, rivals)
+    } else {
+        counted
+    }
+}
+
 /// Widens bounds on a sampled sum to a 99% interval for the sum before sampling.
 ///
 /// A key that is shown because it came out largest among `rivals` keys of its size was probably

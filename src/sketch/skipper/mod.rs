@@ -16,7 +16,7 @@ mod interval;
 mod tests;
 
 use exponential::Exponentials;
-pub(crate) use interval::{DEVIATIONS, deviations_below, gamma_quantile, widen};
+pub(crate) use interval::{DEVIATIONS, deviations_below, gamma_quantile, widen, widen_if_sampled};
 
 use super::{Error, Estimate, WeightedSketch, require};
 
