@@ -7,7 +7,7 @@ use std::process::{Child, Command, ExitStatus};
 use serde_json::Value;
 
 use crate::Switch;
-use crate::switch::{has_ended, signal, wait_until};
+use crate::switch::{has_ended, number_after, signal, wait_until};
 
 /// A running daemon. It is killed when dropped.
 pub struct Daemon {
@@ -157,6 +157,25 @@ impl Daemon {
     /// What it has said, and earlier daemons of its switch.
     pub fn log(&self) -> String {
         fs::read_to_string(&self.log).unwrap()
+    }
+
+    /// The most bytes of memory that it has had resident.
+    pub fn peak_memory(&self) -> u64 {
+        1024 * number_after(
+            &fs::read_to_string(self.proc().join("status")).unwrap(),
+            "VmHWM:",
+        )
+    }
+
+    /// The seconds for which all its threads have run.
+    pub fn cpu_seconds(&self) -> f64 {
+        let stat = fs::read_to_string(self.proc().join("stat")).unwrap();
+        let fields = stat.rsplit_once(") ").unwrap().1.split(' ');
+        fields
+            .skip(11)
+            .take(2)
+            .map(|it| it.parse::<f64>().unwrap() / 100.0)
+            .sum()
     }
 
     /// Its folder in `/proc`.

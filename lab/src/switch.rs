@@ -31,9 +31,24 @@ impl Switch {
         Self::start_with(&[("OVS_TREE", &tree), ("OVS_MLOCKALL", "1")])
     }
 
+    /// Starts another switch, in another namespace. Each gets an end of a veth pair named `port`.
+    pub fn start_peer(&self, port: &str) -> Self {
+        let peer = Self::launch(&mut self.command(&format!("{ROOT}/scripts/lab")));
+        self.ip(&format!(
+            "link add {port} type veth peer name {port} netns {}",
+            peer.lab.id()
+        ));
+        peer
+    }
+
     fn start_with(settings: &[(&str, &str)]) -> Self {
-        let mut lab = Command::new(Path::new(ROOT).join("scripts/lab"))
-            .envs(settings.iter().copied())
+        Self::launch(
+            Command::new(Path::new(ROOT).join("scripts/lab")).envs(settings.iter().copied()),
+        )
+    }
+
+    fn launch(lab: &mut Command) -> Self {
+        let mut lab = lab
             .args(["sh", "-c", "echo \"$OVS_RUNDIR\"; exec sh"])
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())

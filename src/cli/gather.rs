@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::SourceArgs;
 use super::epochs::LastTwo;
-use super::store::RAGGED_NS;
+use super::store::{RAGGED_NS, is_store};
 use crate::monitor::Selection;
 use crate::query::{Answer, Query, QueryArgs, Question};
 use crate::snapshot::{Fading, Header, Seed, Snapshot};
@@ -31,7 +31,7 @@ enum Kept {
 impl<'a> Gather<'a> {
     pub fn new(query: &'a Query, args: &'a QueryArgs, sources: &SourceArgs) -> Self {
         let (monitor, window_ns) = (&sources.monitor, args.last_ns());
-        let is_ragged = sources.sources.iter().any(|path| path.is_dir());
+        let is_ragged = sources.sources.iter().any(|path| is_store(path));
         let slack_ns = window_ns
             .filter(|_| is_ragged)
             .map_or(0, |it| RAGGED_NS.min(it / 4));

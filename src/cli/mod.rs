@@ -1,7 +1,9 @@
 //! The `ovs-sketch` program. Nothing here is part of the library's promised API.
 
 mod accuracy;
+mod ask;
 pub mod capture;
+mod collector;
 mod count;
 mod daemon;
 mod epochs;
@@ -24,18 +26,21 @@ use clap::{ArgMatches, Args, Command, FromArgMatches};
 
 use crate::monitor::{MonitorArgs, Selection};
 use crate::packet::Filter;
-use crate::query::{QUERIES, Query, QueryArgs, printable};
+use crate::query::{QUERIES, Query, printable};
 use accuracy::AccuracyArgs;
-use daemon::DaemonArgs;
-use gather::Gather;
+use ask::AskArgs;
+use collector::CollectorArgs;
 use live::LiveArgs;
 use period::Period;
+use service::KeeperArgs;
+use store::HostArgs;
+use store::nats::{self, NatsArgs};
 use vnf::VnfArgs;
 
 // What to read, and how to count the captures among it.
 #[derive(Args)]
 struct SourceArgs {
-    /// A capture (pcap or pcapng; plain, gzip, zstd or lz4), a snapshot file, a store, or - for standard input
+    /// A capture (pcap or pcapng; plain, gzip, zstd or lz4), a snapshot file, a store (a directory or nats://HOST), or - for standard input
     #[arg(value_name = "SOURCE", required_unless_present = "interface")]
     sources: Vec<PathBuf>,
 
@@ -49,16 +54,13 @@ struct SourceArgs {
     period: Period,
 
     #[command(flatten)]
+    hosts: HostArgs,
+
+    #[command(flatten)]
     monitor: MonitorArgs,
-}
-
-#[derive(Args)]
-struct AskArgs {
-    #[command(flatten)]
-    sources: SourceArgs,
 
     #[command(flatten)]
-    query: QueryArgs,
+    nats: NatsArgs,
 }
 
 #[derive(Args)]
@@ -90,21 +92,26 @@ fn command() -> Command {
     let accuracy = AccuracyArgs::augment_args(Command::new("accuracy"))
         .about("Compare every sketch and query with exact counts, at equal memory")
         .after_help(example("accuracy traffic.pcap --memory 1MiB".into()));
-    let daemon = DaemonArgs::augment_args(Command::new("daemon"))
+    let daemon = KeeperArgs::augment_args(Command::new("daemon"))
         .about("Count for a switch's monitors in daemon mode, and store every monitor's epochs")
-        .long_about("Count for a switch's monitors in daemon mode, and store every monitor's epochs. It finds the switch through OVS_RUNDIR.")
+        .long_about("Count for a switch's monitors in daemon mode, and store every monitor's epochs. It finds the switch through OVS_RUNDIR. Without --store it keeps 5m and 64MiB in sketch-recent there.")
         .after_help(example("daemon --store /var/lib/ovs-sketch --keep-for 7d".into()));
     let vnf = VnfArgs::augment_args(Command::new("vnf"))
         .about("Count the sFlow samples that switches send, or a mirror port, into a store")
         .after_help(example(
             "vnf --sflow 0.0.0.0:6343 --allow 192.0.2.0/24 --store /var/lib/ovs-sketch".into(),
         ));
+    let collector = CollectorArgs::augment_args(Command::new("collector"))
+        .about("Merge each epoch across the hosts that share a store")
+        .after_help(example(
+            "collector --store nats://localhost --keep-for 7d".into(),
+        ));
     Command::new("ovs-sketch")
         .version(env!("CARGO_PKG_VERSION"))
         .about("Who is using the network, from every packet, in fixed memory, with error bounds")
         .after_help(example("top traffic.pcap".into()))
         .subcommands(QUERIES.iter().map(query))
-        .subcommands([record, daemon, vnf, accuracy])
+        .subcommands([record, daemon, vnf, collector, accuracy])
         .subcommand_required(true)
         .arg_required_else_help(true)
 }
@@ -118,10 +125,11 @@ pub fn main() -> ExitCode {
     let matches = command().get_matches();
     let (name, matches) = matches.subcommand().expect("a subcommand is required");
     let outcome = match Query::named(name) {
-        Some(query) => ask(query, parsed(matches)),
+        Some(query) => ask::run(query, parsed(matches)).and_then(|it| print(&it)),
         None if name == "accuracy" => accuracy::run(&parsed(matches)).and_then(|it| print(&it)),
         None if name == "daemon" => daemon::run(&parsed(matches)),
         None if name == "vnf" => vnf::run(&parsed(matches)),
+        None if name == "collector" => collector::run(&parsed(matches)),
         None => record::run(&parsed(matches)),
     };
     match outcome {
@@ -131,34 +139,6 @@ pub fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
-}
-
-fn ask(
-    query: &Query,
-    AskArgs {
-        mut sources,
-        query: args,
-    }: AskArgs,
-) -> Result<(), String> {
-    sources.take_bare_match()?;
-    query.check(&args)?;
-    let mut gather = Gather::new(query, &args, &sources);
-    let warnings = source::read_all(&sources, &args, Some(query), |snapshot| {
-        gather.add(snapshot)
-    })?;
-    let mut answer = gather.answer(&sources.selection)?;
-    if sources.monitor.half_life.is_some() && answer.decayed.is_none() {
-        answer.note(
-            "nothing decays here: --half-life applies to top, flow and prefixes without --last",
-        );
-    }
-    // A table's reader sees standard error too, but a program may not.
-    if args.json {
-        warnings
-            .into_iter()
-            .for_each(|warning| answer.note(warning));
-    }
-    print(&answer.render(args.json))
 }
 
 fn print(answer: &str) -> Result<(), String> {
@@ -177,7 +157,7 @@ impl SourceArgs {
             return Ok(());
         };
         let text = last.to_string_lossy();
-        if self.selection.filter.is_none() && !last.exists() {
+        if self.selection.filter.is_none() && !last.exists() && !nats::is_url(last) {
             match text.parse::<Filter>() {
                 Ok(filter) if !filter.matches_all() => {
                     self.selection.filter = Some(filter);

@@ -1,8 +1,7 @@
 //! Turns every source into snapshots, whatever it holds.
 
 use std::cell::Cell;
-use std::collections::BTreeSet;
-use std::error::Error;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
@@ -10,16 +9,24 @@ use std::path::Path;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::input::{self, Input};
+use super::store::nats::Address;
+use super::store::{Entry, Failure, Shelf};
 use super::{SourceArgs, capture, complain, count, live, service, store};
 use crate::monitor::Options;
 use crate::packet::KeyMask;
 use crate::query::{Query, QueryArgs};
 use crate::snapshot::kinds::{ELASTIC, Kind, PRIORITY};
-use crate::snapshot::{FormatError, Identity, MAGIC, Scope, Snapshot};
+use crate::snapshot::{FormatError, Header, Identity, MAGIC, Scope, Snapshot};
 
-type Failure = Box<dyn Error>;
+/// What the snapshots that were read do not say themselves.
+pub(super) struct Remarks {
+    /// They have been printed.
+    pub warnings: Vec<String>,
+    /// The hosts that stores left out or lack, each with the cause.
+    pub missing: BTreeMap<String, String>,
+}
 
-/// Calls `each` with the snapshots of all sources. Returns the warnings, which it has printed.
+/// Calls `each` with the snapshots of all sources.
 ///
 /// Snapshot files come first, because captures must then be counted to match them. Captures
 /// alone are counted with the sketch that `asked` needs, if the user chose none.
@@ -28,7 +35,7 @@ pub(super) fn read_all(
     query: &QueryArgs,
     asked: Option<&Query>,
     mut each: impl FnMut(Snapshot) -> Result<(), String>,
-) -> Result<Vec<String>, String> {
+) -> Result<Remarks, String> {
     args.period.check()?;
     let (found, sticks_out) = (Cell::new(false), Cell::new(false));
     let each = |mut snapshot: Snapshot| {
@@ -57,13 +64,16 @@ pub(super) fn read_all(
         sketches: Vec::new(),
         distinct: None,
         seen: BTreeSet::new(),
+        parts: BTreeMap::new(),
+        checks_parts: args.sources.len() > 1 || !args.sources.iter().any(|it| store::is_store(it)),
+        missing: BTreeMap::new(),
     };
     let mut warnings = Vec::new();
     let mut report = |path: &Path, outcome: Result<Vec<String>, Failure>| {
-        let name = if is_standard_input(path) {
-            "standard input".into()
-        } else {
-            path.to_string_lossy()
+        let name = match Address::parse(path)? {
+            Some(address) => address.to_string(),
+            None if is_standard_input(path) => "standard input".to_owned(),
+            None => path.display().to_string(),
         };
         for warning in outcome.map_err(|error| format!("{name}: {error}"))? {
             warnings.push(format!("{name}: {warning}"));
@@ -76,8 +86,12 @@ pub(super) fn read_all(
     let first = interface.map_or_else(|| &*args.sources[0], Path::new);
     let mut captures = Vec::new();
     for path in &args.sources {
-        if path.is_dir() {
-            report(path, reader.store(path, (asked, query)))?;
+        if let Some(shelf) = store::shelf(path, &args.nats).transpose() {
+            let shelf = shelf.map_err(Failure::from);
+            report(
+                path,
+                shelf.and_then(|it| reader.store(&*it, (asked, query))),
+            )?;
             continue;
         }
         let outcome = open(path).and_then(|input| match input.head() {
@@ -87,7 +101,7 @@ pub(super) fn read_all(
                 captures.push((path, (!reopens).then_some(input)));
                 Ok(Vec::new())
             }
-            head if head == MAGIC => reader.snapshots(input, query.monitor.as_deref()),
+            head if head == MAGIC => reader.snapshots(input, query.monitor.as_deref(), None),
             [] => Err("it is empty, so not a capture or a snapshot".into()),
             _ => Err("not a capture (pcap or pcapng) or a snapshot".into()),
         });
@@ -95,7 +109,7 @@ pub(super) fn read_all(
     }
 
     if captures.is_empty() && interface.is_none() && args.monitor.shapes_counting() {
-        let ignored = "--mode, --memory, --epoch, --heavy-only and --heavy-part apply to captures, and change no snapshot";
+        let ignored = "--mode, --memory, --epoch, --transit, --heavy-only and --heavy-part apply to captures, and change no snapshot";
         report(first, Ok(vec![ignored.to_owned()]))?;
     }
     if args.monitor.has_budget() {
@@ -103,7 +117,12 @@ pub(super) fn read_all(
         report(first, Ok(vec![ignored.to_owned()]))?;
     }
     if !captures.is_empty() || interface.is_some() {
-        let options = reader.capture_options(asked)?;
+        let (options, host) = (reader.capture_options(asked)?, Identity::new_run("").host);
+        if !args.hosts.wants(&host) {
+            return Err(format!(
+                "captures count as this host's, {host:?}, which --host leaves out"
+            ));
+        }
         let in_epochs = args
             .monitor
             .epoch
@@ -131,6 +150,10 @@ pub(super) fn read_all(
             )?;
         }
     }
+    let missing = reader.missing;
+    if args.hosts.is_given() && !found.get() {
+        return Err("no snapshot of this time and monitor is from such a --host".to_owned());
+    }
     if args.period.is_given() && !found.get() {
         return Err("no epoch lies between --since and --until".to_owned());
     }
@@ -138,7 +161,7 @@ pub(super) fn read_all(
         let note = "epochs cannot be split, so this reaches beyond --since or --until";
         report(first, Ok(vec![note.to_owned()]))?;
     }
-    Ok(warnings)
+    Ok(Remarks { warnings, missing })
 }
 
 struct Reader<'a, F> {
@@ -149,32 +172,45 @@ struct Reader<'a, F> {
     sketches: Vec<&'static Kind>,
     distinct: Option<KeyMask>,
     seen: BTreeSet<Identity>,
+    /// By monitor and epoch, the checksums of the hosts' snapshots so far, if one may come twice.
+    parts: BTreeMap<(String, u64), BTreeSet<(String, u32)>>,
+    checks_parts: bool,
+    missing: BTreeMap<String, String>,
 }
 
 impl<F: FnMut(Snapshot) -> Result<(), String>> Reader<'_, F> {
     /// A file that cannot be read costs only its own epoch.
     fn store(
         &mut self,
-        path: &Path,
+        shelf: &dyn Shelf,
         query: (Option<&Query>, &QueryArgs),
     ) -> Result<Vec<String>, Failure> {
-        let selected = store::select(path, query, &self.args.period)?;
+        let mut selected = store::select(shelf, query, (&self.args.period, &self.args.hosts))?;
         let (mut warnings, before) = (Vec::new(), self.seen.len());
-        for (at, file) in selected.files.iter().enumerate() {
-            let name = file.file_name().unwrap_or_default().display();
-            let input = File::open(file).and_then(|it| input::decompressed(Box::new(it)));
-            let outcome = input
-                .map_err(Failure::from)
-                .and_then(|input| match input.head() {
-                    [] => Err(FormatError::CutShort.into()),
-                    _ => self.snapshots(input, query.1.monitor.as_deref()),
-                });
+        self.missing.append(&mut selected.missing);
+        let own =
+            (selected.entries.iter()).map(|it| (it.name.to_string(), shelf.open(it), Some(it)));
+        let others = selected.others.iter().map(|path| {
+            let file = File::open(path).map(|it| Box::new(it) as Box<dyn Read>);
+            (
+                path.file_name().unwrap_or_default().display().to_string(),
+                file.map_err(Failure::from),
+                None,
+            )
+        });
+        self.checks_parts |= !selected.others.is_empty();
+        for (at, (name, opened, entry)) in own.chain(others).enumerate() {
+            let is_unreachable = opened.is_err();
+            let outcome = opened.and_then(|it| match input::decompressed(it)? {
+                input if input.head().is_empty() => Err(FormatError::CutShort.into()),
+                input => self.snapshots(input, query.1.monitor.as_deref(), entry),
+            });
             match outcome {
                 Ok(more) => warnings.extend(more.iter().map(|it| format!("{name}: {it}"))),
                 Err(error) if error.is::<io::Error>() || error.is::<FormatError>() => {
                     warnings.push(format!("{name} is left out: {error}"));
                 }
-                Err(_) if selected.spare.contains(&at) => {}
+                Err(_) if entry.is_some() && at >= selected.needed && !is_unreachable => {}
                 Err(error) if error.to_string().starts_with("cannot merge") => {
                     return Err(
                         format!("{error}; choose a time with --last, --since or --until").into(),
@@ -185,13 +221,18 @@ impl<F: FnMut(Snapshot) -> Result<(), String>> Reader<'_, F> {
         }
         match warnings.first() {
             Some(first) if self.seen.len() == before => {
-                Err(format!("the directory has no snapshot that can be read: {first}").into())
+                Err(format!("the store has no snapshot that can be read: {first}").into())
             }
             _ => Ok([selected.warnings, warnings].concat()),
         }
     }
 
-    fn snapshots(&mut self, mut input: Input, only: Option<&str>) -> Result<Vec<String>, Failure> {
+    fn snapshots(
+        &mut self,
+        mut input: Input,
+        only: Option<&str>,
+        entry: Option<&Entry>,
+    ) -> Result<Vec<String>, Failure> {
         let (mut whole, mut repeated) = (0, 0);
         let mut warnings = Vec::new();
         loop {
@@ -207,14 +248,23 @@ impl<F: FnMut(Snapshot) -> Result<(), String>> Reader<'_, F> {
                 Err(error) => return Err(error.into()),
             };
             whole += 1;
+            entry.iter().for_each(|it| it.label(&mut snapshot.header));
             let header = &snapshot.header;
             if only.is_some_and(|name| name != header.identity.monitor)
                 || !self.args.period.overlaps(header.start_ns, header.end_ns)
             {
                 continue;
             }
+            if self.args.hosts.is_given() && !header.fleet.members.is_empty() {
+                return Err(
+                    "its hosts are merged, so --host and --per-host need their store".into(),
+                );
+            }
+            if !self.args.hosts.wants(&header.identity.host) {
+                continue;
+            }
             self.check(&header.scope)?;
-            if !self.seen.insert(header.identity.clone()) {
+            if !self.seen.insert(header.identity.clone()) || !self.is_new(header)? {
                 repeated += 1;
                 continue;
             }
@@ -229,6 +279,31 @@ impl<F: FnMut(Snapshot) -> Result<(), String>> Reader<'_, F> {
             ));
         }
         Ok(warnings)
+    }
+
+    /// Whether it has packets that no merged snapshot so far had, nor its parts.
+    fn is_new(&mut self, header: &Header) -> Result<bool, Failure> {
+        if !self.checks_parts {
+            return Ok(true);
+        }
+        let (identity, members) = (&header.identity, &header.fleet.members);
+        let own = members
+            .is_empty()
+            .then(|| (identity.host.clone(), identity.checksum()));
+        let of_members = members
+            .iter()
+            .flat_map(|(host, it)| it.parts.iter().map(|&part| (host.clone(), part)));
+        let parts: BTreeSet<_> = own.into_iter().chain(of_members).collect();
+        let known = self
+            .parts
+            .entry((identity.monitor.clone(), identity.epoch))
+            .or_default();
+        match parts.intersection(known).count() {
+            0 => known.extend(parts),
+            all if all == parts.len() => return Ok(false),
+            _ => return Err("a merged snapshot has hosts' snapshots that were read before it; give the merged source first".into()),
+        }
+        Ok(true)
     }
 
     /// Refuses a snapshot that differs from the earlier ones, or from what the user asked for.

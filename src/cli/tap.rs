@@ -16,8 +16,12 @@ pub fn tap(
     mut each: impl FnMut(FlowKey, u32),
 ) -> io::Result<()> {
     let mut link = Link::new(UnixStream::connect(run_directory.join(SOCKET))?, usize::MAX)?;
-    let (version, store) = (VERSION, String::new());
-    link.send(&FromDaemon::Hello { version, store }, (&[], None), || true)?;
+    let hello = FromDaemon::Hello {
+        version: VERSION,
+        store: String::new(),
+        host: None,
+    };
+    link.send(&hello, (&[], None), || true)?;
     let mut rings = BTreeMap::new();
     while !done() {
         match link.receive()? {

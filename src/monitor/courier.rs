@@ -87,8 +87,10 @@ impl Courier<'_> {
                 match message {
                     FromDaemon::Hello {
                         version: VERSION,
-                        store,
+                        store: place,
+                        host,
                     } => {
+                        let store = super::DaemonStore { place, host };
                         self.outbox.set_daemon(Daemon::Attached(store));
                         greeted = true;
                     }

@@ -110,6 +110,7 @@ impl Epochs {
         let mut part = shard.drain(&self.identity);
         part.header.start_ns = self.epoch_start_ns.min(now_ns);
         part.header.end_ns = now_ns;
+        part.header.fleet.edge &= !shard.options().misses_transit(ports);
         match part.overflow.is_some() && part.header.scope.key.has(Field::Port) {
             // Only the daemon will know which ports the normal path saw.
             true => part.header.ports.clone_from(ports),

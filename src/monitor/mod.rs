@@ -28,10 +28,10 @@ pub(crate) use forward::{Egress, Outflow};
 pub(crate) use normal::NormalPath;
 pub(crate) use options::{
     MonitorArgs, Options, Selection, duration_text, parse_duration, parse_memory,
-    parse_socket_address, parse_words, size_text, sketch_names,
+    parse_snapshot_size, parse_socket_address, parse_words, size_text, sketch_names,
 };
-pub(crate) use outbox::Daemon;
+pub(crate) use outbox::{Daemon, DaemonStore};
 pub(crate) use rehearsal::rehearse;
 pub(crate) use roster::{NO_MONITOR, Report, Thread};
 pub(crate) use shard::{Frame, Shard};
-pub(crate) use switch::{Lane, Switch, now_ns};
+pub(crate) use switch::{Lane, Switch, lock, now_ns};

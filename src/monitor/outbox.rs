@@ -72,13 +72,19 @@ pub(super) struct Mail {
     pub alive: Vec<u64>,
 }
 
+#[derive(Clone, Default)]
+pub(crate) struct DaemonStore {
+    pub place: String,
+    /// The switch's name there, if the store is shared.
+    pub host: Option<String>,
+}
+
 /// How the switch stands with a daemon.
 #[derive(Clone, Default)]
 pub(crate) enum Daemon {
     #[default]
     Absent,
-    /// With the path of its store.
-    Attached(String),
+    Attached(DaemonStore),
     /// Why none can attach.
     Impossible(String),
 }

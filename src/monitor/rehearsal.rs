@@ -19,7 +19,7 @@ pub(crate) fn rehearse(
     for batch in packets.chunks(32) {
         outbox.set_daemon(match overflows() {
             true => Daemon::Absent,
-            false => Daemon::Attached(String::new()),
+            false => Daemon::Attached(Default::default()),
         });
         (batch.iter()).for_each(|it| shard.observe_key(it.key, it.length, it.mark));
         shard.flush();

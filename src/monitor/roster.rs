@@ -91,6 +91,8 @@ pub(crate) struct Report {
     pub name: String,
     pub running: bool,
     pub error: Option<String>,
+    #[serde(skip)]
+    pub misses_transit: bool,
     #[serde(flatten)]
     pub status: Option<Status>,
 }
@@ -284,6 +286,8 @@ impl Roster {
                 name: name.clone(),
                 running: entry.monitor.is_some(),
                 error: entry.error.clone(),
+                misses_transit: (entry.monitor.as_ref())
+                    .is_some_and(|it| it.options.misses_transit(&self.datapath.port_names)),
                 status: entry.monitor.as_ref().map(|monitor| monitor.status(now_ns)),
             }
         };

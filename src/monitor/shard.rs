@@ -9,10 +9,10 @@ use super::divert::Divert;
 use super::forward::{Picker, Tap};
 use super::outbox::Feed;
 use super::sketches::Sketches;
-use crate::packet::{Field, Filter, FlowKey, KeyMask, Link, Mark, parse_any, parse_plain};
+use crate::packet::{Field, Filter, FlowKey, KeyMask, Link, Mark, parse_any, parse_plain, port_id};
 use crate::sketch::{Error, KeyHasher, Measures, Skipper, Traffic};
 use crate::snapshot::kinds::{Input, Packet};
-use crate::snapshot::{Counts, Header, Identity, Runs, Snapshot};
+use crate::snapshot::{Counts, Fleet, Header, Identity, Runs, Snapshot};
 
 /// Keys wait until there are this many, so that small batches and sparse samples still overlap
 /// their cache misses.
@@ -46,6 +46,8 @@ pub(crate) struct Shard {
     picker: Option<Box<Picker>>,
     /// When the next frames arrived, if a sketch needs that. 0 while it is not known.
     time_ns: Option<u64>,
+    /// The ports of `--transit`.
+    transit: Box<[u32]>,
     options: Options,
 }
 
@@ -115,6 +117,7 @@ impl Shard {
             },
             picker: options.forward.as_ref().map(|_| Box::default()),
             time_ns: options.has_input(Input::Times).then_some(0),
+            transit: options.transit.iter().map(|name| port_id(name)).collect(),
             options: options.clone(),
         })
     }
@@ -122,6 +125,9 @@ impl Shard {
     /// Counts frames that arrived on one port.
     #[inline]
     pub fn observe(&mut self, frames: &[impl Frame], link: Link, port: u32) {
+        if self.transit.contains(&port) {
+            return;
+        }
         let tally = &mut self.tally;
         let (mut bytes, mut longest) = (0, tally.counts.longest_frame);
         for frame in frames {
@@ -184,6 +190,10 @@ impl Shard {
     /// Passes on the keys that are waiting.
     pub(super) fn flush(&mut self) {
         self.tally.flush();
+    }
+
+    pub fn options(&self) -> &Options {
+        &self.options
     }
 
     pub fn packets(&self) -> u64 {
@@ -301,6 +311,10 @@ impl Shard {
                 options: self.options.to_string(),
                 counts: std::mem::take(&mut tally.counts),
                 runs: Runs::default(),
+                fleet: Fleet {
+                    edge: !self.transit.is_empty(),
+                    ..Fleet::default()
+                },
             },
             sketches,
         }

@@ -318,7 +318,7 @@ impl Drop for Lane {
 }
 
 /// A panic disables the monitor that it happened in, so what the lock guards stays usable.
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 

@@ -14,6 +14,9 @@ pub(crate) struct Answer {
     pub query: &'static str,
     pub monitor: String,
     pub hosts: BTreeSet<String>,
+    /// The hosts whose traffic is wholly or partly lacking, each with the cause.
+    #[serde(serialize_with = "hosts_and_causes")]
+    pub missing_hosts: BTreeMap<String, String>,
     #[serde(flatten)]
     pub time: Time,
     #[serde(flatten)]
@@ -25,6 +28,24 @@ pub(crate) struct Answer {
     pub recovery: Option<Recovery>,
     #[serde(flatten)]
     pub body: Body,
+    /// With `--per-host`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub per_host: Vec<HostAnswer>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct HostAnswer {
+    pub host: String,
+    #[serde(flatten)]
+    pub answer: Answer,
+}
+
+fn hosts_and_causes<S: Serializer>(
+    hosts: &BTreeMap<String, String>,
+    to: S,
+) -> Result<S::Ok, S::Error> {
+    let entry = |(host, cause)| serde_json::json!({ "host": host, "cause": cause });
+    to.collect_seq(hosts.iter().map(entry))
 }
 
 /// With a half-life: the time and the totals, decayed as the rows are.
@@ -287,11 +308,13 @@ impl Answer {
             query,
             monitor: header.identity.monitor.clone(),
             hosts: header.hosts.clone(),
+            missing_hosts: header.fleet.missing.clone(),
             time: Time::of(header),
             totals: header.counts.totals(),
             decayed: None,
             recovery: None,
             body,
+            per_host: Vec::new(),
         }
     }
 

@@ -9,7 +9,8 @@ use super::answer::to_json;
 use super::show::{NO_DAEMON, OFFLOAD_WARNING, Show, lag_warning};
 use super::{QUERIES, Query, QueryArgs, Question, printable};
 use crate::monitor::{
-    Daemon, Reading, Selection, Switch, Thread, Window, duration_text, parse_words, sketch_names,
+    Daemon, DaemonStore, Reading, Selection, Switch, Thread, Window, duration_text, parse_words,
+    sketch_names,
 };
 use crate::packet::Filter;
 use crate::snapshot::Seed;
@@ -166,14 +167,15 @@ fn referral(
     query: &Query,
     args: &AskArgs,
     words: &[String],
-    store: &str,
+    store: &DaemonStore,
     reading: &Reading,
 ) -> String {
     if args.pmd.is_some() {
         return "the daemon merges all threads, so --pmd needs --mode inline or sampled".to_owned();
     }
-    let mut command = Vec::from(["ovs-sketch", query.name(), store].map(str::to_owned));
+    let mut command = Vec::from(["ovs-sketch", query.name(), &store.place].map(str::to_owned));
     command.extend_from_slice(words);
+    command.extend(store.host.iter().map(|host| format!("--host={host}")));
     if args.query.monitor.is_none() {
         command.push(format!("--monitor={}", reading.name));
     }

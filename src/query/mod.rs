@@ -5,6 +5,7 @@ mod appctl;
 mod bursts;
 mod census;
 mod changers;
+mod cost;
 mod flows;
 mod options;
 mod prefixes;
@@ -19,9 +20,10 @@ pub(crate) mod units;
 
 use std::ffi::CStr;
 
-pub(crate) use answer::{Answer, NamedKey, to_json};
+pub(crate) use answer::{Answer, HostAnswer, NamedKey, to_json};
 use answer::{Body, Decayed};
 pub(crate) use appctl::{command_names, run_command};
+pub(crate) use cost::cost_of_compression;
 pub(crate) use options::QueryArgs;
 pub(crate) use reception::troubles;
 pub(crate) use recovery::Recovery;
@@ -185,8 +187,15 @@ impl Query {
                  path and unkeyed packets are missing, from the totals and bounds too"
             ));
         }
+        if sides().any(|it| it.header.runs.overlap() && it.header.fleet.edge) {
+            answer
+                .note("this sums the hosts' edge ports, so a packet counts once, where it entered");
+        }
+        if header.fleet.disjoint {
+            answer.note("the hosts were merged with --disjoint, so a flow that is on two may pass its upper bound");
+        }
         let kind =
-            Kind::named(answer.body.sketch).filter(|_| sides().any(|it| it.header.runs.overlap()));
+            Kind::named(answer.body.sketch).filter(|_| sides().any(|it| it.header.may_overlap()));
         match kind {
             Some(kind) if kind.counts_once() => {
                 header.counts = Default::default();
@@ -203,7 +212,7 @@ impl Query {
                     "the sources overlap in time, and a packet counts for each that saw it{}",
                     match kind.input {
                         Input::Times => "",
-                        _ => "; --sketch aroma, without --half-life, counts it once",
+                        _ => "; with --transit, or --sketch aroma and no --half-life, it counts once",
                     }
                 ))
             }

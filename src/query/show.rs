@@ -48,7 +48,7 @@ impl Show {
         );
         let mut statuses = monitors.iter().flat_map(|it| &it.status);
         let store = match switch.daemon() {
-            Daemon::Attached(store) => Some(store),
+            Daemon::Attached(store) => Some(store.place),
             Daemon::Impossible(cause) => {
                 warnings.push(cause);
                 None
@@ -60,6 +60,13 @@ impl Show {
             }
         };
         warnings.extend(lag_warning(switch));
+        let unaware = monitors.iter().filter(|it| it.misses_transit);
+        warnings.extend(unaware.map(|it| {
+            format!(
+                "the switch has none of the --transit ports of monitor {:?}",
+                it.name
+            )
+        }));
         let outflows = monitors
             .iter()
             .flat_map(|it| &it.status)

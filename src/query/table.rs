@@ -28,6 +28,24 @@ impl Table {
         self.rows
             .push(cells.into_iter().map(|cell| printable(&cell)).collect());
     }
+
+    /// With a first column that says the same in every row.
+    pub fn beside(mut self, heading: &str, cell: &str) -> Self {
+        self.alignments.insert(0, Align::Left);
+        (self.rows.iter_mut()).for_each(|row| row.insert(0, printable(cell)));
+        self.rows[0][0] = heading.to_uppercase();
+        self
+    }
+
+    /// Adds the rows of a table with the same columns. A heading that differs says both.
+    pub fn append(&mut self, mut other: Self) {
+        for (ours, theirs) in self.rows[0].iter_mut().zip(other.rows.remove(0)) {
+            if !ours.contains(&theirs) {
+                *ours = format!("{ours} OR {theirs}");
+            }
+        }
+        self.rows.append(&mut other.rows);
+    }
 }
 
 impl fmt::Display for Table {

@@ -29,7 +29,7 @@ pub(super) fn count(value: u64) -> String {
 }
 
 /// An amount under a heading that names the measure.
-pub(super) fn cell(value: u64, measure: Measure) -> String {
+pub(crate) fn cell(value: u64, measure: Measure) -> String {
     match measure {
         Measure::Packets => count(value),
         Measure::Bytes => scaled(value as f64, "B"),

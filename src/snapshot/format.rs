@@ -4,7 +4,7 @@ use std::io::{self, Read};
 
 use super::kinds::KINDS;
 use super::wire::{Size, Source};
-use super::{Seed, Sketch, Snapshot, overflow};
+use super::{Header, Seed, Sketch, Snapshot, overflow};
 
 /// Not text, and damaged by any transfer that rewrites line ends.
 pub(crate) const MAGIC: [u8; 8] = *b"\x89OVSKT\r\n";
@@ -15,6 +15,7 @@ const PREFIX: usize = 16;
 const SECTION_PREFIX: usize = 8;
 const CHECKSUM: usize = 4;
 const LARGEST: usize = 1 << 30;
+pub(crate) const LARGEST_SNAPSHOT: usize = PREFIX + LARGEST + CHECKSUM;
 
 /// A reader must understand a section whose tag starts with a capital, and may skip any other.
 pub(super) type Tag = [u8; 4];
@@ -88,20 +89,21 @@ impl Snapshot {
             .ok_or(FormatError::CutShort)
     }
 
-    pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
-        let (covered, checksum) = match bytes.split_last_chunk() {
-            Some(parts) if bytes.len() == whole_size(bytes)? => parts,
-            _ => return Err(FormatError::CutShort),
-        };
-        if crc32fast::hash(covered) != u32::from_le_bytes(*checksum) {
-            return Err(FormatError::Damaged("its checksum is wrong"));
+    /// The header alone, which is much quicker.
+    pub fn decode_header(bytes: &[u8]) -> Result<Header, FormatError> {
+        let mut sections = checked_sections(bytes)?;
+        loop {
+            if let (HEADER, body) = next_section(&mut sections)? {
+                return Ok(serde_json::from_slice(body)?);
+            }
         }
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
         let (mut header, mut sketches, mut fast) = (None, Vec::new(), None);
-        let mut sections = Source(&covered[PREFIX..]);
+        let mut sections = checked_sections(bytes)?;
         while !sections.0.is_empty() {
-            let tag: Tag = sections.array()?;
-            let length = u32::from_le_bytes(sections.array()?);
-            let body = sections.bytes(length as usize)?;
+            let (tag, body) = next_section(&mut sections)?;
             match KINDS
                 .iter()
                 .find(|kind| [kind.tag, required(kind.tag)].contains(&tag))
@@ -133,6 +135,22 @@ impl Snapshot {
         snapshot.unlock(&Seed::default());
         Ok(snapshot)
     }
+}
+
+fn checked_sections(bytes: &[u8]) -> Result<Source<'_>, FormatError> {
+    let (covered, checksum) = match bytes.split_last_chunk() {
+        Some(parts) if bytes.len() == whole_size(bytes)? => parts,
+        _ => return Err(FormatError::CutShort),
+    };
+    match crc32fast::hash(covered) == u32::from_le_bytes(*checksum) {
+        true => Ok(Source(&covered[PREFIX..])),
+        false => Err(FormatError::Damaged("its checksum is wrong")),
+    }
+}
+
+fn next_section<'a>(sections: &mut Source<'a>) -> Result<(Tag, &'a [u8]), FormatError> {
+    let (tag, length) = (sections.array()?, u32::from_le_bytes(sections.array()?));
+    Ok((tag, sections.bytes(length as usize)?))
 }
 
 /// The size of the snapshot that starts with `bytes`.

@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, RandomState};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Measure, Reception, Runs, Scope};
+use super::{Fleet, Measure, Reception, Runs, Scope};
 use crate::sketch::skipper::widen_if_sampled;
 use crate::sketch::{Estimate, KeyHasher, Measures, Traffic};
 
@@ -32,6 +32,10 @@ impl Identity {
             epoch: 0,
             part: 0,
         }
+    }
+
+    pub fn checksum(&self) -> u32 {
+        crc32fast::hash(&serde_json::to_vec(self).unwrap_or_default())
     }
 }
 
@@ -229,8 +233,10 @@ pub(crate) struct Header {
     /// The monitor's options, for people to read.
     pub options: String,
     pub counts: Counts,
-    #[serde(skip)]
+    #[serde(default, rename = "overlap", skip_serializing_if = "Runs::are_apart")]
     pub runs: Runs,
+    #[serde(flatten)]
+    pub fleet: Fleet,
 }
 
 impl Header {
@@ -247,6 +253,7 @@ impl Header {
 
     pub fn merge(&mut self, other: &Self) {
         self.runs = Runs::of_merge(self, other);
+        Fleet::merge(self, other);
         if self.end_ns == 0 {
             self.start_ns = other.start_ns;
         } else if other.end_ns != 0 {

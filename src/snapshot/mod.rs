@@ -3,6 +3,7 @@
 //! docs/snapshots.md describes the format.
 
 mod fading;
+mod fleet;
 mod format;
 mod header;
 pub(crate) mod kinds;
@@ -19,7 +20,8 @@ use std::any::Any;
 use std::collections::{BTreeMap, BTreeSet};
 
 pub(crate) use fading::Fading;
-pub(crate) use format::{FormatError, MAGIC};
+pub(crate) use fleet::{Fleet, Member};
+pub(crate) use format::{FormatError, LARGEST_SNAPSHOT, MAGIC};
 pub(crate) use header::{Counts, Header, Identity, Paths, Totals};
 use kinds::{Drawn, ELASTIC, Kind, PRIORITY, Section, Unnamed};
 pub(crate) use measure::Measure;
@@ -113,7 +115,7 @@ impl Snapshot {
     /// The sketches, best first. Where a packet may have been seen twice, that is those which count
     /// it once.
     pub fn best_first(&self) -> impl Iterator<Item = &Sketch> + Clone {
-        let is_first = |sketch: &&Sketch| self.header.runs.overlap() && sketch.kind.counts_once();
+        let is_first = |sketch: &&Sketch| self.header.may_overlap() && sketch.kind.counts_once();
         let all = self.askable().iter();
         (all.clone().filter(is_first)).chain(all.filter(move |it| !is_first(it)))
     }
@@ -121,7 +123,7 @@ impl Snapshot {
     /// The totals, less the copies of packets that `sketch` can tell were seen at several points.
     pub fn counts_by(&self, sketch: &Sketch) -> Counts {
         let mut counts = self.header.counts;
-        if self.header.runs.overlap() && sketch.kind.counts_once() {
+        if self.header.may_overlap() && sketch.kind.counts_once() {
             let [packets, bytes] =
                 Measure::BOTH.map(|by| match sketch.contents.sampled(by, &counts) {
                     Some(it) if it.offered > 0 => {
@@ -141,6 +143,11 @@ impl Snapshot {
 
     /// Adds another snapshot. A sketch that only one side has is dropped.
     pub fn merge(&mut self, other: &Self) -> Result<(), Mismatch> {
+        self.merge_as(other, false)
+    }
+
+    /// As [`Self::merge`], and more accurate if `disjoint` says that no flow is in both.
+    pub fn merge_as(&mut self, other: &Self, disjoint: bool) -> Result<(), Mismatch> {
         self.header.scope.check_same(&other.header.scope)?;
         let shares_one = self
             .sketches
@@ -162,6 +169,7 @@ impl Snapshot {
             }
         }
         self.header.merge(&other.header);
+        self.header.fleet.disjoint |= disjoint;
         if takes_theirs {
             self.sketches.clone_from(&other.sketches);
         }
@@ -176,7 +184,10 @@ impl Snapshot {
         for ours in &mut self.sketches {
             if let Some(theirs) = other.sketch(ours.kind) {
                 ours.contents.salt(self.header.salt());
-                let added = ours.contents.add(&*theirs.contents);
+                let added = match disjoint {
+                    true => ours.contents.add_disjoint(&*theirs.contents),
+                    false => ours.contents.add(&*theirs.contents),
+                };
                 unnamed.append(&mut added.map_err(|error| Mismatch(error.to_string()))?);
             }
         }

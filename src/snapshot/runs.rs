@@ -2,11 +2,15 @@
 
 use std::collections::BTreeMap;
 
+use serde::{Deserialize, Serialize};
+
 use super::Header;
 
-/// When each run of a merge had packets. It is empty before a merge, and is not stored.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+/// When each run of a merge had packets. It is empty before a merge, and only the verdict is stored.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
 pub(crate) struct Runs {
+    #[serde(skip)]
     times: BTreeMap<String, (u64, u64)>,
     overlap: bool,
 }
@@ -14,6 +18,10 @@ pub(crate) struct Runs {
 impl Runs {
     pub fn overlap(&self) -> bool {
         self.overlap
+    }
+
+    pub fn are_apart(&self) -> bool {
+        !self.overlap
     }
 
     /// Those of two snapshots together. The order of merges makes no difference.

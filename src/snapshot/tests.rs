@@ -84,6 +84,7 @@ fn snapshot(number: u64, memory: usize) -> Snapshot {
             ..Counts::default()
         },
         runs: Runs::default(),
+        fleet: Fleet::default(),
     };
     Snapshot {
         header,

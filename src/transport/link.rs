@@ -63,6 +63,9 @@ pub(crate) enum FromDaemon {
     Hello {
         version: u32,
         store: String,
+        /// The switch's name there, if the store is shared.
+        #[serde(default)]
+        host: Option<String>,
     },
     /// The epochs up to this serial number need not be sent to another daemon.
     Stored(u64),

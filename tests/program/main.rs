@@ -4,6 +4,9 @@ mod accuracy;
 mod afterwards;
 mod cache;
 mod captures;
+mod fat_tree;
+mod fleet;
+mod nats;
 mod overlap;
 mod queries;
 mod questions;
@@ -17,8 +20,12 @@ mod vnf;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
-use std::time::Duration;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
+use lab::daemon::Daemon;
+use lab::snapshot::Snapshot;
 use lab::workload::START;
 use lab::{Flow, Workload, pcap};
 use ovs_sketch::cli::{capture, input};
@@ -76,7 +83,8 @@ impl Scratch {
 
     /// Runs the program. Words that end in `< NAME` read that file as standard input.
     fn run(&self, words: &str) -> Output {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_ovs-sketch"));
+        let mut command = Command::new("timeout");
+        command.args(["120", env!("CARGO_BIN_EXE_ovs-sketch")]);
         let (words, input) = words.split_once(" < ").unwrap_or((words, "/dev/null"));
         command.stdin(File::open(self.path(input)).unwrap());
         command
@@ -85,6 +93,46 @@ impl Scratch {
             .args(words.split_whitespace())
             .output()
             .unwrap()
+    }
+
+    /// Starts a command that runs until it is stopped. `env` takes its first words.
+    fn start(&self, words: &str) -> Daemon {
+        static STARTED: AtomicUsize = AtomicUsize::new(0);
+        let (folder, log) = (
+            self.0.path().to_str().unwrap(),
+            format!("{}.log", STARTED.fetch_add(1, Relaxed)),
+        );
+        let settings = ["OVS_RUNDIR", "STATE_DIRECTORY"].map(|name| format!("{name}={folder}"));
+        let program = |word| {
+            if word == "ovs-sketch" {
+                env!("CARGO_BIN_EXE_ovs-sketch")
+            } else {
+                word
+            }
+        };
+        let mut command = vec!["env", "-C", folder, &settings[0], &settings[1]];
+        command.extend(words.split_whitespace().map(program));
+        Daemon::start(None, &command, &self.path(&log))
+    }
+
+    /// The last snapshot that `record` makes with these words.
+    fn recorded(&self, words: &str) -> Snapshot {
+        self.text(&format!("record {words} --output recorded"));
+        Snapshot::read(&self.path("recorded")).pop().unwrap()
+    }
+
+    /// Asks until the answer is as `wanted`.
+    #[track_caller]
+    fn eventually(&self, words: &str, wanted: impl Fn(&Value) -> bool) -> Value {
+        let deadline = Instant::now() + Duration::from_secs(90);
+        loop {
+            let output = self.run(&format!("{words} --json"));
+            match serde_json::from_slice(&output.stdout) {
+                Ok(answer) if wanted(&answer) => return answer,
+                _ => assert!(Instant::now() < deadline, "{words}: {output:?}"),
+            }
+            std::thread::sleep(Duration::from_millis(100));
+        }
     }
 
     #[track_caller]

@@ -5,6 +5,7 @@ mod afterwards;
 mod commands;
 mod counting;
 mod daemon;
+mod fleet;
 mod forward;
 mod live;
 mod outages;

@@ -37,6 +37,16 @@ pub(super) struct AccuracyArgs {
     #[arg(conflicts_with_all = ["memory", "distinct"])]
     overflow: Vec<u32>,
 
+    /// With --overflow: deal the sources to this many hosts, some more overloaded than others, and merge them
+    #[arg(
+        long,
+        value_name = "NUMBER",
+        default_value_t = 1,
+        requires = "overflow"
+    )]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=1024))]
+    hosts: u32,
+
     #[command(flatten)]
     selection: Selection,
 

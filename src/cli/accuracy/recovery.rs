@@ -18,6 +18,7 @@ use super::trace::Trace;
 use crate::monitor::{Options, Selection, rehearse};
 use crate::packet::{Field, FlowKey, KeyMask};
 use crate::query::{Align, NamedKey, Query, QueryArgs, Question, Recovery, Table, to_json};
+use crate::sketch::KeyHasher;
 use crate::snapshot::kinds::{Kind, TWO_LEVEL};
 use crate::snapshot::{Measure, Seed, Snapshot};
 use crate::transport::Record;
@@ -135,23 +136,39 @@ fn tasks<'a>(trace: &Trace, exact: &'a Exact, mask: KeyMask) -> Vec<Task<'a>> {
 }
 
 /// The snapshots of the whole trace and of its two epochs, as a store would hold them.
-fn record(options: &Options, trace: &Trace, percent: u32) -> Result<[Vec<u8>; 3], String> {
+fn record(
+    options: &Options,
+    trace: &Trace,
+    (percent, hosts): (u32, u32),
+) -> Result<[Vec<u8>; 3], String> {
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(options.seed.value());
+    let (src, hasher) = (
+        KeyMask::of(Field::Src),
+        KeyHasher::new(!options.seed.value()),
+    );
     let mut epoch = |range: &std::ops::Range<usize>| {
-        let packets = trace.packets[range.clone()]
-            .iter()
-            .zip(&trace.marks[range.clone()]);
-        let record = |(&(flow, length), &mark): (&(u32, u32), _)| Record {
-            key: trace.flows[flow as usize],
-            length,
-            mark,
-        };
-        let snapshot = rehearse(options, &Vec::from_iter(packets.map(record)), || {
-            rng.random_ratio(percent, 100)
-        });
-        snapshot
-            .map(|it| it.encode())
-            .map_err(|error| error.to_string())
+        let mut dealt = vec![Vec::new(); hosts as usize];
+        for at in range.clone() {
+            let ((flow, length), mark) = (trace.packets[at], trace.marks[at]);
+            let key = trace.flows[flow as usize];
+            let host = hasher.scatter(&src.apply(key)) % u64::from(hosts);
+            dealt[host as usize].push(Record { key, length, mark });
+        }
+        let (mut sum, mean) = (None, f64::from(percent) / 100.0);
+        for (host, packets) in (0..).zip(dealt) {
+            // The hosts' shares are spread evenly, as far to each side of the mean as there is room.
+            let share =
+                mean + mean.min(1.0 - mean) * (f64::from(2 * host + 1) / f64::from(hosts) - 1.0);
+            let overflows = || match hosts {
+                1 => rng.random_ratio(percent, 100),
+                _ => rng.random_bool(share),
+            };
+            let mut snapshot =
+                rehearse(options, &packets, overflows).map_err(|error| error.to_string())?;
+            snapshot.header.fleet.edge = true;
+            snapshot.merge_into(&mut sum)?;
+        }
+        Ok::<_, String>(sum.map(|it| it.encode()).unwrap_or_default())
     };
     let whole = epoch(&trace.whole)?;
     let before = if trace.whole == trace.epochs[0] {
@@ -210,12 +227,12 @@ pub(super) fn report(
             false => options(&format!("--mode daemon --sketch {}", kind.name))?,
         };
         let ask = |task, stored: &_, way| ask(task, stored, &options.seed, (args.by, way));
-        let ideal = record(&options, trace, 0)?;
+        let ideal = record(&options, trace, (0, args.hosts))?;
         let ideal: Vec<_> = (tasks.iter())
             .filter_map(|task| Some((task, ask(task, &ideal, Recovery::None)?.0)))
             .collect();
         for &percent in &args.overflow {
-            let stored = record(&options, trace, percent)?;
+            let stored = record(&options, trace, (percent, args.hosts))?;
             for (task, ideal) in &ideal {
                 let answers: Vec<_> = ways
                     .iter()

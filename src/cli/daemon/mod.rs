@@ -3,19 +3,16 @@
 mod follower;
 mod session;
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{File, TryLockError};
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use clap::Args;
-
-use super::service::{self, Keeper, Log, parse_size};
+use super::service::{self, Keeper, KeeperArgs, Log};
 use super::store::Retention;
-use crate::monitor::parse_duration;
+use super::store::directory::is_same_file;
 use crate::transport::SOCKET;
 use session::Session;
 
@@ -28,36 +25,6 @@ const RECENT_RETENTION: Retention = Retention {
     bytes: 64 << 20,
 };
 const RETRY: Duration = Duration::from_millis(100);
-
-#[derive(Args)]
-pub(super) struct DaemonArgs {
-    /// The directory for the snapshots [default: sketch-recent, in OVS's run directory]
-    #[arg(long, value_name = "DIR")]
-    store: Option<PathBuf>,
-
-    /// Delete snapshots that are older [default: 24h; without --store, 5m]
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
-    keep_for: Option<Duration>,
-
-    /// Delete the oldest snapshots while all take more [default: 1GiB; without --store, 64MiB]
-    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    keep_size: Option<u64>,
-}
-
-impl DaemonArgs {
-    fn keeper(&self, run_directory: &Path) -> Result<Keeper, String> {
-        let (path, retention) = match &self.store {
-            Some(path) => (path.clone(), Retention::default()),
-            None => (run_directory.join(RECENT), RECENT_RETENTION),
-        };
-        Keeper::open(&path, retention.unless(self.keep_for, self.keep_size))
-    }
-}
-
-pub(super) fn is_same_file(file: &File, path: &Path) -> bool {
-    let identity = |it: fs::Metadata| (it.dev(), it.ino());
-    file.metadata().map(identity).ok() == fs::metadata(path).map(identity).ok()
-}
 
 /// The lock on a run directory, which only one daemon can have.
 struct Claim(Option<File>);
@@ -82,7 +49,7 @@ impl Claim {
     }
 }
 
-pub(super) fn run(args: &DaemonArgs) -> Result<(), String> {
+pub(super) fn run(args: &KeeperArgs) -> Result<(), String> {
     let stopping = service::stopping()?;
     let usual = RUN_DIRECTORIES
         .into_iter()
@@ -91,7 +58,8 @@ pub(super) fn run(args: &DaemonArgs) -> Result<(), String> {
     let directory = PathBuf::from(directory.unwrap_or(usual.unwrap_or(RUN_DIRECTORIES[0]).into()));
     let (mut claim, mut log) = (Claim(None), Log::default());
     claim.renew(&directory)?;
-    let (mut keeper, socket) = (args.keeper(&directory)?, directory.join(SOCKET));
+    let usual = (directory.join(RECENT), RECENT_RETENTION);
+    let (mut keeper, socket) = (Keeper::open(args, "daemon", usual)?, directory.join(SOCKET));
     while !stopping.load(Relaxed) {
         claim.renew(&directory)?;
         match UnixStream::connect(&socket) {

@@ -73,10 +73,10 @@ impl<'a> Session<'a> {
     }
 
     fn serve(&mut self, stopping: &AtomicBool) -> io::Result<()> {
-        let store = self.keeper.path.to_string_lossy().into_owned();
         self.send(&FromDaemon::Hello {
             version: VERSION,
-            store,
+            store: self.keeper.place.clone(),
+            host: self.keeper.host.clone(),
         });
         let (mut nap, mut leaving) = (SHORTEST_NAP, None);
         loop {
@@ -151,10 +151,8 @@ impl<'a> Session<'a> {
     fn handle(&mut self, message: FromSwitch, bytes: &[u8]) -> io::Result<()> {
         match message {
             FromSwitch::Hello { version: VERSION } => {
-                self.log.say(format!(
-                    "attached; storing in {}",
-                    self.keeper.path.display()
-                ));
+                self.log
+                    .say(format!("attached; storing in {}", self.keeper.place));
             }
             FromSwitch::Hello { version } => {
                 return Err(invalid(format!(
@@ -177,7 +175,7 @@ impl<'a> Session<'a> {
                 epoch,
             } => {
                 let snapshot = Snapshot::decode(bytes).map_err(invalid)?;
-                self.store(&origin, epoch, snapshot, bytes);
+                self.store(&origin, epoch, snapshot);
                 if self.keeper.is_up_to_date() {
                     self.send(&FromDaemon::Stored(serial));
                 }
@@ -191,14 +189,14 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
-    fn store(&mut self, origin: &Origin, epoch: u64, snapshot: Snapshot, bytes: &[u8]) {
+    fn store(&mut self, origin: &Origin, epoch: u64, snapshot: Snapshot) {
         let alive = self.alive.clone();
         let follower = snapshot
             .overflow
             .is_some()
             .then(|| self.follower(origin, epoch));
         let Some(follower) = follower.flatten() else {
-            return self.keeper.put(snapshot.header, bytes.to_vec());
+            return self.keeper.put(snapshot);
         };
         let snapshots = follower.complete(epoch, snapshot);
         let damaged = follower
@@ -211,7 +209,7 @@ impl<'a> Session<'a> {
         follower
             .rings
             .retain(|id, ring| alive.contains(id) || ring.next_epoch().is_some());
-        snapshots.for_each(|it| self.keeper.put(it.header.clone(), it.encode()));
+        snapshots.for_each(|it| self.keeper.put(it));
         if damaged > 0 {
             self.log.say(format!(
                 "warning: a ring of monitor {:?} held garbage, which was skipped",
@@ -229,7 +227,7 @@ impl<'a> Session<'a> {
                 .filter(|_| !stays)
                 .and_then(|it| it.salvage(now_ns()))
             {
-                self.keeper.put(last.header.clone(), last.encode());
+                self.keeper.put(last);
             }
             stays
         });

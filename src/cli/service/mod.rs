@@ -1,14 +1,17 @@
 //! What the commands that run until they are stopped have in common.
 
+mod bandwidth;
 mod keeper;
+mod shipper;
 
 use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::thread::{self, JoinHandle};
 
 use bytesize::ByteSize;
-pub(super) use keeper::Keeper;
+pub(super) use keeper::{Keeper, KeeperArgs};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
@@ -22,6 +25,14 @@ pub(super) fn stopping() -> Result<Arc<AtomicBool>, String> {
             .map_err(|error| error.to_string())?;
     }
     Ok(stopping)
+}
+
+pub(super) fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<JoinHandle<T>, String> {
+    let thread = thread::Builder::new().name(name.to_owned()).spawn(work);
+    thread.map_err(|error| format!("cannot start a thread: {error}"))
 }
 
 /// Waits a little for a socket to have input or an error, and says which it has.
@@ -41,6 +52,17 @@ pub(super) fn parse_size(text: &str) -> Result<u64, &'static str> {
     let size = text.parse::<ByteSize>().ok().map(|it| it.as_u64());
     size.filter(|&it| it > 0)
         .ok_or("expected a size, such as 500MB or 10GiB")
+}
+
+/// Returns bytes a second.
+pub(super) fn parse_bit_rate(text: &str) -> Result<u64, &'static str> {
+    let in_bits = text.strip_suffix("bit/s").or(text.strip_suffix("bps"));
+    let rate = match (in_bits, text.strip_suffix("B/s")) {
+        (Some(bits), _) => parse_size(bits.trim()).ok().map(|it| it.div_ceil(8)),
+        (_, Some(bytes)) => parse_size(bytes.trim()).ok(),
+        _ => None,
+    };
+    rate.ok_or("expected a rate with its unit, such as 800kbit/s or 100KB/s")
 }
 
 /// Says things on standard error, but not the same twice in a row.

@@ -6,7 +6,12 @@ use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::{Name, entries};
+use clap::Args;
+
+use super::Name;
+use super::directory::{entries, is_same_file};
+use crate::cli::service::parse_size;
+use crate::monitor::parse_duration;
 use crate::snapshot::Header;
 
 /// The file that is being written. Readers skip hidden files.
@@ -27,12 +32,30 @@ impl Default for Retention {
     }
 }
 
-impl Retention {
-    /// With the limits that the user gave in place of these.
-    pub fn unless(self, age: Option<Duration>, bytes: Option<u64>) -> Self {
+#[derive(Args, Clone, Copy, Default)]
+pub(crate) struct RetentionArgs {
+    /// Delete snapshots that are older [default: 24h]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    keep_for: Option<Duration>,
+
+    /// Delete the oldest snapshots while all take more [default: 1GiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    keep_size: Option<u64>,
+}
+
+impl RetentionArgs {
+    pub fn of_age(keep_for: Option<Duration>) -> Self {
         Self {
-            age: age.unwrap_or(self.age),
-            bytes: bytes.unwrap_or(self.bytes),
+            keep_for,
+            keep_size: None,
+        }
+    }
+
+    /// The limits that the user gave, and the `usual` ones for the rest.
+    pub fn or(self, usual: Retention) -> Retention {
+        Retention {
+            age: self.keep_for.unwrap_or(usual.age),
+            bytes: self.keep_size.unwrap_or(usual.bytes),
         }
     }
 }
@@ -52,7 +75,10 @@ impl Store {
         fs::create_dir_all(directory)?;
         let (directory, handle) = (fs::canonicalize(directory)?, File::open(directory)?);
         handle.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => io::Error::other("another daemon or VNF writes to it"),
+            TryLockError::WouldBlock => io::Error::new(
+                ErrorKind::WouldBlock,
+                "another daemon or VNF writes to it; give each its own --host",
+            ),
             TryLockError::Error(error) => error,
         })?;
         // A store that can never be written should say so now. One that is full may not stay so.
@@ -79,44 +105,61 @@ impl Store {
 
     /// Whether the directory has been removed, or another has taken its place.
     pub fn is_gone(&self) -> bool {
-        !crate::cli::daemon::is_same_file(&self.handle, &self.directory)
+        !is_same_file(&self.handle, &self.directory)
     }
 
-    /// The file appears whole or not at all. An epoch that is there already stays as it is.
-    pub fn put(&mut self, header: &Header, snapshot: &[u8]) -> io::Result<()> {
-        let (name, partial) = (Name::of(header), self.directory.join(PARTIAL));
-        if self.files.contains_key(&name) {
-            return Ok(());
-        }
+    /// The file appears whole or not at all. The caller must have the folder's lock.
+    pub fn write_whole(folder: &Path, name: Name, snapshot: &[u8]) -> io::Result<()> {
+        let partial = folder.join(PARTIAL);
         let written = File::create(&partial).and_then(|mut file| {
             file.write_all(snapshot)?;
             file.sync_data()?;
-            fs::rename(&partial, self.directory.join(name.to_string()))
+            fs::rename(&partial, folder.join(name.to_string()))
         });
         if written.is_err() {
             // The first error is the one to report.
             let _ = fs::remove_file(&partial);
         }
-        written?;
+        written
+    }
+
+    /// An epoch that is there already stays as it is.
+    pub fn put(&mut self, header: &Header, snapshot: &[u8]) -> io::Result<()> {
+        let name = Name::of(header);
+        if self.files.contains_key(&name) {
+            return Ok(());
+        }
+        Self::write_whole(&self.directory, name, snapshot)?;
         self.files.insert(name, snapshot.len() as u64);
         self.bytes += snapshot.len() as u64;
         Ok(())
     }
 
-    /// Deletes the oldest files while they are too old or too many. The size limit spares the newest.
-    pub fn trim(&mut self, now_ns: u64) -> io::Result<()> {
-        while let Some((&name, &size)) = self.files.first_key_value() {
+    /// Oldest first.
+    pub fn names(&self) -> impl ExactSizeIterator<Item = Name> {
+        self.files.keys().copied()
+    }
+
+    pub fn remove(&mut self, name: Name) -> io::Result<()> {
+        match fs::remove_file(self.directory.join(name.to_string())) {
+            Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
+            _ => self.bytes -= self.files.remove(&name).unwrap_or(0),
+        }
+        Ok(())
+    }
+
+    /// Deletes the oldest files while they are too old or too many, and returns their number. The
+    /// size limit spares the newest.
+    pub fn trim(&mut self, now_ns: u64) -> io::Result<usize> {
+        let before = self.files.len();
+        while let Some((&name, _)) = self.files.first_key_value() {
             let is_old =
                 Duration::from_nanos(now_ns.saturating_sub(name.end_ns)) > self.retention.age;
             if !is_old && (self.bytes <= self.retention.bytes || self.files.len() == 1) {
                 break;
             }
-            match fs::remove_file(self.directory.join(name.to_string())) {
-                Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
-                _ => self.bytes -= size,
-            }
-            self.files.pop_first();
+            self.remove(name)?;
         }
-        Ok(())
+        Ok(before - self.files.len())
     }
 }

@@ -12,9 +12,7 @@ mod tests;
 mod writer;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use clap::builder::NonEmptyStringValueParser;
 use clap::{ArgGroup, Args};
@@ -24,14 +22,12 @@ use ipnet::IpNet;
 use senders::Senders;
 use writer::Writer;
 
-use super::service::{self, Keeper, Log, parse_size};
-use super::store::Retention;
-use crate::monitor::{
-    MonitorArgs, Options, Selection, Shard, now_ns, parse_duration, parse_socket_address,
-};
+use super::service::{self, Keeper, KeeperArgs, Log};
+use crate::monitor::{MonitorArgs, Options, Selection, Shard, now_ns, parse_socket_address};
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("input").args(["sflow", "interface"]).required(true))]
+#[command(mut_arg("store", |it| it.required(true)))]
 pub(super) struct VnfArgs {
     /// Take sFlow on this UDP address [default port: 6343]
     #[arg(long, value_name = "ADDR", value_parser = parse_socket_address)]
@@ -59,18 +55,6 @@ pub(super) struct VnfArgs {
     #[arg(long, value_name = "NUMBER", default_value_t = 1024, value_parser = clap::value_parser!(u32).range(1..=65_536))]
     max_senders: u32,
 
-    /// The directory for the snapshots
-    #[arg(long, value_name = "DIR")]
-    store: PathBuf,
-
-    /// Delete snapshots that are older [default: 24h]
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
-    keep_for: Option<Duration>,
-
-    /// Delete the oldest snapshots while all take more [default: 1GiB]
-    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    keep_size: Option<u64>,
-
     /// The monitor's name in the store
     #[arg(long = "monitor", value_name = "NAME", default_value = "vnf", value_parser = NonEmptyStringValueParser::new())]
     name: String,
@@ -80,6 +64,9 @@ pub(super) struct VnfArgs {
 
     #[command(flatten)]
     monitor: MonitorArgs,
+
+    #[command(flatten, next_help_heading = "Store options")]
+    keeper: KeeperArgs,
 }
 
 fn parse_network(text: &str) -> Result<IpNet, &'static str> {
@@ -98,8 +85,10 @@ impl VnfArgs {
         if options.half_life.is_some() {
             return Err("give --half-life to the queries of the store".to_owned());
         }
-        if options.budget.is_some() || options.fast_path.is_some() {
-            return Err("--budget and --mode daemon are for a switch's monitors".to_owned());
+        if options.budget.is_some() || options.fast_path.is_some() || !options.transit.is_empty() {
+            return Err(
+                "--budget, --transit and --mode daemon are for a switch's monitors".to_owned(),
+            );
         }
         let read = match (options.needs_every_packet(), self.read) {
             (Some(option), read) if self.sflow.is_some() || read == Read::Samples => {
@@ -122,8 +111,9 @@ impl VnfArgs {
 pub(super) fn run(args: &VnfArgs) -> Result<(), String> {
     let ((options, read), stopping) = (args.options()?, service::stopping()?);
     let keeper = Keeper::open(
-        &args.store,
-        Retention::default().unless(args.keep_for, args.keep_size),
+        &args.keeper,
+        &format!("vnf-{}", args.name),
+        Default::default(),
     )?;
     let mut writer = Writer::start(keeper, &args.name, &options)?;
     let senders = Senders::new(args.max_senders as usize, now_ns());

@@ -3,11 +3,11 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::mpsc::{Receiver, Sender, channel};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use super::epochs::Epoch;
-use crate::cli::service::{Keeper, Log};
+use crate::cli::service::{Keeper, Log, spawn};
 use crate::monitor::{Options, Shard};
 use crate::query::troubles;
 use crate::snapshot::{Identity, Reception};
@@ -62,18 +62,16 @@ impl Writer {
                         .map(|it| it.len() + PORT_FIELDS)
                         .sum();
                     snapshot.compress(options.stored_epoch_size() + names, options.compression);
-                    let bytes = snapshot.encode();
-                    keeper.put(snapshot.header, bytes);
+                    keeper.put(snapshot);
                 }
             }
             log(&unlogged);
             keeper.is_up_to_date()
         };
-        let thread = thread::Builder::new().name("writer".to_owned()).spawn(work);
         Ok(Self {
             ended,
             spares,
-            thread: thread.map_err(|error| format!("cannot start a thread: {error}"))?,
+            thread: spawn("writer", work)?,
         })
     }
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use clap::builder::NonEmptyStringValueParser;
 use clap::{Args, ValueEnum};
 
 use super::values::{
@@ -98,6 +99,10 @@ pub(crate) struct MonitorArgs {
     #[arg(long)]
     pub inner: bool,
 
+    /// Leave out all that these ports receive, because another measured switch has counted it
+    #[arg(long, value_name = "PORTS", value_delimiter = ',', value_parser = NonEmptyStringValueParser::new())]
+    pub transit: Vec<String>,
+
     /// How packets are counted
     #[arg(long, value_enum, default_value_t)]
     pub(super) mode: Mode,
@@ -167,6 +172,7 @@ impl MonitorArgs {
         self.mode != Mode::Inline
             || self.memory.is_some()
             || self.epoch.is_some()
+            || !self.transit.is_empty()
             || self.shapes_elastic()
     }
 

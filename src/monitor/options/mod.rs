@@ -6,6 +6,7 @@ mod forward;
 mod tests;
 mod values;
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
@@ -16,10 +17,11 @@ use forward::ForwardArgs;
 pub(crate) use forward::{Forward, parse_socket_address};
 use values::{SHORTEST_EPOCH, parse_text};
 pub(crate) use values::{
-    duration_text, parse_duration, parse_memory, parse_words, size_text, sketch_names,
+    duration_text, parse_duration, parse_memory, parse_snapshot_size, parse_words, size_text,
+    sketch_names,
 };
 
-use crate::packet::{Field, KeyMask};
+use crate::packet::{Field, KeyMask, port_id};
 use crate::sketch::{Compression, Skipper};
 use crate::snapshot::kinds::{
     AROMA, BANDWIDTH, ELASTIC, Input, Kind, PREFIXES, PRIORITY, TWO_LEVEL,
@@ -48,6 +50,8 @@ pub(crate) struct Options {
     pub scope: Scope,
     pub seed: Seed,
     pub distinct: Option<KeyMask>,
+    /// The ports whose packets are not observed.
+    pub transit: Vec<String>,
     /// Skipper's ε and δ, in sampled and forward mode.
     pub sampling: Option<(f64, f64)>,
     /// The fast path's entries, in daemon mode.
@@ -128,6 +132,7 @@ impl Options {
             scope,
             seed,
             distinct: selection.distinct,
+            transit: args.transit.clone(),
             sampling,
             fast_path,
             forward: None,
@@ -246,7 +251,15 @@ impl Options {
     }
 
     pub fn uses_ports(&self) -> bool {
-        self.scope.uses_ports() || self.distinct.is_some_and(|it| it.has(Field::Port))
+        self.scope.uses_ports()
+            || self.distinct.is_some_and(|it| it.has(Field::Port))
+            || !self.transit.is_empty()
+    }
+
+    /// Whether `--transit` names none of a switch's `ports`, and so is likely a mistake.
+    pub fn misses_transit(&self, ports: &BTreeMap<u32, String>) -> bool {
+        let is_absent = |name: &String| !ports.contains_key(&port_id(name));
+        !self.transit.is_empty() && self.transit.iter().all(is_absent)
     }
 
     pub fn has_input(&self, input: Input) -> bool {
@@ -314,10 +327,17 @@ fn share(kind: &Kind, all: &[&Kind]) -> usize {
 /// Every option in force, as it would be given. A secret seed shows only as its digest.
 impl fmt::Display for Options {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let transit = match self.transit.join(",") {
+            ports if ports.is_empty() => ports,
+            ports => format!(
+                " --transit {}",
+                shlex::try_quote(&ports).unwrap_or_default()
+            ),
+        };
         if let Some((forward, (epsilon, delta))) = self.forward.as_ref().zip(self.sampling) {
             write!(
                 f,
-                "--mode forward {forward} --epsilon {epsilon} --delta {delta}"
+                "--mode forward {forward}{transit} --epsilon {epsilon} --delta {delta}"
             )?;
             (self.budget.iter()).try_for_each(|percent| write!(f, " --budget {percent}%"))?;
             return write!(f, " --epoch {}", duration_text(self.epoch));
@@ -335,6 +355,7 @@ impl fmt::Display for Options {
         if !filter.matches_all() {
             write!(f, " --filter {filter}")?;
         }
+        f.write_str(&transit)?;
         match (self.sampling, self.fast_path) {
             (Some((epsilon, delta)), _) => {
                 write!(f, " --mode sampled --epsilon {epsilon} --delta {delta}")?;

@@ -86,7 +86,7 @@ pub(crate) fn parse_memory(text: &str) -> Result<usize, String> {
     parse_size(text, LEAST_MEMORY..=MOST_MEMORY)
 }
 
-pub(super) fn parse_snapshot_size(text: &str) -> Result<usize, String> {
+pub(crate) fn parse_snapshot_size(text: &str) -> Result<usize, String> {
     parse_size(text, 2 << 10..=MOST_MEMORY)
 }
 

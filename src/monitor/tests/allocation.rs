@@ -92,7 +92,9 @@ fn observing_never_allocates_across_epochs_and_queries() {
     let config = BTreeMap::from(monitors.map(|(key, text)| (key.into(), text.into())));
     assert_eq!(switch.configure(&config), [""; 0]);
     // Nothing reads the ring, so it fills and then overflows.
-    switch.outbox.set_daemon(Daemon::Attached(String::new()));
+    switch
+        .outbox
+        .set_daemon(Daemon::Attached(Default::default()));
     let mut sent = 0;
     loop {
         let observe = || frames.chunks(32).for_each(|batch| lane.observe(batch, 1));

@@ -1,6 +1,7 @@
 //! An answer as a table.
 
 mod census;
+mod hosts;
 mod rows;
 
 use std::fmt::{self, Display, Formatter};
@@ -12,6 +13,7 @@ use super::{Measure, units};
 impl Display for Answer {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         self.write_totals(f)?;
+        self.write_hosts(f)?;
         writeln!(f)?;
         match &self.body.findings {
             Findings::Flows { rows, .. } if rows.is_empty() => writeln!(f, "No flows.")?,
@@ -102,10 +104,10 @@ impl Display for Answer {
                 self.burst_table(*by, rows, *window_seconds, *mean).fmt(f)?;
             }
         }
-        self.body
-            .notes
-            .iter()
-            .try_for_each(|note| writeln!(f, "Note: {}.", printable(note)))
+        for note in &self.body.notes {
+            writeln!(f, "Note: {}.", printable(note))?;
+        }
+        self.write_per_host(f)
     }
 }
 

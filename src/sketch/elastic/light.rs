@@ -225,10 +225,12 @@ impl<W: Weight> Light<W> {
     }
 
     /// Adds a light part of the same width.
-    pub(super) fn merge(&mut self, other: &Self) {
+    pub(super) fn merge(&mut self, other: &Self, how: Compression) {
         self.count(other.total);
-        for (counter, &more) in self.counters.iter_mut().zip(&other.counters) {
-            *counter = counter.plus(more);
+        let each = self.counters.iter_mut().zip(&other.counters);
+        match how {
+            Compression::Sum => each.for_each(|(counter, &more)| *counter = counter.plus(more)),
+            Compression::Max => each.for_each(|(counter, &more)| *counter = counter.most(more)),
         }
     }
 }

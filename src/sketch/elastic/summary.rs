@@ -99,28 +99,51 @@ impl<K: Key, W: Weight> ElasticSummary<K, W> {
     /// The seeds must be equal. The wider light part folds to the narrower, and at most one
     /// and a half times the larger heavy part's keys keep their names, so memory stays bounded.
     pub fn merge(&mut self, other: &Self) -> Result<(), Error> {
-        self.merge_and_tell(other).map(drop)
+        self.merge_and_tell(other, Compression::Sum).map(drop)
     }
 
-    /// As [`Self::merge`]. Returns the keys that lost their names, with what those had counted.
-    pub(crate) fn merge_and_tell(&mut self, other: &Self) -> Result<Vec<(K, W)>, Error> {
+    /// Adds the contents of a sketch that counted other keys, such as another host's sources.
+    ///
+    /// Shared counters then keep the larger value, and no named key's bounds widen. If a key is in
+    /// both, its upper bound may be too low; if one is named in both, this is [`Self::merge`].
+    pub fn merge_disjoint(&mut self, other: &Self) -> Result<(), Error> {
+        self.merge_and_tell(other, Compression::Max).map(drop)
+    }
+
+    /// Either merge. Returns the keys that lost their names, with what those had counted.
+    pub(crate) fn merge_and_tell(
+        &mut self,
+        other: &Self,
+        how: Compression,
+    ) -> Result<Vec<(K, W)>, Error> {
         if self.hasher.zip(other.hasher).is_some_and(|(a, b)| a != b) {
             return Err(Error::Mismatch("seeds"));
         }
         if self.light.rows != other.light.rows {
             return Err(Error::Mismatch("counter types"));
         }
+        let is_ours = |row: &Row<K, W>| rows::find(&self.rows, &row.key).is_some();
+        let how = match how == Compression::Max && other.rows.iter().any(is_ours) {
+            true => Compression::Sum,
+            false => how,
+        };
         // A stored row knows its counter only at its own sketch's width, so fold before looking.
-        self.light.fold_to(other.light.width_bits, Compression::Sum);
+        self.light.fold_to(other.light.width_bits, how);
         let mut other_light = Cow::Borrowed(&other.light);
         if other_light.width_bits > self.light.width_bits {
-            (other_light.to_mut()).fold_to(self.light.width_bits, Compression::Sum);
+            (other_light.to_mut()).fold_to(self.light.width_bits, how);
         }
-        rows::merge(
-            (&mut self.rows, self.shed.widen(self.light.shares())),
-            (&other.rows, other.shed.widen(other_light.shares())),
-        );
-        self.light.merge(&other_light);
+        match how {
+            Compression::Sum => rows::merge(
+                (&mut self.rows, self.shed.widen(self.light.shares())),
+                (&other.rows, other.shed.widen(other_light.shares())),
+            ),
+            Compression::Max => {
+                let nothing = |_| Estimate::default();
+                rows::merge((&mut self.rows, nothing), (&other.rows, nothing));
+            }
+        }
+        self.light.merge(&other_light, how);
         self.shed.merge(other.shed);
         self.hasher = self.hasher.or(other.hasher);
         self.capacity = self.capacity.max(other.capacity);

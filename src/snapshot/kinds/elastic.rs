@@ -90,7 +90,11 @@ impl Section for FlowSummary {
     }
 
     fn add(&mut self, other: &dyn Section) -> Result<Unnamed, Error> {
-        self.merge_and_tell(same_kind(other)?)
+        self.merge_and_tell(same_kind(other)?, Compression::Sum)
+    }
+
+    fn add_disjoint(&mut self, other: &dyn Section) -> Result<Unnamed, Error> {
+        self.merge_and_tell(same_kind(other)?, Compression::Max)
     }
 
     fn encode(&self, out: &mut Vec<u8>) {

@@ -88,6 +88,11 @@ pub(crate) trait Section: Any + Send + Sync {
     /// Adds a section of the same kind. Only Elastic tells of names that it drops.
     fn add(&mut self, other: &dyn Section) -> Result<Unnamed, Error>;
 
+    /// Adds a section of other flows.
+    fn add_disjoint(&mut self, other: &dyn Section) -> Result<Unnamed, Error> {
+        self.add(other)
+    }
+
     fn encode(&self, out: &mut Vec<u8>);
 
     /// The length of the encoding.

@@ -1,0 +1,161 @@
+//! Debian's nats-server, alone or in a cluster, and a link to it that can be cut.
+
+use std::fs;
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, Shutdown, TcpListener, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::thread::{sleep, spawn};
+use std::time::Duration;
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::daemon::Daemon;
+use crate::switch::ROOT;
+
+/// A server with JetStream. It is killed when dropped.
+pub struct Server {
+    /// It has this loopback address to itself, so its ports are free and stay the same.
+    pub address: Ipv4Addr,
+    /// Absent while it is down.
+    pub process: Option<Daemon>,
+    folder: TempDir,
+}
+
+/// A loopback address that nothing else uses.
+pub fn private_address() -> Ipv4Addr {
+    static TAKEN: AtomicU32 = AtomicU32::new(1);
+    Ipv4Addr::from_bits(
+        127 << 24 | (1 + std::process::id() % 0xfffe) << 8 | TAKEN.fetch_add(1, Relaxed),
+    )
+}
+
+impl Server {
+    /// Starts one with these further lines of configuration.
+    pub fn start(settings: &str) -> Self {
+        Self::start_at(private_address(), settings)
+    }
+
+    /// The same, at an address from [`private_address`].
+    pub fn start_at(address: Ipv4Addr, settings: &str) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let usual = format!(
+            "server_name: \"n{}\"\nlisten: \"{address}:4222\"\nhttp: \"{address}:8222\"\njetstream {{ store_dir: {:?}, max_file: 16G }}",
+            address.to_bits(),
+            folder.path()
+        );
+        fs::write(folder.path().join("conf"), format!("{usual}\n{settings}\n")).unwrap();
+        let mut server = Self {
+            address,
+            process: None,
+            folder,
+        };
+        server.restart();
+        server
+    }
+
+    /// Three that do not tell clients of each other.
+    pub fn cluster(settings: &str) -> [Self; 3] {
+        let addresses = [(); 3].map(|()| private_address());
+        let routes = addresses.map(|it| format!("nats://{it}:6222"));
+        addresses.map(|it| {
+            let cluster = format!("cluster {{ name: lab, listen: \"{it}:6222\", routes: {routes:?}, no_advertise: true }}");
+            Self::start_at(it, &format!("{cluster}\n{settings}"))
+        })
+    }
+
+    /// Starts it again, with what it had stored.
+    pub fn restart(&mut self) {
+        self.process = None;
+        let (program, conf) = (
+            format!("{ROOT}/target/nats/usr/sbin/nats-server"),
+            self.folder.path().join("conf"),
+        );
+        let process = Daemon::start(
+            None,
+            &[&program, "-c", conf.to_str().unwrap()],
+            &conf.with_extension("log"),
+        );
+        process.wait_for("Server is ready");
+        self.process = Some(process);
+    }
+
+    /// As `--store` takes it.
+    pub fn url(&self) -> String {
+        format!("nats://{}:4222", self.address)
+    }
+
+    /// What its monitoring page says of a stream and its consumers, or null.
+    pub fn stream(&self, name: &str) -> Value {
+        let page = crate::http::get(&format!("{}:8222", self.address), "/jsz?consumers=1", "");
+        let page: Value = serde_json::from_str(&page.body).unwrap();
+        let mut streams = page["account_details"][0]["stream_detail"]
+            .as_array()
+            .into_iter()
+            .flatten();
+        streams
+            .find(|it| it["name"] == name)
+            .cloned()
+            .unwrap_or_default()
+    }
+
+    /// Whether it leads a stream.
+    pub fn leads(&self, stream: &str) -> bool {
+        self.stream(stream)["cluster"]["leader"] == format!("n{}", self.address.to_bits())
+    }
+}
+
+/// A way to a server. While it is cut, connections stay open and nothing passes.
+pub struct Link {
+    /// As `--store` takes it.
+    pub url: String,
+    is_cut: Arc<AtomicBool>,
+}
+
+impl Link {
+    /// It lasts until the process ends.
+    pub fn to(server: &Server) -> Self {
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+        let (url, is_cut) = (
+            format!("nats://{}", listener.local_addr().unwrap()),
+            Arc::<AtomicBool>::default(),
+        );
+        let (address, flag) = (server.address, Arc::clone(&is_cut));
+        spawn(move || {
+            for near in listener.incoming().flatten() {
+                if let Ok(far) = TcpStream::connect((address, 4222)) {
+                    for (from, to) in [(&near, &far), (&far, &near)] {
+                        let (from, to, flag) = (
+                            from.try_clone().unwrap(),
+                            to.try_clone().unwrap(),
+                            Arc::clone(&flag),
+                        );
+                        spawn(move || pass(from, to, &flag));
+                    }
+                }
+            }
+        });
+        Self { url, is_cut }
+    }
+
+    /// Cuts or mends it.
+    pub fn cut(&self, is_cut: bool) {
+        self.is_cut.store(is_cut, Relaxed);
+    }
+}
+
+fn pass(mut from: TcpStream, mut to: TcpStream, is_cut: &AtomicBool) {
+    let mut buffer = [0; 16_384];
+    to.set_nodelay(true).unwrap();
+    while let Ok(count @ 1..) = from.read(&mut buffer) {
+        while is_cut.load(Relaxed) {
+            sleep(Duration::from_millis(10));
+        }
+        if to.write_all(&buffer[..count]).is_err() {
+            break;
+        }
+    }
+    let _ = to.shutdown(Shutdown::Both);
+}

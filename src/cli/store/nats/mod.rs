@@ -1,0 +1,202 @@
+//! A store on NATS JetStream. docs/fleet.md describes its streams.
+
+mod address;
+mod messages;
+mod shelf;
+
+use std::error::Error;
+use std::io;
+use std::time::Duration;
+
+pub(crate) use address::{Address, NatsArgs, is_url};
+use async_nats::ConnectErrorKind::{Authentication, AuthorizationViolation, Tls};
+use async_nats::connection::State;
+use async_nats::jetstream::context::GetStreamErrorKind;
+use async_nats::jetstream::stream::{Config, Stream};
+use async_nats::jetstream::{self, Context, ErrorCode};
+pub(crate) use messages::{Version, entry_of};
+use tokio::runtime::{Builder, Runtime};
+
+use super::{Retention, RetentionArgs};
+
+const TIMEOUT: Duration = Duration::from_secs(5);
+const FAREWELL: Duration = Duration::from_millis(500);
+/// A repeated message is dropped by the server for this long, and by readers after that.
+const DUPLICATE_WINDOW: Duration = Duration::from_secs(120);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Which {
+    Hosts,
+    Merged,
+    /// The last sign of life of each host's each monitor.
+    Roster,
+}
+
+impl Which {
+    fn stream(self) -> &'static str {
+        match self {
+            Self::Hosts => "ovs-sketch-hosts",
+            Self::Merged => "ovs-sketch-merged",
+            Self::Roster => "ovs-sketch-roster",
+        }
+    }
+
+    fn prefix(self) -> &'static str {
+        match self {
+            Self::Hosts => "ovs-sketch.hosts",
+            Self::Merged => "ovs-sketch.merged",
+            Self::Roster => "ovs-sketch.roster",
+        }
+    }
+
+    /// The subjects of whole snapshots and last pieces.
+    pub fn heads(self, monitor: Option<&str>) -> String {
+        format!(
+            "{}.{}.*",
+            self.prefix(),
+            monitor.map_or("*".to_owned(), super::token)
+        )
+    }
+}
+
+/// Why there is no connection.
+pub(crate) struct Refusal {
+    /// Whether trying again is of no use.
+    pub is_final: bool,
+    pub cause: String,
+}
+
+impl From<Refusal> for String {
+    fn from(refusal: Refusal) -> Self {
+        refusal.cause
+    }
+}
+
+/// A connection that mends itself.
+pub(crate) struct Nats {
+    context: Context,
+    runtime: Runtime,
+}
+
+impl Drop for Nats {
+    /// The last acknowledgements may not have left yet.
+    fn drop(&mut self) {
+        let client = self.context.client();
+        let _ = self.wait(async { tokio::time::timeout(FAREWELL, client.flush()).await });
+    }
+}
+
+/// An error with its causes, which the library does not always include.
+fn describe(error: &dyn Error) -> String {
+    let (text, cause) = (error.to_string(), error.source().map(describe));
+    match cause.filter(|it| !text.contains(it)) {
+        Some(cause) => format!("{text}: {cause}"),
+        None => text,
+    }
+}
+
+impl Nats {
+    pub fn connect(address: &Address, args: &NatsArgs) -> Result<Self, Refusal> {
+        let final_refusal = |cause| Refusal {
+            is_final: true,
+            cause,
+        };
+        let options = address.options(args).map_err(final_refusal)?;
+        let runtime = Builder::new_multi_thread()
+            .worker_threads(1)
+            .thread_name("nats")
+            .enable_all()
+            .build();
+        let runtime =
+            runtime.map_err(|error| final_refusal(format!("cannot start a thread: {error}")))?;
+        let context = runtime.block_on(async {
+            let mut context = jetstream::new(options.connect(address.servers()).await?);
+            context.set_timeout(TIMEOUT);
+            Ok(context)
+        });
+        let context = context.map_err(|error: async_nats::ConnectError| Refusal {
+            is_final: matches!(error.kind(), Authentication | AuthorizationViolation | Tls)
+                // A certificate that is not trusted comes as such.
+                || (error.source().and_then(|it| it.downcast_ref::<io::Error>()))
+                    .is_some_and(|it| it.kind() == io::ErrorKind::InvalidData),
+            cause: format!("cannot connect: {}", describe(&error)),
+        })?;
+        Ok(Self { context, runtime })
+    }
+
+    /// Nothing is sent while there is no connection, or it would pile up in the client.
+    pub fn run<T, E: Error>(
+        &self,
+        work: impl IntoFuture<Output = Result<T, E>>,
+    ) -> Result<T, String> {
+        match self.context.client().connection_state() {
+            State::Connected => self.wait(work).map_err(|error| describe(&error)),
+            _ => Err("the connection is lost".to_owned()),
+        }
+    }
+
+    pub fn wait<T>(&self, work: impl IntoFuture<Output = T>) -> T {
+        self.runtime.block_on(async { work.await })
+    }
+
+    /// `None` if nobody has made it yet.
+    pub fn stream(&self, which: Which) -> Result<Option<Stream>, String> {
+        let stream = self.run(async {
+            match self.context.get_stream(which.stream()).await {
+                Err(error) if matches!(error.kind(), GetStreamErrorKind::JetStream(it) if it.error_code() == ErrorCode::STREAM_NOT_FOUND) => Ok(None),
+                found => found.map(Some),
+            }
+        });
+        stream.map_err(|error| format!("JetStream does not answer, or is not enabled: {error}"))
+    }
+
+    /// Makes a stream unless it exists, and gives it the limits that the user chose.
+    pub fn prepare(&self, which: Which, limits: RetentionArgs) -> Result<(), String> {
+        let limited = |config: Config| {
+            let Retention { age, bytes } = limits.or(Retention {
+                age: config.max_age,
+                bytes: config.max_bytes as u64,
+            });
+            let max_age = age.min(Duration::from_nanos(i64::MAX as u64));
+            Config {
+                max_age,
+                max_bytes: bytes as i64,
+                duplicate_window: Some(max_age)
+                    .filter(|it| !it.is_zero())
+                    .unwrap_or(Duration::MAX)
+                    .min(config.duplicate_window),
+                ..config
+            }
+        };
+        let outcome = match self
+            .stream(which)?
+            .map(|it| it.cached_info().config.clone())
+        {
+            Some(config) if limited(config.clone()) == config => Ok(()),
+            Some(config) => self
+                .run(self.context.update_stream(limited(config)))
+                .map(drop),
+            None => (self.run(self.context.create_stream(limited(self.usual(which))))).map(drop),
+        };
+        outcome.map_err(|error| format!("cannot set up the stream {}: {error}", which.stream()))
+    }
+
+    fn usual(&self, which: Which) -> Config {
+        let (prefix, Retention { age, bytes }) = (which.prefix(), Retention::default());
+        let is_cluster = self.context.client().server_info().cluster.is_some();
+        Config {
+            name: which.stream().to_owned(),
+            subjects: vec![format!("{prefix}.>")],
+            max_age: age,
+            max_bytes: if which == Which::Roster {
+                64 << 20
+            } else {
+                bytes as i64
+            },
+            max_messages_per_subject: if which == Which::Hosts { -1 } else { 1 },
+            duplicate_window: DUPLICATE_WINDOW,
+            num_replicas: if is_cluster { 3 } else { 1 },
+            ..Config::default()
+        }
+    }
+}

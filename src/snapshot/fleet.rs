@@ -1,0 +1,127 @@
+//! What a header says about many hosts. It is stored as JSON, under these names.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Header, Mismatch};
+
+/// The options that hosts share beside the scope, or else one of them would cost all others a sketch
+/// or its detail.
+const SHARED_OPTIONS: [&str; 4] = ["--epoch", "--distinct", "--sketch", "--memory"];
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Fleet {
+    /// Whether every packet was counted where it entered the network, and so only once.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub edge: bool,
+    /// Whether hosts were merged on the word that no flow is on two of them.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub disjoint: bool,
+    /// The hosts whose traffic is wholly or partly lacking, each with the cause.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub missing: BTreeMap<String, String>,
+    /// In a collector's snapshot of one epoch: what each host gave. A merge drops it.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub members: BTreeMap<String, Member>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Member {
+    /// The checksums of its snapshots' identities.
+    pub parts: Vec<u32>,
+    /// Unless they cover just the epoch: their first start, their last end, and their lengths' sum.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub time_ns: Option<[u64; 3]>,
+}
+
+impl Member {
+    pub fn of(header: &Header) -> Self {
+        let length_ns = header.end_ns.saturating_sub(header.start_ns);
+        Self {
+            parts: vec![header.identity.checksum()],
+            time_ns: Some([header.start_ns, header.end_ns, length_ns]),
+        }
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        self.time_ns = match (self.time_ns, other.time_ns) {
+            (_, theirs) if self.parts.is_empty() => theirs,
+            (Some(a), Some(b)) => Some([a[0].min(b[0]), a[1].max(b[1]), a[2].saturating_add(b[2])]),
+            _ => None,
+        };
+        self.parts.extend(&other.parts);
+    }
+
+    /// How its snapshots fail to fit `epoch`. A switch ends its epochs late, and never early.
+    pub fn misfit(&self, epoch: &Range<u64>) -> Option<&'static str> {
+        let ([first, last, sum], leeway) = (self.time_ns?, (epoch.end - epoch.start) / 2);
+        if last > epoch.end.saturating_add(leeway) {
+            Some("an epoch ran long, and holds later traffic too")
+        } else if first > epoch.start + leeway || last < epoch.end || sum < last - first {
+            Some("only part of an epoch has come")
+        } else {
+            None
+        }
+    }
+}
+
+impl Fleet {
+    /// Those of two snapshots together.
+    pub(super) fn merge(ours: &mut Header, theirs: &Header) {
+        let (fleet, other) = (&mut ours.fleet, &theirs.fleet);
+        fleet.edge = match (ours.counts.total.packets, theirs.counts.total.packets) {
+            (0, 1..) => other.edge,
+            (1.., 0) => fleet.edge,
+            _ => fleet.edge && other.edge,
+        };
+        fleet.disjoint |= other.disjoint;
+        fleet.missing.extend(other.missing.clone());
+        fleet.members.clear();
+    }
+}
+
+impl Header {
+    /// Whether a packet may have been counted at several points.
+    pub fn may_overlap(&self) -> bool {
+        self.runs.overlap() && !self.fleet.edge
+    }
+
+    pub fn rename_host(&mut self, name: &str) {
+        if self.hosts.remove(&self.identity.host) {
+            self.hosts.insert(name.to_owned());
+        }
+        name.clone_into(&mut self.identity.host);
+    }
+
+    fn option(&self, name: &str) -> &str {
+        let rest = self.options.rsplit_once(&format!(" {name} "));
+        rest.and_then(|it| it.1.split(' ').next()).unwrap_or("none")
+    }
+
+    /// The length of the monitor's epochs.
+    pub fn epoch_ns(&self) -> Option<u64> {
+        let length = humantime::parse_duration(self.option("--epoch")).ok()?;
+        u64::try_from(length.as_nanos()).ok().filter(|&it| it > 0)
+    }
+
+    /// Equal for the hosts of a monitor that belong in one view, and never 0.
+    pub fn variant(&self) -> u32 {
+        let shared = (&self.scope, SHARED_OPTIONS.map(|name| self.option(name)));
+        crc32fast::hash(&serde_json::to_vec(&shared).unwrap_or_default()).max(1)
+    }
+
+    /// Names what gives `other` another variant.
+    pub fn check_same_variant(&self, other: &Self) -> Result<(), Mismatch> {
+        self.scope.check_same(&other.scope)?;
+        for name in SHARED_OPTIONS {
+            let (ours, theirs) = (self.option(name), other.option(name));
+            if ours != theirs {
+                return Err(Mismatch(format!("{name} differs: {ours:?} and {theirs:?}")));
+            }
+        }
+        Ok(())
+    }
+}
