@@ -59,3 +59,15 @@ unpack_packages() {
     done
     mv "$folder.new" "$folder"
 }
+
+# Copies a file only if it differs, so that make sees no change where there is none.
+update() {
+    cmp -s "$1" "$2" || install -D -m 644 "$1" "$2"
+}
+
+# Puts the library that a switch links, and its header, under a prefix. More words go to cargo.
+build_library() {
+    (cd "$ROOT" && cargo build --quiet --locked --release --lib --no-default-features "${@:2}")
+    update "$ROOT/target/release/libovs_sketch.a" "$1/lib/libovs_sketch.a"
+    update "$ROOT/include/ovs_sketch.h" "$1/include/ovs_sketch.h"
+}

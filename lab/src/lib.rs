@@ -2,6 +2,7 @@
 //!
 //! Nothing here depends on ovs-sketch, so its exact counts are an independent oracle.
 
+pub mod browser;
 pub mod daemon;
 mod flow;
 pub mod forwarding;
@@ -11,8 +12,10 @@ pub mod nats;
 pub mod paired;
 pub mod pcap;
 pub mod sflow;
+pub mod siege;
 pub mod snapshot;
 pub mod switch;
+pub mod terminal;
 pub mod truth;
 pub mod vm;
 pub mod workload;

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use clap::Args;
 
 use super::gather::Gather;
-use super::{SourceArgs, source};
-use crate::query::{HostAnswer, Query, QueryArgs};
+use super::{SourceArgs, complain, source};
+use crate::query::{Answer, HostAnswer, Query, QueryArgs, TOP};
 
 /// Each takes a merged snapshot's memory.
 const MOST_HOSTS_APART: usize = 1000;
@@ -17,24 +17,60 @@ pub(super) struct AskArgs {
     sources: SourceArgs,
 
     #[command(flatten)]
-    query: QueryArgs,
+    asked: Asked,
+}
+
+// The query options, with those that only the program has.
+#[derive(Args)]
+pub(super) struct Asked {
+    #[command(flatten)]
+    pub query: QueryArgs,
 
     /// Answer for each host too
     #[arg(long)]
     per_host: bool,
+
+    /// For top: give each row's size over time too
+    #[arg(long)]
+    timeline: bool,
 }
 
-pub(super) fn run(query: &Query, mut args: AskArgs) -> Result<String, String> {
-    args.sources.take_bare_match()?;
-    args.sources.hosts.each = args.per_host;
-    let (sources, asked) = (&args.sources, &args.query);
-    query.check(asked)?;
-    let new = || Gather::new(query, asked, sources);
-    let (mut all, mut each) = (new(), BTreeMap::new());
-    let read = source::read_all(sources, asked, Some(query), |snapshot| {
-        if args.per_host {
+pub(super) fn run(
+    query: &Query,
+    AskArgs { mut sources, asked }: AskArgs,
+) -> Result<String, String> {
+    sources.take_bare_match()?;
+    let (mut answer, warnings) = answer(query, sources, &asked)?;
+    if asked.query.csv {
+        answer.caveats().iter().for_each(|it| complain("note", it));
+    }
+    // A table's reader sees standard error too, but a program may not.
+    if asked.query.json || asked.query.csv {
+        answer.body.notes.extend(warnings);
+    }
+    Ok(answer.render(&asked.query))
+}
+
+/// Returns the sources' warnings too.
+pub(super) fn answer(
+    query: &Query,
+    mut sources: SourceArgs,
+    asked: &Asked,
+) -> Result<(Answer, Vec<String>), String> {
+    let args = &asked.query;
+    query.check(args)?;
+    if asked.timeline && query.name() != TOP.name() {
+        return Err("--timeline is for top".to_owned());
+    }
+    (sources.hosts.each, sources.manner.in_epochs) = (asked.per_host, asked.timeline);
+    let new = |timeline| Gather::new(query, args, &sources, timeline);
+    let (mut all, mut each) = (new(asked.timeline), BTreeMap::new());
+    let read = source::read_all(&sources, args, Some(query), |snapshot| {
+        if asked.per_host {
             let host = snapshot.header.identity.host.clone();
-            each.entry(host).or_insert_with(new).add(snapshot.clone())?;
+            each.entry(host)
+                .or_insert_with(|| new(false))
+                .add(snapshot.clone())?;
             if each.len() > MOST_HOSTS_APART {
                 return Err(format!(
                     "--per-host is for up to {MOST_HOSTS_APART} hosts; choose some with --host"
@@ -43,10 +79,10 @@ pub(super) fn run(query: &Query, mut args: AskArgs) -> Result<String, String> {
         }
         all.add(snapshot)
     })?;
-    let mut answer = all.answer(&sources.selection)?;
+    let mut answer = all.answer()?;
     answer.missing_hosts.extend(read.missing);
     for (host, gather) in each {
-        match gather.answer(&sources.selection) {
+        match gather.answer() {
             Ok(own) => answer.per_host.push(HostAnswer { host, answer: own }),
             Err(cause) => answer.note(format!("host {host:?} has no answer of its own: {cause}")),
         }
@@ -56,11 +92,5 @@ pub(super) fn run(query: &Query, mut args: AskArgs) -> Result<String, String> {
             "nothing decays here: --half-life applies to top, flow and prefixes without --last",
         );
     }
-    // A table's reader sees standard error too, but a program may not.
-    if asked.json {
-        read.warnings
-            .into_iter()
-            .for_each(|warning| answer.note(warning));
-    }
-    Ok(answer.render(asked.json))
+    Ok((answer, read.warnings))
 }

@@ -6,7 +6,7 @@ use super::SourceArgs;
 use super::epochs::LastTwo;
 use super::store::{RAGGED_NS, is_store};
 use crate::monitor::Selection;
-use crate::query::{Answer, Query, QueryArgs, Question};
+use crate::query::{Answer, Query, QueryArgs, Question, Timeline};
 use crate::snapshot::{Fading, Header, Seed, Snapshot};
 
 pub(super) struct Gather<'a> {
@@ -17,6 +17,8 @@ pub(super) struct Gather<'a> {
     longest_epoch_ns: u64,
     slack_ns: u64,
     seed: Seed,
+    selection: &'a Selection,
+    timeline: Option<Timeline>,
 }
 
 enum Kept {
@@ -29,7 +31,12 @@ enum Kept {
 }
 
 impl<'a> Gather<'a> {
-    pub fn new(query: &'a Query, args: &'a QueryArgs, sources: &SourceArgs) -> Self {
+    pub fn new(
+        query: &'a Query,
+        args: &'a QueryArgs,
+        sources: &'a SourceArgs,
+        timeline: bool,
+    ) -> Self {
         let (monitor, window_ns) = (&sources.monitor, args.last_ns());
         let is_ragged = sources.sources.iter().any(|path| is_store(path));
         let slack_ns = window_ns
@@ -48,6 +55,8 @@ impl<'a> Gather<'a> {
                 }
                 _ => Kept::All(None),
             },
+            selection: &sources.selection,
+            timeline: timeline.then(Timeline::default),
             longest_epoch_ns: 0,
             seed: monitor.seed.unwrap_or_default(),
         }
@@ -60,6 +69,9 @@ impl<'a> Gather<'a> {
             return Err(format!(
                 "choose with --monitor: there are {first:?} and {name:?}"
             ));
+        }
+        if let (Some(timeline), None) = (&mut self.timeline, self.args.last) {
+            timeline.add(&snapshot, (self.selection, self.args))?;
         }
         match &mut self.kept {
             Kept::All(sum) => snapshot.merge_into(sum)?,
@@ -87,7 +99,23 @@ impl<'a> Gather<'a> {
         Ok(())
     }
 
-    pub fn answer(self, selection: &Selection) -> Result<Answer, String> {
+    pub fn answer(mut self) -> Result<Answer, String> {
+        let asked = (self.selection, self.args);
+        let Some(mut timeline) = self.timeline.take() else {
+            return self.answer_for_all_the_time();
+        };
+        if let Kept::Recent(_, recent) = &self.kept {
+            for bytes in recent.values().flatten() {
+                let snapshot = Snapshot::merge_encoded(None, [bytes].into_iter(), &self.seed)?;
+                snapshot.iter().try_for_each(|it| timeline.add(it, asked))?;
+            }
+        }
+        let mut answer = self.answer_for_all_the_time()?;
+        timeline.finish(&mut answer, asked).map(|()| answer)
+    }
+
+    fn answer_for_all_the_time(self) -> Result<Answer, String> {
+        let selection = self.selection;
         let merge = |parts: BTreeMap<u64, Vec<Vec<u8>>>| {
             Snapshot::merge_encoded(None, parts.values().flatten(), &self.seed)
         };

@@ -2,6 +2,7 @@
 
 mod accuracy;
 mod ask;
+mod asker;
 pub mod capture;
 mod collector;
 mod count;
@@ -10,13 +11,18 @@ mod epochs;
 mod gather;
 pub mod input;
 mod live;
+mod manual;
+mod outputs;
 mod period;
 mod record;
+mod serve;
 mod service;
 mod source;
 mod store;
 pub mod tap;
 pub mod vnf;
+mod watch;
+mod web;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -38,7 +44,7 @@ use store::nats::{self, NatsArgs};
 use vnf::VnfArgs;
 
 // What to read, and how to count the captures among it.
-#[derive(Args)]
+#[derive(Args, Clone, Default)]
 struct SourceArgs {
     /// A capture (pcap or pcapng; plain, gzip, zstd or lz4), a snapshot file, a store (a directory or nats://HOST), or - for standard input
     #[arg(value_name = "SOURCE", required_unless_present = "interface")]
@@ -61,6 +67,9 @@ struct SourceArgs {
 
     #[command(flatten)]
     nats: NatsArgs,
+
+    #[arg(skip)]
+    manner: source::Manner,
 }
 
 #[derive(Args)]
@@ -73,64 +82,122 @@ struct RecordArgs {
     sources: SourceArgs,
 }
 
+/// A command that is no query.
+struct Other {
+    name: &'static str,
+    about: &'static str,
+    example: &'static str,
+    options: fn(Command) -> Command,
+    run: fn(&ArgMatches) -> Result<(), String>,
+}
+
+const OTHERS: &[Other] = &[
+    Other {
+        name: "watch",
+        about: "A live view of the local switch or any source, in the terminal",
+        example: "--key dst --by packets",
+        options: watch::WatchArgs::augment_args,
+        run: |it| watch::run(parsed(it)),
+    },
+    Other {
+        name: "serve",
+        about: "The web page, /metrics, alerts and IPFIX for any source",
+        example: "traffic.pcap --listen 8080",
+        options: serve::ServeArgs::augment_args,
+        run: |it| serve::run(parsed(it)),
+    },
+    Other {
+        name: "record",
+        about: "Count captures into a snapshot file, to ask about later",
+        example: "traffic.pcap --epoch 1s --output traffic.sketch",
+        options: RecordArgs::augment_args,
+        run: |it| record::run(&parsed(it)),
+    },
+    Other {
+        name: "daemon",
+        about: "Count for the monitors in daemon mode of the switch in OVS_RUNDIR, and store every monitor's epochs",
+        example: "--store /var/lib/ovs-sketch --keep-for 7d --listen 8080",
+        options: |it| {
+            let help = "Where the snapshots go: a directory, or nats://HOST [default: sketch-recent in OVS's run directory, which keeps 5m and 64MiB]";
+            KeeperArgs::augment_args(it).mut_arg("store", |it| it.help(help))
+        },
+        run: |it| daemon::run(&parsed(it)),
+    },
+    Other {
+        name: "vnf",
+        about: "Count the sFlow samples that switches send, or a mirror port, into a store",
+        example: "--sflow 0.0.0.0:6343 --allow 192.0.2.0/24 --store /var/lib/ovs-sketch",
+        options: VnfArgs::augment_args,
+        run: |it| vnf::run(&parsed(it)),
+    },
+    Other {
+        name: "collector",
+        about: "Merge each epoch across the hosts that share a store",
+        example: "--store nats://localhost --keep-for 7d",
+        options: CollectorArgs::augment_args,
+        run: |it| collector::run(&parsed(it)),
+    },
+    Other {
+        name: "accuracy",
+        about: "Compare every sketch and query with exact counts, at equal memory",
+        example: "traffic.pcap --memory 1MiB",
+        options: AccuracyArgs::augment_args,
+        run: |it| print(&accuracy::run(&parsed(it))?),
+    },
+    Other {
+        name: "completions",
+        about: "Print a shell's completions",
+        example: "bash",
+        options: manual::CompletionsArgs::augment_args,
+        run: |it| print(&manual::completions(command(), &parsed(it))),
+    },
+    Other {
+        name: "man-pages",
+        about: "Write the man pages to a directory",
+        example: "man1",
+        options: manual::ManArgs::augment_args,
+        run: |it| manual::write_pages(command(), &parsed(it)),
+    },
+];
+
+fn parsed<A: FromArgMatches>(matches: &ArgMatches) -> A {
+    A::from_arg_matches(matches).unwrap_or_else(|error| error.exit())
+}
+
 fn command() -> Command {
     let example = |words: String| format!("Example:\n  ovs-sketch {words}");
-    let query = |query: &Query| {
-        AskArgs::augment_args(Command::new(query.name()))
-            .about(query.about)
-            .after_help(example(format!(
-                "{} traffic.pcap {}",
-                query.name(),
-                query.example
-            )))
+    let query = |it: &Query| {
+        let words = format!("{} traffic.pcap {}", it.name(), it.example);
+        AskArgs::augment_args(Command::new(it.name()))
+            .about(it.about)
+            .after_help(example(words))
     };
-    let record = RecordArgs::augment_args(Command::new("record"))
-        .about("Count captures into a snapshot file, to ask about later")
-        .after_help(example(
-            "record traffic.pcap --epoch 1s --output traffic.sketch".into(),
-        ));
-    let accuracy = AccuracyArgs::augment_args(Command::new("accuracy"))
-        .about("Compare every sketch and query with exact counts, at equal memory")
-        .after_help(example("accuracy traffic.pcap --memory 1MiB".into()));
-    let daemon = KeeperArgs::augment_args(Command::new("daemon"))
-        .about("Count for a switch's monitors in daemon mode, and store every monitor's epochs")
-        .long_about("Count for a switch's monitors in daemon mode, and store every monitor's epochs. It finds the switch through OVS_RUNDIR. Without --store it keeps 5m and 64MiB in sketch-recent there.")
-        .after_help(example("daemon --store /var/lib/ovs-sketch --keep-for 7d".into()));
-    let vnf = VnfArgs::augment_args(Command::new("vnf"))
-        .about("Count the sFlow samples that switches send, or a mirror port, into a store")
-        .after_help(example(
-            "vnf --sflow 0.0.0.0:6343 --allow 192.0.2.0/24 --store /var/lib/ovs-sketch".into(),
-        ));
-    let collector = CollectorArgs::augment_args(Command::new("collector"))
-        .about("Merge each epoch across the hosts that share a store")
-        .after_help(example(
-            "collector --store nats://localhost --keep-for 7d".into(),
-        ));
+    let other = |it: &Other| {
+        let words = format!("{} {}", it.name, it.example);
+        (it.options)(Command::new(it.name))
+            .about(it.about)
+            .after_help(example(words))
+    };
     Command::new("ovs-sketch")
         .version(env!("CARGO_PKG_VERSION"))
         .about("Who is using the network, from every packet, in fixed memory, with error bounds")
         .after_help(example("top traffic.pcap".into()))
         .subcommands(QUERIES.iter().map(query))
-        .subcommands([record, daemon, vnf, collector, accuracy])
+        .subcommands(OTHERS.iter().map(other))
         .subcommand_required(true)
         .arg_required_else_help(true)
 }
 
 /// Runs the program with the process's arguments.
 pub fn main() -> ExitCode {
-    fn parsed<A: FromArgMatches>(matches: &ArgMatches) -> A {
-        A::from_arg_matches(matches).unwrap_or_else(|error| error.exit())
-    }
-
     let matches = command().get_matches();
     let (name, matches) = matches.subcommand().expect("a subcommand is required");
-    let outcome = match Query::named(name) {
-        Some(query) => ask::run(query, parsed(matches)).and_then(|it| print(&it)),
-        None if name == "accuracy" => accuracy::run(&parsed(matches)).and_then(|it| print(&it)),
-        None if name == "daemon" => daemon::run(&parsed(matches)),
-        None if name == "vnf" => vnf::run(&parsed(matches)),
-        None if name == "collector" => collector::run(&parsed(matches)),
-        None => record::run(&parsed(matches)),
+    let outcome = match OTHERS.iter().find(|it| it.name == name) {
+        Some(other) => (other.run)(matches),
+        None => {
+            let query = Query::named(name).expect("any other subcommand is a query");
+            ask::run(query, parsed(matches)).and_then(|it| print(&it))
+        }
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

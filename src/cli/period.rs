@@ -28,6 +28,21 @@ fn parse_time(text: &str) -> Result<u64, &'static str> {
 }
 
 impl Period {
+    pub fn since(time_ns: u64) -> Self {
+        Self {
+            since: Some(time_ns),
+            until: None,
+        }
+    }
+
+    /// With the limits of `usual` where it has none.
+    pub fn or(self, usual: Self) -> Self {
+        Self {
+            since: self.since.or(usual.since),
+            until: self.until.or(usual.until),
+        }
+    }
+
     pub fn check(&self) -> Result<(), String> {
         match self.since.zip(self.until) {
             Some((since, until)) if since >= until => {

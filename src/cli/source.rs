@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
+use std::time::Instant;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
@@ -18,9 +19,41 @@ use crate::query::{Query, QueryArgs};
 use crate::snapshot::kinds::{ELASTIC, Kind, PRIORITY};
 use crate::snapshot::{FormatError, Header, Identity, MAGIC, Scope, Snapshot};
 
+/// How sources are read, apart from what the user chose.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Manner {
+    /// No warnings and no progress bar.
+    pub quiet: bool,
+    pub deadline: Option<Instant>,
+    /// Captures are cut into epochs in any case.
+    pub in_epochs: bool,
+}
+
+/// The monitor that captures are counted as.
+pub(super) const CAPTURE: &str = "capture";
+const TOO_SLOW: &str = "this takes too long; ask about less time, or record a capture first";
+
+impl Manner {
+    fn is_overdue(&self) -> bool {
+        self.deadline.is_some_and(|it| Instant::now() > it)
+    }
+}
+
+/// A file that fails once the deadline has passed.
+struct Timed(File, Manner);
+
+impl Read for Timed {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match self.1.is_overdue() {
+            true => Err(io::Error::other(TOO_SLOW)),
+            false => self.0.read(buffer),
+        }
+    }
+}
+
 /// What the snapshots that were read do not say themselves.
 pub(super) struct Remarks {
-    /// They have been printed.
+    /// They have been printed, unless the manner is quiet.
     pub warnings: Vec<String>,
     /// The hosts that stores left out or lack, each with the cause.
     pub missing: BTreeMap<String, String>,
@@ -42,6 +75,9 @@ pub(super) fn read_all(
         let (start_ns, end_ns) = (snapshot.header.start_ns, snapshot.header.end_ns);
         if !args.period.overlaps(start_ns, end_ns) {
             return Ok(());
+        }
+        if args.manner.is_overdue() {
+            return Err(TOO_SLOW.to_owned());
         }
         found.set(true);
         sticks_out.set(sticks_out.get() || !args.period.contains(start_ns, end_ns));
@@ -77,7 +113,9 @@ pub(super) fn read_all(
         };
         for warning in outcome.map_err(|error| format!("{name}: {error}"))? {
             warnings.push(format!("{name}: {warning}"));
-            complain("warning", &warnings[warnings.len() - 1]);
+            if !args.manner.quiet {
+                complain("warning", &warnings[warnings.len() - 1]);
+            }
         }
         Ok::<(), String>(())
     };
@@ -94,7 +132,7 @@ pub(super) fn read_all(
             )?;
             continue;
         }
-        let outcome = open(path).and_then(|input| match input.head() {
+        let outcome = open(path, args.manner).and_then(|input| match input.head() {
             head if capture::is_capture(head) => {
                 // A file is opened again later, so that any number can be given. A pipe cannot be.
                 let reopens = !is_standard_input(path) && path.is_file();
@@ -129,8 +167,9 @@ pub(super) fn read_all(
             .or(query.last)
             .or(args.monitor.half_life)
             .is_some()
-            || args.period.is_given();
-        let name = query.monitor.as_deref().unwrap_or("capture");
+            || args.period.is_given()
+            || args.manner.in_epochs;
+        let name = query.monitor.as_deref().unwrap_or(CAPTURE);
         let run = |number| count::Run {
             options: &options,
             name,
@@ -138,7 +177,7 @@ pub(super) fn read_all(
             in_epochs,
         };
         for (number, (path, input)) in (0..).zip(captures) {
-            let outcome = (input.map_or_else(|| open(path), Ok))
+            let outcome = (input.map_or_else(|| open(path, args.manner), Ok))
                 .and_then(|input| count::count(input, &run(number), &mut reader.each));
             report(path, outcome)?;
         }
@@ -358,15 +397,19 @@ fn is_standard_input(path: &Path) -> bool {
 }
 
 /// Opens a source. On a terminal, a bar shows how much of it has been read.
-pub(super) fn open(path: &Path) -> Result<Input, Failure> {
+pub(super) fn open(path: &Path, manner: Manner) -> Result<Input, Failure> {
     let (reader, size): (Box<dyn Read>, _) = if is_standard_input(path) {
         (Box::new(io::stdin()), None)
     } else {
         let file = File::open(path)?;
         let metadata = file.metadata()?;
-        (Box::new(file), metadata.is_file().then_some(metadata.len()))
+        (
+            Box::new(Timed(file, manner)),
+            metadata.is_file().then_some(metadata.len()),
+        )
     };
     let (bar, template) = match size {
+        _ if manner.quiet => (ProgressBar::hidden(), ""),
         Some(size) => (
             ProgressBar::new(size),
             "{wide_bar} {bytes}/{total_bytes}, {eta} left",

@@ -27,7 +27,7 @@ pub(crate) use epochs::{Reading, Status, Window};
 pub(crate) use forward::{Egress, Outflow};
 pub(crate) use normal::NormalPath;
 pub(crate) use options::{
-    MonitorArgs, Options, Selection, duration_text, parse_duration, parse_memory,
+    MonitorArgs, Options, Selection, duration_text, one_line, parse_duration, parse_memory,
     parse_snapshot_size, parse_socket_address, parse_words, size_text, sketch_names,
 };
 pub(crate) use outbox::{Daemon, DaemonStore};

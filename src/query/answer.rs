@@ -1,10 +1,11 @@
 //! An answer. Its members, under these names, are the JSON that programs rely on.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
 
 use serde::{Serialize, Serializer};
 
-use super::{Measure, Recovery, units};
+use super::{Measure, QueryArgs, Recovery, units};
 use crate::packet::{Field, FlowKey, KeyMask};
 use crate::sketch::{Estimate, Traffic};
 use crate::snapshot::{Header, Totals};
@@ -31,6 +32,18 @@ pub(crate) struct Answer {
     /// With `--per-host`.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub per_host: Vec<HostAnswer>,
+    /// With `--timeline`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timeline: Option<Vec<Step>>,
+}
+
+/// The rows of `top` in a part of its time.
+#[derive(Serialize)]
+pub(crate) struct Step {
+    #[serde(flatten)]
+    pub time: Time,
+    pub rows: Vec<Estimate>,
+    pub other: Estimate,
 }
 
 #[derive(Serialize)]
@@ -67,11 +80,15 @@ pub(crate) struct Time {
 
 impl Time {
     fn of(header: &Header) -> Self {
-        let time = |ns| (header.end_ns != 0).then(|| units::timestamp(ns));
+        Self::between(header.start_ns, header.end_ns)
+    }
+
+    pub fn between(start_ns: u64, end_ns: u64) -> Self {
+        let time = |ns| (end_ns != 0).then(|| units::timestamp(ns));
         Self {
-            start: time(header.start_ns),
-            end: time(header.end_ns),
-            seconds: header.seconds(),
+            start: time(start_ns),
+            end: time(end_ns),
+            seconds: end_ns.saturating_sub(start_ns) as f64 / 1e9,
         }
     }
 }
@@ -257,7 +274,7 @@ pub(crate) struct Row {
     pub size: Estimate,
 }
 
-#[derive(Serialize)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(untagged)]
 pub(crate) enum Value {
     Number(u64),
@@ -265,6 +282,7 @@ pub(crate) enum Value {
 }
 
 /// A key's fields as users see them, in order.
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct NamedKey(pub Vec<(Field, Value)>);
 
 impl NamedKey {
@@ -296,6 +314,26 @@ impl NamedKey {
     }
 }
 
+impl fmt::Display for Value {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Number(number) => number.fmt(f),
+            Self::Text(text) => text.fmt(f),
+        }
+    }
+}
+
+/// As a match.
+impl fmt::Display for NamedKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let terms = self
+            .0
+            .iter()
+            .map(|(field, value)| format!("{}={value}", field.name()));
+        f.write_str(&Vec::from_iter(terms).join(","))
+    }
+}
+
 impl Serialize for NamedKey {
     fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
         to.collect_map(self.0.iter().map(|(field, value)| (field.name(), value)))
@@ -315,6 +353,7 @@ impl Answer {
             recovery: None,
             body,
             per_host: Vec::new(),
+            timeline: None,
         }
     }
 
@@ -322,11 +361,11 @@ impl Answer {
         self.body.notes.push(note.into());
     }
 
-    pub fn render(&self, json: bool) -> String {
-        if json {
-            to_json(self)
-        } else {
-            self.to_string()
+    pub fn render(&self, args: &QueryArgs) -> String {
+        match (args.json, args.csv) {
+            (true, _) => to_json(self),
+            (_, true) => self.to_csv(),
+            _ => self.to_string(),
         }
     }
 }

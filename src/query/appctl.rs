@@ -158,7 +158,7 @@ fn ask(
         if switch.offloads_to_hardware() {
             answer.note(OFFLOAD_WARNING);
         }
-        Ok(answer.render(args.query.json))
+        Ok(answer.render(&args.query))
     })
 }
 

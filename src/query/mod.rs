@@ -6,6 +6,8 @@ mod bursts;
 mod census;
 mod changers;
 mod cost;
+mod csv;
+mod export;
 mod flows;
 mod options;
 mod prefixes;
@@ -15,19 +17,22 @@ mod show;
 mod spreaders;
 mod table;
 mod text;
+mod timeline;
 mod top;
 pub(crate) mod units;
 
 use std::ffi::CStr;
 
-pub(crate) use answer::{Answer, HostAnswer, NamedKey, to_json};
+pub(crate) use answer::{Answer, Findings, HostAnswer, NamedKey, Row, Time, to_json};
 use answer::{Body, Decayed};
 pub(crate) use appctl::{command_names, run_command};
 pub(crate) use cost::cost_of_compression;
-pub(crate) use options::QueryArgs;
+pub(crate) use export::largest_flows;
+pub(crate) use options::{QueryArgs, Threshold};
 pub(crate) use reception::troubles;
 pub(crate) use recovery::Recovery;
 pub(crate) use table::{Align, Table, printable};
+pub(crate) use timeline::Timeline;
 
 use crate::monitor::Selection;
 use crate::snapshot::kinds::{AROMA, BANDWIDTH, Input, Kind, PREFIXES};
@@ -58,7 +63,7 @@ pub(crate) struct Question<'a> {
     pub args: &'a QueryArgs,
 }
 
-const TOP: Query = Query {
+pub(crate) const TOP: Query = Query {
     command: c"sketch/top",
     about: "The largest flows",
     example: "--by packets -n 20",
@@ -221,6 +226,21 @@ impl Query {
         Ok(answer)
     }
 
+    /// The answer for one snapshot.
+    pub fn ask(
+        &self,
+        snapshot: &Snapshot,
+        selection: &Selection,
+        args: &QueryArgs,
+    ) -> Result<Answer, String> {
+        self.answer(&Question {
+            snapshot,
+            earlier: None,
+            selection,
+            args,
+        })
+    }
+
     /// The answer for traffic that has decayed.
     pub fn answer_decayed(
         &self,
@@ -229,12 +249,7 @@ impl Query {
         args: &QueryArgs,
     ) -> Result<Answer, String> {
         let snapshot = &fading.snapshot();
-        let mut answer = self.answer(&Question {
-            snapshot,
-            earlier: None,
-            selection,
-            args,
-        })?;
+        let mut answer = self.ask(snapshot, selection, args)?;
         answer.totals = fading.header.counts.totals();
         answer.decayed = Some(Decayed {
             half_life_seconds: fading.half_life_ns as f64 / 1e9,

@@ -59,7 +59,7 @@ pub(crate) struct QueryArgs {
 
     /// The most rows to list [default: 10, or all that pass --threshold]
     #[arg(short = 'n', value_name = "N")]
-    rows: Option<usize>,
+    pub rows: Option<usize>,
 
     /// List only rows of at least this amount (5000, 10M) or share (0.5%)
     #[arg(long, value_name = "AMOUNT")]
@@ -84,6 +84,10 @@ pub(crate) struct QueryArgs {
     /// Print JSON
     #[arg(long)]
     pub json: bool,
+
+    /// Print CSV
+    #[arg(long, conflicts_with = "json")]
+    pub csv: bool,
 }
 
 impl QueryArgs {

@@ -22,6 +22,8 @@ pub(super) struct Show {
     warnings: Vec<String>,
     /// The attached daemon's.
     store: Option<String>,
+    /// The switch's name there, if the store is shared.
+    host: Option<String>,
     monitors: Vec<Report>,
 }
 
@@ -48,7 +50,7 @@ impl Show {
         );
         let mut statuses = monitors.iter().flat_map(|it| &it.status);
         let store = match switch.daemon() {
-            Daemon::Attached(store) => Some(store.place),
+            Daemon::Attached(store) => Some(store),
             Daemon::Impossible(cause) => {
                 warnings.push(cause);
                 None
@@ -82,7 +84,8 @@ impl Show {
             vector_path: vector_path(),
             threads: switch.threads().iter().map(Thread::to_string).collect(),
             warnings,
-            store,
+            host: store.as_ref().and_then(|it| it.host.clone()),
+            store: store.map(|it| it.place),
             monitors,
         })
     }

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use super::Measure;
 
 /// Three significant digits and an SI prefix: "12.3 MB".
-pub(super) fn scaled(mut value: f64, unit: &str) -> String {
+pub(crate) fn scaled(mut value: f64, unit: &str) -> String {
     let mut prefixes = ["", "k", "M", "G", "T", "P", "E"].as_slice();
     while value >= 999.5 && prefixes.len() > 1 {
         value /= 1000.0;
@@ -21,7 +21,7 @@ pub(super) fn scaled(mut value: f64, unit: &str) -> String {
 }
 
 /// Every digit: "1,234,567".
-pub(super) fn count(value: u64) -> String {
+pub(crate) fn count(value: u64) -> String {
     match value {
         ..1000 => value.to_string(),
         _ => format!("{},{:03}", count(value / 1000), value % 1000),
@@ -37,7 +37,7 @@ pub(crate) fn cell(value: u64, measure: Measure) -> String {
 }
 
 /// An amount in a sentence.
-pub(super) fn amount(value: u64, measure: Measure) -> String {
+pub(crate) fn amount(value: u64, measure: Measure) -> String {
     match (measure, value) {
         (Measure::Packets, 1) => "1 packet".to_owned(),
         (Measure::Packets, _) => count(value) + " packets",
@@ -45,14 +45,14 @@ pub(super) fn amount(value: u64, measure: Measure) -> String {
     }
 }
 
-pub(super) fn rate(value: u64, measure: Measure, seconds: f64) -> Option<String> {
+pub(crate) fn rate(value: u64, measure: Measure, seconds: f64) -> Option<String> {
     (seconds > 0.0).then(|| match measure {
         Measure::Packets => scaled(value as f64 / seconds, "pps"),
         Measure::Bytes => scaled(value as f64 * 8.0 / seconds, "bit/s"),
     })
 }
 
-pub(super) fn share(part: u64, whole: u64) -> String {
+pub(crate) fn share(part: u64, whole: u64) -> String {
     format!("{:.1}%", 100.0 * part as f64 / whole.max(1) as f64)
 }
 
@@ -62,6 +62,16 @@ pub(crate) fn duration(seconds: f64) -> String {
         ..600.0 => format!("{seconds:.2} s"),
         _ => humantime::format_duration(Duration::from_secs(seconds as u64)).to_string(),
     }
+}
+
+/// A bar for each value, as high as the largest.
+pub(crate) fn sparkline(values: &[f64]) -> String {
+    const BARS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
+    let most = values.iter().copied().fold(f64::MIN_POSITIVE, f64::max);
+    (values
+        .iter()
+        .map(|it| BARS[((it / most * 8.0).ceil() as usize).min(8)]))
+    .collect()
 }
 
 /// To the microsecond.

@@ -2,20 +2,25 @@
 
 mod accuracy;
 mod afterwards;
+mod alerts;
 mod cache;
 mod captures;
+mod exports;
 mod fat_tree;
 mod fleet;
 mod nats;
 mod overlap;
+mod page;
 mod queries;
 mod questions;
 mod recovery;
+mod serving;
 mod snapshots;
 mod spreaders;
 mod stores;
 mod time;
 mod vnf;
+mod watch;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -113,6 +118,13 @@ impl Scratch {
         let mut command = vec!["env", "-C", folder, &settings[0], &settings[1]];
         command.extend(words.split_whitespace().map(program));
         Daemon::start(None, &command, &self.path(&log))
+    }
+
+    /// Starts a command with `--listen`, and returns where it does.
+    fn listen(&self, words: &str) -> (Daemon, String) {
+        let server = self.start(&format!("ovs-sketch {words} --listen 0"));
+        let address = server.wait_for("serving http://");
+        (server, address)
     }
 
     /// The last snapshot that `record` makes with these words.

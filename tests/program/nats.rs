@@ -102,7 +102,11 @@ fn the_spool_outlasts_an_outage_and_a_restart_within_its_size() {
     let room = 4 * snapshot.on("a", now).bytes().len();
     let words = format!("ovs-sketch daemon --store {url} --spool spool --spool-size {room}");
     let daemon = scratch.start(&words);
-    assert!(daemon.wait_for("the spool is full").contains("dropped 6"));
+    assert!(
+        daemon
+            .wait_for("want of room in the spool")
+            .ends_with("so far: 6")
+    );
     daemon.wait_for("snapshots wait in the spool");
     drop(daemon);
     let (_daemon, _collector) = (

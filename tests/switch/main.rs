@@ -2,6 +2,7 @@
 
 mod adapting;
 mod afterwards;
+mod alerts;
 mod commands;
 mod counting;
 mod daemon;
@@ -11,6 +12,7 @@ mod live;
 mod outages;
 mod replayable;
 mod vm;
+mod watch;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -42,7 +42,7 @@ pub(super) struct Trace {
 impl Trace {
     /// The epochs are the capture's halves. Returns warnings too.
     pub fn read(path: &Path, scope: &Scope) -> Result<(Self, Vec<String>), Box<dyn Error>> {
-        let (mut trace, input) = (Self::default(), source::open(path)?);
+        let (mut trace, input) = (Self::default(), source::open(path, Default::default())?);
         if !capture::is_capture(input.head()) {
             return Err("not a capture (pcap or pcapng)".into());
         }

@@ -18,8 +18,10 @@ use std::time::Duration;
 use clap::Args;
 use merger::Merger;
 
+use super::asker::Asker;
+use super::outputs::{OutputArgs, Outputs, follow};
 use super::service::{self, Log};
-use super::store::nats::{Address, NatsArgs};
+use super::store::nats::{Address, NatsArgs, is_url};
 use super::store::{Entry, Name, RetentionArgs};
 use crate::monitor::{parse_duration, parse_snapshot_size};
 
@@ -43,6 +45,9 @@ pub(super) struct CollectorArgs {
 
     #[command(flatten)]
     nats: NatsArgs,
+
+    #[command(flatten)]
+    outputs: OutputArgs,
 }
 
 #[derive(Args, Clone, Copy, Default)]
@@ -93,17 +98,36 @@ trait Depot {
 }
 
 pub(super) fn run(args: &CollectorArgs) -> Result<(), String> {
-    let stopping = service::stopping()?;
+    let (stopping, asker) = (
+        service::stopping()?,
+        Asker::of_store((&args.store, &args.nats), None, None),
+    );
+    if !is_url(&args.store) {
+        std::fs::create_dir_all(&args.store)
+            .map_err(|error| format!("cannot store in {}: {error}", args.store.display()))?;
+    }
+    let outputs = Outputs::start(&args.outputs, asker.clone())?;
+    std::thread::scope(|scope| {
+        if let Some(outputs) = &outputs {
+            scope.spawn(|| follow(&args.store, &asker, outputs, &stopping));
+        }
+        let outcome = open_and_collect(args, &stopping);
+        stopping.store(true, Relaxed);
+        outcome
+    })
+}
+
+fn open_and_collect(args: &CollectorArgs, stopping: &AtomicBool) -> Result<(), String> {
     match Address::parse(&args.store)? {
-        Some(address) => match nats::Queue::open(&address, args, &stopping)? {
-            Some(queue) => collect(queue, &address.to_string(), args, &stopping),
+        Some(address) => match nats::Queue::open(&address, args, stopping)? {
+            Some(queue) => collect(queue, &address.to_string(), args, stopping),
             None => Ok(()),
         },
         None => {
             let place = args.store.display().to_string();
             let folders = directory::Folders::open(args);
             let folders = folders.map_err(|error| format!("cannot store in {place}: {error}"))?;
-            collect(folders, &place, args, &stopping)
+            collect(folders, &place, args, stopping)
         }
     }
 }

@@ -49,17 +49,27 @@ impl Claim {
     }
 }
 
-pub(super) fn run(args: &KeeperArgs) -> Result<(), String> {
-    let stopping = service::stopping()?;
+/// Where the local switch has its sockets.
+pub(super) fn run_directory() -> PathBuf {
     let usual = RUN_DIRECTORIES
         .into_iter()
         .find(|it| Path::new(it).is_dir());
     let directory = std::env::var_os("OVS_RUNDIR").filter(|it| !it.is_empty());
-    let directory = PathBuf::from(directory.unwrap_or(usual.unwrap_or(RUN_DIRECTORIES[0]).into()));
+    directory
+        .unwrap_or(usual.unwrap_or(RUN_DIRECTORIES[0]).into())
+        .into()
+}
+
+pub(super) fn run(args: &KeeperArgs) -> Result<(), String> {
+    let stopping = service::stopping()?;
+    let directory = run_directory();
     let (mut claim, mut log) = (Claim(None), Log::default());
     claim.renew(&directory)?;
     let usual = (directory.join(RECENT), RECENT_RETENTION);
-    let (mut keeper, socket) = (Keeper::open(args, "daemon", usual)?, directory.join(SOCKET));
+    let (mut keeper, socket) = (
+        Keeper::open(args, "daemon", usual, None)?,
+        directory.join(SOCKET),
+    );
     while !stopping.load(Relaxed) {
         claim.renew(&directory)?;
         match UnixStream::connect(&socket) {

@@ -17,7 +17,7 @@ use super::service::Log;
 use crate::monitor::{now_ns, parse_duration};
 use crate::snapshot::{Counts, Reception, Snapshot};
 
-#[derive(Args)]
+#[derive(Args, Clone, Default)]
 pub(super) struct LiveArgs {
     /// Count a live interface, such as a mirror port, until --duration has passed or Ctrl-C
     #[arg(long, value_name = "NAME", conflicts_with_all = ["sources", "since", "until"])]

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{env, fs, io};
 
 use clap::Args;
@@ -11,19 +11,19 @@ use clap::Args;
 use super::bandwidth::Bandwidth;
 use super::shipper::Shipper;
 use super::{Log, parse_bit_rate, parse_size};
+use crate::cli::asker::Asker;
+use crate::cli::outputs::{Loss, OutputArgs, Outputs};
 use crate::cli::store::directory::Directory;
 use crate::cli::store::nats::{Address, NatsArgs};
 use crate::cli::store::{Retention, RetentionArgs, Store, token};
 use crate::monitor::{lock, now_ns};
-use crate::snapshot::{Header, Identity, Snapshot};
+use crate::snapshot::{Header, Identity, Seed, Snapshot};
 
 /// While the store fails, the newest snapshots wait in this much memory.
 const MOST_WAITING: usize = 64 << 20;
 const USUAL_SPOOL: u64 = 1 << 30;
 /// With escapes, a longer name might not fit in a folder's.
 const LONGEST_HOST: usize = 85;
-/// A full spool is logged at most this often.
-const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Args)]
 pub(crate) struct KeeperArgs {
@@ -51,7 +51,10 @@ pub(crate) struct KeeperArgs {
     spool_size: Option<u64>,
 
     #[command(flatten)]
-    pub nats: NatsArgs,
+    nats: NatsArgs,
+
+    #[command(flatten)]
+    outputs: OutputArgs,
 }
 
 fn parse_host(text: &str) -> Result<String, String> {
@@ -90,8 +93,7 @@ pub(crate) struct Keeper {
     bandwidth: Option<Bandwidth>,
     waiting: VecDeque<(Header, Vec<u8>)>,
     is_failing: bool,
-    /// The snapshots that the spool has dropped, and when that may be logged next.
-    dropped: (usize, Instant),
+    outputs: Option<Outputs>,
     log: Log,
 }
 
@@ -101,6 +103,7 @@ impl Keeper {
         args: &KeeperArgs,
         role: &str,
         usual: (PathBuf, Retention),
+        seed: Option<Seed>,
     ) -> Result<Self, String> {
         let (path, limits) = (args.store.clone()).map_or(usual, |it| (it, Retention::default()));
         let (address, mut host) = (Address::parse(&path)?, args.host.clone());
@@ -129,7 +132,9 @@ impl Keeper {
         };
         let (folder, store) = (store.directory().to_owned(), Arc::new(Mutex::new(store)));
         let ship = |address| Shipper::start(Arc::clone(&store), (address, &args.nats), args.limits);
+        let asker = Asker::of_store((&path, &args.nats), host.as_deref(), seed);
         Ok(Self {
+            outputs: Outputs::start(&args.outputs, asker)?,
             place,
             host,
             folder,
@@ -139,13 +144,13 @@ impl Keeper {
             bandwidth: args.bandwidth.map(Bandwidth::new),
             waiting: VecDeque::new(),
             is_failing: false,
-            dropped: (0, Instant::now()),
             log: Log::default(),
         })
     }
 
     pub fn put(&mut self, mut snapshot: Snapshot) {
         (self.host.iter()).for_each(|host| snapshot.header.rename_host(host));
+        self.outputs.iter().for_each(|it| it.offer(&snapshot));
         let bytes = match &mut self.bandwidth {
             Some(bandwidth) => bandwidth.fit(&mut snapshot),
             None => snapshot.encode(),
@@ -160,6 +165,7 @@ impl Keeper {
         });
         let dropped = self.waiting.len() - fitting.count();
         self.waiting.drain(..dropped);
+        Loss::Snapshots.add(dropped);
     }
 
     /// Whether the last attempt to store succeeded.
@@ -183,20 +189,12 @@ impl Keeper {
             Ok(()) => {}
         }
         let trimmed = lock(&self.store).trim(now_ns());
-        match (trimmed, &mut self.dropped) {
-            (Err(error), _) => self
+        match trimmed {
+            Err(error) => self
                 .log
                 .say(format!("warning: cannot delete old snapshots: {error}")),
-            (Ok(count @ 1..), (dropped, quiet_until)) if self.shipper.is_some() => {
-                *dropped += count;
-                if Instant::now() >= *quiet_until {
-                    *quiet_until = Instant::now() + LOG_INTERVAL;
-                    self.log.say(format!(
-                        "warning: the spool is full, and has dropped {dropped} snapshots so far"
-                    ));
-                }
-            }
-            _ => {}
+            Ok(count) if self.shipper.is_some() => Loss::Snapshots.add(count),
+            Ok(_) => {}
         }
     }
 

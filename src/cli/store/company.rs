@@ -26,6 +26,13 @@ pub(crate) struct HostArgs {
 }
 
 impl HostArgs {
+    pub fn only(host: Option<&str>) -> Self {
+        Self {
+            host: Vec::from_iter(host.map(WildMatch::new)),
+            each: false,
+        }
+    }
+
     /// Whether hosts must be told apart.
     pub fn is_given(&self) -> bool {
         self.each || !self.host.is_empty()

@@ -9,7 +9,7 @@ pub(super) mod nats;
 mod select;
 mod write;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::error::Error;
 use std::fmt;
 use std::io::Read;
@@ -20,9 +20,10 @@ pub(super) use company::{HostArgs, NO_SNAPSHOT, skew_cause};
 use directory::Directory;
 use nats::{Address, Nats, NatsArgs};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
-pub(super) use select::select;
+pub(super) use select::{EMPTY, select};
 pub(super) use write::{Retention, RetentionArgs, Store};
 
+use crate::monitor::now_ns;
 use crate::snapshot::{FormatError, Header, Snapshot};
 
 /// A switch's epochs end a little late. One that reaches no further than this into `--last` is left out.
@@ -91,6 +92,23 @@ pub(super) fn shelf(source: &Path, args: &NatsArgs) -> Result<Option<Box<dyn She
         None if source.is_dir() => Some(Box::new(Directory::new(source))),
         None => None,
     })
+}
+
+/// Those of each monitor that has run of late.
+pub(super) fn newest_headers(shelf: &dyn Shelf) -> Result<Vec<Header>, Failure> {
+    const OF_LATE_NS: u64 = 60_000_000_000;
+    let enough =
+        |entries: &[Entry], from_ns| !entries.is_empty() && from_ns + OF_LATE_NS < now_ns();
+    let mut entries = shelf.list(true, None, &enough)?;
+    if entries.is_empty() {
+        entries = shelf.list(false, None, &enough)?;
+    }
+    entries.sort_unstable();
+    let newest = BTreeMap::from_iter(entries.iter().map(|it| (it.name.monitor, it)));
+    Ok(newest
+        .into_values()
+        .filter_map(|it| shelf.header(it).ok())
+        .collect())
 }
 
 pub(super) fn is_store(source: &Path) -> bool {

@@ -10,6 +10,7 @@ use crate::cli::period::Period;
 use crate::monitor::now_ns;
 use crate::query::{Query, QueryArgs, units};
 
+pub(crate) const EMPTY: &str = "the store has no snapshots yet";
 /// A store whose newest epoch ended this long ago, and two epochs more, is not being written.
 const STALE_NS: u64 = 2_000_000_000;
 /// Hosts' snapshots of one epoch come in over about this long.
@@ -137,7 +138,7 @@ pub(crate) fn select(
     if !is_merged {
         all = shelf.list(false, monitor, &enough)?;
         if all.is_empty() && others.is_empty() && monitor.is_none() {
-            return Err("the store has no snapshots yet".into());
+            return Err(EMPTY.into());
         }
         all.retain(|it| !matches!(&it.author, Author::Host(host) if !hosts.wants(host)));
     }

@@ -114,6 +114,7 @@ pub(super) fn run(args: &VnfArgs) -> Result<(), String> {
         &args.keeper,
         &format!("vnf-{}", args.name),
         Default::default(),
+        args.monitor.seed,
     )?;
     let mut writer = Writer::start(keeper, &args.name, &options)?;
     let senders = Senders::new(args.max_senders as usize, now_ns());

@@ -17,8 +17,8 @@ use forward::ForwardArgs;
 pub(crate) use forward::{Forward, parse_socket_address};
 use values::{SHORTEST_EPOCH, parse_text};
 pub(crate) use values::{
-    duration_text, parse_duration, parse_memory, parse_snapshot_size, parse_words, size_text,
-    sketch_names,
+    duration_text, one_line, parse_duration, parse_memory, parse_snapshot_size, parse_words,
+    size_text, sketch_names,
 };
 
 use crate::packet::{Field, KeyMask, port_id};

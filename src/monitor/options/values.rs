@@ -33,7 +33,7 @@ pub(super) fn parse_text<A: Args + FromArgMatches>(text: &str) -> Result<A, Stri
 }
 
 /// An error's cause and tips, without the usage, to fit in a log.
-fn one_line(error: &clap::Error) -> String {
+pub(crate) fn one_line(error: &clap::Error) -> String {
     let text = error.to_string();
     let lines = text.lines().take_while(|line| !line.starts_with("Usage:"));
     let lines: Vec<&str> = lines

@@ -104,6 +104,7 @@ impl Display for Answer {
                 self.burst_table(*by, rows, *window_seconds, *mean).fmt(f)?;
             }
         }
+        self.write_timeline(f)?;
         for note in &self.body.notes {
             writeln!(f, "Note: {}.", printable(note))?;
         }
@@ -182,6 +183,24 @@ impl Answer {
                 f,
                 "Below, traffic counts half for every {half_life} of its age."
             )?;
+        }
+        Ok(())
+    }
+
+    fn write_timeline(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        if let (Some(steps), Findings::Flows { rows, .. }) = (&self.timeline, &self.body.findings) {
+            for (at, row) in rows.iter().enumerate() {
+                let rates = steps
+                    .iter()
+                    .map(|it| it.rows[at].estimate as f64 / it.time.seconds.max(1e-3));
+                let bars = units::sparkline(&Vec::from_iter(rates));
+                writeln!(
+                    f,
+                    "\n{}\n{}",
+                    printable(&row.key.to_string()),
+                    bars.trim_end()
+                )?;
+            }
         }
         Ok(())
     }

@@ -1,0 +1,181 @@
+//! What the view shows, fetched from the local switch or from sources.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::unixctl;
+use crate::cli::asker::Asker;
+use crate::cli::store::HostArgs;
+use crate::monitor::duration_text;
+use crate::query::{TOP, to_json};
+use crate::snapshot::Measure;
+
+const ROWS: usize = 200;
+
+/// The question, as the user has set it.
+#[derive(Clone, Default, PartialEq)]
+pub(super) struct View {
+    pub monitor: Option<String>,
+    pub key: Option<String>,
+    /// Terms of a match.
+    pub filter: Vec<String>,
+    pub by: Measure,
+    pub pmd: Option<String>,
+}
+
+/// A polling thread's counters.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Thread {
+    pub packets: u64,
+    pub busy_cycles: u64,
+    pub idle_cycles: u64,
+}
+
+pub(super) struct Update {
+    pub view: View,
+    pub monitors: Vec<String>,
+    /// The JSON of `top`.
+    pub answer: Result<Value, String>,
+    /// By core, or "main".
+    pub threads: BTreeMap<String, Thread>,
+}
+
+pub(super) struct Feed {
+    /// Without sources it is of the local switch, and has the options for its daemon's store.
+    pub asker: Asker,
+    pub interval: Duration,
+    /// Those of files, which do not change.
+    pub monitors: Vec<String>,
+}
+
+#[derive(Deserialize)]
+struct Show {
+    store: Option<String>,
+    host: Option<String>,
+    monitors: Vec<Value>,
+}
+
+impl Feed {
+    fn is_local(&self) -> bool {
+        self.asker.sources.sources.is_empty()
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.is_local() || self.asker.store().is_some()
+    }
+
+    pub fn fetch(&mut self, view: &View) -> Update {
+        let answer = self
+            .answer(view)
+            .and_then(|it| serde_json::from_str(&it).map_err(|error| error.to_string()));
+        let stats = self
+            .is_local()
+            .then(|| unixctl::call("dpif-netdev/pmd-stats-show", &[]).ok());
+        Update {
+            view: view.clone(),
+            monitors: self.monitors.clone(),
+            answer,
+            threads: threads(&stats.flatten().unwrap_or_default()),
+        }
+    }
+
+    fn answer(&mut self, view: &View) -> Result<String, String> {
+        if !self.is_local() {
+            if self.is_live() || self.monitors.is_empty() {
+                self.monitors = self
+                    .asker
+                    .monitors()?
+                    .into_iter()
+                    .map(|it| it.name)
+                    .collect();
+            }
+            return self.ask(&self.asker, view);
+        }
+        let show = unixctl::call("sketch/show", &["--json".to_owned()]);
+        let show = show.map_err(|error| match error.contains("not a valid command") {
+            true => "this switch was built without ovs-sketch".to_owned(),
+            false => error,
+        })?;
+        let Show {
+            store,
+            host,
+            mut monitors,
+        } = serde_json::from_str(&show).map_err(|error| error.to_string())?;
+        monitors.retain(|it| it["forward"].is_null());
+        self.monitors = monitors
+            .iter()
+            .filter_map(|it| it["name"].as_str().map(str::to_owned))
+            .collect();
+        let chosen = view.monitor.as_ref().or(self.monitors.first());
+        let is_the_daemons = |it: &Value| {
+            it["name"].as_str() == chosen.map(String::as_str) && it["paths"].is_object()
+        };
+        match store.filter(|_| view.pmd.is_none() && monitors.iter().any(is_the_daemons)) {
+            Some(store) => {
+                let mut asker = self.asker.clone();
+                asker.sources.sources = vec![Path::new(&store).to_owned()];
+                asker.sources.hosts = HostArgs::only(host.as_deref());
+                self.ask(&asker, view)
+            }
+            None => unixctl::call("sketch/top", &self.words(view)),
+        }
+    }
+
+    fn ask(&self, asker: &Asker, view: &View) -> Result<String, String> {
+        let mut words = self.words(view);
+        words.push(match asker.store() {
+            Some(_) => format!("--last={}", duration_text(self.interval)),
+            None => "--timeline".to_owned(),
+        });
+        Ok(to_json(&asker.ask(&TOP, &words)?.0))
+    }
+
+    fn words(&self, view: &View) -> Vec<String> {
+        let filter = Some(view.filter.join(",")).filter(|it| !it.is_empty());
+        let monitor = view.monitor.as_ref().or(self.monitors.first());
+        let options = [
+            ("monitor", monitor),
+            ("key", view.key.as_ref()),
+            ("filter", filter.as_ref()),
+            ("pmd", view.pmd.as_ref()),
+        ];
+        let options = options
+            .into_iter()
+            .filter_map(|(name, value)| Some(format!("--{name}={}", value?)));
+        options
+            .chain([
+                format!("--by={}", view.by.name()),
+                format!("-n{ROWS}"),
+                "--json".to_owned(),
+            ])
+            .collect()
+    }
+}
+
+/// Reads the output of `dpif-netdev/pmd-stats-show`.
+fn threads(stats: &str) -> BTreeMap<String, Thread> {
+    let (mut threads, mut name) = (BTreeMap::<_, Thread>::new(), String::new());
+    for (label, rest) in stats.lines().filter_map(|it| it.split_once(':')) {
+        let number = rest
+            .split_whitespace()
+            .next()
+            .and_then(|it| it.parse().ok())
+            .unwrap_or(0);
+        match label.trim() {
+            "main thread" => name = "main".to_owned(),
+            "packets received" => threads.entry(name.clone()).or_default().packets = number,
+            "processing cycles" => threads.entry(name.clone()).or_default().busy_cycles = number,
+            "idle cycles" => threads.entry(name.clone()).or_default().idle_cycles = number,
+            label => {
+                name = label
+                    .split_once("core_id ")
+                    .map_or(name, |it| it.1.to_owned())
+            }
+        }
+    }
+    threads
+}

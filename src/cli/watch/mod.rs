@@ -1,0 +1,135 @@
+//! `watch`: a live view in the terminal. Another thread asks, so keys never wait for an answer.
+
+mod feed;
+mod screen;
+mod state;
+mod unixctl;
+
+use std::io::{self, IsTerminal};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
+use std::time::Duration;
+
+use clap::Args;
+use feed::{Feed, Update, View};
+use ratatui::DefaultTerminal;
+use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
+use screen::Screen;
+use state::State;
+
+use super::asker::Asker;
+use super::{SourceArgs, service};
+use crate::monitor::parse_duration;
+use crate::snapshot::Measure;
+
+const NAP: Duration = Duration::from_millis(50);
+
+#[derive(Args)]
+#[command(mut_arg("sources", |it| it.required_unless_present(clap::builder::Resettable::Reset).help("A store, a snapshot file or a capture [default: the local switch]")))]
+pub(super) struct WatchArgs {
+    /// How often to ask
+    #[arg(long, value_name = "DURATION", default_value = "1s", value_parser = parse_duration)]
+    interval: Duration,
+
+    /// What to rank by at first
+    #[arg(long, value_enum, default_value_t)]
+    by: Measure,
+
+    /// The monitor to show at first
+    #[arg(long = "monitor", value_name = "NAME")]
+    name: Option<String>,
+
+    #[command(flatten)]
+    sources: SourceArgs,
+}
+
+pub(super) fn run(
+    WatchArgs {
+        interval,
+        by,
+        name,
+        mut sources,
+    }: WatchArgs,
+) -> Result<(), String> {
+    if !io::stdout().is_terminal() {
+        return Err("watch needs a terminal; top prints once".to_owned());
+    }
+    sources.take_bare_match()?;
+    let view = View {
+        monitor: name,
+        key: sources.selection.key.take().map(|it| it.to_string()),
+        filter: Vec::from_iter(sources.selection.filter.take().map(|it| it.to_string())),
+        by,
+        pmd: None,
+    };
+    let mut feed = Feed {
+        asker: Asker::new(sources, None)?,
+        interval,
+        monitors: Vec::new(),
+    };
+    // With no monitor to ask, there is nothing that a key could mend.
+    let first = feed.fetch(&view);
+    if let (Err(cause), true) = (&first.answer, first.monitors.is_empty() || !feed.is_live()) {
+        return Err(cause.clone());
+    }
+    let locale = ["LC_ALL", "LC_CTYPE", "LANG"]
+        .into_iter()
+        .find_map(|it| std::env::var(it).ok().filter(|it| !it.is_empty()));
+    let screen = Screen {
+        is_live: feed.is_live(),
+        has_unicode: locale.is_some_and(|it| it.to_lowercase().replace('-', "").contains("utf8")),
+        table: Default::default(),
+    };
+    let (mut state, stopping) = (State::new(view.clone()), service::stopping()?);
+    state.update(first);
+    let ((views, asked), (answered, updates)) = (channel(), channel());
+    service::spawn("feed", move || keep_asking(feed, view, &asked, &answered))?;
+    let outcome = ratatui::try_init()
+        .and_then(|it| interact(it, (screen, state), (&views, &updates), &stopping));
+    ratatui::restore();
+    outcome.map_err(|error| format!("cannot use the terminal: {error}"))
+}
+
+fn keep_asking(mut feed: Feed, mut view: View, views: &Receiver<View>, updates: &Sender<Update>) {
+    loop {
+        match views.recv_timeout(feed.interval) {
+            Ok(new) => view = views.try_iter().last().unwrap_or(new),
+            Err(RecvTimeoutError::Timeout) if feed.is_live() => {}
+            Err(RecvTimeoutError::Timeout) => continue,
+            Err(RecvTimeoutError::Disconnected) => return,
+        }
+        if updates.send(feed.fetch(&view)).is_err() {
+            return;
+        }
+    }
+}
+
+fn interact(
+    mut terminal: DefaultTerminal,
+    (mut screen, mut state): (Screen, State),
+    (views, updates): (&Sender<View>, &Receiver<Update>),
+    stopping: &AtomicBool,
+) -> io::Result<()> {
+    let mut is_stale = true;
+    while !stopping.load(Relaxed) {
+        is_stale |= updates.try_iter().map(|it| state.update(it)).count() > 0;
+        if is_stale {
+            terminal.draw(|frame| screen.draw(frame, &state))?;
+        }
+        is_stale = event::poll(NAP)?;
+        if is_stale && let Event::Key(key) = event::read()? {
+            if key.code == KeyCode::Char('q')
+                || (key.code, key.modifiers) == (KeyCode::Char('c'), KeyModifiers::CONTROL)
+            {
+                break;
+            }
+            if state.press(key.code) {
+                views
+                    .send(state.view.clone())
+                    .map_err(|_| io::Error::other("asking has failed"))?;
+            }
+        }
+    }
+    Ok(())
+}

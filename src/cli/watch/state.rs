@@ -1,0 +1,245 @@
+//! What is on the screen, and what each key does to it.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use ratatui::crossterm::event::KeyCode;
+use serde_json::Value;
+
+use super::feed::{Thread, Update, View};
+use crate::packet::Field;
+use crate::sketch::Estimate;
+use crate::snapshot::Measure;
+
+/// `None` is the monitor's own.
+const KEYS: [Option<&str>; 8] = [
+    None,
+    Some("src"),
+    Some("dst"),
+    Some("src,dst"),
+    Some("src/24/64"),
+    Some("dst/24/64"),
+    Some("proto,dport"),
+    Some("proto,sport"),
+];
+const FIELDS: [Field; 8] = [
+    Field::Src,
+    Field::Dst,
+    Field::Proto,
+    Field::Sport,
+    Field::Dport,
+    Field::Vlan,
+    Field::Port,
+    Field::Vni,
+];
+/// The rates that a row remembers.
+const HISTORY: usize = 240;
+const PAGE: usize = 10;
+
+pub(super) type Key = Vec<(Field, String)>;
+
+pub(super) struct Row {
+    pub key: Key,
+    pub size: Estimate,
+    /// Oldest first.
+    pub rates: Vec<f64>,
+}
+
+/// A polling thread, since the update before.
+pub(super) struct Load {
+    pub packets_a_second: f64,
+    pub busy: Option<f64>,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    pub view: View,
+    /// Those that were drilled down from.
+    trail: Vec<View>,
+    pub monitors: Vec<String>,
+    /// Absent until the first for this view has come.
+    pub answer: Option<Result<Value, String>>,
+    pub rows: Vec<Row>,
+    /// Absent while the cursor rests on the top row, whichever flow that is.
+    chosen: Option<Key>,
+    pub loads: BTreeMap<String, Load>,
+    threads: Option<(Instant, BTreeMap<String, Thread>)>,
+    pub is_paused: bool,
+    pub shows_help: bool,
+}
+
+pub(super) fn size(it: &Value) -> Estimate {
+    let [estimate, lower, upper] =
+        ["estimate", "lower", "upper"].map(|name| it[name].as_u64().unwrap_or(0));
+    Estimate {
+        estimate,
+        lower,
+        upper,
+    }
+}
+
+/// The one after `current`, and after the last the first.
+fn next<T: PartialEq + Clone>(all: &[T], current: &T, step: usize) -> T {
+    let at = all.iter().position(|it| it == current).unwrap_or(0);
+    all.get((at + step) % all.len().max(1))
+        .unwrap_or(current)
+        .clone()
+}
+
+impl State {
+    pub fn new(view: View) -> Self {
+        Self {
+            view,
+            ..Self::default()
+        }
+    }
+
+    pub fn cursor(&self) -> usize {
+        (self
+            .rows
+            .iter()
+            .position(|it| Some(&it.key) == self.chosen.as_ref()))
+        .unwrap_or(0)
+    }
+
+    pub fn update(
+        &mut self,
+        Update {
+            view,
+            monitors,
+            answer,
+            threads,
+        }: Update,
+    ) {
+        if view != self.view || (self.is_paused && self.answer.is_some()) {
+            return;
+        }
+        self.monitors = monitors;
+        self.measure(threads);
+        match (&answer, &self.answer) {
+            (Ok(new), Some(Ok(old))) if new["end"] == old["end"] => {}
+            (Ok(new), _) => self.rank(new),
+            (Err(_), _) => self.rows.clear(),
+        }
+        self.answer = Some(answer);
+    }
+
+    fn measure(&mut self, threads: BTreeMap<String, Thread>) {
+        let (then, earlier) = self
+            .threads
+            .take()
+            .unwrap_or((Instant::now(), BTreeMap::new()));
+        let load = |(name, now): (&String, &Thread)| {
+            let since = |count: fn(&Thread) -> u64| {
+                count(now).saturating_sub(count(earlier.get(name).unwrap_or(now))) as f64
+            };
+            let (busy, idle) = (since(|it| it.busy_cycles), since(|it| it.idle_cycles));
+            let load = Load {
+                packets_a_second: since(|it| it.packets) / then.elapsed().as_secs_f64().max(1e-3),
+                busy: (busy + idle > 0.0).then(|| busy / (busy + idle)),
+            };
+            (name.clone(), load)
+        };
+        self.loads = threads.iter().map(load).collect();
+        self.threads = Some((Instant::now(), threads));
+    }
+
+    fn rank(&mut self, answer: &Value) {
+        let mut earlier = BTreeMap::from_iter(self.rows.drain(..).map(|it| (it.key, it.rates)));
+        let rate = |amount: &Value, time: &Value| {
+            size(amount).estimate as f64 / time["seconds"].as_f64().unwrap_or(0.0).max(1e-3)
+        };
+        for (at, row) in answer["rows"].as_array().into_iter().flatten().enumerate() {
+            let value = |field: Field| {
+                let value = row["key"].get(field.name())?;
+                Some((
+                    field,
+                    value
+                        .as_str()
+                        .map_or_else(|| value.to_string(), str::to_owned),
+                ))
+            };
+            let key: Key = FIELDS.into_iter().filter_map(value).collect();
+            let mut rates = earlier.remove(&key).unwrap_or_default();
+            match answer["timeline"].as_array() {
+                Some(steps) => rates = steps.iter().map(|it| rate(&it["rows"][at], it)).collect(),
+                None => rates.push(rate(row, answer)),
+            }
+            rates.drain(..rates.len().saturating_sub(HISTORY));
+            self.rows.push(Row {
+                key,
+                size: size(row),
+                rates,
+            });
+        }
+    }
+
+    fn move_to(&mut self, at: usize) {
+        let row = self.rows.get(at).or(self.rows.last());
+        self.chosen = row.filter(|_| at > 0).map(|it| it.key.clone());
+    }
+
+    /// Shows the monitor's own flows that have the chosen row's values in these fields.
+    fn drill(&mut self, is_wanted: impl Fn(Field) -> bool) {
+        let key = self
+            .rows
+            .get(self.cursor())
+            .into_iter()
+            .flat_map(|it| &it.key);
+        let terms = key
+            .filter(|it| is_wanted(it.0))
+            .map(|(field, value)| format!("{}={value}", field.name()));
+        let terms = Vec::from_iter(terms.filter(|it| !self.view.filter.contains(it)));
+        if !terms.is_empty() {
+            self.trail.push(self.view.clone());
+            self.view.filter.extend(terms);
+            self.view.key = None;
+        }
+    }
+
+    /// Says whether the question has changed.
+    pub fn press(&mut self, key: KeyCode) -> bool {
+        let (before, cursor) = (self.view.clone(), self.cursor());
+        match key {
+            _ if self.shows_help => self.shows_help = false,
+            KeyCode::Char('?' | 'h') => self.shows_help = true,
+            KeyCode::Char(' ') => self.is_paused = !self.is_paused,
+            KeyCode::Up => self.move_to(cursor.saturating_sub(1)),
+            KeyCode::Down => self.move_to(cursor + 1),
+            KeyCode::PageUp => self.move_to(cursor.saturating_sub(PAGE)),
+            KeyCode::PageDown => self.move_to(cursor + PAGE),
+            KeyCode::Home => self.move_to(0),
+            KeyCode::End => self.move_to(usize::MAX),
+            KeyCode::Enter | KeyCode::Right => self.drill(|_| true),
+            KeyCode::Char('s') => self.drill(|it| it == Field::Src),
+            KeyCode::Char('d') => self.drill(|it| it == Field::Dst),
+            KeyCode::Esc | KeyCode::Backspace | KeyCode::Left => {
+                if let Some(View { key, filter, .. }) = self.trail.pop() {
+                    (self.view.key, self.view.filter) = (key, filter);
+                }
+            }
+            KeyCode::Char(letter @ ('k' | 'K')) => {
+                let step = if letter == 'k' { 1 } else { KEYS.len() - 1 };
+                self.view.key = next(&KEYS, &before.key.as_deref(), step).map(str::to_owned);
+            }
+            KeyCode::Char('b') => self.view.by = next(&Measure::BOTH, &before.by, 1),
+            KeyCode::Char('m') => {
+                let monitors = Vec::from_iter(self.monitors.iter().cloned().map(Some));
+                self.view.monitor = next(&monitors, &before.monitor, 1);
+            }
+            KeyCode::Char('p') => {
+                let threads = Vec::from_iter(
+                    [None]
+                        .into_iter()
+                        .chain(self.loads.keys().cloned().map(Some)),
+                );
+                self.view.pmd = next(&threads, &before.pmd, 1);
+            }
+            _ => {}
+        }
+        if self.view != before {
+            (self.answer, self.rows, self.chosen) = (None, Vec::new(), None);
+        }
+        self.view != before
+    }
+}

@@ -1,0 +1,39 @@
+//! The largest flows with both their measures, for exports.
+
+use std::cmp::Reverse;
+
+use ahash::HashMap;
+
+use super::flows::{Flows, Rows};
+use super::{Measure, Recovery};
+use crate::packet::FlowKey;
+use crate::sketch::Traffic;
+use crate::snapshot::Snapshot;
+
+/// The estimates of the largest by bytes, with the fields that the monitor's filter fixes.
+pub(crate) fn largest_flows(
+    snapshot: &Snapshot,
+    count: usize,
+) -> Result<Vec<(FlowKey, Traffic)>, String> {
+    let by = |measure| {
+        Flows::new(
+            snapshot,
+            &Default::default(),
+            (measure, Recovery::default()),
+            Rows::Keys,
+        )
+    };
+    let (by_packets, mut largest) = (by(Measure::Packets)?, by(Measure::Bytes)?.known(count));
+    largest.sort_unstable_by_key(|&(key, size)| (Reverse(size.estimate), key));
+    let named: HashMap<_, _> = by_packets.known(count).into_iter().collect();
+    let unnamed = by_packets.unknown_sizer();
+    let flows = largest.into_iter().take(count).map(|(key, bytes)| {
+        let packets = named.get(&key).copied().unwrap_or_else(|| unnamed(&key));
+        let traffic = Traffic {
+            packets: packets.estimate.max(1),
+            bytes: bytes.estimate,
+        };
+        (snapshot.header.scope.filter.restore(key), traffic)
+    });
+    Ok(flows.collect())
+}

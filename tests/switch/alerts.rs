@@ -1,0 +1,33 @@
+//! A flood among other traffic, under the example rules.
+
+use lab::Workload;
+use lab::siege::{Siege, VICTIM};
+use lab::switch::wait_until;
+
+use super::{capture, turn};
+
+#[test]
+fn a_flood_raises_an_alert_that_names_the_victim_and_then_clears() {
+    let (background, _turn) = (capture(&Workload::zipf(50_000, 10_000, 1)), turn());
+    let siege = Siege::start(env!("CARGO_BIN_EXE_ovs-sketch"), background.path());
+    wait_until(|| siege.switch.status("all")["packets"].as_u64() > Some(20_000));
+    assert!(siege.events().is_empty());
+    siege.strike();
+    let events = siege.events();
+    let flood = Vec::from_iter(events.iter().filter(|it| it["rule"] == "flood"));
+    assert!(
+        flood[0]["state"] == "firing"
+            && flood[0]["key"]["dst"] == VICTIM
+            && flood[0]["since"] == flood[0]["start"]
+    );
+    assert!(
+        flood[0]["lower"].as_f64() >= Some(1e5) && flood[0]["flows"][0]["key"]["dst"] == VICTIM
+    );
+    assert!(flood[1]["state"] == "cleared" && flood[1]["key"] == flood[0]["key"]);
+    assert!(
+        events
+            .iter()
+            .any(|it| it["rule"] == "victim" && it["key"]["dst"] == VICTIM),
+        "{events:?}"
+    );
+}

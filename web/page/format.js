@@ -1,0 +1,79 @@
+// Numbers for people to read, and elements. Text is only ever added as text.
+
+/** @import {Estimate, Measure} from "./api.js" */
+
+/** @type {Record<string, string>} */
+const PROTOCOLS = {
+  1: "icmp",
+  2: "igmp",
+  6: "tcp",
+  17: "udp",
+  47: "gre",
+  50: "esp",
+  58: "icmp6",
+  132: "sctp",
+};
+
+/**
+ * @template {keyof HTMLElementTagNameMap} Name
+ * @param {Name} name
+ * @param {string} className
+ * @param {...(string | Node)} children
+ */
+export function element(name, className, ...children) {
+  const made = document.createElement(name);
+  made.className = className;
+  made.append(...children);
+  return made;
+}
+
+/**
+ * @param {string} selector
+ * @returns {HTMLElement}
+ */
+export function find(selector) {
+  const found = document.querySelector(selector);
+  if (!(found instanceof HTMLElement)) {
+    throw new Error(`the page has no ${selector}`);
+  }
+  return found;
+}
+
+/**
+ * Three significant digits and an SI prefix.
+ * @param {number} value
+ * @param {string} unit
+ */
+export function scaled(value, unit) {
+  const power = Math.max(0, Math.min(6, Math.floor(Math.log10(Math.abs(value) / 0.9995) / 3)));
+  return `${Number((value / 1000 ** power).toPrecision(3))} ${" kMGTPE".charAt(power).trim()}${unit}`.trim();
+}
+
+/**
+ * Where packets had no times, it is the amount.
+ * @param {number} amount
+ * @param {Measure} by
+ * @param {number} seconds
+ */
+export function rate(amount, by, seconds) {
+  if (seconds === 0) {
+    return scaled(amount, by === "bytes" ? "B" : "");
+  }
+  return by === "bytes" ? scaled((8 * amount) / seconds, "bit/s") : scaled(amount / seconds, "pps");
+}
+
+/**
+ * @param {Estimate} size
+ * @param {(amount: number) => string} format
+ */
+export function bounds({ lower, upper }, format) {
+  return lower === upper ? "exact" : `${format(lower)} to ${format(upper)}`;
+}
+
+/**
+ * @param {string} field
+ * @param {string | number} value
+ */
+export function fieldText(field, value) {
+  return (field === "proto" ? PROTOCOLS[value] : undefined) ?? String(value);
+}
