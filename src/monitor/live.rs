@@ -66,6 +66,7 @@ impl LiveShard {
 
     #[inline(always)]
     fn count(&mut self, frames: &[impl Frame], port: u32) {
+        super::faults::inject(self.shard.options(), "hook");
         let start = self.cost.start(self.governor.is_some());
         if let (Some(governor), Some(start)) = (&self.governor, start) {
             self.shard.throttle(governor.rate_at(start));

@@ -6,6 +6,7 @@ mod courier;
 mod cycles;
 mod divert;
 mod epochs;
+mod faults;
 mod forward;
 mod handoff;
 mod history;

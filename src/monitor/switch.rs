@@ -271,7 +271,11 @@ impl Switch {
                 .read(&name, window, now_ns)
                 .map(|reading| (name, reading))
         })?;
-        catch_unwind(AssertUnwindSafe(|| query(reading))).unwrap_or_else(|panic| {
+        let answer = || {
+            super::faults::inject(&reading.options, "query");
+            query(reading)
+        };
+        catch_unwind(AssertUnwindSafe(answer)).unwrap_or_else(|panic| {
             let cause = panic_message(&*panic);
             lock(&self.shared.roster).disable(&name, &cause);
             Err(cause)

@@ -74,7 +74,9 @@ fn prometheus_scrapes_a_collector_and_stale_series_go() {
     assert!(
         checked_metrics(&scratch, &vnfs[0].1).contains("ovs_sketch_epochs_total{monitor=\"vnf\"}")
     );
-    wait_until(|| ask("ovs_sketch_packets_total")["value"][1].as_str() == Some(&packets.to_string()));
+    wait_until(|| {
+        ask("ovs_sketch_packets_total")["value"][1].as_str() == Some(&packets.to_string())
+    });
     vnfs.into_iter().for_each(|it| it.0.stop());
     wait_until(|| {
         ask("ovs_sketch_hosts").is_null() && ask("ovs_sketch_flow_bytes_per_second").is_null()
@@ -232,16 +234,9 @@ fn nfcapd_reads_our_ipfix_with_the_right_counts() {
         both_versions(&scratch),
         concat!(env!("CARGO_MANIFEST_DIR"), "/target/nfdump/usr"),
     );
-    let libraries = fs::read_dir(format!("{root}/lib"))
-        .unwrap()
-        .map(|it| it.unwrap().path().display().to_string());
-    let libraries = format!(
-        "LD_LIBRARY_PATH={root}/lib:{}",
-        Vec::from_iter(libraries).join(":")
-    );
     fs::create_dir(scratch.path("flows")).unwrap();
     let nfcapd: Daemon = scratch.start(&format!(
-        "{libraries} {root}/bin/nfcapd -4 -b {address} -p 4739 -w flows"
+        "{root}/bin/nfcapd -4 -b {address} -p 4739 -w flows"
     ));
     let idle = format!(
         "{:08X}:1283 00000000:0000 07 00000000:00000000",
@@ -253,7 +248,7 @@ fn nfcapd_reads_our_ipfix_with_the_right_counts() {
     wait_until(is_idle);
     nfcapd.stop();
     let mut nfdump = scratch.start(&format!(
-        "{libraries} {root}/bin/nfdump -R flows -q -N -6 -o fmt:%sa,%da,%pr,%sp,%dp,%pkt,%byt"
+        "{root}/bin/nfdump -R flows -q -N -6 -o fmt:%sa,%da,%pr,%sp,%dp,%pkt,%byt"
     ));
     assert!(nfdump.wait().success());
     let log = nfdump.log();

@@ -74,7 +74,7 @@ fn the_page_draws_sorts_and_drills_down_and_its_view_is_its_url() {
         );
     }
     assert!(browser.texts("#hosts tbody tr")[0].starts_with("db1no snapshot"));
-    let colours = "new Set(new Uint32Array((it => it.getContext('2d').getImageData(it.width / 2, 0, 1, it.height - 70))(document.querySelector('canvas')).data.buffer))";
+    let colours = "new Set(new Uint32Array((it => it.getContext('2d').getImageData(it.width / 2, 0, 1, it.height))(document.querySelector('canvas')).data.buffer))";
     assert_eq!(
         browser.eval(&format!(
             "{colours}.has(0xffd87d3b) && {colours}.has(0xffbdb2aa)"

@@ -93,7 +93,7 @@ fn a_timeline_adds_up_and_keeps_its_bounds_when_steps_are_joined() {
         );
     }
     assert_eq!(
-        scratch.json("top it --timeline --last 2s")["timeline"]
+        scratch.json("top it --timeline --last 1500ms")["timeline"]
             .as_array()
             .unwrap()
             .len(),

@@ -1,6 +1,6 @@
 // The largest flows and all others, stacked over time.
 
-import { fieldText, find, rate } from "./format.js";
+import { fieldText, find, scaled } from "./format.js";
 
 /** @import {Top} from "./api.js" */
 
@@ -33,6 +33,7 @@ export function clearChart() {
 export function drawChart({ timeline = [], rows, by }) {
   clearChart();
   const steps = timeline.filter((step) => step.seconds > 0);
+  const [scale, unit] = by === "bytes" ? [8, "bit/s"] : [1, "pps"];
   const shown = Math.min(rows.length, COLOURS.length);
   /** @type {number[]} */
   const times = [];
@@ -46,7 +47,7 @@ export function drawChart({ timeline = [], rows, by }) {
       stacks.forEach((stack) => stack.push(null));
     }
     times.push(Math.max(start, times.at(-1) ?? 0), start + step.seconds);
-    const sizes = [...step.rows, step.other].map((size) => size.estimate / step.seconds);
+    const sizes = [...step.rows, step.other].map((size) => (scale * size.estimate) / step.seconds);
     stacks.forEach((stack, at) => {
       const height = sizes.slice(0, at < shown ? at + 1 : undefined).reduce((sum, size) => sum + size);
       stack.push(height, height);
@@ -61,6 +62,14 @@ export function drawChart({ timeline = [], rows, by }) {
     grid: { stroke: "#8882" },
     ticks: { show: false },
   };
+  const isLong = (times.at(-1) ?? 0) - (times[0] ?? 0) > 86400;
+  /** @param {number} time */
+  const clock = (time) =>
+    new Date(time * 1000)
+      .toISOString()
+      .slice(isLong ? 5 : 11, isLong ? 16 : 23)
+      .replace("T", " ")
+      .replace(".000", "");
   const labels = [
     ...rows.slice(0, shown).map(({ key }) =>
       Object.entries(key)
@@ -81,7 +90,7 @@ export function drawChart({ timeline = [], rows, by }) {
     const [index, height] = [it.cursor.idx ?? 0, it.posToVal(it.cursor.top ?? 0, "y")];
     const at = stacks.findIndex((stack) => (stack[index] ?? 0) >= height);
     const size = (stacks[at]?.[index] ?? 0) - (stacks[at - 1]?.[index] ?? 0);
-    it.over.title = at < 0 ? "" : `${labels[at] ?? ""}: ${rate(size, by, 1)}`;
+    it.over.title = at < 0 ? "" : `${labels[at] ?? ""}: ${scaled(size, unit)}`;
   };
   plot = new uPlot(
     {
@@ -91,7 +100,10 @@ export function drawChart({ timeline = [], rows, by }) {
       cursor: { points: { show: false }, drag: { x: false } },
       tzDate: (time) => uPlot.tzDate(new Date(time * 1000), "Etc/UTC"),
       scales: { y: { range: (_it, _least, most) => [0, 1.05 * most || 1] } },
-      axes: [axis, { ...axis, size: 90, values: (_, ticks) => ticks.map((tick) => rate(tick, by, 1)) }],
+      axes: [
+        { ...axis, size: 30, space: 110, values: (_, ticks) => ticks.map(clock) },
+        { ...axis, size: 90, values: (_, ticks) => ticks.map((tick) => scaled(tick, unit)) },
+      ],
       series: [{}, ...series.toReversed()],
       hooks: { setCursor: [describe] },
     },

@@ -67,7 +67,10 @@ export function rate(amount, by, seconds) {
  * @param {(amount: number) => string} format
  */
 export function bounds({ lower, upper }, format) {
-  return lower === upper ? "exact" : `${format(lower)} to ${format(upper)}`;
+  if (lower === upper) {
+    return "exact";
+  }
+  return format(lower) === format(upper) ? "nearly exact" : `${format(lower)} to ${format(upper)}`;
 }
 
 /**
