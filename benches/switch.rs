@@ -2,7 +2,8 @@
 //!
 //! One switch forwards a looped workload throughout. Each contender's window lies between two with
 //! no measurement, and is compared with their mean. Arguments choose what runs: a word of a
-//! contender's name, `forward`, `patch`, `stall` or `memory`. With `flood`, that is the workload. A number
+//! contender's name, `forward`, `patch`, `stall` or `memory`. With `flood`, that is the workload.
+//! `shapes` tries IPv6, tagged and colliding frames. A number
 //! sets the contenders' rounds.
 
 use std::thread::sleep;
@@ -108,6 +109,41 @@ fn forward_mode(rounds: usize) {
         ("mirroring", Contender::Mirror),
     ];
     share_kept("switch", &switch, &contenders.each_ref(), rounds);
+}
+
+fn other_shapes(rounds: usize) {
+    let fast_path = ("fast path alone", Contender::Monitor("--mode daemon"));
+    let secret = ("secret seed", Contender::Monitor("--seed hush"));
+    let all = [&CONTENDERS[0], &fast_path, &secret];
+    for (label, workload, tag, contenders) in [
+        (
+            "switch in IPv6",
+            Workload::switch().in_ipv6(),
+            &[][..],
+            &all[..1],
+        ),
+        (
+            "switch with a VLAN tag",
+            Workload::switch(),
+            &[0x81, 0, 0, 7],
+            &all[..1],
+        ),
+        (
+            "a flood of colliding keys",
+            Workload::flood().colliding(),
+            &[],
+            &all,
+        ),
+    ] {
+        let switch = Switch::start_locked("ovs");
+        switch.add_flow("ipv6,ipv6_dst=::/1,actions=output:sink");
+        switch.add_flow("ipv6,ipv6_dst=8000::/1,actions=dec_ttl,output:sink");
+        let capture = switch.run_directory().join("source.pcap");
+        workload.write_tagged(&capture, usize::MAX, tag);
+        switch.replay("source", &capture, true);
+        share_kept(label, &switch, contenders, rounds);
+        assert!(switch.sent("sink") > switch.received("source").0 / 10 * 9);
+    }
 }
 
 /// The patched switch with no monitor, and the unpatched one, take turns on one core. Where a
@@ -241,6 +277,9 @@ fn main() {
             if by_name { &chosen } else { &monitors },
             rounds,
         );
+    }
+    if words.is_empty() || named("shapes") {
+        other_shapes(rounds);
     }
     if words.is_empty() || named("stall") {
         main_loop_stall();

@@ -71,3 +71,11 @@ build_library() {
     update "$ROOT/target/release/libovs_sketch.a" "$1/lib/libovs_sketch.a"
     update "$ROOT/include/ovs_sketch.h" "$1/include/ovs_sketch.h"
 }
+
+# Builds the benchmark's way into DPDK's sketch, which needs the packages of scripts/build-ovs.
+build_rte_member() {
+    local flags
+    read -ra flags < <(pkg-config --cflags --libs libdpdk)
+    cc -O2 -Wall -Wextra -Werror -DALLOW_EXPERIMENTAL_API "$ROOT/benches/rte_member.c" "${flags[@]}" \
+        -o "$ROOT/target/rte_member"
+}

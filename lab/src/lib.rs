@@ -14,6 +14,7 @@ pub mod pcap;
 pub mod sflow;
 pub mod siege;
 pub mod snapshot;
+pub mod soak;
 pub mod switch;
 pub mod terminal;
 pub mod truth;

@@ -1,10 +1,11 @@
 //! Generated traffic. docs/performance.md describes each workload.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::Path;
 use std::time::Duration;
 
 use rand::RngExt;
+use sha2::{Digest, Sha256};
 
 use crate::{Flow, pcap};
 
@@ -40,6 +41,44 @@ impl Workload {
             packets: (0..200_000).collect(),
             ..Self::switch()
         }
+    }
+
+    /// The same flows in IPv6, with each address at both ends of the new one.
+    pub fn in_ipv6(mut self) -> Self {
+        for (flow, length) in &mut self.flows {
+            for address in [&mut flow.src, &mut flow.dst] {
+                if let IpAddr::V4(bits) = *address {
+                    *address =
+                        Ipv6Addr::from_bits(u128::from(bits.to_bits()) * (1 << 96 | 1)).into();
+                }
+            }
+            *length += 20;
+        }
+        self
+    }
+
+    /// The same in IPv6, but all flows have one hash under the default seed, by its description.
+    pub fn colliding(self) -> Self {
+        let seed = u64::from_be_bytes(Sha256::digest("ovs-sketch seed:0")[..8].try_into().unwrap());
+        let [for_src, for_dst] = [1, 3].map(|number: u64| {
+            let z = seed.wrapping_add(number.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+            let z = (z ^ z >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+            let z = (z ^ z >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+            u128::from(z ^ z >> 31) << 64
+        });
+        let mut workload = self.in_ipv6();
+        for (number, (flow, _)) in (0..).zip(&mut workload.flows) {
+            // A word that equals its secret makes a product 0, whatever the other word is.
+            let [src, dst] = [for_src, for_dst].map(|it| Ipv6Addr::from_bits(it | number).into());
+            *flow = Flow {
+                src,
+                dst,
+                proto: 17,
+                sport: 1,
+                dport: 2,
+            };
+        }
+        workload
     }
 
     /// A fresh draw from the same Zipf workload, after a tenth of its flows swap ranks.
@@ -135,15 +174,26 @@ impl Workload {
     /// Writes a capture that starts at [`START`], with a packet each microsecond and at most
     /// `snap_length` bytes stored of each.
     pub fn write(&self, path: &Path, snap_length: usize) {
+        self.write_tagged(path, snap_length, &[]);
+    }
+
+    /// The same, with these bytes before each frame's EtherType.
+    pub fn write_tagged(&self, path: &Path, snap_length: usize, tag: &[u8]) {
         let frame = |&(flow, length): &(Flow, u32)| {
-            flow.frame(length as usize)[..snap_length.min(length as usize)].to_vec()
+            let frame = flow.frame(length as usize);
+            [
+                &frame[..12],
+                tag,
+                &frame[12..snap_length.min(length as usize)],
+            ]
+            .concat()
         };
         let frames: Vec<Vec<u8>> = self.flows.iter().map(frame).collect();
         let mut capture = pcap::Writer::create(path).unwrap();
         for (micros, &index) in (0..).zip(&self.packets) {
             let (time, index) = (START + Duration::from_micros(micros), index as usize);
             capture
-                .write(time, &frames[index], self.flows[index].1)
+                .write(time, &frames[index], self.flows[index].1 + tag.len() as u32)
                 .unwrap();
         }
         capture.finish().unwrap();

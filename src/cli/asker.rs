@@ -1,6 +1,7 @@
 //! Sources that are asked again and again, by the web page and the terminal view.
 
 use std::collections::BTreeMap;
+use std::fs::File;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
@@ -45,7 +46,7 @@ struct Request {
 pub(super) struct Monitor {
     pub name: String,
     /// Absent for captures, which are counted as each question needs.
-    options: Option<String>,
+    pub options: Option<String>,
 }
 
 #[derive(Clone)]
@@ -72,7 +73,10 @@ impl Asker {
         {
             let copy = || {
                 let mut file = NamedTempFile::new()?;
-                io::copy(&mut source::open(path, Default::default())?, &mut file)?;
+                match source::is_standard_input(path) {
+                    true => io::copy(&mut io::stdin(), &mut file)?,
+                    false => io::copy(&mut File::open(&*path)?, &mut file)?,
+                };
                 Ok::<_, store::Failure>(file)
             };
             let file = copy().map_err(|error| format!("{}: {error}", path.display()))?;

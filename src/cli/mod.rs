@@ -8,6 +8,8 @@ mod collector;
 mod count;
 mod daemon;
 mod epochs;
+#[cfg(any(test, fuzzing))]
+mod fuzz;
 mod gather;
 pub mod input;
 mod live;

@@ -6,10 +6,8 @@ use std::time::Duration;
 use clap::Args;
 
 use super::asker::Asker;
-use super::outputs::{OutputArgs, Outputs, follow};
-use super::{SourceArgs, service, source, store};
-use crate::query::QueryArgs;
-use crate::snapshot::Snapshot;
+use super::outputs::{OutputArgs, Outputs, follow, replay};
+use super::{SourceArgs, service, store};
 
 #[derive(Args)]
 pub(super) struct ServeArgs {
@@ -40,12 +38,17 @@ pub(super) fn run(
     if has_a_store && asker.store().is_none() && args.needs_every_epoch() {
         return Err("--alerts and --ipfix follow one store from now on; for the past, record it to a file first".to_owned());
     }
-    asker.monitors()?;
+    let are_captures = asker.monitors()?.iter().all(|it| it.options.is_none()) && !has_a_store;
+    if !are_captures && asker.sources.selection.filter.is_some() {
+        return Err(
+            "serve takes --filter only for captures; rules and requests have their own".to_owned(),
+        );
+    }
     let (stopping, outputs) = (service::stopping()?, Outputs::start(&args, asker.clone())?);
     match (outputs, asker.store()) {
         (Some(outputs), Some(store)) => follow(store, &asker, &outputs, &stopping),
         (Some(outputs), None) if !has_a_store => {
-            replay(&asker, args.needs_every_epoch(), |epoch| {
+            replay(&asker, (args.needs_every_epoch(), are_captures), |epoch| {
                 outputs.give(epoch);
                 !stopping.load(Relaxed)
             })?;
@@ -54,42 +57,6 @@ pub(super) fn run(
     }
     while args.listens() && !stopping.load(Relaxed) {
         std::thread::sleep(Duration::from_millis(50));
-    }
-    Ok(())
-}
-
-/// Calls `each` with the epochs of files, monitor by monitor, for as long as it says to go on.
-fn replay(asker: &Asker, in_epochs: bool, each: impl Fn(Snapshot) -> bool) -> Result<(), String> {
-    let mut sources = asker.sources.clone();
-    sources.manner.in_epochs = in_epochs;
-    let names = asker.monitors()?.into_iter().map(|it| it.name);
-    for name in names.filter(|name| asker.monitor.as_ref().is_none_or(|it| it == name)) {
-        // A store is recorded newest first.
-        let (mut open, mut backwards) = (None::<Snapshot>, Vec::new());
-        let args = QueryArgs {
-            monitor: Some(name),
-            ..QueryArgs::default()
-        };
-        source::read_all(&sources, &args, None, |snapshot| {
-            let epoch = snapshot.header.identity.epoch;
-            match open.take_if(|it| it.header.identity.epoch != epoch) {
-                Some(ended) if ended.header.identity.epoch > epoch => {
-                    backwards.push(ended.encode())
-                }
-                Some(ended) => each(ended).then_some(()).ok_or("stopped")?,
-                None => {}
-            }
-            Ok(snapshot.merge_into(&mut open)?)
-        })?;
-        let rest = backwards
-            .iter()
-            .rev()
-            .filter_map(|it| Snapshot::decode(it).ok());
-        open.into_iter()
-            .chain(rest)
-            .all(&each)
-            .then_some(())
-            .ok_or("stopped")?;
     }
     Ok(())
 }

@@ -190,6 +190,14 @@ pub(super) fn read_all(
         }
     }
     let missing = reader.missing;
+    let known = reader.seen.iter().map(|it| &it.host).chain(missing.keys());
+    if found.get() && !reader.seen.is_empty() {
+        let unmatched = args
+            .hosts
+            .unmatched(known)
+            .map(|it| format!("no host is known that matches --host {it:?}"));
+        report(first, Ok(unmatched.collect()))?;
+    }
     if args.hosts.is_given() && !found.get() {
         return Err("no snapshot of this time and monitor is from such a --host".to_owned());
     }
@@ -226,7 +234,7 @@ impl<F: FnMut(Snapshot) -> Result<(), String>> Reader<'_, F> {
     ) -> Result<Vec<String>, Failure> {
         let mut selected = store::select(shelf, query, (&self.args.period, &self.args.hosts))?;
         let (mut warnings, before) = (Vec::new(), self.seen.len());
-        self.missing.append(&mut selected.missing);
+        (selected.missing.values_mut()).for_each(|it| self.missing.append(it));
         let own =
             (selected.entries.iter()).map(|it| (it.name.to_string(), shelf.open(it), Some(it)));
         let others = selected.others.iter().map(|path| {
@@ -392,7 +400,7 @@ impl<F: FnMut(Snapshot) -> Result<(), String>> Reader<'_, F> {
     }
 }
 
-fn is_standard_input(path: &Path) -> bool {
+pub(super) fn is_standard_input(path: &Path) -> bool {
     path.as_os_str() == "-"
 }
 

@@ -15,6 +15,8 @@ pub(crate) struct Answer {
     pub query: &'static str,
     pub monitor: String,
     pub hosts: BTreeSet<String>,
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub agents: BTreeSet<String>,
     /// The hosts whose traffic is wholly or partly lacking, each with the cause.
     #[serde(serialize_with = "hosts_and_causes")]
     pub missing_hosts: BTreeMap<String, String>,
@@ -42,6 +44,8 @@ pub(crate) struct Answer {
 pub(crate) struct Step {
     #[serde(flatten)]
     pub time: Time,
+    /// The time without snapshots since the step before.
+    pub gap_seconds: f64,
     pub rows: Vec<Estimate>,
     pub other: Estimate,
 }
@@ -209,6 +213,18 @@ pub(crate) enum Findings {
     },
 }
 
+impl Findings {
+    pub fn rows(&self) -> usize {
+        match self {
+            Self::Flows { rows, .. } | Self::Spreaders { rows, .. } => rows.len(),
+            Self::Changes { rows, .. } => rows.len(),
+            Self::Prefixes { rows, .. } => rows.len(),
+            Self::Bursts { rows, .. } => rows.len(),
+            Self::Summary { .. } | Self::Sizes { .. } => 0,
+        }
+    }
+}
+
 #[derive(Serialize)]
 pub(crate) struct Burst {
     pub start: String,
@@ -346,6 +362,7 @@ impl Answer {
             query,
             monitor: header.identity.monitor.clone(),
             hosts: header.hosts.clone(),
+            agents: header.fleet.agents.clone(),
             missing_hosts: header.fleet.missing.clone(),
             time: Time::of(header),
             totals: header.counts.totals(),

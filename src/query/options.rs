@@ -11,6 +11,8 @@ use crate::monitor::parse_duration;
 use crate::snapshot::Measure;
 
 const DEFAULT_ROWS: usize = 10;
+/// A row takes a few hundred bytes while it is rendered, and that may be in a switch.
+pub(super) const MOST_ROWS: usize = 1_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Threshold {
@@ -124,6 +126,7 @@ impl QueryArgs {
         } else {
             DEFAULT_ROWS
         };
-        self.rows.unwrap_or(unless_given)
+        // One more, so that an excess shows.
+        self.rows.unwrap_or(unless_given).min(MOST_ROWS + 1)
     }
 }

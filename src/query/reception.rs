@@ -14,7 +14,7 @@ pub(super) fn allow_for(body: &mut Body, question: &Question<'_>, header: &Heade
         return;
     };
     body.notes.extend(troubles(&reception));
-    if reception.datagrams > 0 && header.hosts.len() > 1 {
+    if reception.datagrams > 0 && header.hosts.len().max(header.fleet.agents.len()) > 1 {
         body.notes
             .push("a packet counts for each of the hosts that saw it".to_owned());
     }

@@ -141,10 +141,15 @@ impl Timeline {
     ) -> Result<(), String> {
         self.close(asked)?;
         if let Findings::Flows { rows, .. } = &answer.body.findings {
+            let mut end_ns = u64::MAX;
             let step = |it: &Stretch| {
+                let gap_ns = it
+                    .start_ns
+                    .saturating_sub(std::mem::replace(&mut end_ns, it.end_ns));
                 let rows = Vec::from_iter(rows.iter().map(|row| it.size(&row.key)));
                 Step {
                     time: Time::between(it.start_ns, it.end_ns),
+                    gap_seconds: gap_ns as f64 / 1e9,
                     other: it.whole.minus(rows.iter().copied().sum()),
                     rows,
                 }

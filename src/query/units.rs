@@ -64,6 +64,17 @@ pub(crate) fn duration(seconds: f64) -> String {
     }
 }
 
+/// A step's rate, after zeros for the gap before it. A long gap is cut short.
+pub(crate) fn rates_of_step(
+    amount: u64,
+    seconds: f64,
+    gap_seconds: f64,
+) -> impl Iterator<Item = f64> {
+    let seconds = seconds.max(1e-3);
+    std::iter::repeat_n(0.0, (gap_seconds / seconds).round().min(8.0) as usize)
+        .chain([amount as f64 / seconds])
+}
+
 /// A bar for each value, as high as the largest.
 pub(crate) fn sparkline(values: &[f64]) -> String {
     const BARS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];

@@ -1,6 +1,6 @@
 //! What a header says about many hosts. It is stored as JSON, under these names.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
@@ -23,6 +23,9 @@ pub(crate) struct Fleet {
     /// The hosts whose traffic is wholly or partly lacking, each with the cause.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub missing: BTreeMap<String, String>,
+    /// In a shared store a VNF is one host, and these are the sFlow agents that it heard.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub agents: BTreeSet<String>,
     /// In a collector's snapshot of one epoch: what each host gave. A merge drops it.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub members: BTreeMap<String, Member>,
@@ -35,6 +38,11 @@ pub(crate) struct Member {
     /// Unless they cover just the epoch: their first start, their last end, and their lengths' sum.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub time_ns: Option<[u64; 3]>,
+}
+
+/// How late a host may end an epoch of this length, and still count as punctual.
+pub(crate) fn leeway_ns(epoch_ns: u64) -> u64 {
+    (epoch_ns / 2).min(100_000_000)
 }
 
 impl Member {
@@ -57,7 +65,7 @@ impl Member {
 
     /// How its snapshots fail to fit `epoch`. A switch ends its epochs late, and never early.
     pub fn misfit(&self, epoch: &Range<u64>) -> Option<&'static str> {
-        let ([first, last, sum], leeway) = (self.time_ns?, (epoch.end - epoch.start) / 2);
+        let ([first, last, sum], leeway) = (self.time_ns?, leeway_ns(epoch.end - epoch.start));
         if last > epoch.end.saturating_add(leeway) {
             Some("an epoch ran long, and holds later traffic too")
         } else if first > epoch.start + leeway || last < epoch.end || sum < last - first {
@@ -79,6 +87,7 @@ impl Fleet {
         };
         fleet.disjoint |= other.disjoint;
         fleet.missing.extend(other.missing.clone());
+        fleet.agents.extend(other.agents.iter().cloned());
         fleet.members.clear();
     }
 }
@@ -90,9 +99,9 @@ impl Header {
     }
 
     pub fn rename_host(&mut self, name: &str) {
-        if self.hosts.remove(&self.identity.host) {
-            self.hosts.insert(name.to_owned());
-        }
+        self.hosts.remove(&self.identity.host);
+        self.fleet.agents.append(&mut self.hosts);
+        self.hosts.insert(name.to_owned());
         name.clone_into(&mut self.identity.host);
     }
 

@@ -15,6 +15,8 @@ const PREFIX: usize = 16;
 const SECTION_PREFIX: usize = 8;
 const CHECKSUM: usize = 4;
 const LARGEST: usize = 1 << 30;
+/// Enough for 200,000 hosts. Parsed, it takes several times as much.
+const LARGEST_HEADER: u32 = 32 << 20;
 pub(crate) const LARGEST_SNAPSHOT: usize = PREFIX + LARGEST + CHECKSUM;
 
 /// A reader must understand a section whose tag starts with a capital, and may skip any other.
@@ -150,6 +152,11 @@ fn checked_sections(bytes: &[u8]) -> Result<Source<'_>, FormatError> {
 
 fn next_section<'a>(sections: &mut Source<'a>) -> Result<(Tag, &'a [u8]), FormatError> {
     let (tag, length) = (sections.array()?, u32::from_le_bytes(sections.array()?));
+    if tag == HEADER && length > LARGEST_HEADER {
+        return Err(FormatError::Damaged(
+            "its header is above the limit of 32 MiB",
+        ));
+    }
     Ok((tag, sections.bytes(length as usize)?))
 }
 

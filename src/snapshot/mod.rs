@@ -20,7 +20,7 @@ use std::any::Any;
 use std::collections::{BTreeMap, BTreeSet};
 
 pub(crate) use fading::Fading;
-pub(crate) use fleet::{Fleet, Member};
+pub(crate) use fleet::{Fleet, Member, leeway_ns};
 pub(crate) use format::{FormatError, LARGEST_SNAPSHOT, MAGIC};
 pub(crate) use header::{Counts, Header, Identity, Paths, Totals};
 use kinds::{Drawn, ELASTIC, Kind, PRIORITY, Section, Unnamed};

@@ -23,7 +23,7 @@ fn events(scratch: &Scratch, source: &str, rules: &str) -> Vec<Value> {
     fs::write(scratch.path("rules"), rules).unwrap();
     let output = scratch.run(&format!("serve {source} --alerts rules"));
     assert!(
-        output.status.success() && !String::from_utf8_lossy(&output.stderr).contains("warning"),
+        output.status.success() && !String::from_utf8_lossy(&output.stderr).contains("cannot"),
         "{output:?}"
     );
     parse(&String::from_utf8_lossy(&output.stdout))
@@ -93,7 +93,6 @@ fn each_kind_of_rule_fires_holds_and_clears() {
             "--entropy-below 1 --hold-down 2s",
             "firing 0, cleared 3, firing 4",
         ),
-        ("--monitor other --rate 1pps", ""),
     ] {
         assert_eq!(
             story(&events(&scratch, "it", &format!("r {rule}"))),
@@ -135,6 +134,49 @@ fn each_kind_of_rule_fires_holds_and_clears() {
             .iter()
             .map(|it| &it["key"]["sport"])
             .eq([&json!(53); 5])
+    );
+}
+
+#[test]
+fn files_are_merged_by_epoch_and_silence_is_a_break() {
+    let scratch = Scratch::new();
+    let burst = |second: u64| (0..200).map(move |at| (1000 * second + 5 * at, web(), 100));
+    scratch.capture(
+        "it",
+        &Vec::from_iter([0, 1, 20, 21].into_iter().flat_map(burst)),
+    );
+    for (source, rule, expected) in [
+        ("it it", "--rate 300pps --hold-down 1m", "firing 0"),
+        ("it", "--rate 100pps --for 5s", ""),
+        (
+            "it",
+            "--rate 100pps --hold-down 5s",
+            "firing 0, cleared 19, firing 20",
+        ),
+        (
+            "it",
+            "--change 100pps --hold-down 0s",
+            "firing 2, cleared 20, firing 20, cleared 21",
+        ),
+        ("it", "--filter udp --entropy-below 1", ""),
+    ] {
+        assert_eq!(
+            story(&events(&scratch, source, &format!("r {rule}"))),
+            expected,
+            "{rule}"
+        );
+    }
+    assert!(scratch.text("top it --timeline").contains("██        ██"));
+    scratch.workload("many", &Workload::zipf(20_000, 3000, 1));
+    assert_eq!(events(&scratch, "many", "r --rate 1pps").len(), 1000);
+    fs::write(scratch.path("rules"), "r --monitor other --rate 1pps").unwrap();
+    assert!(
+        format!("{:?}", scratch.run("serve it --alerts rules")).contains("no epoch of monitor")
+    );
+    scratch.text("record it --output saved");
+    scratch.assert_fails(
+        "serve saved --filter udp --alerts rules",
+        "only for captures",
     );
 }
 
@@ -188,6 +230,10 @@ fn a_bad_rule_is_refused_with_its_line() {
         ("r --rate 5", "invalid value '5'"),
         ("r --rate 1pps --peers 1", "the argument"),
         ("r --rate 1pps --filter 'udp", "a quote is not closed"),
+        (
+            "r --rate 1pps http://127.0.0.1/hush",
+            "unexpected argument 'http://...'",
+        ),
         ("r --rate 1pps --distinct src", "--distinct is for --peers"),
         (
             "r --rate 1pps --webhook ftp://127.0.0.1",

@@ -138,7 +138,8 @@ fn a_host_that_differs_is_named_and_spoils_nothing() {
         .set_modified(written)
         .unwrap();
     let damaged = usual.on("damaged", now).share(&store);
-    fs::write(&damaged, &fs::read(&damaged).unwrap()[..200]).unwrap();
+    let whole = fs::read(&damaged).unwrap();
+    fs::write(&damaged, &whole[..200]).unwrap();
     let mut expected = Vec::from(odd.map(|(host, _, cause)| (host, cause)));
     expected.extend([("ahead", "ahead"), ("damaged", "no snapshot")]);
 
@@ -157,6 +158,61 @@ fn a_host_that_differs_is_named_and_spoils_nothing() {
     assert_eq!(
         scratch.json("top store --host key")["rows"][0]["key"],
         json!({"dst": "10.0.1.1"})
+    );
+
+    let collector = scratch.start(COLLECTOR);
+    collector.wait_for("is left out");
+    fs::write(&damaged, whole).unwrap();
+    scratch.eventually("top store --last 1s", |it| {
+        it["hosts"] == json!(["damaged", "x", "y"])
+    });
+}
+
+#[test]
+fn the_most_hosts_answer_even_if_their_epochs_are_longer() {
+    let (scratch, now) = (small(), lately() / 10 * 10);
+    let (short, mut long) = (
+        scratch.recorded("small.pcap"),
+        scratch.recorded("small.pcap --epoch 10s"),
+    );
+    short.on("odd", now + 6).share(&scratch.path("store"));
+    for host in ["a", "b"] {
+        long = long.on(host, now - 1);
+        (long.header["start_ns"], long.header["identity"]["epoch"]) =
+            (((now - 10) * 1_000_000_000).into(), (now / 10 - 1).into());
+        long.share(&scratch.path("store"));
+    }
+    let answer = scratch.json("top store --last 1s");
+    assert_eq!(answer["hosts"], json!(["a", "b"]));
+    assert_missing(&answer, &[("odd", "--epoch")]);
+}
+
+#[test]
+fn two_sites_add_up_and_a_late_start_or_a_dead_collector_is_told_of() {
+    let (scratch, now) = (small(), lately());
+    for site in ["east", "west"] {
+        let mut snapshot = scratch.recorded("small.pcap").on(site, now);
+        snapshot.header["start_ns"] = (now * 1_000_000_000 + 300_000_000).into();
+        snapshot.share(&scratch.path(site));
+        let _collector = scratch.start(&format!("ovs-sketch collector --store {site}"));
+        scratch.eventually(&format!("top {site}"), |it| {
+            it["missing_hosts"][0]["host"] == site
+        });
+    }
+    assert_eq!(scratch.json("top east west")["packets"], 12);
+    scratch
+        .recorded("small.pcap")
+        .on("east", now + 1)
+        .share(&scratch.path("east"));
+    assert!(
+        scratch.json("top east --until 10s")["notes"]
+            .to_string()
+            .contains("no collector has merged")
+    );
+    assert!(
+        scratch.json("top east --host east,esat")["notes"]
+            .to_string()
+            .contains("esat")
     );
 }
 

@@ -8,6 +8,7 @@ mod captures;
 mod exports;
 mod fat_tree;
 mod fleet;
+mod limits;
 mod nats;
 mod overlap;
 mod page;

@@ -11,6 +11,7 @@ mod forward;
 mod live;
 mod outages;
 mod replayable;
+mod survival;
 mod vm;
 mod watch;
 

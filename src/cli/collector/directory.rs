@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read};
+use std::os::unix::fs::MetadataExt;
 use std::rc::{Rc, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
@@ -20,6 +21,14 @@ const TRIM_INTERVAL: Duration = Duration::from_secs(5);
 /// Each second of each monitor belongs to one of these, and whoever locks it.
 const LANES: u64 = 16;
 
+/// A file's size, and when anything about it last changed.
+type Stamp = (u64, i64, i64);
+
+fn stamp(directory: &Directory, entry: &Entry) -> Option<Stamp> {
+    let file = fs::metadata(directory.path(entry)).ok()?;
+    Some((file.len(), file.ctime(), file.ctime_nsec()))
+}
+
 pub(super) struct Folders {
     directory: Directory,
     retention: Retention,
@@ -27,6 +36,8 @@ pub(super) struct Folders {
     queue: Vec<Entry>,
     /// What is being worked on, or is dealt with.
     taken: BTreeSet<Entry>,
+    /// Those among them that could not be read, as they were then. They may be still being copied.
+    unread: BTreeMap<Entry, Option<Stamp>>,
     lanes: BTreeMap<u64, Weak<File>>,
     next_listing: Instant,
     next_trim: Instant,
@@ -41,6 +52,7 @@ impl Folders {
             retention: args.limits.or(Retention::default()),
             queue: Vec::new(),
             taken: BTreeSet::new(),
+            unread: BTreeMap::new(),
             lanes: BTreeMap::new(),
             next_listing: Instant::now(),
             next_trim: Instant::now(),
@@ -62,6 +74,13 @@ impl Folders {
         let listed = listed.map_err(|error| error.to_string())?.into_iter();
         let listed: BTreeSet<_> = listed.map(|it| Entry { skew_ns: 0, ..it }).collect();
         self.taken.retain(|it| listed.contains(it));
+        self.unread.retain(|entry, earlier| {
+            let is_same = stamp(&self.directory, entry) == *earlier;
+            if !is_same {
+                self.taken.remove(entry);
+            }
+            is_same && listed.contains(entry)
+        });
         self.queue = listed
             .into_iter()
             .rev()
@@ -141,10 +160,13 @@ impl Depot for Folders {
             else {
                 continue;
             };
+            let before = stamp(&self.directory, &entry);
             let (bytes, written_ns) = self
                 .read(&entry)
                 .unwrap_or_else(|error| (Err(error.to_string()), u64::MAX));
             self.taken.insert(entry.clone());
+            self.unread
+                .extend(bytes.is_err().then(|| (entry.clone(), before)));
             return Ok(Some(Delivery {
                 entry: Entry {
                     skew_ns: skew_ns(&entry.name, written_ns),

@@ -130,10 +130,15 @@ impl Sum {
     /// The snapshot to store. `roster` has the hosts that should be in it.
     pub fn finish(mut self, name: Name, roster: &BTreeSet<String>, how: Merging) -> Snapshot {
         let (header, epoch) = (&mut self.snapshot.header, name.start_ns..name.end_ns);
+        let hosts = Vec::from_iter(self.members.keys().map(String::as_str)).join(",");
         header.identity = Identity {
             host: String::new(),
             monitor: std::mem::take(&mut header.identity.monitor),
-            run: format!("merged-{:08x}", name.identity),
+            run: format!(
+                "merged-{:08x}-{:08x}",
+                name.identity,
+                crc32fast::hash(hosts.as_bytes())
+            ),
             epoch: epoch.start / (epoch.end - epoch.start),
             part: self.members.values().map(|it| it.parts.len() as u64).sum(),
         };

@@ -14,7 +14,8 @@ const LULL: Duration = Duration::from_millis(250);
 /// and in any case after this long, so that its snapshots are not given to another collector.
 pub(super) const LONGEST_OPEN: Duration = Duration::from_secs(3);
 const MOST_OPEN: usize = 16;
-const ROSTER_AGE: Duration = Duration::from_secs(5);
+/// Reading a roster takes at most one part in this many of the time.
+const ROSTER_SHARE: u32 = 20;
 /// How often a sum is tried again on top of what other collectors have stored.
 const TRIES: usize = 4;
 
@@ -32,7 +33,7 @@ pub(super) struct Merger<D: Depot> {
     pub depot: D,
     how: Merging,
     open: BTreeMap<Name, Open<D::Receipt>>,
-    /// By monitor, each with when it was read.
+    /// By monitor, each with when it should be read again.
     rosters: BTreeMap<String, (BTreeSet<String>, Instant)>,
     /// The hosts' snapshots that it has stored.
     pub merged: u64,
@@ -173,15 +174,11 @@ impl<D: Depot> Merger<D> {
                 self.close(stalest)?;
             }
             let in_use = |name: &String| self.open.values().any(|it| it.monitor == *name);
-            self.rosters
-                .retain(|name, it| it.1.elapsed() < ROSTER_AGE || in_use(name));
-            if self
-                .rosters
-                .get(monitor)
-                .is_none_or(|it| it.1.elapsed() > ROSTER_AGE)
-            {
-                self.rosters
-                    .insert(monitor.clone(), (self.depot.roster(monitor)?, now));
+            self.rosters.retain(|name, it| now < it.1 || in_use(name));
+            if self.rosters.get(monitor).is_none_or(|it| now >= it.1) {
+                let (start, roster) = (Instant::now(), self.depot.roster(monitor)?);
+                let next = start + LULL.max(start.elapsed() * ROSTER_SHARE).min(LONGEST_OPEN);
+                self.rosters.insert(monitor.clone(), (roster, next));
             }
         }
         if let Some((roster, _)) = self.rosters.get_mut(monitor) {

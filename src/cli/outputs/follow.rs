@@ -96,7 +96,13 @@ impl Follower<'_> {
             if parts[0].author == Author::Owner || name.end_ns.saturating_add(SETTLED_NS) < now_ns {
                 self.given.insert(name.monitor, name.end_ns);
                 let mut epoch = merge(shelf, parts).inspect_err(|_| Loss::Epochs.add(1))?;
-                epoch.header.fleet.missing.extend(selected.missing.clone());
+                epoch.header.fleet.missing.extend(
+                    selected
+                        .missing
+                        .get(&name.monitor)
+                        .cloned()
+                        .unwrap_or_default(),
+                );
                 self.outputs.give(epoch);
             }
         }

@@ -7,6 +7,7 @@ mod follow;
 mod ipfix;
 mod losses;
 mod metrics;
+mod replay;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -20,6 +21,7 @@ pub(super) use follow::follow;
 use ipfix::Ipfix;
 pub(super) use losses::Loss;
 pub(super) use metrics::Metrics;
+pub(super) use replay::replay;
 
 use super::asker::Asker;
 use super::service::spawn;
@@ -76,7 +78,11 @@ impl Outputs {
         if !args.listens() && !args.needs_every_epoch() {
             return Ok(None);
         }
-        let mut alerts = args.alerts.as_deref().map(Alerts::load).transpose()?;
+        let mut alerts = args
+            .alerts
+            .as_deref()
+            .map(|it| Alerts::load(it, asker.store().is_some()))
+            .transpose()?;
         let ipfix = |address| Ipfix::new(address, args.ipfix_flows.into());
         let mut ipfix = args.ipfix.as_deref().map(ipfix).transpose()?;
         let metrics = Arc::new(Metrics::new(

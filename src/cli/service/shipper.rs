@@ -145,7 +145,19 @@ impl Route {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {}
             Err(error) => return Err(format!("cannot read the spool: {error}")),
             Ok(bytes) => match Snapshot::decode_header(&bytes) {
-                Ok(header) => nats.send(&header, &bytes, self.skew_ns(nats, &header)?)?,
+                Ok(header) => {
+                    // The clock may have been set back since.
+                    let ahead_ns = header
+                        .end_ns
+                        .saturating_sub(now_ns())
+                        .try_into()
+                        .unwrap_or(i64::MAX);
+                    nats.send(
+                        &header,
+                        &bytes,
+                        self.skew_ns(nats, &header)?.saturating_add(ahead_ns),
+                    )?;
+                }
                 Err(error) => self
                     .log
                     .say(format!("warning: the spool's {name} is dropped: {error}")),

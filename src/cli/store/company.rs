@@ -10,7 +10,7 @@ use wildmatch::WildMatch;
 use super::select::{Window, gaps};
 use super::{Author, Entry, Failure, SKEWED, Shelf};
 use crate::query::units;
-use crate::snapshot::Header;
+use crate::snapshot::{Header, leeway_ns};
 
 pub(crate) const NO_SNAPSHOT: &str = "no snapshot has come for some or all of this time";
 
@@ -36,6 +36,18 @@ impl HostArgs {
     /// Whether hosts must be told apart.
     pub fn is_given(&self) -> bool {
         self.each || !self.host.is_empty()
+    }
+
+    /// The patterns that match none of these.
+    pub fn unmatched<'a>(
+        &self,
+        hosts: impl Iterator<Item = &'a String> + Clone,
+    ) -> impl Iterator<Item = String> {
+        let unmatched = self
+            .host
+            .iter()
+            .filter(move |it| !hosts.clone().any(|host| it.matches(host)));
+        unmatched.map(WildMatch::to_string)
     }
 
     pub fn wants(&self, host: &str) -> bool {
@@ -83,7 +95,7 @@ pub(super) fn choose(
     }
     let has_rivals = authors.len() > 1;
     for (author, entries) in authors {
-        let needed = entries.iter().filter(|it| window.needs(it));
+        let needed = entries.iter().filter(|it| window.concerns(it));
         // A collector's newest epoch may not have all its hosts yet.
         let looks = if matches!(author, Author::Collector(_)) {
             2
@@ -125,7 +137,7 @@ pub(super) fn choose(
     let mut votes = BTreeMap::<u32, (usize, u64)>::new();
     for Party { header, hosts, .. } in parties.values() {
         let (count, newest) = votes.entry(header.variant()).or_default();
-        (*count, *newest) = (*count + hosts.len(), header.identity.epoch.max(*newest));
+        (*count, *newest) = (*count + hosts.len(), header.end_ns.max(*newest));
     }
     let rank = |it: &&Party<'_>| Reverse(votes[&it.header.variant()]);
     let Some(usual) = parties
@@ -152,7 +164,15 @@ pub(super) fn choose(
     if usual.fleet.members.is_empty() {
         let mut absent = shelf.roster(&usual.identity.monitor)?;
         absent.retain(|host| wanted.wants(host));
-        for (host, is_whole) in attendance(&Vec::from_iter(parties.into_values()), window) {
+        let theirs = Vec::from_iter(
+            parties
+                .values()
+                .flat_map(|it| &it.entries)
+                .map(|&it| it.clone()),
+        );
+        for (host, is_whole) in
+            attendance(&Vec::from_iter(parties.into_values()), &window.of(&theirs))
+        {
             match is_whole {
                 true => absent.remove(&host),
                 false => absent.insert(host),
@@ -182,7 +202,9 @@ fn attendance(parties: &[Party<'_>], window: &Window<'_>) -> Vec<(String, bool)>
         let (first, last) = span(party);
         let lacks_none = gaps(party.entries.iter().copied(), start_ns..end_ns) == 0;
         parties.len() == 1
-            || (lacks_none && (first - start_ns).max(end_ns - last) <= window.epoch_ns / 2)
+            || (lacks_none
+                && first <= last
+                && (first - start_ns).max(end_ns - last) <= leeway_ns(window.epoch_ns))
     };
     (parties.iter().map(|it| (it.hosts[0].clone(), is_whole(it)))).collect()
 }

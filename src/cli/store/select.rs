@@ -23,13 +23,14 @@ pub(crate) struct Selected {
     pub needed: usize,
     pub others: Vec<PathBuf>,
     pub warnings: Vec<String>,
-    /// The hosts that are left out or lack some of the time, each with the cause.
-    pub missing: BTreeMap<String, String>,
+    /// By monitor: the hosts that are left out or lack some of the time, each with the cause.
+    pub missing: BTreeMap<u32, BTreeMap<String, String>>,
 }
 
 /// The time that a query is about.
 #[derive(Clone, Copy)]
 pub(super) struct Window<'a> {
+    asked: (Option<&'a Query>, &'a QueryArgs),
     period: &'a Period,
     newest_ns: u64,
     pub epoch_ns: u64,
@@ -41,7 +42,7 @@ pub(super) struct Window<'a> {
 impl<'a> Window<'a> {
     fn new(
         entries: &[Entry],
-        (query, args): (Option<&Query>, &QueryArgs),
+        asked @ (query, args): (Option<&'a Query>, &'a QueryArgs),
         period: &'a Period,
     ) -> Self {
         let compares = query.is_some_and(|it| it.compares);
@@ -64,12 +65,23 @@ impl<'a> Window<'a> {
             .unwrap_or(0);
         let length_ns = args.last_ns().or(compares.then_some(epoch_ns));
         Self {
+            asked,
             period,
             newest_ns: names.first().map_or(0, |it| it.end_ns),
             epoch_ns,
             reach_ns: length_ns.map(|it| it.saturating_mul(1 + u64::from(compares))),
             compares,
         }
+    }
+
+    /// As it is for these entries alone.
+    pub fn of(&self, entries: &[Entry]) -> Self {
+        Self::new(entries, self.asked, self.period)
+    }
+
+    /// Whether it is needed, or its author's next may still be to come.
+    pub fn concerns(&self, entry: &Entry) -> bool {
+        self.needs(entry) || self.reaches(entry, entry.name.length_ns().saturating_add(STALE_NS))
     }
 
     fn asked(&self) -> Range<u64> {
@@ -163,12 +175,10 @@ pub(crate) fn select(
     all.retain(|it| monitors.contains_key(&it.name.monitor));
     let mut missing = BTreeMap::new();
     for &monitor in monitors.keys() {
-        missing.append(&mut company::choose(
-            shelf,
-            &mut all,
-            (monitor, &window),
-            hosts,
-        )?);
+        missing.insert(
+            monitor,
+            company::choose(shelf, &mut all, (monitor, &window), hosts)?,
+        );
     }
 
     let (window, mut warnings) = (Window::new(&all, asked, period), Vec::new());
@@ -180,10 +190,7 @@ pub(crate) fn select(
             ));
         }
         let patience_ns = STALE_NS.saturating_add(window.epoch_ns.saturating_mul(2));
-        let (age_ns, overdue_ns) = (
-            now_ns().saturating_sub(window.newest_ns),
-            window.newest_ns.saturating_add(patience_ns),
-        );
+        let age_ns = now_ns().saturating_sub(window.newest_ns);
         if window.reach_ns.is_some() && !period.is_given() && age_ns > patience_ns {
             let age = units::duration(age_ns as f64 / 1e9);
             warnings.push(format!(
@@ -192,16 +199,19 @@ pub(crate) fn select(
         }
         let is_unmerged = |it: &Entry| {
             it.name.monitor == all[0].name.monitor
-                && it.name.start_ns > overdue_ns
+                && it.name.start_ns / 2 + it.name.end_ns / 2 > window.newest_ns
+                && it.name.end_ns.saturating_add(patience_ns) < now_ns()
                 && it.skew_ns == 0
                 && is_in_period(it)
         };
+        let enough = |entries: &[Entry], from_ns| {
+            from_ns < window.newest_ns || entries.iter().any(is_unmerged)
+        };
+        let is_cut_short = !period.within(window.newest_ns..u64::MAX).is_empty();
         if is_merged
+            && is_cut_short
             && age_ns > patience_ns
-            && shelf
-                .list(false, monitor, &|_, _| true)?
-                .iter()
-                .any(is_unmerged)
+            && shelf.list(false, monitor, &enough)?.iter().any(is_unmerged)
         {
             warnings.push(
                 "no collector has merged its newer epochs; --host '*' reads the hosts' own"

@@ -24,6 +24,7 @@ use writer::Writer;
 
 use super::service::{self, Keeper, KeeperArgs, Log};
 use crate::monitor::{MonitorArgs, Options, Selection, Shard, now_ns, parse_socket_address};
+use crate::snapshot::{Identity, Snapshot};
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("input").args(["sflow", "interface"]).required(true))]
@@ -140,20 +141,22 @@ pub(super) fn run(args: &VnfArgs) -> Result<(), String> {
 
 /// For the benchmark: counts the datagrams as a default VNF does, and returns their samples.
 pub fn count_from_memory(datagrams: &[Vec<u8>]) -> Result<u64, String> {
-    let (options, start_ns) = (Options::parse("--epoch 1h")?, now_ns());
+    let counts = snapshots_of(datagrams, "")?.map(|it| it.header.counts);
+    Ok(counts
+        .iter()
+        .flat_map(|it| it.reception)
+        .map(|it| it.samples)
+        .sum())
+}
+
+/// The two epochs that a VNF with these options has open after the datagrams.
+pub(super) fn snapshots_of(datagrams: &[Vec<u8>], options: &str) -> Result<[Snapshot; 2], String> {
+    let (options, start_ns) = (Options::parse(&format!("--epoch 1h {options}"))?, now_ns());
     let shard = |number| Shard::new(&options, number).map_err(|error| error.to_string());
     let senders = (Vec::new(), Senders::new(1024, start_ns));
     let mut collector = Collector::new(&options, [shard(0)?, shard(1)?], senders, start_ns);
     for datagram in datagrams {
         collector.datagram(Ipv4Addr::LOCALHOST.into(), datagram, now_ns());
     }
-    let identity = crate::snapshot::Identity::new_run("");
-    let counts = collector
-        .finish(now_ns())
-        .map(|mut it| it.snapshot(&identity).header.counts);
-    Ok(counts
-        .iter()
-        .flat_map(|it| it.reception)
-        .map(|it| it.samples)
-        .sum())
+    Ok((collector.finish(now_ns())).map(|mut it| it.snapshot(&Identity::new_run(""))))
 }

@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use super::feed::{Thread, Update, View};
 use crate::packet::Field;
+use crate::query::units;
 use crate::sketch::Estimate;
 use crate::snapshot::Measure;
 
@@ -147,7 +148,9 @@ impl State {
     fn rank(&mut self, answer: &Value) {
         let mut earlier = BTreeMap::from_iter(self.rows.drain(..).map(|it| (it.key, it.rates)));
         let rate = |amount: &Value, time: &Value| {
-            size(amount).estimate as f64 / time["seconds"].as_f64().unwrap_or(0.0).max(1e-3)
+            let [seconds, gap] =
+                ["seconds", "gap_seconds"].map(|it| time[it].as_f64().unwrap_or(0.0));
+            units::rates_of_step(size(amount).estimate, seconds, gap)
         };
         for (at, row) in answer["rows"].as_array().into_iter().flatten().enumerate() {
             let value = |field: Field| {
@@ -162,10 +165,17 @@ impl State {
             let key: Key = FIELDS.into_iter().filter_map(value).collect();
             let mut rates = earlier.remove(&key).unwrap_or_default();
             match answer["timeline"].as_array() {
-                Some(steps) => rates = steps.iter().map(|it| rate(&it["rows"][at], it)).collect(),
-                None => rates.push(rate(row, answer)),
+                Some(steps) => {
+                    rates = steps
+                        .iter()
+                        .flat_map(|it| rate(&it["rows"][at], it))
+                        .collect()
+                }
+                None => {
+                    rates.drain(..rates.len().saturating_sub(HISTORY));
+                    rates.extend(rate(row, answer));
+                }
             }
-            rates.drain(..rates.len().saturating_sub(HISTORY));
             self.rows.push(Row {
                 key,
                 size: size(row),

@@ -199,6 +199,23 @@ fn a_panic_while_counting_disables_that_monitor_alone() {
 }
 
 #[test]
+fn a_panic_in_a_query_disables_that_monitor_alone() {
+    let switch = Switch::default();
+    let _lane = switch.add_lane(Thread::Main);
+    switch.configure(
+        &["sketch-m", "sketch-n"]
+            .map(|it| (it.into(), "--memory 4KiB".into()))
+            .into(),
+    );
+    let outcome: Result<(), _> = switch.query(Some("m"), ALL, |_| panic!("on purpose"));
+    assert!(outcome.unwrap_err().contains("on purpose"));
+    assert_eq!(
+        Vec::from_iter(switch.report().iter().map(|it| it.running)),
+        [false, true]
+    );
+}
+
+#[test]
 fn memory_does_not_grow_with_the_number_of_flows() {
     let (mut roster, mut lane) = started("--memory 256KiB --history 4");
     let frames: Vec<_> = Workload::flood()

@@ -190,9 +190,9 @@ impl Answer {
     fn write_timeline(&self, f: &mut Formatter<'_>) -> fmt::Result {
         if let (Some(steps), Findings::Flows { rows, .. }) = (&self.timeline, &self.body.findings) {
             for (at, row) in rows.iter().enumerate() {
-                let rates = steps
-                    .iter()
-                    .map(|it| it.rows[at].estimate as f64 / it.time.seconds.max(1e-3));
+                let rates = steps.iter().flat_map(|it| {
+                    units::rates_of_step(it.rows[at].estimate, it.time.seconds, it.gap_seconds)
+                });
                 let bars = units::sparkline(&Vec::from_iter(rates));
                 writeln!(
                     f,

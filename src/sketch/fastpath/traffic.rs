@@ -4,6 +4,8 @@
 //! measure. A flow that is kicked out leaves its counts in a shared counter, the *residue*, and its
 //! hash in a counter of distinct keys. Hits pay nothing for either.
 
+use std::hash::{BuildHasher, RandomState};
+
 use super::table::Bounds;
 use super::{FastPath, Overflow, Registers};
 use crate::sketch::{Error, Estimate, Key, KeyHasher, Measures, Row, Traffic, prefault};
@@ -41,7 +43,8 @@ fn within(weight: u64) -> Traffic {
 impl<K: Key> TrafficPath<K> {
     pub fn new(capacity: usize, seed: u64) -> Result<Self, Error> {
         Ok(Self {
-            flows: FastPath::new(capacity, seed)?,
+            // Senders may know `seed`, and must not be able to make the table's probes long.
+            flows: FastPath::new(capacity, RandomState::new().hash_one(0))?,
             total: Traffic::default(),
             residue: prefault::table((RESIDUE * capacity).next_power_of_two(), [0; 2])?,
             distinct: Registers::default(),
@@ -90,12 +93,13 @@ impl<K: Key> TrafficPath<K> {
             count += usize::from(flow.bounds.upper <= error);
         }
         for flow in leaving[..count].iter().map(|&at| &flows[at as usize]) {
-            let Traffic { packets, bytes } = counted(flow.bounds);
-            let counter = &mut self.residue[Overflow::<K>::cell(flow.hash, self.residue.len())];
+            let (Traffic { packets, bytes }, hash) =
+                (counted(flow.bounds), flow.key.hash_with(&self.hasher));
+            let counter = &mut self.residue[Overflow::<K>::cell(hash, self.residue.len())];
             for (sum, amount) in counter.iter_mut().zip([packets, bytes]) {
                 *sum = sum.saturating_add(amount.try_into().unwrap_or(u32::MAX));
             }
-            self.distinct.add(flow.hash);
+            self.distinct.add(hash);
         }
         self.flows.raise_error(error);
     }
@@ -125,12 +129,13 @@ impl<K: Key> TrafficPath<K> {
         };
         for flow in self.flows.table.flows() {
             let (lower, missed) = (counted(flow.bounds), flow.bounds.upper - flow.bounds.lower);
-            overflow.keys.add(flow.hash);
+            let hash = flow.key.hash_with(&self.hasher);
+            overflow.keys.add(hash);
             overflow.rows.push(Row {
                 key: flow.key,
-                hash: flow.hash,
+                hash,
                 weight: Estimate {
-                    upper: lower.plus(within(missed).least(overflow.counter(flow.hash))),
+                    upper: lower.plus(within(missed).least(overflow.counter(hash))),
                     ..Estimate::exact(lower)
                 },
             });

@@ -8,8 +8,8 @@ use crate::query::{Findings, NamedKey, Query, QueryArgs, Question, Row, TOP, Thr
 use crate::sketch::Estimate;
 use crate::snapshot::{Measure, Snapshot};
 
-/// The most keys that one epoch can add to a rule's alerts.
-const MOST_KEYS: usize = 100;
+/// One more than can be followed, so that an excess shows.
+const MOST_KEYS: usize = super::MOST_ALERTS + 1;
 const EVIDENCE: usize = 5;
 /// The entropy of fewer packets says nothing.
 const LEAST_PACKETS: u64 = 100;
@@ -93,8 +93,15 @@ impl Rule {
                 (least as f64, MOST_KEYS),
                 None,
             )?,
-            _ if epoch.header.counts.total.packets < LEAST_PACKETS => return Ok(Some(Vec::new())),
-            _ => ask("summary", Measure::Packets, (0.0, 0), None)?,
+            _ => match ask("top", Measure::Packets, (0.0, 0), None) {
+                Ok(Findings::Flows {
+                    other: Some(all), ..
+                }) if all.estimate < LEAST_PACKETS => return Ok(Some(Vec::new())),
+                Err(_) if epoch.header.counts.total.packets < LEAST_PACKETS => {
+                    return Ok(Some(Vec::new()));
+                }
+                _ => ask("summary", Measure::Packets, (0.0, 0), None)?,
+            },
         };
         let float = |size: Estimate| size.map(|it| it as f64);
         let mut readings = match (findings, self.condition) {

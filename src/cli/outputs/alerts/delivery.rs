@@ -9,7 +9,9 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::Arc;
-use std::sync::mpsc::{SyncSender, sync_channel};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{SyncSender, TrySendError, sync_channel};
 use std::thread::{JoinHandle, sleep};
 use std::time::{Duration, Instant};
 
@@ -20,7 +22,7 @@ use ureq::tls::{Certificate, TlsConfig};
 
 use super::Event;
 use crate::cli::outputs::Loss;
-use crate::cli::service::{Log, spawn};
+use crate::cli::service::{Log, spawn, stopping};
 use crate::query::to_json;
 
 const QUEUE: usize = 1000;
@@ -196,14 +198,26 @@ fn run(words: &[String], line: &str) -> io::Result<()> {
         .ok_or_else(|| io::Error::other(status.to_string()))
 }
 
-#[derive(Default)]
 pub(super) struct Deliveries {
+    /// Until this is set, it waits for room in a queue and for the last events.
+    is_in_a_hurry: Arc<AtomicBool>,
     queues: BTreeMap<Receiver, SyncSender<String>>,
     threads: Vec<JoinHandle<()>>,
 }
 
 impl Deliveries {
-    /// It never waits.
+    pub fn new(is_live: bool) -> Result<Self, String> {
+        Ok(Self {
+            is_in_a_hurry: if is_live {
+                Arc::new(true.into())
+            } else {
+                stopping()?
+            },
+            queues: BTreeMap::new(),
+            threads: Vec::new(),
+        })
+    }
+
     pub fn send(&mut self, receivers: &[Receiver], event: &Event<'_>) {
         let line = to_json(event);
         for receiver in receivers {
@@ -220,8 +234,14 @@ impl Deliveries {
                 self.threads.extend(spawn("alerts", work).ok());
                 queue
             });
-            if queue.try_send(line.clone()).is_err() {
-                Loss::Events.add(1);
+            while let Err(refusal) = queue.try_send(line.clone()) {
+                if self.is_in_a_hurry.load(Relaxed)
+                    || matches!(refusal, TrySendError::Disconnected(_))
+                {
+                    Loss::Events.add(1);
+                    break;
+                }
+                sleep(NAP);
             }
         }
     }
@@ -236,7 +256,9 @@ impl Deliveries {
 impl Drop for Deliveries {
     fn drop(&mut self) {
         let start = Instant::now();
-        while !self.threads.is_empty() && start.elapsed() < FAREWELL {
+        while !self.threads.is_empty()
+            && (start.elapsed() < FAREWELL || !self.is_in_a_hurry.load(Relaxed))
+        {
             self.keep_only(|_| false);
             sleep(NAP);
         }

@@ -24,6 +24,8 @@ use crate::snapshot::{Measure, Snapshot};
 
 /// For one rule.
 const MOST_ALERTS: usize = 1000;
+/// Evidence takes a query, so only this many of a rule's events in one epoch have it.
+const MOST_WITH_EVIDENCE: usize = 20;
 /// A rule's monitor should have had an epoch by then.
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -76,15 +78,19 @@ pub(super) struct Alerts {
 }
 
 impl Alert {
+    /// The epoch comes with whether to look for evidence in it.
     fn event<'a>(
         &self,
         state: &'static str,
         rule: &'a Rule,
         (monitor, key): &'a (String, NamedKey),
-        epoch: Option<&'a Snapshot>,
+        epoch: Option<(&'a Snapshot, bool)>,
     ) -> Event<'a> {
-        let header = epoch.map(|it| &it.header);
-        let (by, flows) = epoch.map(|it| rule.evidence(it, key)).unwrap_or_default();
+        let header = epoch.map(|it| &it.0.header);
+        let (by, flows) = epoch
+            .filter(|it| it.1)
+            .map(|it| rule.evidence(it.0, key))
+            .unwrap_or_default();
         Event {
             state,
             rule: rule.name(),
@@ -107,6 +113,19 @@ impl Alert {
 }
 
 impl Watch {
+    fn complain_after(&mut self, patience: Duration) {
+        let is_overdue = self
+            .waiting_since
+            .take_if(|it| it.elapsed() >= patience)
+            .is_some();
+        if let Some(monitor) = self.rule.monitor.as_ref().filter(|_| is_overdue) {
+            Log::default().say(format!(
+                "warning: rule {:?} has had no epoch of monitor {monitor:?}",
+                self.rule.name()
+            ));
+        }
+    }
+
     fn observe(
         &mut self,
         epoch: &Snapshot,
@@ -115,17 +134,8 @@ impl Watch {
     ) {
         let (rule, header) = (&self.rule, &epoch.header);
         let (monitor, name) = (&header.identity.monitor, rule.name());
-        if let Some(other) = rule.monitor.as_ref().filter(|&it| it != monitor) {
-            if self
-                .waiting_since
-                .take_if(|it| it.elapsed() > PATIENCE)
-                .is_some()
-            {
-                Log::default().say(format!(
-                    "warning: rule {name:?} has had no epoch of monitor {other:?} yet"
-                ));
-            }
-            return;
+        if rule.monitor.as_ref().is_some_and(|it| it != monitor) {
+            return self.complain_after(PATIENCE);
         }
         self.waiting_since = None;
         let met = match rule.met(epoch, earlier) {
@@ -145,14 +155,30 @@ impl Watch {
             met.into_iter()
                 .map(|(key, reading)| ((monitor.clone(), key), reading)),
         );
+        let is_complete = met.len() <= MOST_ALERTS;
+        let mut with_evidence = 0..MOST_WITH_EVIDENCE;
         self.alerts.retain(|id, alert| {
-            let is_held = alert.is_firing
-                && Duration::from_nanos(last_ns.saturating_sub(alert.last_ns)) < rule.hold_down;
-            let stays = id.0 != *monitor || met.contains_key(id) || is_held;
+            let is_held = |until_ns: u64| {
+                alert.is_firing
+                    && Duration::from_nanos(until_ns.saturating_sub(alert.last_ns)) < rule.hold_down
+            };
+            // Time without epochs is a break too.
+            let follows =
+                since_ns.saturating_sub(alert.last_ns) <= header.epoch_ns().unwrap_or(0) / 2;
+            let stays = id.0 != *monitor
+                || match met.contains_key(id) {
+                    true => follows || is_held(since_ns),
+                    false => is_held(last_ns) || (alert.is_firing && !is_complete),
+                };
             if !stays && alert.is_firing {
                 deliveries.send(
                     &rule.receivers,
-                    &alert.event("cleared", rule, id, Some(epoch)),
+                    &alert.event(
+                        "cleared",
+                        rule,
+                        id,
+                        Some((epoch, with_evidence.next().is_some())),
+                    ),
                 );
             }
             stays
@@ -177,20 +203,32 @@ impl Watch {
                 alert.is_firing = true;
                 deliveries.send(
                     &rule.receivers,
-                    &alert.event("firing", rule, &id, Some(epoch)),
+                    &alert.event(
+                        "firing",
+                        rule,
+                        &id,
+                        Some((epoch, with_evidence.next().is_some())),
+                    ),
                 );
             }
         }
     }
 }
 
+impl Drop for Alerts {
+    fn drop(&mut self) {
+        (self.watches.iter_mut()).for_each(|it| it.complain_after(Duration::ZERO));
+    }
+}
+
 impl Alerts {
-    pub fn load(path: &Path) -> Result<Self, String> {
+    /// Unless the source `is_live`, it waits for slow receivers.
+    pub fn load(path: &Path, is_live: bool) -> Result<Self, String> {
         let mut alerts = Self {
             path: path.to_owned(),
             watches: Vec::new(),
             earlier: BTreeMap::new(),
-            deliveries: Deliveries::default(),
+            deliveries: Deliveries::new(is_live)?,
             is_told_to_reload: Arc::default(),
         };
         signal_hook::flag::register(SIGHUP, Arc::clone(&alerts.is_told_to_reload))

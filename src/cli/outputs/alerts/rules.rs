@@ -107,7 +107,13 @@ impl Rule {
             );
         }
         let command = Command::new("rule").disable_help_flag(true);
-        let args: RuleArgs = parse_words(command, &words[1..]).map_err(|error| one_line(&error))?;
+        let args: RuleArgs = parse_words(command, &words[1..]).map_err(|error| {
+            let urls = words
+                .iter()
+                .filter_map(|it| Some(it.split_once("://")?.1))
+                .filter(|it| !it.is_empty());
+            urls.fold(one_line(&error), |text, url| text.replace(url, "..."))
+        })?;
         if args.selection.distinct.is_some() && args.peers.is_none() {
             return Err("--distinct is for --peers".to_owned());
         }

@@ -64,6 +64,9 @@ impl Address {
         let (mut servers, mut login) = (Vec::new(), None);
         for part in text[scheme.len()..].split(&format!(",{scheme}")) {
             let (user, hosts) = part.rsplit_once('@').unzip();
+            if part.contains("://") {
+                return Err("all of a store's servers must have the same scheme".to_owned());
+            }
             login = login.or(user.map(str::to_owned));
             let hosts = hosts.unwrap_or(part).trim_end_matches('/').split(',');
             for host in hosts {
@@ -156,7 +159,7 @@ mod tests {
             "nats://me:hush",
             "nats://hush@",
             "nats://a/hush",
-            "nats://a,tls://b/hush",
+            "nats://a,tls://me:hush@b",
         ] {
             assert!(!parse(url).unwrap_err().contains("hush"), "{url}");
         }

@@ -1,0 +1,148 @@
+//! A switch under full load, while everything around its monitors changes at random.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+
+use crate::daemon::{Daemon, Store};
+use crate::switch::wait_until;
+use crate::{Switch, Workload};
+
+const OPTIONS: [&str; 8] = [
+    "--epoch 50ms --history 5",
+    "--mode sampled --key src,port --history 5",
+    "--mode daemon --sketch deltoid --epoch 200ms --history 5",
+    "--mode daemon --fast-path 64 --history 5",
+    "--key dst --distinct src --memory 1MiB --history 5",
+    "--budget 2% --heavy-part adaptive --history 5",
+    "--mode forward --output-port sink",
+    "--no-such-option",
+];
+const QUERIES: [&str; 6] = [
+    "show",
+    "top",
+    "top --last 3s --key dst",
+    "changers",
+    "summary --last 1s",
+    "prefixes",
+];
+/// Each kind of step is taken once in a round.
+const KINDS: usize = 6;
+
+/// What a soak measured.
+#[derive(Default)]
+pub struct Findings {
+    /// The packets a second that were forwarded during each step of ours. A change of ports or PMDs
+    /// stops OVS's threads by itself.
+    pub rates: Vec<f64>,
+    /// The switch's resident bytes after each round.
+    pub memory: Vec<u64>,
+    /// The queries that were answered.
+    pub answers: u64,
+    /// What the ports received, and the monitors that ran throughout counted.
+    pub packets: u64,
+}
+
+/// Ends the queries, even on a panic.
+struct Stop<'a>(&'a AtomicBool);
+
+impl Drop for Stop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+fn ask_until(switch: &Switch, done: &AtomicBool) -> u64 {
+    let (mut rng, mut answers) = (crate::rng(2), 0);
+    while !done.load(Relaxed) {
+        let (query, monitor) = (
+            QUERIES.choose(&mut rng).unwrap(),
+            ["inline", "daemon", "a", "b"].choose(&mut rng).unwrap(),
+        );
+        match switch.appctl(&format!("sketch/{query} --monitor {monitor}")) {
+            Ok(_) => answers += 1,
+            Err(cause) => assert!(!cause.contains("internal error"), "{cause}"),
+        }
+    }
+    answers
+}
+
+/// Returns the packets and bytes that the port received in all.
+fn silence(switch: &Switch, port: &str) -> [u64; 2] {
+    switch
+        .appctl(&format!("netdev-dpdk/set-admin-state {port} down"))
+        .unwrap();
+    let mut counters = (0, 0);
+    wait_until(|| std::mem::replace(&mut counters, switch.received(port)) == counters);
+    counters.into()
+}
+
+/// Soaks for whole rounds until `length` has passed, and checks that every packet was counted.
+pub fn soak(switch: &Switch, program: &'static str, length: Duration) -> Findings {
+    let (store, guest) = (
+        Store::beside(switch, program),
+        switch.run_directory().join("guest"),
+    );
+    Workload::zipf(2000, 500, 1).write(&guest, usize::MAX);
+    switch.set_monitor("inline", "--history 5");
+    switch.set_monitor("daemon", "--mode daemon --history 5");
+    switch.replay_for_ever(&Workload::switch());
+    let (mut rng, done, start) = (crate::rng(1), AtomicBool::new(false), Instant::now());
+    let (mut findings, mut totals, mut daemon) = (Findings::default(), [0; 2], None::<Daemon>);
+    let mut add = |more: [u64; 2]| totals = [totals[0] + more[0], totals[1] + more[1]];
+    std::thread::scope(|scope| {
+        let (asking, stop) = (scope.spawn(|| ask_until(switch, &done)), Stop(&done));
+        while start.elapsed() < length {
+            let first = rng.random_range(0..KINDS);
+            for kind in (first..first + KINDS).map(|it| it % KINDS) {
+                let (before, began) = (switch.received("source").0, Instant::now());
+                match kind {
+                    0 | 1 => {
+                        switch.set_monitor(["a", "b"][kind], OPTIONS.choose(&mut rng).unwrap())
+                    }
+                    2 => switch.remove_monitor(["a", "b"].choose(&mut rng).unwrap()),
+                    3 => {
+                        drop(daemon.take());
+                        daemon = Some(store.start(switch, &[], "--keep-size 50MB"));
+                    }
+                    4 => {
+                        switch.replay("guest", &guest, true);
+                        wait_until(|| switch.received("guest").0 > 0);
+                        add(silence(switch, "guest"));
+                        switch.vsctl("del-port guest");
+                    }
+                    _ => {
+                        let cores = ["0x2", "0x3"][findings.memory.len() % 2];
+                        switch.vsctl(&format!(
+                            "set Open_vSwitch . other_config:pmd-cpu-mask={cores}"
+                        ));
+                    }
+                }
+                sleep(Duration::from_millis(rng.random_range(20..200)));
+                let forwarded = switch.received("source").0 - before;
+                if kind < 4 {
+                    assert!(forwarded > 0, "forwarding stood still");
+                    findings
+                        .rates
+                        .push(forwarded as f64 / began.elapsed().as_secs_f64());
+                }
+            }
+            findings.memory.push(switch.resident_memory());
+        }
+        drop(stop);
+        findings.answers = asking.join().unwrap();
+    });
+    add(silence(switch, "source"));
+    for monitor in ["inline", "daemon"] {
+        let status = switch.status(monitor);
+        assert_eq!([&status["packets"], &status["bytes"]], totals, "{status}");
+    }
+    Findings {
+        packets: totals[0],
+        ..findings
+    }
+}
