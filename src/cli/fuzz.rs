@@ -219,7 +219,7 @@ mod tests {
         };
         let others = [
             "--mode daemon --fast-path 4",
-            "--distinct src --memory 64KiB",
+            "--distinct src --memory 128KiB",
             "--mode sampled --epsilon 1 --heavy-only always",
         ];
         (KINDS

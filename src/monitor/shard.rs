@@ -9,7 +9,9 @@ use super::divert::Divert;
 use super::forward::{Picker, Tap};
 use super::outbox::Feed;
 use super::sketches::Sketches;
-use crate::packet::{Field, Filter, FlowKey, KeyMask, Link, Mark, parse_any, parse_plain, port_id};
+use crate::packet::{
+    Field, Filter, FlowKey, KeyMask, Link, Mark, parse_any, parse_plain, port_id, with_plain,
+};
 use crate::sketch::{Error, KeyHasher, Measures, Skipper, Traffic};
 use crate::snapshot::kinds::{Input, Packet};
 use crate::snapshot::{Counts, Fleet, Header, Identity, Runs, Snapshot};
@@ -330,15 +332,19 @@ impl Tally {
     #[inline(never)]
     fn count_plain(&mut self, mut frames: &[impl Frame], port: u32) {
         while let Some(first) = frames.first() {
-            let mut queued = 0;
+            let (mask, mut queued) = (&self.mask, 0);
             let free = self.keys[self.waiting..]
                 .iter_mut()
                 .zip(&mut self.weights[self.waiting..]);
             for (frame, (key, weight)) in frames.iter().zip(free) {
-                let Some(parsed) = parse_plain(frame.bytes()) else {
+                let parsed = with_plain(
+                    frame.bytes(),
+                    #[inline(always)]
+                    |it| *key = mask.apply(it.with(Field::Port, port.into())),
+                );
+                if parsed.is_none() {
                     break;
-                };
-                *key = self.mask.apply(parsed.with(Field::Port, port.into()));
+                }
                 *weight = Traffic::frame(frame.length());
                 queued += 1;
             }

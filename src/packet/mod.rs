@@ -24,7 +24,7 @@ pub use link::Link;
 pub(crate) use mark::Mark;
 pub(crate) use mask::KeyMask;
 pub(crate) use pack::Packer;
-pub(crate) use plain::parse_plain;
+pub(crate) use plain::{parse_plain, with_plain};
 
 impl FlowKey {
     /// The key of the outermost IP header in `frame`, or `None` if there is no valid one.

@@ -11,28 +11,61 @@ const IPV4_WITHOUT_OPTIONS: u8 = 0x45;
 /// ports. `None` means only that the general parser must decide.
 #[inline(always)]
 pub(crate) fn parse_plain(frame: &[u8]) -> Option<FlowKey> {
-    let (ethertype, vlan, packet) = match be16(frame, 12)? {
-        VLAN => (be16(frame, 16)?, be16(frame, 14)?, frame.get(18..)?),
-        ethertype => (ethertype, 0, frame.get(14..)?),
-    };
-    let key = if ethertype == IPV4 {
-        let ip = packet.first_chunk::<{ IPV4_HEADER + PORTS }>()?;
-        let plain = ip[0] == IPV4_WITHOUT_OPTIONS
-            && usize::from(be16(ip, 2)?) >= ip.len()
-            && be16(ip, 6)? & IPV4_FRAGMENT_OFFSET == 0
-            && has_ports(ip[9]);
-        if !plain {
-            return None;
+    let mut parsed = None;
+    with_plain(frame, |key| parsed = Some(key))?;
+    parsed
+}
+
+/// Gives [`parse_plain`]'s key to `take`. Each shape of frame gets its own copy of an inlined
+/// `take`, in which the IP version and the fields that are zero are constants.
+#[inline(always)]
+pub(crate) fn with_plain(frame: &[u8], take: impl FnOnce(FlowKey)) -> Option<()> {
+    // No plain frame is shorter, so this is the only check of length for untagged IPv4.
+    let start = frame.first_chunk::<{ 14 + IPV4_HEADER + PORTS }>()?;
+    match be16(start, 12)? {
+        IPV4 => take(ipv4(&start[14..])?),
+        VLAN => {
+            let vlan = be16(start, 14)?.into();
+            match be16(start, 16)? {
+                IPV4 => take(ipv4(&frame[18..])?.with(Field::Vlan, vlan)),
+                IPV6 => take(ipv6(&frame[18..])?.with(Field::Vlan, vlan)),
+                _ => return None,
+            }
         }
-        FlowKey::ipv4(be32(ip, 12)?, be32(ip, 16)?, ip[9], be32(ip, 20)?)
-    } else if ethertype == IPV6 {
-        let ip = packet.first_chunk::<{ IPV6_HEADER + PORTS }>()?;
-        if !(ip[0] >> 4 == 6 && usize::from(be16(ip, 4)?) >= PORTS && has_ports(ip[6])) {
-            return None;
-        }
-        FlowKey::ipv6(be128(ip, 8)?, be128(ip, 24)?, ip[6], be32(ip, 40)?)
-    } else {
+        IPV6 => take(ipv6(&frame[14..])?),
+        _ => return None,
+    }
+    Some(())
+}
+
+#[inline(always)]
+fn ipv4(packet: &[u8]) -> Option<FlowKey> {
+    let ip = packet.first_chunk::<{ IPV4_HEADER + PORTS }>()?;
+    let plain = ip[0] == IPV4_WITHOUT_OPTIONS
+        && usize::from(be16(ip, 2)?) >= ip.len()
+        && be16(ip, 6)? & IPV4_FRAGMENT_OFFSET == 0
+        && has_ports(ip[9]);
+    if !plain {
         return None;
-    };
-    Some(key.with(Field::Vlan, vlan.into()))
+    }
+    Some(FlowKey::ipv4(
+        be32(ip, 12)?,
+        be32(ip, 16)?,
+        ip[9],
+        be32(ip, 20)?,
+    ))
+}
+
+#[inline(always)]
+fn ipv6(packet: &[u8]) -> Option<FlowKey> {
+    let ip = packet.first_chunk::<{ IPV6_HEADER + PORTS }>()?;
+    if !(ip[0] >> 4 == 6 && usize::from(be16(ip, 4)?) >= PORTS && has_ports(ip[6])) {
+        return None;
+    }
+    Some(FlowKey::ipv6(
+        be128(ip, 8)?,
+        be128(ip, 24)?,
+        ip[6],
+        be32(ip, 40)?,
+    ))
 }

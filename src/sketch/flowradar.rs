@@ -9,7 +9,7 @@
 //!
 //! From "FlowRadar: A Better NetFlow for Data Centers".
 
-use super::hash::SplitMix;
+use super::hash::{SplitMix, private_seed};
 use super::{Error, Estimate, Key, KeyHasher, Measures, Row, Traffic, prefault};
 
 const HASHES: usize = 4;
@@ -21,7 +21,9 @@ type Words = [u64; 6];
 #[derive(Clone, Copy, Default)]
 struct Cell {
     keys: Words,
-    flows: u64,
+    flows: u32,
+    /// The sum of its packets' [`FlowRadar::check`]s.
+    checks: u32,
     traffic: Traffic,
 }
 
@@ -36,6 +38,7 @@ pub(crate) struct FlowRadar {
     /// Each hash has its own part.
     cells: Box<[Cell]>,
     hasher: KeyHasher,
+    private: KeyHasher,
 }
 
 pub(crate) struct Flowset {
@@ -70,11 +73,17 @@ impl FlowRadar {
             filter: prefault::table(cells * FILTER_BYTES / 8, 0)?,
             cells: prefault::table(cells, Cell::default())?,
             hasher: KeyHasher::new(seed),
+            private: KeyHasher::new(private_seed()),
         })
     }
 
     pub fn cells(&self) -> usize {
         self.cells.len()
+    }
+
+    /// Whoever knows the seed can give two flows the same cells, but not the same check.
+    fn check(&self, key: &Words, weight: Traffic) -> u32 {
+        (key.hash_with(&self.private) as u32).wrapping_mul(weight.packets as u32)
     }
 
     #[inline]
@@ -84,7 +93,7 @@ impl FlowRadar {
             self.cells.len(),
             self.filter.len(),
         );
-        let mut is_new = false;
+        let (mut is_new, check) = (false, self.check(key, weight));
         for (_, bit) in places {
             is_new |= self.filter[bit / 64] >> (bit % 64) & 1 == 0;
             self.filter[bit / 64] |= 1 << (bit % 64);
@@ -92,6 +101,7 @@ impl FlowRadar {
         for (at, _) in places {
             let cell = &mut self.cells[at];
             cell.traffic = cell.traffic.plus(weight);
+            cell.checks = cell.checks.wrapping_add(check);
             if is_new {
                 cell.flows += 1;
                 cell.toggle(key);
@@ -110,16 +120,19 @@ impl FlowRadar {
             let Cell {
                 keys: key,
                 flows,
+                checks,
                 traffic,
             } = self.cells[at];
             if flows != 1 {
                 continue;
             }
+            spoilt |= checks != self.check(&key, traffic);
             let (hash, mut upper) = (key.hash_with(&self.hasher), before[at]);
             for (at, _) in places(hash, before.len(), self.filter.len()) {
                 let cell = &mut self.cells[at];
                 spoilt |= cell.traffic.least(traffic) != traffic;
                 (cell.flows, cell.traffic) = (cell.flows - 1, cell.traffic.minus(traffic));
+                cell.checks = cell.checks.wrapping_sub(checks);
                 cell.toggle(&key);
                 lone.extend((cell.flows == 1).then_some(at));
                 upper = upper.least(before[at]);

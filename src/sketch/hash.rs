@@ -4,6 +4,8 @@
 //! cryptographic: a secret seed keeps senders from choosing keys that collide, but someone who can
 //! read snapshots may be able to work the seed out.
 
+use std::hash::{BuildHasher, RandomState};
+
 const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// A key that a sketch can count. The default value is a key like any other.
@@ -43,6 +45,11 @@ impl KeyHasher {
     pub(crate) fn scatter(&self, key: &impl Key) -> u64 {
         SplitMix(key.hash_with(self)).next()
     }
+}
+
+/// A seed that no sender can know, for tables whose hashes are never stored or merged.
+pub(super) fn private_seed() -> u64 {
+    RandomState::new().hash_one(0)
 }
 
 /// The random number generator SplitMix64.

@@ -37,6 +37,7 @@ pub use sample::{
     PriorityAggregation, PrioritySample, Sample,
 };
 pub use skipper::{Sampled, Skipper};
+pub(crate) use tables::prefetch;
 pub(crate) use weight::Measures;
 pub use weight::{Traffic, Weight};
 

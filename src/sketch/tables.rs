@@ -78,20 +78,23 @@ impl Drop for Mapping {
     }
 }
 
-/// Three arrays, each starting on a cache line. Every page is written at construction, so using
+/// Four arrays, each starting on a cache line. Every page is written at construction, so using
 /// them never faults.
-pub(super) struct Tables<A, B, C> {
+pub(super) struct Tables<A, B, C, D> {
     memory: Mapping,
-    spans: [Range<usize>; 3],
-    types: PhantomData<(A, B, C)>,
+    spans: [Range<usize>; 4],
+    types: PhantomData<(A, B, C, D)>,
 }
 
-impl<A: Copy + Default, B: Copy + Default, C: Copy + Default> Tables<A, B, C> {
-    pub fn new(lengths: [usize; 3]) -> Result<Self, Error> {
+impl<A: Copy + Default, B: Copy + Default, C: Copy + Default, D: Copy + Default>
+    Tables<A, B, C, D>
+{
+    pub fn new(lengths: [usize; 4]) -> Result<Self, Error> {
         let sizes = [
             size_of_array::<A>(lengths[0])?,
             size_of_array::<B>(lengths[1])?,
             size_of_array::<C>(lengths[2])?,
+            size_of_array::<D>(lengths[3])?,
         ];
         let size: usize = sizes
             .iter()
@@ -107,6 +110,7 @@ impl<A: Copy + Default, B: Copy + Default, C: Copy + Default> Tables<A, B, C> {
         initialise::<A>(&mut memory.bytes()[spans[0].clone()]);
         initialise::<B>(&mut memory.bytes()[spans[1].clone()]);
         initialise::<C>(&mut memory.bytes()[spans[2].clone()]);
+        initialise::<D>(&mut memory.bytes()[spans[3].clone()]);
         Ok(Self {
             memory,
             spans,
@@ -120,7 +124,7 @@ impl<A: Copy + Default, B: Copy + Default, C: Copy + Default> Tables<A, B, C> {
     }
 
     #[inline(always)]
-    pub fn get(&self) -> (&[A], &[B], &[C]) {
+    pub fn get(&self) -> (&[A], &[B], &[C], &[D]) {
         let base = self.memory.start;
         // SAFETY: `new` aligned and initialised each span, and `&self` keeps writers away.
         unsafe {
@@ -128,20 +132,22 @@ impl<A: Copy + Default, B: Copy + Default, C: Copy + Default> Tables<A, B, C> {
                 &*self.array(base, 0),
                 &*self.array(base, 1),
                 &*self.array(base, 2),
+                &*self.array(base, 3),
             )
         }
     }
 
     #[inline(always)]
-    pub fn get_mut(&mut self) -> (&mut [A], &mut [B], &mut [C]) {
+    pub fn get_mut(&mut self) -> (&mut [A], &mut [B], &mut [C], &mut [D]) {
         let base = self.memory.start;
-        let (a, b, c) = (
+        let (a, b, c, d) = (
             self.array(base, 0),
             self.array(base, 1),
             self.array(base, 2),
+            self.array(base, 3),
         );
         // SAFETY: as in `get`; the spans do not overlap, and `&mut self` is exclusive.
-        unsafe { (&mut *a, &mut *b, &mut *c) }
+        unsafe { (&mut *a, &mut *b, &mut *c, &mut *d) }
     }
 
     #[inline(always)]
@@ -168,7 +174,7 @@ fn initialise<T: Copy + Default>(bytes: &mut [MaybeUninit<u8>]) {
 
 /// Asks the processor to start loading the cache line at `address`.
 #[inline(always)]
-pub(super) fn prefetch<T>(address: *const T) {
+pub(crate) fn prefetch<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch reads nothing, so any address will do. Every x86-64 has SSE.
     unsafe {

@@ -8,6 +8,8 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{self, Acquire, Relaxed, Release};
 
+use crate::sketch::prefetch;
+
 const MAGIC: u64 = u64::from_le_bytes(*b"OVSKRING");
 const VERSION: u64 = 1;
 /// Each index has two cache lines to itself, since processors fetch them in pairs.
@@ -18,6 +20,7 @@ pub(super) const HEADER: usize = 48;
 const BATCH_HEADER: u64 = 2;
 /// The low bits of a label are the body's length.
 const LENGTH_BITS: u32 = 16;
+const WORDS_IN_A_LINE: usize = 8;
 
 /// An atomic word. The model checker has its own.
 pub(super) trait Word {
@@ -105,6 +108,10 @@ impl Producer {
         slot(head + 1).set(sum, Relaxed);
         self.head.store(next, Relaxed);
         header[HEAD].set(next, Release);
+        // The next batch's stores would otherwise hold up forwarding's, while they fetch their lines.
+        for ahead in (0..BATCH_HEADER + length).step_by(WORDS_IN_A_LINE) {
+            prefetch(slot(next + ahead + WORDS_IN_A_LINE as u64));
+        }
         true
     }
 }

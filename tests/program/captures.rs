@@ -110,5 +110,5 @@ fn what_is_no_capture_gets_an_error_that_says_so() {
     scratch.assert_fails("top small.pcap notes.pcap", "notes.pcap: not a capture");
     scratch.assert_fails("top -", "standard input: it is empty");
     scratch.assert_fails("top missing", "missing: No such file");
-    scratch.assert_fails("top .", "directory");
+    scratch.assert_fails("top .", "no snapshot that can be read");
 }

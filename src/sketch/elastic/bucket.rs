@@ -23,19 +23,20 @@ impl Bucket {
     }
 }
 
-/// The votes for and against a bucket's keys. Only misses read it.
+/// The votes for and against a bucket's keys. Only misses read it, and most only its first
+/// 16 bytes, which lie in the cache line that is prefetched.
 #[derive(Clone, Copy, Default)]
 #[repr(C, align(16))]
 pub(super) struct Ballot {
-    /// 0 in an empty slot, and at least 1 in any other. Hits leave these alone, so they lag behind
-    /// the entries. A key's votes are brought up to date before it is evicted.
-    pub votes: [u32; SLOTS],
     /// The votes of keys that were turned away since the last eviction.
     pub negative_votes: u64,
     /// The least of `votes`.
     fewest_votes: u32,
     /// A bit for each slot whose key came by eviction or after a resize, and so may have weight in the light part.
     pub late: u8,
+    /// 0 in an empty slot, and at least 1 in any other. Hits leave these alone, so they lag behind
+    /// the entries. A key's votes are brought up to date before it is evicted.
+    pub votes: [u32; SLOTS],
 }
 
 impl Ballot {

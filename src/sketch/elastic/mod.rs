@@ -37,9 +37,7 @@ pub use summary::ElasticSummary;
 use super::rows::Row;
 use super::tables::Tables;
 use super::weight::Measures;
-use super::{
-    Error, Estimate, Key, KeyHasher, WeightedSketch, check_batch, check_memory, prefault, require,
-};
+use super::{Error, Estimate, Key, KeyHasher, WeightedSketch, check_batch, check_memory, require};
 
 /// A light part never has fewer than 2 to this power counters in a row.
 pub(crate) const NARROWEST_BITS: u32 = 3;
@@ -66,8 +64,7 @@ struct Entry<K, W> {
 /// # Ok::<(), ovs_sketch::sketch::Error>(())
 /// ```
 pub struct Elastic<K, C: Counter = TrafficCounter> {
-    tables: Tables<Bucket, Entry<K, C::Weight>, C>,
-    ballots: Box<[Ballot]>,
+    tables: Tables<Bucket, Entry<K, C::Weight>, C, Ballot>,
     /// A row of the light part has 2 to this power counters.
     width_bits: u32,
     /// All the weight in the light part, which bounds a saturated counter.
@@ -108,8 +105,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
         hasher: KeyHasher,
     ) -> Result<Self, Error> {
         Ok(Self {
-            tables: Tables::new([buckets, buckets * SLOTS, C::ROWS << width_bits])?,
-            ballots: prefault::table(buckets, Ballot::default())?,
+            tables: Tables::new([buckets, buckets * SLOTS, C::ROWS << width_bits, buckets])?,
             width_bits,
             light_total: C::Weight::default(),
             shedding: may_shed.then(|| Shedding::new(buckets)).transpose()?,
@@ -156,12 +152,12 @@ impl<K: Key, C: Counter> Elastic<K, C> {
 
     /// The weight of `key`, with certain bounds.
     pub fn estimate(&self, key: &K) -> Estimate<C::Weight> {
-        let (buckets, entries, _) = self.tables.get();
+        let (buckets, entries, _, ballots) = self.tables.get();
         let hash = key.hash_with(&self.hasher);
         let index = bucket::index(hash, buckets.len());
         let bucket = &buckets[index];
         let entries = &entries[index * SLOTS..][..SLOTS];
-        let ballot = &self.ballots[index];
+        let ballot = &ballots[index];
         let slot = (Portable.candidates(bucket, hash)).find(|&slot| entries[slot].key == *key);
         let named = Estimate::exact(slot.map(|slot| entries[slot].weight).unwrap_or_default());
         match slot {
@@ -194,7 +190,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
 
     /// A copy of the sketch's contents, to list, merge or keep.
     pub fn summary(&self) -> ElasticSummary<K, C::Weight> {
-        let (buckets, entries, counters) = self.tables.get();
+        let (buckets, entries, counters, ballots) = self.tables.get();
         let mut summary = ElasticSummary {
             rows: Vec::new(),
             capacity: entries.len(),
@@ -209,7 +205,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
         let noise = summary.light.noise();
         let used = buckets.iter().map(|bucket| bucket.used_slots().count());
         summary.rows.reserve_exact(used.sum());
-        for (index, (bucket, ballot)) in buckets.iter().zip(&self.ballots).enumerate() {
+        for (index, (bucket, ballot)) in buckets.iter().zip(ballots).enumerate() {
             for slot in bucket.used_slots() {
                 let Entry { key, weight } = entries[index * SLOTS + slot];
                 let hash = key.hash_with(&self.hasher);
@@ -230,9 +226,9 @@ impl<K: Key, C: Counter> Elastic<K, C> {
 
     /// Forgets all keys, and keeps the memory.
     pub fn clear(&mut self) {
-        let (buckets, _, counters) = self.tables.get_mut();
+        let (buckets, _, counters, ballots) = self.tables.get_mut();
         buckets.fill(Bucket::default());
-        self.ballots.fill(Ballot::default());
+        ballots.fill(Ballot::default());
         self.shedding.iter_mut().for_each(Shedding::clear);
         if !std::mem::take(&mut self.light_total).is_zero() {
             counters.fill(C::default());
@@ -242,7 +238,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
     /// The bytes that the tables take.
     pub fn memory(&self) -> usize {
         let shedding = self.shedding.as_ref().map_or(0, Shedding::memory);
-        self.tables.size() + size_of_val(&*self.ballots) + shedding
+        self.tables.size() + shedding
     }
 
     /// Stops using vector instructions. The results are identical either way.
@@ -252,10 +248,10 @@ impl<K: Key, C: Counter> Elastic<K, C> {
 
     #[inline(always)]
     fn parts<F: FnMut(&K, C::Weight)>(&mut self, unnamed: F) -> Parts<'_, K, C, F> {
-        let (buckets, entries, counters) = self.tables.get_mut();
+        let (buckets, entries, counters, ballots) = self.tables.get_mut();
         Parts {
             buckets,
-            ballots: &mut self.ballots,
+            ballots,
             entries,
             counters,
             width_bits: self.width_bits,

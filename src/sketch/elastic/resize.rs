@@ -19,7 +19,7 @@ const ELEPHANT_FRACTION: u64 = 100_000;
 impl<K: Key, C: Counter> Elastic<K, C> {
     /// How many keys the heavy part can hold.
     pub(crate) fn slots(&self) -> usize {
-        self.ballots.len() * SLOTS
+        self.tables.get().0.len() * SLOTS
     }
 
     /// Four times the slots if elephants fill half of them, and half if they fill under an eighth.
@@ -43,7 +43,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
     ) -> Result<(), Error> {
         let fewest = self.most_buckets.div_ceil(SMALLEST_FRACTION);
         let buckets = (slots / SLOTS).clamp(fewest, self.most_buckets);
-        if buckets == self.ballots.len() {
+        if buckets == self.tables.get().0.len() {
             return Ok(());
         }
         let may_shed = self.shedding.is_some();
@@ -61,7 +61,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
         }
         if !all_named {
             // A key that takes a free slot from now on may have been turned away before.
-            (resized.ballots.iter_mut()).for_each(|ballot| ballot.late = u8::MAX);
+            (resized.tables.get_mut().3.iter_mut()).for_each(|ballot| ballot.late = u8::MAX);
         }
         let mut named: Vec<_> = self.named().collect();
         named.sort_by_key(|(entry, _)| Reverse(entry.weight.importance()));
@@ -74,8 +74,8 @@ impl<K: Key, C: Counter> Elastic<K, C> {
 
     /// Each entry, and whether its key came late.
     fn named(&self) -> impl Iterator<Item = (Entry<K, C::Weight>, bool)> {
-        let (buckets, entries, _) = self.tables.get();
-        let each = buckets.iter().zip(&self.ballots).zip(entries.chunks(SLOTS));
+        let (buckets, entries, _, ballots) = self.tables.get();
+        let each = buckets.iter().zip(ballots).zip(entries.chunks(SLOTS));
         each.flat_map(|((bucket, ballot), entries)| {
             (bucket.used_slots()).map(|slot| (entries[slot], ballot.came_late(slot)))
         })

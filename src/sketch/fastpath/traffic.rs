@@ -4,10 +4,9 @@
 //! measure. A flow that is kicked out leaves its counts in a shared counter, the *residue*, and its
 //! hash in a counter of distinct keys. Hits pay nothing for either.
 
-use std::hash::{BuildHasher, RandomState};
-
 use super::table::Bounds;
 use super::{FastPath, Overflow, Registers};
+use crate::sketch::hash::private_seed;
 use crate::sketch::{Error, Estimate, Key, KeyHasher, Measures, Row, Traffic, prefault};
 
 /// The residue has about this many counters for each place in the table.
@@ -44,7 +43,7 @@ impl<K: Key> TrafficPath<K> {
     pub fn new(capacity: usize, seed: u64) -> Result<Self, Error> {
         Ok(Self {
             // Senders may know `seed`, and must not be able to make the table's probes long.
-            flows: FastPath::new(capacity, RandomState::new().hash_one(0))?,
+            flows: FastPath::new(capacity, private_seed())?,
             total: Traffic::default(),
             residue: prefault::table((RESIDUE * capacity).next_power_of_two(), [0; 2])?,
             distinct: Registers::default(),
