@@ -115,8 +115,20 @@ fn sflow(bytes: &[u8]) {
         .for_each(ask_everything);
 }
 
-/// The bytes are a snapshot's sections, and get a right length and checksum.
+/// The sections that lie between the words "next", each with its length put after its tag.
+fn sections(mut bytes: &[u8]) -> Vec<u8> {
+    let mut sections = Vec::new();
+    while let Some((tag, rest)) = bytes.split_first_chunk::<4>() {
+        let length = (rest.windows(4).position(|it| it == b"next")).unwrap_or(rest.len());
+        sections.extend([tag, &(length as u32).to_le_bytes(), &rest[..length]].concat());
+        bytes = rest.get(length + 4..).unwrap_or_default();
+    }
+    sections
+}
+
+/// Lengths and the checksum are made right, so that mutations reach the sections' parsers.
 fn snapshot(bytes: &[u8]) {
+    let bytes = &sections(bytes);
     let mut whole = [
         &MAGIC[..],
         &1u32.to_le_bytes(),
@@ -194,7 +206,18 @@ mod tests {
     const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
     fn snapshots(frames: &[Vec<u8>]) -> Vec<Vec<u8>> {
-        let sections = |it: Snapshot| it.encode().split_last_chunk::<4>().unwrap().0[16..].to_vec();
+        let sections = |it: Snapshot| {
+            let (whole, mut parts) = (it.encode(), Vec::new());
+            let mut rest = &whole[16..whole.len() - 4];
+            while let Some((start, more)) = rest.split_first_chunk::<8>() {
+                let body;
+                (body, rest) = more.split_at(u32::from_le_bytes(start.as_chunks().0[1]) as usize);
+                parts.push([&start[..4], body].concat());
+            }
+            let seed = parts.join(&b"next"[..]);
+            assert_eq!(super::sections(&seed), whole[16..whole.len() - 4]);
+            seed
+        };
         let count = |options: String| {
             let options = Options::parse(&options).unwrap();
             let mut shard = Shard::for_switch(&options, 0).unwrap();
