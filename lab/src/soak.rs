@@ -90,7 +90,8 @@ pub fn soak(switch: &Switch, program: &'static str, length: Duration) -> Finding
     Workload::zipf(2000, 500, 1).write(&guest, usize::MAX);
     switch.set_monitor("inline", "--history 5");
     switch.set_monitor("daemon", "--mode daemon --history 5");
-    switch.replay_for_ever(&Workload::switch());
+    let workload = Workload::switch();
+    switch.replay_for_ever(&workload);
     let (mut rng, done, start) = (crate::rng(1), AtomicBool::new(false), Instant::now());
     let (mut findings, mut totals, mut daemon) = (Findings::default(), [0; 2], None::<Daemon>);
     let mut add = |more: [u64; 2]| totals = [totals[0] + more[0], totals[1] + more[1]];
@@ -116,15 +117,19 @@ pub fn soak(switch: &Switch, program: &'static str, length: Duration) -> Finding
                         switch.vsctl("del-port guest");
                     }
                     _ => {
+                        // A looping pcap port does not survive a change in the number of PMDs.
+                        add(silence(switch, "source"));
+                        switch.vsctl("del-port source");
                         let cores = ["0x2", "0x3"][findings.memory.len() % 2];
                         switch.vsctl(&format!(
                             "set Open_vSwitch . other_config:pmd-cpu-mask={cores}"
                         ));
+                        switch.replay_for_ever(&workload);
                     }
                 }
                 sleep(Duration::from_millis(rng.random_range(20..200)));
-                let forwarded = switch.received("source").0 - before;
                 if kind < 4 {
+                    let forwarded = switch.received("source").0 - before;
                     assert!(forwarded > 0, "forwarding stood still");
                     findings
                         .rates
