@@ -75,6 +75,7 @@ impl LiveShard {
             self.shard.set_time(clock.now_ns());
         }
         self.shard.observe(frames, Link::Ethernet, port);
+        self.shard.ease_in();
         if let Some(start) = start {
             let cycles = self.cost.stop(start, frames.len());
             (self.governor.iter()).for_each(|governor| governor.charge(cycles, frames.len()));

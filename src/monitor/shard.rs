@@ -19,6 +19,8 @@ use crate::snapshot::{Counts, Fleet, Header, Identity, Runs, Snapshot};
 /// Keys wait until there are this many, so that small batches and sparse samples still overlap
 /// their cache misses.
 const QUEUE: usize = 128;
+/// A shard's first packets find its tables empty and out of the cache, and take several times as long.
+const COLD_PACKETS: u64 = 1 << 18;
 /// Outside a switch, an adaptive heavy part is resized after this many packets.
 const PACKETS_PER_RESIZE: u64 = 1 << 15;
 
@@ -172,6 +174,14 @@ impl Shard {
             if time_ns > 0 {
                 tally.sketches.insert_at(time_ns, traffic);
             }
+        }
+    }
+
+    /// Keeps the queue short while the tables are cold, so that no one batch waits long for them.
+    #[inline]
+    pub(super) fn ease_in(&mut self) {
+        if self.packets() < COLD_PACKETS && self.tally.waiting >= QUEUE / 4 {
+            self.tally.flush();
         }
     }
 
