@@ -71,16 +71,6 @@ fn ask_until(switch: &Switch, done: &AtomicBool) -> u64 {
     answers
 }
 
-/// Returns the packets and bytes that the port received in all.
-fn silence(switch: &Switch, port: &str) -> [u64; 2] {
-    switch
-        .appctl(&format!("netdev-dpdk/set-admin-state {port} down"))
-        .unwrap();
-    let mut counters = (0, 0);
-    wait_until(|| std::mem::replace(&mut counters, switch.received(port)) == counters);
-    counters.into()
-}
-
 /// Soaks for whole rounds until `length` has passed, and checks that every packet was counted.
 pub fn soak(switch: &Switch, program: &'static str, length: Duration) -> Findings {
     let (store, guest) = (
@@ -113,12 +103,12 @@ pub fn soak(switch: &Switch, program: &'static str, length: Duration) -> Finding
                     4 => {
                         switch.replay("guest", &guest, true);
                         wait_until(|| switch.received("guest").0 > 0);
-                        add(silence(switch, "guest"));
+                        add(switch.final_counters("guest"));
                         switch.vsctl("del-port guest");
                     }
                     _ => {
                         // A looping pcap port does not survive a change in the number of PMDs.
-                        add(silence(switch, "source"));
+                        add(switch.final_counters("source"));
                         switch.vsctl("del-port source");
                         let cores = ["0x2", "0x3"][findings.memory.len() % 2];
                         switch.vsctl(&format!(
@@ -141,7 +131,7 @@ pub fn soak(switch: &Switch, program: &'static str, length: Duration) -> Finding
         drop(stop);
         findings.answers = asking.join().unwrap();
     });
-    add(silence(switch, "source"));
+    add(switch.final_counters("source"));
     for monitor in ["inline", "daemon"] {
         let status = switch.status(monitor);
         assert_eq!([&status["packets"], &status["bytes"]], totals, "{status}");

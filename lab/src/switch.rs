@@ -236,6 +236,20 @@ impl Switch {
         )
     }
 
+    /// Takes a DPDK port down.
+    pub fn stop_receiving(&self, port: &str) {
+        self.appctl(&format!("netdev-dpdk/set-admin-state {port} down"))
+            .unwrap();
+    }
+
+    /// Stops a port's traffic, and returns the packets and bytes that it received in all.
+    pub fn final_counters(&self, port: &str) -> [u64; 2] {
+        self.stop_receiving(port);
+        let mut counters = (0, 0);
+        wait_until(|| std::mem::replace(&mut counters, self.received(port)) == counters);
+        counters.into()
+    }
+
     /// The packets that a port has sent.
     pub fn sent(&self, port: &str) -> u64 {
         number_after(

@@ -23,12 +23,6 @@ fn assert_totals_equal_counters(switch: &Switch, monitor: &str, ports: &[&str]) 
     assert_eq!(totals(&history)[..2], expected);
 }
 
-pub fn stop_receiving(switch: &Switch, port: &str) {
-    switch
-        .appctl(&format!("netdev-dpdk/set-admin-state {port} down"))
-        .unwrap();
-}
-
 #[test]
 fn datacenter_replayed_is_as_good_as_from_a_file() {
     let Some(trace) = outside_data("traces/datacenter.pcap.zst") else {
@@ -159,8 +153,8 @@ fn two_pmds_are_told_apart_and_idle_ones_close_their_epochs() {
     wait_until(|| only_port_of(0) == Some("left".into()));
     wait_until(|| only_port_of(1) == Some("right".into()));
 
-    stop_receiving(&switch, "left");
-    stop_receiving(&switch, "right");
+    switch.stop_receiving("left");
+    switch.stop_receiving("right");
     wait_until(|| switch.json("sketch/top")["packets"] == 0);
     assert_totals_equal_counters(&switch, "ports", &["left", "right"]);
     let left = switch.json("sketch/flow port=left --last 1h --by packets");
@@ -182,7 +176,7 @@ fn totals_hold_as_the_pmd_moves_under_traffic() {
         wait_until(|| switch.received("source").0 > before + 20_000);
         switch.json("sketch/top --last 1s");
     }
-    stop_receiving(&switch, "source");
+    switch.stop_receiving("source");
     assert_totals_equal_counters(&switch, "all", &["source"]);
 }
 
@@ -204,8 +198,8 @@ fn totals_hold_as_pmds_come_and_go_under_traffic() {
         set_pmd_mask(&switch, mask);
         wait_until(|| switch.received("left").0 > before + 20_000);
     }
-    stop_receiving(&switch, "left");
-    stop_receiving(&switch, "right");
+    switch.stop_receiving("left");
+    switch.stop_receiving("right");
     assert_totals_equal_counters(&switch, "all", &["left", "right"]);
 }
 
@@ -229,6 +223,6 @@ fn monitors_change_and_go_under_traffic() {
             switch.remove_monitor("passing");
         }
     }
-    stop_receiving(&switch, "source");
+    switch.stop_receiving("source");
     assert_totals_equal_counters(&switch, "kept", &["source"]);
 }

@@ -9,7 +9,6 @@ use lab::truth::totals;
 use lab::{Switch, Truth, Workload};
 use serde_json::Value;
 
-use super::counting::stop_receiving;
 use super::{replay, turn};
 
 pub fn store(switch: &Switch) -> Store {
@@ -20,14 +19,6 @@ pub fn store(switch: &Switch) -> Store {
 pub fn paths(answer: &Value) -> [[u64; 2]; 3] {
     ["normal", "fast", "lost"]
         .map(|path| ["packets", "bytes"].map(|it| answer["paths"][path][it].as_u64().unwrap()))
-}
-
-/// Stops the looped traffic, and returns the port's counters.
-pub fn final_counters(switch: &Switch) -> [u64; 2] {
-    stop_receiving(switch, "source");
-    let mut counters = (0, 0);
-    wait_until(|| std::mem::replace(&mut counters, switch.received("source")) == counters);
-    counters.into()
 }
 
 #[test]
@@ -123,7 +114,7 @@ fn under_overload_both_paths_add_up_to_the_ports_counters() {
             .iter()
             .all(|path| path[0] > 1_000_000)
     });
-    let counters = final_counters(&switch);
+    let counters = switch.final_counters("source");
     daemon.stop();
 
     let answer = store.ask("top").unwrap();

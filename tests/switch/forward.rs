@@ -304,7 +304,7 @@ fn an_absent_unconnected_or_deleted_port_costs_counted_drops_alone() {
     switch.vsctl("del-port out");
     switch.add_sink("out");
     rises("samples");
-    let counters = super::daemon::final_counters(&switch);
+    let counters = switch.final_counters("source");
     settle(&switch);
     assert_eq!(totals(&switch.status("vnf"))[..2], counters);
 }

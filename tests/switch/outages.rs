@@ -10,7 +10,7 @@ use lab::{Switch, Truth, Workload};
 use rand::RngExt;
 use serde_json::Value;
 
-use super::daemon::{final_counters, paths, store};
+use super::daemon::{paths, store};
 use super::{replay, turn};
 
 const OPTIONS: &str = "--mode daemon --epoch 200ms --history 1000 --memory 256KiB";
@@ -55,7 +55,7 @@ fn a_daemon_that_is_stopped_or_killed_costs_at_most_one_epochs_detail() {
     wait_for_more(&switch, 1);
     let daemon = store.attach(&switch, "");
     wait_for_more(&switch, 0);
-    let counters = final_counters(&switch);
+    let counters = switch.final_counters("source");
     daemon.stop();
 
     let answer = store.ask("top").unwrap();
@@ -137,7 +137,7 @@ fn garbage_in_the_rings_harms_neither_side_and_makes_up_no_flow() {
         ring.write_all_at(&garbage, 0).unwrap();
         wait_for_more(&switch, 0);
     }
-    let counters = final_counters(&switch);
+    let counters = switch.final_counters("source");
     wait_until(|| daemon.log().contains("held garbage"));
     daemon.stop();
     let answer = store.ask("top -n 100").unwrap();

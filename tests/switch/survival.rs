@@ -6,7 +6,6 @@ use lab::soak::soak;
 use lab::switch::wait_until;
 use lab::{Switch, Workload};
 
-use super::daemon::final_counters;
 use super::turn;
 
 #[test]
@@ -47,7 +46,7 @@ fn a_panic_in_the_hook_or_a_query_disables_that_monitor_alone() {
     }
     let sent = switch.sent("sink");
     wait_until(|| switch.sent("sink") > sent + 10_000);
-    let [packets, _] = final_counters(&switch);
+    let [packets, _] = switch.final_counters("source");
     assert_eq!(
         switch.json("sketch/top --monitor nowhere --last 1m")["packets"],
         packets
