@@ -23,16 +23,6 @@ const KEYS: [Option<&str>; 8] = [
     Some("proto,dport"),
     Some("proto,sport"),
 ];
-const FIELDS: [Field; 8] = [
-    Field::Src,
-    Field::Dst,
-    Field::Proto,
-    Field::Sport,
-    Field::Dport,
-    Field::Vlan,
-    Field::Port,
-    Field::Vni,
-];
 /// The rates that a row remembers.
 const HISTORY: usize = 240;
 const PAGE: usize = 10;
@@ -162,7 +152,7 @@ impl State {
                         .map_or_else(|| value.to_string(), str::to_owned),
                 ))
             };
-            let key: Key = FIELDS.into_iter().filter_map(value).collect();
+            let key: Key = Field::NAMED.into_iter().filter_map(value).collect();
             let mut rates = earlier.remove(&key).unwrap_or_default();
             match answer["timeline"].as_array() {
                 Some(steps) => {
