@@ -19,13 +19,32 @@
 // The program is the only user of some items. The default build still finds what nothing uses.
 #![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
-#[cfg(feature = "cli")]
-#[doc(hidden)]
-pub mod cli;
 mod ffi;
 mod monitor;
 pub mod packet;
 mod query;
 pub mod sketch;
 mod snapshot;
+mod switch;
+mod sys;
 mod transport;
+
+// The program. None of it is promised API.
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod capture;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
+#[cfg(feature = "cli")]
+mod export;
+#[cfg(all(feature = "cli", any(test, fuzzing)))]
+mod fuzz;
+#[cfg(feature = "cli")]
+mod service;
+#[cfg(feature = "cli")]
+mod source;
+#[cfg(feature = "cli")]
+mod store;
+#[cfg(feature = "cli")]
+mod web;

@@ -1,15 +1,11 @@
-//! A query of the program's sources, for all hosts together and for each.
-
-use std::collections::BTreeMap;
+//! The queries, as commands.
 
 use clap::Args;
 
-use super::gather::Gather;
-use super::{SourceArgs, complain, source};
-use crate::query::{Answer, HostAnswer, Query, QueryArgs, TOP};
-
-/// Each takes a merged snapshot's memory.
-const MOST_HOSTS_APART: usize = 1000;
+use crate::query::Query;
+use crate::source::SourceArgs;
+use crate::source::answer::{Asked, answer};
+use crate::sys::complain;
 
 #[derive(Args)]
 pub(super) struct AskArgs {
@@ -18,21 +14,6 @@ pub(super) struct AskArgs {
 
     #[command(flatten)]
     asked: Asked,
-}
-
-// The query options, with those that only the program has.
-#[derive(Args)]
-pub(super) struct Asked {
-    #[command(flatten)]
-    pub query: QueryArgs,
-
-    /// Answer for each host too
-    #[arg(long)]
-    per_host: bool,
-
-    /// For top: give each row's size over time too
-    #[arg(long)]
-    timeline: bool,
 }
 
 pub(super) fn run(
@@ -49,48 +30,4 @@ pub(super) fn run(
         answer.body.notes.extend(warnings);
     }
     Ok(answer.render(&asked.query))
-}
-
-/// Returns the sources' warnings too.
-pub(super) fn answer(
-    query: &Query,
-    mut sources: SourceArgs,
-    asked: &Asked,
-) -> Result<(Answer, Vec<String>), String> {
-    let args = &asked.query;
-    query.check(args)?;
-    if asked.timeline && query.name() != TOP.name() {
-        return Err("--timeline is for top".to_owned());
-    }
-    (sources.hosts.each, sources.manner.in_epochs) = (asked.per_host, asked.timeline);
-    let new = |timeline| Gather::new(query, args, &sources, timeline);
-    let (mut all, mut each) = (new(asked.timeline), BTreeMap::new());
-    let read = source::read_all(&sources, args, Some(query), |snapshot| {
-        if asked.per_host {
-            let host = snapshot.header.identity.host.clone();
-            each.entry(host)
-                .or_insert_with(|| new(false))
-                .add(snapshot.clone())?;
-            if each.len() > MOST_HOSTS_APART {
-                return Err(format!(
-                    "--per-host is for up to {MOST_HOSTS_APART} hosts; choose some with --host"
-                ));
-            }
-        }
-        all.add(snapshot)
-    })?;
-    let mut answer = all.answer()?;
-    answer.missing_hosts.extend(read.missing);
-    for (host, gather) in each {
-        match gather.answer() {
-            Ok(own) => answer.per_host.push(HostAnswer { host, answer: own }),
-            Err(cause) => answer.note(format!("host {host:?} has no answer of its own: {cause}")),
-        }
-    }
-    if sources.monitor.half_life.is_some() && answer.decayed.is_none() {
-        answer.note(
-            "nothing decays here: --half-life applies to top, flow and prefixes without --last",
-        );
-    }
-    Ok((answer, read.warnings))
 }

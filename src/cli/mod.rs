@@ -2,87 +2,30 @@
 
 mod accuracy;
 mod ask;
-mod asker;
-pub mod capture;
-mod collector;
-mod count;
-mod daemon;
-mod epochs;
-#[cfg(any(test, fuzzing))]
-mod fuzz;
-mod gather;
-pub mod input;
-mod live;
 mod manual;
-mod outputs;
-mod period;
 mod record;
 mod serve;
-mod service;
-mod source;
-mod store;
-pub mod tap;
-pub mod vnf;
 mod watch;
-mod web;
 
 use std::io::{self, Write};
-use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{ArgMatches, Args, Command, FromArgMatches};
 
-use crate::monitor::{MonitorArgs, Selection};
-use crate::packet::Filter;
-use crate::query::{QUERIES, Query, printable};
+use crate::query::{QUERIES, Query};
+use crate::service::collector::{self, CollectorArgs};
+use crate::service::daemon;
+use crate::service::keeper::KeeperArgs;
+use crate::service::vnf::VnfArgs;
+use crate::sys::complain;
 use accuracy::AccuracyArgs;
 use ask::AskArgs;
-use collector::CollectorArgs;
-use live::LiveArgs;
-use period::Period;
-use service::KeeperArgs;
-use store::HostArgs;
-use store::nats::{self, NatsArgs};
-use vnf::VnfArgs;
+use record::RecordArgs;
 
-// What to read, and how to count the captures among it.
-#[derive(Args, Clone, Default)]
-struct SourceArgs {
-    /// A capture (pcap or pcapng; plain, gzip, zstd or lz4), a snapshot file, a store (a directory or nats://HOST), or - for standard input
-    #[arg(value_name = "SOURCE", required_unless_present = "interface")]
-    sources: Vec<PathBuf>,
-
-    #[command(flatten)]
-    live: LiveArgs,
-
-    #[command(flatten)]
-    selection: Selection,
-
-    #[command(flatten)]
-    period: Period,
-
-    #[command(flatten)]
-    hosts: HostArgs,
-
-    #[command(flatten)]
-    monitor: MonitorArgs,
-
-    #[command(flatten)]
-    nats: NatsArgs,
-
-    #[arg(skip)]
-    manner: source::Manner,
-}
-
-#[derive(Args)]
-struct RecordArgs {
-    /// The snapshot file to write, or - for standard output
-    #[arg(long, short, value_name = "FILE")]
-    output: PathBuf,
-
-    #[command(flatten)]
-    sources: SourceArgs,
-}
+// For the tests and benchmarks.
+pub use crate::capture;
+pub use crate::capture::input;
+pub use crate::service::{tap, vnf};
 
 /// A command that is no query.
 struct Other {
@@ -217,32 +160,4 @@ fn print(answer: &str) -> Result<(), String> {
         }
         _ => Ok(()),
     }
-}
-
-impl SourceArgs {
-    /// As in `ovs-appctl`, a match may stand without `--filter`, unless a file has that name.
-    fn take_bare_match(&mut self) -> Result<(), String> {
-        let [_, .., last] = &self.sources[..] else {
-            return Ok(());
-        };
-        let text = last.to_string_lossy();
-        if self.selection.filter.is_none() && !last.exists() && !nats::is_url(last) {
-            match text.parse::<Filter>() {
-                Ok(filter) if !filter.matches_all() => {
-                    self.selection.filter = Some(filter);
-                    self.sources.pop();
-                }
-                Err(error) if text.contains('=') => {
-                    return Err(format!("{text:?} is neither a file nor a match: {error}"));
-                }
-                _ => {}
-            }
-        }
-        Ok(())
-    }
-}
-
-fn complain(kind: &str, message: &str) {
-    // If standard error is closed there is nobody to tell.
-    let _ = writeln!(io::stderr(), "ovs-sketch: {kind}: {}", printable(message));
 }

@@ -3,15 +3,29 @@
 use std::fs::{self, OpenOptions, Permissions};
 use std::io::{self, IsTerminal, Write};
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use super::{RecordArgs, capture, input, source};
+use clap::Args;
+
+use crate::capture::{self, input};
 use crate::query::QueryArgs;
+use crate::source::SourceArgs;
+use crate::source::read;
+
+#[derive(Args)]
+pub(super) struct RecordArgs {
+    /// The snapshot file to write, or - for standard output
+    #[arg(long, short, value_name = "FILE")]
+    output: PathBuf,
+
+    #[command(flatten)]
+    sources: SourceArgs,
+}
 
 pub(super) fn run(RecordArgs { output, sources }: &RecordArgs) -> Result<(), String> {
     let cannot_write = |error: io::Error| format!("cannot write {}: {error}", output.display());
     let write_to = |out: &mut dyn Write| {
-        source::read_all(sources, &QueryArgs::default(), None, |snapshot| {
+        read::read_all(sources, &QueryArgs::default(), None, |snapshot| {
             // Snapshots pass through unmerged, so each keeps its identity and counts once.
             let (asked, kept) = (&sources.selection, &snapshot.header.scope);
             if asked.key.is_some_and(|key| key != kept.key)

@@ -5,9 +5,13 @@ use std::time::Duration;
 
 use clap::Args;
 
-use super::asker::Asker;
-use super::outputs::{OutputArgs, Outputs, follow, replay};
-use super::{SourceArgs, service, store};
+use crate::service::follow::follow;
+use crate::service::outputs::{OutputArgs, Outputs};
+use crate::service::replay::replay;
+use crate::source::SourceArgs;
+use crate::source::asker::Asker;
+use crate::store;
+use crate::sys::process;
 
 #[derive(Args)]
 pub(super) struct ServeArgs {
@@ -44,7 +48,7 @@ pub(super) fn run(
             "serve takes --filter only for captures; rules and requests have their own".to_owned(),
         );
     }
-    let (stopping, outputs) = (service::stopping()?, Outputs::start(&args, asker.clone())?);
+    let (stopping, outputs) = (process::stopping()?, Outputs::start(&args, asker.clone())?);
     match (outputs, asker.store()) {
         (Some(outputs), Some(store)) => follow(store, &asker, &outputs, &stopping),
         (Some(outputs), None) if !has_a_store => {

@@ -5,7 +5,7 @@ use std::ffi::{CString, c_char, c_int, c_void};
 use super::pointers::{output, shared};
 use super::status::boundary;
 use super::switch::{OvsSketchFrame, OvsSketchSwitch};
-use crate::monitor::Egress;
+use crate::switch::Egress;
 
 /// How the library reaches the switch's ports, by name.  Neither function may be null.
 #[repr(C)]

@@ -5,8 +5,8 @@ use std::ptr;
 
 use super::pointers::{array, create, destroy, exclusive, output, shared, text, texts};
 use super::status::{COMMAND, boundary};
-use crate::monitor::{Frame, Lane, Switch, Thread};
-use crate::query::{command_names, run_command};
+use crate::monitor::Frame;
+use crate::switch::{Lane, Switch, Thread, command_names, run_command};
 
 /// A switch's monitors.  Unlike other handles, it may be used by several threads at once.
 pub struct OvsSketchSwitch(pub(super) Switch);

@@ -6,11 +6,11 @@
 use std::sync::Arc;
 
 use super::Options;
-use super::outbox::Feed;
 use crate::packet::FlowKey;
 use crate::sketch::{Error, Traffic, TrafficPath};
 use crate::snapshot::kinds::Packet;
 use crate::snapshot::{Counts, FlowOverflow, Paths};
+use crate::transport::Feed;
 
 pub(super) struct Divert {
     /// The ring of the thread that has the shard, and the epoch.

@@ -1,9 +1,12 @@
 //! Daemon mode in one process, with a chosen share of the packets on the fast path.
 
-use super::outbox::{Daemon, Outbox};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::{NormalPath, Options, Shard};
 use crate::snapshot::{Identity, Snapshot};
-use crate::transport::{Reader, Record};
+use crate::transport::{Feed, Reader, Record};
 
 /// Counts one epoch. `overflows` says of each batch whether it finds the ring full.
 pub(crate) fn rehearse(
@@ -11,16 +14,13 @@ pub(crate) fn rehearse(
     packets: &[Record],
     mut overflows: impl FnMut() -> bool,
 ) -> Result<Snapshot, Box<dyn std::error::Error>> {
-    let outbox = Outbox::default();
-    let feed = outbox.new_feed(&outbox.new_source("", ""))?;
+    let attached = Arc::<AtomicBool>::default();
+    let feed = Arc::new(Feed::new(Arc::clone(&attached))?);
     let mut reader = Reader::open(feed.writer.file().try_clone_to_owned()?)?;
     let (mut shard, mut normal) = (Shard::for_switch(options, 0)?, NormalPath::new(options, 0)?);
     shard.route(Some((feed, 0)));
     for batch in packets.chunks(32) {
-        outbox.set_daemon(match overflows() {
-            true => Daemon::Absent,
-            false => Daemon::Attached(Default::default()),
-        });
+        attached.store(!overflows(), Relaxed);
         (batch.iter()).for_each(|it| shard.observe_key(it.key, it.length, it.mark));
         shard.flush();
         reader.finish(0, |record| normal.insert(record));

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use super::Options;
 use super::divert::Divert;
-use super::forward::{Picker, Tap};
-use super::outbox::Feed;
+use super::frame::Frame;
+use super::picker::Picker;
 use super::sketches::Sketches;
 use crate::packet::{
     Field, Filter, FlowKey, KeyMask, Link, Mark, parse_any, parse_plain, port_id, with_plain,
@@ -15,6 +15,7 @@ use crate::packet::{
 use crate::sketch::{Error, KeyHasher, Measures, Skipper, Traffic};
 use crate::snapshot::kinds::{Input, Packet};
 use crate::snapshot::{Counts, Fleet, Header, Identity, Runs, Snapshot};
+use crate::transport::{Feed, Tap};
 
 /// Keys wait until there are this many, so that small batches and sparse samples still overlap
 /// their cache misses.
@@ -23,25 +24,6 @@ const QUEUE: usize = 128;
 const COLD_PACKETS: u64 = 1 << 18;
 /// Outside a switch, an adaptive heavy part is resized after this many packets.
 const PACKETS_PER_RESIZE: u64 = 1 << 15;
-
-/// A received frame.
-pub(crate) trait Frame {
-    /// The bytes that can be read, which may be fewer than `length`.
-    fn bytes(&self) -> &[u8];
-
-    /// The frame's length on the wire, without the FCS.
-    fn length(&self) -> u32;
-}
-
-impl Frame for (&[u8], u32) {
-    fn bytes(&self) -> &[u8] {
-        self.0
-    }
-
-    fn length(&self) -> u32 {
-        self.1
-    }
-}
 
 pub(crate) struct Shard {
     skipper: Option<Skipper>,
@@ -179,28 +161,28 @@ impl Shard {
 
     /// Keeps the queue short while the tables are cold, so that no one batch waits long for them.
     #[inline]
-    pub(super) fn ease_in(&mut self) {
+    pub fn ease_in(&mut self) {
         if self.packets() < COLD_PACKETS && self.tally.waiting >= QUEUE / 4 {
             self.tally.flush();
         }
     }
 
     /// In daemon mode: says which ring the next frames go to, and as which epoch.
-    pub(super) fn route(&mut self, route: Option<(Arc<Feed>, u64)>) {
+    pub fn route(&mut self, route: Option<(Arc<Feed>, u64)>) {
         if let Some(divert) = &mut self.tally.divert {
             divert.route = route;
         }
     }
 
     /// In forward mode: says which queue the next samples go to, and when their epoch began.
-    pub(super) fn tap(&mut self, route: Option<(Arc<Tap>, u64)>) {
+    pub fn tap(&mut self, route: Option<(Arc<Tap>, u64)>) {
         if let Some(picker) = &mut self.picker {
             picker.route = route;
         }
     }
 
     /// Passes on the keys that are waiting.
-    pub(super) fn flush(&mut self) {
+    pub fn flush(&mut self) {
         self.tally.flush();
     }
 

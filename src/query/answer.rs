@@ -5,10 +5,10 @@ use std::fmt;
 
 use serde::{Serialize, Serializer};
 
-use super::{Measure, QueryArgs, Recovery, units};
+use super::{QueryArgs, Recovery, units};
 use crate::packet::{Field, FlowKey, KeyMask};
 use crate::sketch::{Estimate, Traffic};
-use crate::snapshot::{Header, Totals};
+use crate::snapshot::{Header, Measure, Totals};
 
 #[derive(Serialize)]
 pub(crate) struct Answer {

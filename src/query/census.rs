@@ -3,11 +3,11 @@
 use super::answer::{Body, Census, Counted, Findings, SizeClass};
 use super::flows::{Flows, Rows, narrow};
 use super::recovery::{FastPart, Recovery, census};
-use super::{Measure, Question, units};
+use super::{Question, units};
 use crate::packet::{Filter, FlowKey};
 use crate::sketch::{Distribution, Diversity, Estimate, Measures};
 use crate::snapshot::kinds::{AROMA, ELASTIC, Obstacle, Section};
-use crate::snapshot::{Counts, Sketch, Snapshot};
+use crate::snapshot::{Counts, Measure, Sketch, Snapshot};
 
 pub(super) fn summary(question: &Question<'_>) -> Result<Body, String> {
     let ask = |section: &dyn Section, counts: &Counts| {

@@ -1,10 +1,10 @@
 //! What compressing a snapshot costs its answers.
 
 use super::flows::{Flows, Rows};
-use super::{Measure, Recovery, units};
+use super::{Recovery, units};
 use crate::packet::FlowKey;
 use crate::sketch::Estimate;
-use crate::snapshot::Snapshot;
+use crate::snapshot::{Measure, Snapshot};
 
 const LARGEST: usize = 100;
 

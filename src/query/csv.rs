@@ -3,8 +3,8 @@
 use std::fmt::Display;
 
 use super::answer::{Answer, Bounds, Findings, NamedKey, Time};
-use super::printable;
 use crate::sketch::Estimate;
+use crate::sys::printable;
 
 /// Each cell with its column's name.
 type Line = Vec<(&'static str, String)>;

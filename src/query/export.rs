@@ -4,11 +4,11 @@ use std::cmp::Reverse;
 
 use ahash::HashMap;
 
+use super::Recovery;
 use super::flows::{Flows, Rows};
-use super::{Measure, Recovery};
 use crate::packet::FlowKey;
 use crate::sketch::Traffic;
-use crate::snapshot::Snapshot;
+use crate::snapshot::{Measure, Snapshot};
 
 /// The estimates of the largest by bytes, with the fields that the monitor's filter fixes.
 pub(crate) fn largest_flows(

@@ -1,7 +1,6 @@
 //! Snapshots to answers, and answers to a table or JSON.
 
 mod answer;
-mod appctl;
 mod bursts;
 mod census;
 mod changers;
@@ -13,7 +12,6 @@ mod options;
 mod prefixes;
 mod reception;
 mod recovery;
-mod show;
 mod spreaders;
 mod table;
 mod text;
@@ -25,13 +23,12 @@ use std::ffi::CStr;
 
 pub(crate) use answer::{Answer, Findings, HostAnswer, NamedKey, Row, Time, to_json};
 use answer::{Body, Decayed};
-pub(crate) use appctl::{command_names, run_command};
 pub(crate) use cost::cost_of_compression;
 pub(crate) use export::largest_flows;
 pub(crate) use options::{QueryArgs, Threshold};
 pub(crate) use reception::troubles;
 pub(crate) use recovery::Recovery;
-pub(crate) use table::{Align, Table, printable};
+pub(crate) use table::{Align, Table};
 pub(crate) use timeline::Timeline;
 
 use crate::monitor::Selection;
@@ -41,7 +38,7 @@ use crate::snapshot::{Fading, Measure, Snapshot};
 /// A kind of question that both `ovs-appctl` and the program answer.
 pub(crate) struct Query {
     /// The name in `ovs-appctl`: the query's own, after `sketch/`.
-    command: &'static CStr,
+    pub command: &'static CStr,
     pub about: &'static str,
     /// Options that show the query's use.
     pub example: &'static str,

@@ -4,9 +4,9 @@
 
 use super::answer::{Body, Bounds, Findings};
 use super::changers::difference;
-use super::{Measure, Question, units};
+use super::{Question, units};
 use crate::sketch::{Estimate, Measures};
-use crate::snapshot::{Counts, Header, Reception};
+use crate::snapshot::{Counts, Header, Measure, Reception};
 
 /// `header` is of all the time that the question is about.
 pub(super) fn allow_for(body: &mut Body, question: &Question<'_>, header: &Header) {

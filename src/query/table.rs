@@ -1,5 +1,7 @@
 //! Text in aligned columns.
 
+use crate::sys::printable;
+
 use std::fmt;
 
 #[derive(Clone, Copy)]
@@ -75,16 +77,4 @@ impl fmt::Display for Table {
         }
         Ok(())
     }
-}
-
-/// Users' text with its control characters escaped, so that it cannot drive a terminal.
-pub(crate) fn printable(text: &str) -> String {
-    let mut printable = String::with_capacity(text.len());
-    for c in text.chars() {
-        match c.is_control() {
-            true => printable.extend(c.escape_default()),
-            false => printable.push(c),
-        }
-    }
-    printable
 }

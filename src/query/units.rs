@@ -1,8 +1,10 @@
 //! Numbers and times for people to read.
 
+use bytesize::ByteSize;
+
 use std::time::{Duration, SystemTime};
 
-use super::Measure;
+use crate::snapshot::Measure;
 
 /// Three significant digits and an SI prefix: "12.3 MB".
 pub(crate) fn scaled(mut value: f64, unit: &str) -> String {
@@ -93,6 +95,23 @@ pub(super) fn fine_timestamp(ns: u64) -> String {
 pub(crate) fn timestamp(ns: u64) -> String {
     let time = SystemTime::UNIX_EPOCH + Duration::from_nanos(ns);
     humantime::format_rfc3339_millis(time).to_string()
+}
+
+pub(crate) fn parse_size(text: &str) -> Result<u64, &'static str> {
+    let size = text.parse::<ByteSize>().ok().map(|it| it.as_u64());
+    size.filter(|&it| it > 0)
+        .ok_or("expected a size, such as 500MB or 10GiB")
+}
+
+/// Returns bytes a second.
+pub(crate) fn parse_bit_rate(text: &str) -> Result<u64, &'static str> {
+    let in_bits = text.strip_suffix("bit/s").or(text.strip_suffix("bps"));
+    let rate = match (in_bits, text.strip_suffix("B/s")) {
+        (Some(bits), _) => parse_size(bits.trim()).ok().map(|it| it.div_ceil(8)),
+        (_, Some(bytes)) => parse_size(bytes.trim()).ok(),
+        _ => None,
+    };
+    rate.ok_or("expected a rate with its unit, such as 800kbit/s or 100KB/s")
 }
 
 #[cfg(test)]

@@ -12,10 +12,10 @@ use std::path::PathBuf;
 use clap::Args;
 use indicatif::{ProgressBar, ProgressIterator};
 
-use super::complain;
 use crate::monitor::{Options, Selection, parse_memory, sketch_names};
 use crate::snapshot::Measure;
 use crate::snapshot::kinds::{KINDS, Kind, SKETCHVISOR};
+use crate::sys::complain;
 use exact::Exact;
 use report::Report;
 use trace::{Trace, Workload};

@@ -9,10 +9,11 @@ use clap::ValueEnum;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use crate::cli::{capture, source};
+use crate::capture;
 use crate::packet::{Field, FlowKey, Mark, parse_any, port_id};
 use crate::sketch::KeyHasher;
 use crate::snapshot::Scope;
+use crate::source::read;
 
 const VICTIMS: u32 = 40;
 
@@ -42,7 +43,7 @@ pub(super) struct Trace {
 impl Trace {
     /// The epochs are the capture's halves. Returns warnings too.
     pub fn read(path: &Path, scope: &Scope) -> Result<(Self, Vec<String>), Box<dyn Error>> {
-        let (mut trace, input) = (Self::default(), source::open(path, Default::default())?);
+        let (mut trace, input) = (Self::default(), read::open(path, Default::default())?);
         if !capture::is_capture(input.head()) {
             return Err("not a capture (pcap or pcapng)".into());
         }

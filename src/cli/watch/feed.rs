@@ -8,11 +8,11 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::unixctl;
-use crate::cli::asker::Asker;
-use crate::cli::store::HostArgs;
 use crate::monitor::duration_text;
 use crate::query::{TOP, to_json};
 use crate::snapshot::Measure;
+use crate::source::asker::Asker;
+use crate::store::HostArgs;
 
 const ROWS: usize = 200;
 

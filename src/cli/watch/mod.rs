@@ -18,10 +18,11 @@ use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use screen::Screen;
 use state::State;
 
-use super::asker::Asker;
-use super::{SourceArgs, service};
 use crate::monitor::parse_duration;
 use crate::snapshot::Measure;
+use crate::source::SourceArgs;
+use crate::source::asker::Asker;
+use crate::sys::process;
 
 const NAP: Duration = Duration::from_millis(50);
 
@@ -81,10 +82,10 @@ pub(super) fn run(
         has_unicode: locale.is_some_and(|it| it.to_lowercase().replace('-', "").contains("utf8")),
         table: Default::default(),
     };
-    let (mut state, stopping) = (State::new(view.clone()), service::stopping()?);
+    let (mut state, stopping) = (State::new(view.clone()), process::stopping()?);
     state.update(first);
     let ((views, asked), (answered, updates)) = (channel(), channel());
-    service::spawn("feed", move || keep_asking(feed, view, &asked, &answered))?;
+    process::spawn("feed", move || keep_asking(feed, view, &asked, &answered))?;
     let outcome = ratatui::try_init()
         .and_then(|it| interact(it, (screen, state), (&views, &updates), &stopping));
     ratatui::restore();

@@ -9,8 +9,9 @@ use serde_json::Value;
 
 use super::state::{Row, State, size};
 use crate::packet::{Field, Filter};
-use crate::query::{printable, units};
+use crate::query::units;
 use crate::snapshot::Measure;
+use crate::sys::printable;
 
 const HINTS: &str =
     "k key  b packets/bytes  enter drill  esc back  m monitor  p pmd  ? help  q quit";

@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::cli::daemon::run_directory;
+use crate::service::daemon::run_directory;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 

@@ -11,7 +11,6 @@ use ahash::HashMap;
 use choice::best_sketch;
 pub(super) use choice::{both_filters, narrow};
 
-use super::Measure;
 use super::answer::NamedKey;
 use super::recovery::{FastPart, Recovery};
 use crate::monitor::Selection;
@@ -20,7 +19,7 @@ use crate::sketch::Estimate;
 use crate::sketch::sample::{SampledSum, Sums};
 use crate::sketch::skipper::widen_if_sampled;
 use crate::snapshot::kinds::{FlowSizes, Kind, Outline, Sampled};
-use crate::snapshot::{Counts, Header, Sketch, Snapshot};
+use crate::snapshot::{Counts, Header, Measure, Sketch, Snapshot};
 
 /// A sketch's named flows, a sample of the rest, or both.
 pub(super) struct Flows<'a> {

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use super::rows::{error_cell, gaps};
 use crate::query::answer::{Answer, Census, SizeClass};
 use crate::query::table::{Align, Table};
-use crate::query::{Measure, units};
+use crate::query::units;
 use crate::sketch::Estimate;
+use crate::snapshot::Measure;
 
 /// The characters of the longest bar. A row then fits 80 columns.
 const BAR: u64 = 40;

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::fmt::{self, Formatter};
 
 use crate::query::answer::{Answer, Findings, HostAnswer};
-use crate::query::table::{Table, printable};
+use crate::query::table::Table;
+use crate::sys::printable;
 
 /// A longer list of hosts is cut short.
 const MOST_NAMES: usize = 8;

@@ -7,8 +7,9 @@ mod rows;
 use std::fmt::{self, Display, Formatter};
 
 use super::answer::{Answer, Bounds, Findings};
-use super::table::printable;
-use super::{Measure, units};
+use super::units;
+use crate::snapshot::Measure;
+use crate::sys::printable;
 
 impl Display for Answer {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {

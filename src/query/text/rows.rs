@@ -3,8 +3,9 @@
 use crate::packet::{Field, Filter};
 use crate::query::answer::{Answer, Burst, Change, NamedKey, Prefix, Row, Value};
 use crate::query::table::{Align, Table};
-use crate::query::{Measure, units};
+use crate::query::units;
 use crate::sketch::{Estimate, Traffic};
+use crate::snapshot::Measure;
 
 impl Answer {
     pub(super) fn flow_table(&self, by: Measure, rows: &[Row], other: Option<Estimate>) -> Table {

@@ -1,0 +1,268 @@
+//! Takes events to their receivers. Each has a thread and a queue, so a slow one delays no other.
+
+use std::collections::BTreeMap;
+use std::env;
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{SyncSender, TrySendError, sync_channel};
+use std::thread::{JoinHandle, sleep};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process_group};
+use serde_json::Value;
+use ureq::http::Uri;
+use ureq::tls::{Certificate, TlsConfig};
+
+use super::Event;
+use crate::export::Loss;
+use crate::query::to_json;
+use crate::sys::Log;
+use crate::sys::process::{TOKEN_VARIABLE, spawn, stopping};
+
+const QUEUE: usize = 1000;
+const WEBHOOK_TIMEOUT: Duration = Duration::from_secs(5);
+/// Before each try of a webhook.
+const PAUSES: [Duration; 4] = [
+    Duration::ZERO,
+    Duration::from_millis(250),
+    Duration::from_secs(1),
+    Duration::from_secs(4),
+];
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long the last events get, at exit.
+const FAREWELL: Duration = Duration::from_secs(5);
+const NAP: Duration = Duration::from_millis(5);
+/// The kernel refuses a larger variable.
+const LARGEST_VARIABLE: usize = 100_000;
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Receiver {
+    Output,
+    Log(PathBuf),
+    /// Its path may be a secret.
+    Webhook(String),
+    Command(Vec<String>),
+}
+
+/// The file is opened for each event, so that it can be rotated.
+fn append_to(path: &Path) -> io::Result<File> {
+    File::options().create(true).append(true).open(path)
+}
+
+impl Receiver {
+    pub fn log(path: &Path) -> Result<Self, String> {
+        match path.as_os_str() == "-" {
+            true => Ok(Self::Output),
+            // Opening a pipe would wait for its reader.
+            false if path.exists() && !path.is_file() && !path.is_dir() => {
+                Ok(Self::Log(path.to_owned()))
+            }
+            false => (append_to(path).map(|_| Self::Log(path.to_owned())))
+                .map_err(|error| format!("--log {}: {error}", path.display())),
+        }
+    }
+
+    pub fn webhook(url: &str) -> Result<Self, String> {
+        let is_web = |it: Uri| {
+            matches!(it.scheme_str(), Some("http" | "https"))
+                && it.host().is_some_and(|it| !it.is_empty())
+        };
+        (url.parse()
+            .is_ok_and(is_web)
+            .then(|| Self::Webhook(url.to_owned())))
+        .ok_or_else(|| "--webhook takes a URL that starts with http:// or https://".to_owned())
+    }
+
+    pub fn command(text: &str) -> Result<Self, String> {
+        let words = shlex::split(text)
+            .filter(|it| !it.is_empty())
+            .ok_or("--command takes a program and its arguments")?;
+        let folders = if words[0].contains('/') {
+            ".".into()
+        } else {
+            env::var_os("PATH").unwrap_or_default()
+        };
+        let runs = |path| {
+            fs::metadata(path).is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o111 != 0)
+        };
+        match env::split_paths(&folders).any(|it| runs(it.join(&words[0]))) {
+            true => Ok(Self::Command(words)),
+            false => Err(format!("--command: {:?} is not a program", words[0])),
+        }
+    }
+
+    fn deliver(&self, line: &str) -> Result<(), String> {
+        match self {
+            Self::Output => io::stdout()
+                .write_all(line.as_bytes())
+                .map_err(|error| format!("standard output: {error}")),
+            Self::Log(path) => (append_to(path).and_then(|mut it| it.write_all(line.as_bytes())))
+                .map_err(|error| format!("{}: {error}", path.display())),
+            Self::Webhook(url) => post(url, line).map_err(|cause| {
+                let host = url
+                    .parse::<Uri>()
+                    .ok()
+                    .and_then(|it| it.host().map(str::to_owned));
+                format!(
+                    "the webhook on {}: {}",
+                    host.unwrap_or_default(),
+                    cause.to_string().replace(url, "its URL")
+                )
+            }),
+            Self::Command(words) => {
+                run(words, line).map_err(|error| format!("{:?}: {error}", words[0]))
+            }
+        }
+    }
+}
+
+fn post(url: &str, line: &str) -> Result<(), ureq::Error> {
+    let roots = url
+        .starts_with("https")
+        .then(|| rustls_native_certs::load_native_certs().certs);
+    let roots = roots
+        .iter()
+        .flatten()
+        .map(|it| Certificate::from_der(it).to_owned());
+    #[expect(deprecated, reason = "its successor needs CMake, and minutes to build")]
+    let tls = TlsConfig::builder()
+        .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()))
+        .root_certs(roots.into());
+    let config = ureq::Agent::config_builder()
+        .timeout_global(Some(WEBHOOK_TIMEOUT))
+        .max_redirects(0);
+    let (agent, mut outcome) = (config.tls_config(tls.build()).build().new_agent(), Ok(()));
+    for pause in PAUSES {
+        sleep(pause);
+        outcome = match agent.post(url).content_type("application/json").send(line) {
+            Ok(response) if response.status().is_success() => return Ok(()),
+            Ok(response) => return Err(ureq::Error::StatusCode(response.status().as_u16())),
+            Err(refusal @ ureq::Error::StatusCode(..=407 | 409..=428 | 430..=499)) => {
+                return Err(refusal);
+            }
+            Err(error) => Err(error),
+        };
+    }
+    outcome
+}
+
+fn run(words: &[String], line: &str) -> io::Result<()> {
+    let event: Value = serde_json::from_str(line)?;
+    let members = [&event, &event["key"]]
+        .into_iter()
+        .filter_map(Value::as_object)
+        .flatten();
+    let plain = members.filter(|it| it.1.is_string() || it.1.is_number());
+    let plain = plain.map(|(name, it)| {
+        (
+            name.to_uppercase(),
+            it.as_str()
+                .map_or_else(|| it.to_string(), |it| it.replace('\0', "")),
+        )
+    });
+    let whole =
+        (line.len() < LARGEST_VARIABLE).then(|| ("EVENT".to_owned(), line.trim_end().to_owned()));
+    let mut command = Command::new(&words[0]);
+    command
+        .args(&words[1..])
+        .stdin(Stdio::null())
+        .stdout(io::stderr())
+        .process_group(0);
+    command.env_remove("NATS_TOKEN").env_remove(TOKEN_VARIABLE);
+    command.envs(
+        plain
+            .chain(whole)
+            .map(|(name, value)| (format!("ALERT_{name}"), value)),
+    );
+    let (mut child, start) = (command.spawn()?, Instant::now());
+    while child.try_wait()?.is_none() {
+        if start.elapsed() > COMMAND_TIMEOUT {
+            kill_process_group(Pid::from_child(&child), Signal::KILL)?;
+            child.wait()?;
+            return Err(io::ErrorKind::TimedOut.into());
+        }
+        sleep(NAP);
+    }
+    let status = child.wait()?;
+    status
+        .success()
+        .then_some(())
+        .ok_or_else(|| io::Error::other(status.to_string()))
+}
+
+pub(super) struct Deliveries {
+    /// Until this is set, it waits for room in a queue and for the last events.
+    is_in_a_hurry: Arc<AtomicBool>,
+    queues: BTreeMap<Receiver, SyncSender<String>>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Deliveries {
+    pub fn new(is_live: bool) -> Result<Self, String> {
+        Ok(Self {
+            is_in_a_hurry: if is_live {
+                Arc::new(true.into())
+            } else {
+                stopping()?
+            },
+            queues: BTreeMap::new(),
+            threads: Vec::new(),
+        })
+    }
+
+    pub fn send(&mut self, receivers: &[Receiver], event: &Event<'_>) {
+        let line = to_json(event);
+        for receiver in receivers {
+            let queue = self.queues.entry(receiver.clone()).or_insert_with(|| {
+                let ((queue, lines), receiver) = (sync_channel::<String>(QUEUE), receiver.clone());
+                let work = move || {
+                    let mut log = Log::default();
+                    for cause in lines.iter().filter_map(|it| receiver.deliver(&it).err()) {
+                        log.say(format!("warning: cannot deliver an alert: {cause}"));
+                        Loss::Events.add(1);
+                    }
+                };
+                // Without a thread the queue is closed, and each event counts as lost.
+                self.threads.extend(spawn("alerts", work).ok());
+                queue
+            });
+            while let Err(refusal) = queue.try_send(line.clone()) {
+                if self.is_in_a_hurry.load(Relaxed)
+                    || matches!(refusal, TrySendError::Disconnected(_))
+                {
+                    Loss::Events.add(1);
+                    break;
+                }
+                sleep(NAP);
+            }
+        }
+    }
+
+    /// The others still get what is queued for them.
+    pub fn keep_only(&mut self, is_used: impl Fn(&Receiver) -> bool) {
+        self.queues.retain(|receiver, _| is_used(receiver));
+        self.threads.retain(|it| !it.is_finished());
+    }
+}
+
+impl Drop for Deliveries {
+    fn drop(&mut self) {
+        let start = Instant::now();
+        while !self.threads.is_empty()
+            && (start.elapsed() < FAREWELL || !self.is_in_a_hurry.load(Relaxed))
+        {
+            self.keep_only(|_| false);
+            sleep(NAP);
+        }
+        if !self.threads.is_empty() {
+            Log::default().say("warning: a receiver did not take the last alerts".to_owned());
+        }
+    }
+}

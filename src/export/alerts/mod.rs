@@ -1,0 +1,297 @@
+//! Alerts: when a rule fires for a key, and when that clears. Time is the epochs' own.
+
+mod condition;
+mod delivery;
+mod rules;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use condition::Reading;
+use delivery::Deliveries;
+use rules::{Condition, Rule};
+use serde::Serialize;
+use signal_hook::consts::SIGHUP;
+
+use super::Loss;
+use crate::query::{NamedKey, Row, Time, units};
+use crate::snapshot::{Measure, Snapshot};
+use crate::sys::Log;
+
+/// For one rule.
+const MOST_ALERTS: usize = 1000;
+/// Evidence takes a query, so only this many of a rule's events in one epoch have it.
+const MOST_WITH_EVIDENCE: usize = 20;
+/// A rule's monitor should have had an epoch by then.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Its members, under these names, are the JSON that receivers rely on.
+#[derive(Serialize)]
+struct Event<'a> {
+    state: &'static str,
+    rule: &'a str,
+    monitor: &'a str,
+    key: &'a NamedKey,
+    /// When the condition began to hold.
+    since: String,
+    /// The epoch that caused the event.
+    #[serde(flatten)]
+    time: Time,
+    /// Of the last epoch in which the condition held.
+    #[serde(flatten)]
+    reading: Reading,
+    hosts: Vec<&'a String>,
+    missing_hosts: Vec<&'a String>,
+    by: Measure,
+    flows: Vec<Row>,
+}
+
+struct Alert {
+    /// The start of the first epoch in which the condition held, and the end of the last.
+    since_ns: u64,
+    last_ns: u64,
+    reading: Reading,
+    is_firing: bool,
+}
+
+struct Watch {
+    rule: Rule,
+    /// By monitor and key.
+    alerts: BTreeMap<(String, NamedKey), Alert>,
+    /// The monitors that it is known not to work on.
+    unfit: BTreeSet<String>,
+    /// Until an epoch of its monitor comes, or the lack of one is logged.
+    waiting_since: Option<Instant>,
+}
+
+pub(crate) struct Alerts {
+    path: PathBuf,
+    watches: Vec<Watch>,
+    /// Each monitor's last epoch, while a rule needs that.
+    earlier: BTreeMap<String, Arc<Snapshot>>,
+    deliveries: Deliveries,
+    is_told_to_reload: Arc<AtomicBool>,
+}
+
+impl Alert {
+    /// The epoch comes with whether to look for evidence in it.
+    fn event<'a>(
+        &self,
+        state: &'static str,
+        rule: &'a Rule,
+        (monitor, key): &'a (String, NamedKey),
+        epoch: Option<(&'a Snapshot, bool)>,
+    ) -> Event<'a> {
+        let header = epoch.map(|it| &it.0.header);
+        let (by, flows) = epoch
+            .filter(|it| it.1)
+            .map(|it| rule.evidence(it.0, key))
+            .unwrap_or_default();
+        Event {
+            state,
+            rule: rule.name(),
+            monitor,
+            key,
+            since: units::timestamp(self.since_ns),
+            time: header.map_or(Time::between(self.last_ns, self.last_ns), |it| {
+                Time::between(it.start_ns, it.end_ns)
+            }),
+            reading: self.reading,
+            hosts: header.iter().flat_map(|it| &it.hosts).collect(),
+            missing_hosts: header
+                .iter()
+                .flat_map(|it| it.fleet.missing.keys())
+                .collect(),
+            by,
+            flows,
+        }
+    }
+}
+
+impl Watch {
+    fn complain_after(&mut self, patience: Duration) {
+        let is_overdue = self
+            .waiting_since
+            .take_if(|it| it.elapsed() >= patience)
+            .is_some();
+        if let Some(monitor) = self.rule.monitor.as_ref().filter(|_| is_overdue) {
+            Log::default().say(format!(
+                "warning: rule {:?} has had no epoch of monitor {monitor:?}",
+                self.rule.name()
+            ));
+        }
+    }
+
+    fn observe(
+        &mut self,
+        epoch: &Snapshot,
+        earlier: Option<&Snapshot>,
+        deliveries: &mut Deliveries,
+    ) {
+        let (rule, header) = (&self.rule, &epoch.header);
+        let (monitor, name) = (&header.identity.monitor, rule.name());
+        if rule.monitor.as_ref().is_some_and(|it| it != monitor) {
+            return self.complain_after(PATIENCE);
+        }
+        self.waiting_since = None;
+        let met = match rule.met(epoch, earlier) {
+            Ok(Some(met)) => met,
+            Ok(None) => return,
+            Err(cause) => {
+                if self.unfit.insert(monitor.clone()) {
+                    Log::default().say(format!(
+                        "warning: rule {name:?} cannot watch monitor {monitor:?}: {cause}"
+                    ));
+                }
+                return;
+            }
+        };
+        let (since_ns, last_ns) = (header.start_ns, header.end_ns);
+        let met = BTreeMap::from_iter(
+            met.into_iter()
+                .map(|(key, reading)| ((monitor.clone(), key), reading)),
+        );
+        let is_complete = met.len() <= MOST_ALERTS;
+        let mut with_evidence = 0..MOST_WITH_EVIDENCE;
+        self.alerts.retain(|id, alert| {
+            let is_held = |until_ns: u64| {
+                alert.is_firing
+                    && Duration::from_nanos(until_ns.saturating_sub(alert.last_ns)) < rule.hold_down
+            };
+            // Time without epochs is a break too.
+            let follows =
+                since_ns.saturating_sub(alert.last_ns) <= header.epoch_ns().unwrap_or(0) / 2;
+            let stays = id.0 != *monitor
+                || match met.contains_key(id) {
+                    true => follows || is_held(since_ns),
+                    false => is_held(last_ns) || (alert.is_firing && !is_complete),
+                };
+            if !stays && alert.is_firing {
+                deliveries.send(
+                    &rule.receivers,
+                    &alert.event(
+                        "cleared",
+                        rule,
+                        id,
+                        Some((epoch, with_evidence.next().is_some())),
+                    ),
+                );
+            }
+            stays
+        });
+        for (id, reading) in met {
+            if self.alerts.len() >= MOST_ALERTS && !self.alerts.contains_key(&id) {
+                Loss::Events.add(1);
+                continue;
+            }
+            let alert = self.alerts.entry(id.clone()).or_insert(Alert {
+                since_ns,
+                last_ns,
+                reading,
+                is_firing: false,
+            });
+            (alert.last_ns, alert.reading) = (last_ns, reading);
+            // A switch's epochs are a little longer or shorter than they should be.
+            let lasted_ns = last_ns
+                .saturating_sub(alert.since_ns)
+                .saturating_add(header.epoch_ns().unwrap_or(0) / 4);
+            if !alert.is_firing && Duration::from_nanos(lasted_ns) >= rule.lasting {
+                alert.is_firing = true;
+                deliveries.send(
+                    &rule.receivers,
+                    &alert.event(
+                        "firing",
+                        rule,
+                        &id,
+                        Some((epoch, with_evidence.next().is_some())),
+                    ),
+                );
+            }
+        }
+    }
+}
+
+impl Drop for Alerts {
+    fn drop(&mut self) {
+        (self.watches.iter_mut()).for_each(|it| it.complain_after(Duration::ZERO));
+    }
+}
+
+impl Alerts {
+    /// Unless the source `is_live`, it waits for slow receivers.
+    pub fn load(path: &Path, is_live: bool) -> Result<Self, String> {
+        let mut alerts = Self {
+            path: path.to_owned(),
+            watches: Vec::new(),
+            earlier: BTreeMap::new(),
+            deliveries: Deliveries::new(is_live)?,
+            is_told_to_reload: Arc::default(),
+        };
+        signal_hook::flag::register(SIGHUP, Arc::clone(&alerts.is_told_to_reload))
+            .map_err(|error| error.to_string())?;
+        alerts.reload().map(|()| alerts)
+    }
+
+    pub fn reload_if_told(&mut self) {
+        if self.is_told_to_reload.swap(false, Relaxed)
+            && let Err(cause) = self.reload()
+        {
+            Log::default().say(format!("warning: {cause}; the earlier rules stay in force"));
+        }
+    }
+
+    /// The alerts of a rule that is changed or gone are cleared.
+    fn reload(&mut self) -> Result<(), String> {
+        let rules = rules::read(&self.path)?;
+        let mut gone = std::mem::take(&mut self.watches);
+        for rule in rules {
+            let same = gone.iter().position(|it| it.rule.words == rule.words);
+            self.watches.push(Watch {
+                rule,
+                alerts: same.map(|at| gone.remove(at).alerts).unwrap_or_default(),
+                unfit: BTreeSet::new(),
+                waiting_since: Some(Instant::now()),
+            });
+        }
+        for Watch { rule, alerts, .. } in &gone {
+            for (id, alert) in alerts.iter().filter(|it| it.1.is_firing) {
+                self.deliveries
+                    .send(&rule.receivers, &alert.event("cleared", rule, id, None));
+            }
+        }
+        self.deliveries.keep_only(|receiver| {
+            self.watches
+                .iter()
+                .any(|it| it.rule.receivers.contains(receiver))
+        });
+        Log::default().say(format!("alert rules in force: {}", self.watches.len()));
+        Ok(())
+    }
+
+    pub fn observe(&mut self, epoch: &Arc<Snapshot>) {
+        let monitor = &epoch.header.identity.monitor;
+        let earlier = self.earlier.remove(monitor);
+        (self.watches.iter_mut())
+            .for_each(|it| it.observe(epoch, earlier.as_deref(), &mut self.deliveries));
+        let is_recent = |it: &Snapshot| {
+            epoch.header.end_ns.saturating_sub(it.header.end_ns) / 2
+                <= it
+                    .header
+                    .epoch_ns()
+                    .unwrap_or(0)
+                    .max(PATIENCE.as_nanos() as u64)
+        };
+        self.earlier.retain(|_, it| is_recent(it));
+        if self
+            .watches
+            .iter()
+            .any(|it| matches!(it.rule.condition, Condition::Change(..)))
+        {
+            self.earlier.insert(monitor.clone(), Arc::clone(epoch));
+        }
+    }
+}

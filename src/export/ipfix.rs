@@ -1,0 +1,150 @@
+//! Each epoch's largest flows as IPFIX (RFC 7011) over UDP.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
+
+use super::Loss;
+use crate::packet::{Field, FlowKey};
+use crate::query::largest_flows;
+use crate::sketch::Traffic;
+use crate::snapshot::{Header, Snapshot};
+use crate::sys::{Log, now_ns};
+
+const UDP_PORT: u16 = 4739;
+const VERSION: u16 = 10;
+const TEMPLATE_SET: u16 = 2;
+/// IPv4's. IPv6's is the next.
+const TEMPLATE: u16 = 256;
+/// With their template, this many IPv6 records fit in the least MTU.
+const RECORDS: usize = 12;
+/// A VXLAN identifier, as `layer2SegmentId` marks it.
+const VXLAN_SEGMENT: u64 = 1 << 56;
+
+pub(crate) struct Ipfix {
+    socket: UdpSocket,
+    collector: SocketAddr,
+    flows: usize,
+    /// By observation domain, the records sent so far.
+    sent: BTreeMap<u32, u32>,
+    log: Log,
+}
+
+/// A record's information elements, each with its number.
+fn elements(header: &Header, key: &FlowKey, traffic: Traffic) -> Vec<(u16, Vec<u8>)> {
+    let number = |value: u64, length: usize| value.to_be_bytes()[8 - length..].to_vec();
+    let field = |field, length| number(key.get(field) as u64, length);
+    let address = |field| match key.address(field) {
+        IpAddr::V4(it) => it.octets().to_vec(),
+        IpAddr::V6(it) => it.octets().to_vec(),
+    };
+    let known = header.scope.key.union(&header.scope.filter.as_key().0);
+    let prefix = |field| number(known.length(field, key).into(), 1);
+    let [src, dst, src_length, dst_length] = if key.is_ipv6() {
+        [27, 28, 29, 30]
+    } else {
+        [8, 12, 9, 13]
+    };
+    let vni = key.get(Field::Vni) as u64;
+    vec![
+        (src, address(Field::Src)),
+        (dst, address(Field::Dst)),
+        (src_length, prefix(Field::Src)),
+        (dst_length, prefix(Field::Dst)),
+        (4, field(Field::Proto, 1)),
+        (7, field(Field::Sport, 2)),
+        (11, field(Field::Dport, 2)),
+        (58, field(Field::Vlan, 2)),
+        (10, field(Field::Port, 4)),
+        (351, number(vni | (u64::from(vni > 0) * VXLAN_SEGMENT), 8)),
+        (1, number(traffic.bytes, 8)),
+        (2, number(traffic.packets, 8)),
+        (152, number(header.start_ns / 1_000_000, 8)),
+        (153, number(header.end_ns / 1_000_000, 8)),
+    ]
+}
+
+/// A number, the length of the whole, and the body: a set, or a message.
+fn framed(number: u16, body: &[u8]) -> Vec<u8> {
+    [
+        &number.to_be_bytes(),
+        &(body.len() as u16 + 4).to_be_bytes(),
+        body,
+    ]
+    .concat()
+}
+
+impl Ipfix {
+    pub fn new(address: &str, flows: usize) -> Result<Self, String> {
+        let found =
+            (address.to_socket_addrs().ok()).or_else(|| (address, UDP_PORT).to_socket_addrs().ok());
+        let collector = found
+            .and_then(|mut it| it.next())
+            .filter(|it| it.port() != 0);
+        let collector = collector
+            .ok_or_else(|| format!("--ipfix: {address:?} is not a host, or a host and a port"))?;
+        let any: IpAddr = if collector.is_ipv4() {
+            Ipv4Addr::UNSPECIFIED.into()
+        } else {
+            Ipv6Addr::UNSPECIFIED.into()
+        };
+        Ok(Self {
+            socket: UdpSocket::bind((any, 0)).map_err(|error| format!("--ipfix: {error}"))?,
+            collector,
+            flows,
+            sent: BTreeMap::new(),
+            log: Log::default(),
+        })
+    }
+
+    /// Every datagram has its template, so a collector can start at any time.
+    pub fn export(&mut self, epoch: &Snapshot) {
+        let (header, monitor) = (&epoch.header, &epoch.header.identity.monitor);
+        let mut flows = match largest_flows(epoch, self.flows) {
+            Ok(flows) => flows,
+            Err(cause) => {
+                return self.log.say(format!(
+                    "warning: no IPFIX for monitor {monitor:?}: {cause}"
+                ));
+            }
+        };
+        flows.sort_by_key(|it| it.0.is_ipv6());
+        let domain = crc32fast::hash(monitor.as_bytes());
+        let sent = self.sent.entry(domain).or_default();
+        for flows in flows
+            .chunk_by(|a, b| a.0.is_ipv6() == b.0.is_ipv6())
+            .flat_map(|it| it.chunks(RECORDS))
+        {
+            let records = Vec::from_iter(
+                flows
+                    .iter()
+                    .map(|(key, traffic)| elements(header, key, *traffic)),
+            );
+            let id = TEMPLATE + u16::from(flows[0].0.is_ipv6());
+            let fields = records[0]
+                .iter()
+                .flat_map(|(number, value)| [*number, value.len() as u16]);
+            let template = [id, records[0].len() as u16]
+                .into_iter()
+                .chain(fields)
+                .flat_map(u16::to_be_bytes);
+            let body = [
+                [(now_ns() / 1_000_000_000) as u32, *sent, domain]
+                    .map(u32::to_be_bytes)
+                    .concat(),
+                framed(TEMPLATE_SET, &Vec::from_iter(template)),
+                framed(
+                    id,
+                    &Vec::from_iter(records.into_iter().flatten().flat_map(|it| it.1)),
+                ),
+            ];
+            *sent = sent.wrapping_add(flows.len() as u32);
+            if self
+                .socket
+                .send_to(&framed(VERSION, &body.concat()), self.collector)
+                .is_err()
+            {
+                Loss::Datagrams.add(1);
+            }
+        }
+    }
+}

@@ -1,0 +1,307 @@
+//! `/metrics`. Each scrape makes its series anew from the last epochs, so none outlives its flow.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use prometheus::TextEncoder;
+use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType};
+
+use super::Loss;
+use crate::monitor::Selection;
+use crate::query::{Findings, Query, QueryArgs, TOP};
+use crate::sketch::Estimate;
+use crate::snapshot::{Counts, Measure, Snapshot};
+use crate::sys::lock;
+
+const MOST_MONITORS: usize = 64;
+/// A monitor's gauges go once it has been silent for this long and two epochs,
+const STALE: Duration = Duration::from_secs(5);
+/// and its counters after this long more.
+const FORGOTTEN: Duration = Duration::from_secs(600);
+
+#[derive(Clone)]
+struct Monitor {
+    last: Arc<Snapshot>,
+    heard: Instant,
+    counts: Counts,
+    epochs: u64,
+}
+
+pub(crate) struct Metrics {
+    flows: usize,
+    /// Otherwise the source has ended, and nothing gets stale.
+    is_live: bool,
+    monitors: Mutex<BTreeMap<String, Monitor>>,
+}
+
+type Labels = Vec<(&'static str, String)>;
+
+#[derive(Default)]
+struct Page(BTreeMap<String, MetricFamily>);
+
+impl Page {
+    /// A name that ends in `_total` is a counter's.
+    fn add(&mut self, (name, help): (&str, &str), labels: &[&Labels], value: f64) {
+        let (family, mut metric) = (
+            self.0.entry(name.to_owned()).or_default(),
+            Metric::default(),
+        );
+        family.set_name(format!("ovs_sketch_{name}"));
+        family.set_help(help.to_owned());
+        let pair = |(name, value): &(&str, String)| {
+            let mut pair = LabelPair::default();
+            pair.set_name((*name).to_owned());
+            pair.set_value(value.clone());
+            pair
+        };
+        metric.set_label(labels.iter().copied().flatten().map(pair).collect());
+        if name.ends_with("_total") {
+            let mut counter = Counter::default();
+            counter.set_value(value);
+            metric.set_counter(counter);
+            family.set_field_type(MetricType::COUNTER);
+        } else {
+            let mut gauge = Gauge::default();
+            gauge.set_value(value);
+            metric.set_gauge(gauge);
+            family.set_field_type(MetricType::GAUGE);
+        }
+        family.mut_metric().push(metric);
+    }
+
+    fn add_estimate(&mut self, about: (&str, &str), labels: [&Labels; 2], it: Estimate<f64>) {
+        for (bound, value) in [
+            ("estimate", it.estimate),
+            ("lower", it.lower),
+            ("upper", it.upper),
+        ] {
+            self.add(
+                about,
+                &[labels[0], labels[1], &label("bound", bound)],
+                value,
+            );
+        }
+    }
+
+    fn add_counters(
+        &mut self,
+        monitor: &Labels,
+        Monitor {
+            counts,
+            epochs,
+            last,
+            ..
+        }: &Monitor,
+    ) {
+        let (paths, reception) = (
+            counts.paths.unwrap_or_default(),
+            counts.reception.unwrap_or_default(),
+        );
+        for (about, count) in [
+            (
+                ("packets_total", "All frames, before any filter."),
+                counts.total.packets,
+            ),
+            (("bytes_total", "Their bytes."), counts.total.bytes),
+            (
+                ("unkeyed_packets_total", "The frames with no IP key."),
+                counts.unkeyed.packets,
+            ),
+            (("epochs_total", "The epochs that have ended."), *epochs),
+            (
+                (
+                    "unfinished_epochs_total",
+                    "The epochs whose end the switch never reported.",
+                ),
+                counts.unfinished_epochs,
+            ),
+            (
+                (
+                    "fast_path_packets_total",
+                    "The packets that the daemon had no time for.",
+                ),
+                paths.fast.packets,
+            ),
+        ] {
+            self.add(about, &[monitor], count as f64);
+        }
+        for (cause, count) in [
+            ("sampling", counts.skipped_packets),
+            ("heavy_only", counts.shed_packets),
+            ("ring", paths.lost.packets),
+            ("reception", reception.lost.packets),
+        ] {
+            let about = (
+                "unattributed_packets_total",
+                "Packets that are in the totals and were counted for no flow.",
+            );
+            self.add(about, &[monitor, &label("cause", cause)], count as f64);
+        }
+        for (cause, count) in [
+            ("lost", reception.lost_datagrams),
+            ("duplicate", reception.duplicates),
+            ("malformed", reception.malformed),
+            ("refused", reception.refused),
+        ] {
+            let about = (
+                "uncounted_datagrams_total",
+                "sFlow datagrams that were not counted.",
+            );
+            self.add(about, &[monitor, &label("cause", cause)], count as f64);
+        }
+        let about = ("epoch_end_timestamp_seconds", "When the last epoch ended.");
+        self.add(about, &[monitor], last.header.end_ns as f64 / 1e9);
+    }
+
+    /// What the monitor cannot answer has no series.
+    fn add_gauges(&mut self, monitor: &Labels, epoch: &Snapshot, flows: usize) {
+        let (header, none) = (&epoch.header, &Labels::new());
+        self.add(
+            ("hosts", "The hosts in the last epoch."),
+            &[monitor],
+            header.hosts.len() as f64,
+        );
+        self.add(
+            ("missing_hosts", "The hosts that it lacks."),
+            &[monitor],
+            header.fleet.missing.len() as f64,
+        );
+        let ask = |query: &Query, by| {
+            let args = QueryArgs {
+                by,
+                rows: Some(flows),
+                ..QueryArgs::default()
+            };
+            query
+                .ask(epoch, &Selection::default(), &args)
+                .ok()
+                .map(|it| it.body.findings)
+        };
+        let key = |row: &crate::query::Row| {
+            row.key
+                .0
+                .iter()
+                .map(|(field, value)| (field.name(), value.to_string()))
+                .collect()
+        };
+        for by in Measure::BOTH.into_iter().filter(|_| header.seconds() > 0.0) {
+            if let Some(Findings::Flows {
+                rows,
+                other: Some(other),
+                ..
+            }) = ask(&TOP, by)
+            {
+                let rate = |size: Estimate| size.map(|it| it as f64 / header.seconds());
+                let [flow, rest] =
+                    ["flow", "other"].map(|it| format!("{it}_{}_per_second", by.name()));
+                for row in rows {
+                    self.add_estimate(
+                        (&flow, "A large flow's rate in the last epoch."),
+                        [monitor, &key(&row)],
+                        rate(row.size),
+                    );
+                }
+                self.add_estimate(
+                    (&rest, "The rate of all but the large flows."),
+                    [monitor, none],
+                    rate(other),
+                );
+            }
+        }
+        let named = |name| ask(Query::named(name)?, Measure::Packets);
+        if let Some(Findings::Summary {
+            census,
+            entropy_bits,
+            ..
+        }) = named("summary")
+        {
+            let about = ("distinct_flows", "The flows in the last epoch.");
+            self.add_estimate(about, [monitor, none], census.distinct.map(|it| it as f64));
+            let about = (
+                "flow_entropy",
+                "The Shannon entropy of their packets, in bits.",
+            );
+            (entropy_bits.into_iter()).for_each(|it| self.add_estimate(about, [monitor, none], it));
+        }
+        if let Some(Findings::Spreaders { rows, .. }) =
+            epoch.distinct().and_then(|_| named("spreaders"))
+        {
+            for row in rows {
+                let about = (
+                    "spreader_peers",
+                    "A key's distinct peers in the last epoch.",
+                );
+                self.add_estimate(about, [monitor, &key(&row)], row.size.map(|it| it as f64));
+            }
+        }
+    }
+}
+
+fn label(name: &'static str, value: &str) -> Labels {
+    vec![(name, value.to_owned())]
+}
+
+impl Metrics {
+    pub fn new(flows: usize, is_live: bool) -> Self {
+        Self {
+            flows,
+            is_live,
+            monitors: Mutex::default(),
+        }
+    }
+
+    fn is_within(&self, monitor: &Monitor, patience: Duration) -> bool {
+        let epoch = Duration::from_nanos(monitor.last.header.epoch_ns().unwrap_or(0));
+        !self.is_live || monitor.heard.elapsed() < patience + 2 * epoch
+    }
+
+    pub fn observe(&self, last: Arc<Snapshot>) {
+        let (mut monitors, name) = (lock(&self.monitors), last.header.identity.monitor.clone());
+        let (mut counts, epochs) = monitors
+            .remove(&name)
+            .map(|it| (it.counts, it.epochs))
+            .unwrap_or_default();
+        let best = last.best_first().next();
+        counts.merge(&best.map_or(last.header.counts, |it| last.counts_by(it)));
+        let stalest = monitors
+            .iter()
+            .min_by_key(|it| it.1.heard)
+            .map(|it| it.0.clone());
+        if let Some(stalest) = stalest.filter(|_| monitors.len() >= MOST_MONITORS) {
+            monitors.remove(&stalest);
+        }
+        monitors.insert(
+            name,
+            Monitor {
+                last,
+                heard: Instant::now(),
+                counts,
+                epochs: epochs + 1,
+            },
+        );
+    }
+
+    /// In Prometheus's text format.
+    pub fn render(&self) -> Result<String, String> {
+        let (mut page, monitors) = (Page::default(), lock(&self.monitors).clone());
+        for loss in Loss::ALL {
+            let about = ("dropped_total", "What this process has dropped.");
+            page.add(
+                about,
+                &[&label("what", loss.describe().0)],
+                loss.count() as f64,
+            );
+        }
+        for (name, monitor) in monitors.iter().filter(|it| self.is_within(it.1, FORGOTTEN)) {
+            page.add_counters(&label("monitor", name), monitor);
+            if self.is_within(monitor, STALE) {
+                page.add_gauges(&label("monitor", name), &monitor.last, self.flows);
+            }
+        }
+        let families = Vec::from_iter(page.0.into_values());
+        TextEncoder::new()
+            .encode_to_string(&families)
+            .map_err(|error| error.to_string())
+    }
+}

@@ -1,0 +1,11 @@
+//! What leaves for other systems after each epoch: alerts, Prometheus metrics and IPFIX.
+
+mod alerts;
+mod ipfix;
+mod losses;
+mod metrics;
+
+pub(crate) use alerts::Alerts;
+pub(crate) use ipfix::Ipfix;
+pub(crate) use losses::Loss;
+pub(crate) use metrics::Metrics;

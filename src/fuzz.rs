@@ -1,0 +1,309 @@
+//! What the fuzzer does with each parser's input. No input may panic, hang or take much memory.
+//!
+//! `scripts/fuzz` runs these under libFuzzer. The tests run them on their seeds, on mutations of those,
+//! and on all that the fuzzer has found.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use crate::capture;
+use crate::monitor::{NormalPath, Options, Selection};
+use crate::packet::{Filter, FlowKey, KeyMask, Link, Mark, parse_any, parse_plain};
+use crate::query::{QUERIES, QueryArgs, Question};
+use crate::service::vnf;
+use crate::sketch::{Compression, KeyHasher, Traffic};
+use crate::snapshot::{Fading, Identity, MAGIC, Measure, Snapshot};
+use crate::store::nats::Address;
+use crate::transport::{Reader, Writer};
+
+type Target = fn(&[u8]);
+
+const TARGETS: [(&str, Target); 6] = [
+    ("capture", capture),
+    ("frame", frame),
+    ("options", options),
+    ("ring", ring),
+    ("sflow", sflow),
+    ("snapshot", snapshot),
+];
+
+fn capture(bytes: &[u8]) {
+    let _ = capture::read(bytes, |packet: &capture::Packet<'_>| {
+        parse_any(packet.bytes, packet.link, true);
+        Ok::<(), capture::CaptureError>(())
+    });
+}
+
+fn frame(bytes: &[u8]) {
+    for link in [
+        Link::Ethernet,
+        Link::RawIp,
+        Link::Loopback,
+        Link::LinuxCooked,
+        Link::LinuxCooked2,
+    ] {
+        for inner in [false, true] {
+            parse_any(bytes, link, inner);
+            Mark::of(
+                bytes,
+                bytes.len() as u32 / 2,
+                link,
+                inner,
+                &KeyHasher::new(0),
+            );
+        }
+    }
+    assert!(
+        parse_plain(bytes).is_none_or(|key| Some(key) == parse_any(bytes, Link::Ethernet, false))
+    );
+}
+
+/// What is accepted is shown as text that means the same.
+fn options(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    let _ = (
+        Options::parse(&text).map(|it| it.to_string()),
+        Address::parse(format!("nats://{text}").as_ref()),
+    );
+    if let Ok(filter) = text.parse::<Filter>() {
+        assert_eq!(filter.to_string().parse(), Ok(filter));
+    }
+    if let Ok(key) = text.parse::<KeyMask>() {
+        assert_eq!(key.to_string().parse(), Ok(key));
+    }
+}
+
+/// Each 64 bytes are a key and a length to send, and eight bytes of damage with their place.
+fn ring(bytes: &[u8]) {
+    const SKETCHES: [&str; 4] = [
+        "elastic,priority",
+        "deltoid",
+        "reversible",
+        "flowradar,countmin,prefixes",
+    ];
+    let sketches = SKETCHES[bytes.len() % SKETCHES.len()];
+    let options = Options::parse(&format!(
+        "--mode daemon --fast-path 4 --memory 2MiB --sketch {sketches}"
+    ))
+    .unwrap();
+    let (writer, mut normal) = (
+        Writer::new().unwrap(),
+        NormalPath::new(&options, 0).unwrap(),
+    );
+    let file = File::from(writer.file().try_clone_to_owned().unwrap());
+    let mut reader = Reader::open(writer.file().try_clone_to_owned().unwrap()).unwrap();
+    for step in bytes.as_chunks::<64>().0 {
+        let [key @ .., length, damage] =
+            std::array::from_fn::<_, 8, _>(|at| u64::from_le_bytes(step.as_chunks().0[at]));
+        writer.send(0, &[FlowKey(key)], &[Traffic::frame(length as u32)]);
+        if length >> 63 == 1 {
+            file.write_all_at(&damage.to_le_bytes(), (length >> 32) % 128 * 8)
+                .unwrap();
+        }
+        reader.receive(0, 64, |it| normal.insert(it));
+    }
+    ask_everything(&normal.salvage(&Identity::new_run(""), [0, 1]));
+}
+
+/// Datagrams lie between the words "next".
+fn sflow(bytes: &[u8]) {
+    let words = bytes.as_chunks::<4>().0.split(|it| it == b"next");
+    let datagrams = Vec::from_iter(words.map(|it| it.concat()));
+    let options = "--memory 32KiB --inner --key src,dst,port";
+    vnf::snapshots_of(&datagrams, options)
+        .unwrap()
+        .iter()
+        .for_each(ask_everything);
+}
+
+/// The sections that lie between the words "next", each with its length put after its tag.
+fn sections(mut bytes: &[u8]) -> Vec<u8> {
+    let mut sections = Vec::new();
+    while let Some((tag, rest)) = bytes.split_first_chunk::<4>() {
+        let length = (rest.windows(4).position(|it| it == b"next")).unwrap_or(rest.len());
+        sections.extend([tag, &(length as u32).to_le_bytes(), &rest[..length]].concat());
+        bytes = rest.get(length + 4..).unwrap_or_default();
+    }
+    sections
+}
+
+/// Lengths and the checksum are made right, so that mutations reach the sections' parsers.
+fn snapshot(bytes: &[u8]) {
+    let bytes = &sections(bytes);
+    let mut whole = [
+        &MAGIC[..],
+        &1u32.to_le_bytes(),
+        &(bytes.len() as u32).to_le_bytes(),
+        bytes,
+    ]
+    .concat();
+    whole.extend(crc32fast::hash(&whole).to_le_bytes());
+    let Ok(mut snapshot) = Snapshot::decode(&whole) else {
+        return;
+    };
+    ask_everything(&snapshot);
+    let _ = Fading::add(&mut None, &snapshot, 1_000_000_000);
+    if snapshot.merge(&snapshot.clone()).is_ok() {
+        snapshot.compress(2048, Compression::Sum);
+        ask_everything(&snapshot);
+        snapshot.encode();
+    }
+}
+
+fn ask_everything(snapshot: &Snapshot) {
+    let narrower = Selection {
+        key: "dst".parse().ok(),
+        filter: "ip".parse().ok(),
+        distinct: None,
+    };
+    for (by, selection) in Measure::BOTH
+        .into_iter()
+        .zip([&Selection::default(), &narrower])
+    {
+        let args = &QueryArgs {
+            by,
+            ..QueryArgs::default()
+        };
+        for query in QUERIES {
+            let earlier = query.compares.then_some(snapshot);
+            let answer = query.answer(&Question {
+                snapshot,
+                earlier,
+                selection,
+                args,
+            });
+            answer.iter().for_each(|it| drop(it.render(args)));
+        }
+    }
+}
+
+/// libFuzzer's way in.
+#[cfg(fuzzing)]
+#[allow(unsafe_code)]
+#[unsafe(no_mangle)]
+unsafe extern "C" fn LLVMFuzzerTestOneInput(bytes: *const u8, length: usize) -> i32 {
+    static TARGET: std::sync::LazyLock<Target> = std::sync::LazyLock::new(|| {
+        let name = std::env::var("FUZZ_TARGET").unwrap();
+        TARGETS.iter().find(|it| it.0 == name).unwrap().1
+    });
+    // SAFETY: libFuzzer passes that many bytes.
+    TARGET(unsafe { std::slice::from_raw_parts(bytes, length) });
+    0
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::path::Path;
+
+    use lab::sflow::Agent;
+    use lab::{Flow, Workload};
+    use rand::RngExt;
+
+    use super::*;
+    use crate::monitor::Shard;
+    use crate::snapshot::kinds::KINDS;
+
+    const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+
+    fn snapshots(frames: &[Vec<u8>]) -> Vec<Vec<u8>> {
+        let sections = |it: Snapshot| {
+            let (whole, mut parts) = (it.encode(), Vec::new());
+            let mut rest = &whole[16..whole.len() - 4];
+            while let Some((start, more)) = rest.split_first_chunk::<8>() {
+                let body;
+                (body, rest) = more.split_at(u32::from_le_bytes(start.as_chunks().0[1]) as usize);
+                parts.push([&start[..4], body].concat());
+            }
+            let seed = parts.join(&b"next"[..]);
+            assert_eq!(super::sections(&seed), whole[16..whole.len() - 4]);
+            seed
+        };
+        let count = |options: String| {
+            let options = Options::parse(&options).unwrap();
+            let mut shard = Shard::for_switch(&options, 0).unwrap();
+            for (time, frame) in (1..).zip(frames) {
+                shard
+                    .observe_one(Some(time * 70_000), (frame, 100), Link::Ethernet, 0)
+                    .unwrap();
+            }
+            let mut snapshot = shard.drain(&Identity::new_run("m"));
+            snapshot.compress(2500, Compression::Sum);
+            sections(snapshot)
+        };
+        let of_kind = |name| {
+            format!(
+                "--sketch {name} --key src,dst{}",
+                if name == "twolevel" {
+                    " --distinct sport"
+                } else {
+                    ""
+                }
+            )
+        };
+        let others = [
+            "--mode daemon --fast-path 4",
+            "--distinct src --memory 128KiB",
+            "--mode sampled --epsilon 1 --heavy-only always",
+        ];
+        (KINDS
+            .iter()
+            .map(|it| of_kind(it.name))
+            .chain(others.map(str::to_owned)))
+        .map(count)
+        .collect()
+    }
+
+    fn seeds(target: &str) -> Vec<Vec<u8>> {
+        let mut frames = Vec::from_iter(Workload::zipf(40, 20, 1).iter().map(|it| it.0.frame(64)));
+        frames[0] = Flow::new("::1", "::2", 17, 1, 4789).frame(160);
+        let fixture = |name: &str| fs::read(format!("{ROOT}/tests/fixtures/{name}")).unwrap();
+        match target {
+            "capture" => {
+                let file = tempfile::NamedTempFile::new().unwrap();
+                Workload::zipf(3, 2, 1).write(file.path(), 54);
+                let block = |words: &[u32]| Vec::from_iter(words.iter().flat_map(|it| it.to_le_bytes()));
+                let pcapng = [0x0a0d_0d0a, 28, 0x1a2b_3c4d, 1, 0, 0, 28, 1, 20, 1, 0, 20, 6, 36, 0, 1, 2, 4, 4, 0, 36];
+                vec![fs::read(file.path()).unwrap(), block(&pcapng)]
+            }
+            "frame" => frames[..3].to_vec(),
+            "options" => [
+                "--key src/24/64,port --filter tcp,dst=10.0.0.0/8 --mode sampled --epsilon 0.1 --memory 1MiB --epoch 2s",
+                "--mode forward --output-port a --collector [::1]:5 --agent-mac 02:00:00:00:00:01 --budget 3% --transit b",
+                "udp6,sport=0x400/0xfc00,ipv6_dst=2001:db8::/32,in_port=a b,vlan_vid=4097",
+                "src/8,dst/24/64,vni",
+            ]
+            .map(Vec::from)
+            .into(),
+            "ring" => (0..4).map(|more| [frames.concat(), vec![0; more]].concat()).collect(),
+            "sflow" => {
+                let mut agent = Agent::default();
+                let foreign = [(); 2].map(|()| agent.datagram(7, &frames[..2]));
+                vec![foreign.join(&b"next"[..]), [(); 2].map(|()| fixture("datagram.sflow")).join(&b"next"[..])]
+            }
+            _ => snapshots(&frames),
+        }
+    }
+
+    /// It also leaves the seeds where `scripts/fuzz` starts from.
+    #[test]
+    fn no_seed_mutation_or_earlier_finding_panics() {
+        let mut rng = lab::rng(1);
+        for (name, target) in TARGETS {
+            let corpus = Path::new(ROOT).join("target/fuzz").join(name);
+            fs::create_dir_all(&corpus).unwrap();
+            for (number, mut bytes) in seeds(name).into_iter().enumerate() {
+                fs::write(corpus.join(format!("seed-{number}")), &bytes).unwrap();
+                for _ in 0..8 {
+                    target(&bytes);
+                    let at = rng.random_range(0..bytes.len());
+                    bytes[at] = rng.random();
+                }
+            }
+            let findings = fs::read_dir(format!("{ROOT}/tests/fixtures/fuzz/{name}"))
+                .into_iter()
+                .flatten();
+            findings.for_each(|it| target(&fs::read(it.unwrap().path()).unwrap()));
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! All that a forwarding thread does in forward mode.
+
+use std::sync::Arc;
+
+use super::Frame;
+use crate::packet::{FlowKey, Link};
+use crate::sketch::{Measures, Skipper, Traffic};
+use crate::snapshot::Counts;
+use crate::transport::Tap;
+use crate::transport::samples::{Batch, Sample};
+
+#[derive(Default)]
+pub(crate) struct Picker {
+    /// The queue of the thread that has the shard, and when the epoch began.
+    pub route: Option<(Arc<Tap>, u64)>,
+    batch: Batch,
+}
+
+impl Picker {
+    /// Queues the headers of the frames that Skipper picks. `counts` has their `traffic` already.
+    #[inline(never)]
+    pub fn pick(
+        &mut self,
+        frames: &[impl Frame],
+        (port, traffic): (u32, Traffic),
+        skipper: &mut Skipper,
+        counts: &mut Counts,
+    ) {
+        let Some((tap, epoch_ns)) = &self.route else {
+            return;
+        };
+        let mut state = tap.queue.own_state();
+        if state.epoch_ns != *epoch_ns {
+            (state.epoch_ns, state.at_epoch_start, state.longest_frame) = (*epoch_ns, state.now, 0);
+        }
+        state.longest_frame = state.longest_frame.max(counts.longest_frame);
+        let (before, mut skipped) = (state.now.total, traffic.packets);
+        let mut total = before;
+        skipper.add_batch(frames.len(), |at, rate| {
+            let (frame, summed) = (&frames[at], (total.packets - before.packets) as usize);
+            total = (frames[summed..=at].iter())
+                .fold(total, |sum, it| sum.plus(Traffic::frame(it.length())));
+            let header = frame.bytes();
+            let sample = Sample {
+                header: &header[..header.len().min(tap.header_bytes)],
+                length: frame.length(),
+                rate: rate.try_into().unwrap_or(u32::MAX),
+                port,
+                total,
+            };
+            match FlowKey::parse(header, Link::Ethernet) {
+                Some(key) if tap.own_flows.contains(key) => return,
+                Some(_) => {}
+                None => counts.unkeyed = counts.unkeyed.plus(sample.weight()),
+            }
+            skipped -= 1;
+            self.batch.add(&sample, &mut state, &tap.queue);
+        });
+        self.batch.push(&mut state, &tap.queue);
+        state.now.total = before.plus(traffic);
+        state.rate = skipper.rate().try_into().unwrap_or(u32::MAX);
+        tap.queue.publish(&state);
+        counts.note_sampling(skipped, skipper.rate());
+    }
+}

@@ -1,0 +1,162 @@
+//! A collector's store on NATS. Collectors share one consumer, which gives out again what none settles.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use async_nats::jetstream::AckKind;
+use async_nats::jetstream::consumer::{PullConsumer, pull};
+use async_nats::jetstream::message::Acker;
+use futures_util::StreamExt;
+use tokio::time::timeout;
+
+use super::merger::LONGEST_OPEN;
+use super::{CollectorArgs, Delivery, Depot, RETRY};
+use crate::store::nats::{Address, Nats, Version, Which, entry_of};
+use crate::store::{Name, RetentionArgs, Shelf};
+use crate::sys::Log;
+
+const CONSUMER: &str = "collectors";
+/// The most snapshots that wait in a collector, and for how long it asks.
+const BATCH: usize = 8;
+const BATCH_TIME: Duration = Duration::from_secs(1);
+const NAP: Duration = Duration::from_millis(20);
+/// The server gives out no more while this many are in open epochs.
+const MOST_UNSETTLED: i64 = 100_000;
+
+pub(super) struct Queue {
+    /// Both are made anew after an error.
+    batch: Option<pull::Batch>,
+    consumer: Option<PullConsumer>,
+    limits: [(Which, RetentionArgs); 3],
+    nats: Nats,
+}
+
+impl Queue {
+    /// Waits for a server that is down, unless it is `stopping`.
+    pub fn open(
+        address: &Address,
+        args: &CollectorArgs,
+        stopping: &AtomicBool,
+    ) -> Result<Option<Self>, String> {
+        let mut log = Log::default();
+        while !stopping.load(Relaxed) {
+            match Nats::connect(address, &args.nats) {
+                Ok(nats) => {
+                    return Ok(Some(Self {
+                        batch: None,
+                        consumer: None,
+                        limits: [
+                            (Which::Hosts, RetentionArgs::default()),
+                            (Which::Merged, args.limits),
+                            (Which::Roster, RetentionArgs::of_age(args.forget_after)),
+                        ],
+                        nats,
+                    }));
+                }
+                Err(refusal) if refusal.is_final => {
+                    return Err(format!("{address}: {}", refusal.cause));
+                }
+                Err(refusal) => log.say(format!("warning: {address}: {}", refusal.cause)),
+            }
+            std::thread::sleep(RETRY);
+        }
+        Ok(None)
+    }
+
+    fn join(&self) -> Result<PullConsumer, String> {
+        (self.limits.iter()).try_for_each(|&(which, limits)| self.nats.prepare(which, limits))?;
+        let stream = self
+            .nats
+            .stream(Which::Hosts)?
+            .ok_or("the hosts' stream is gone")?;
+        let config = pull::Config {
+            durable_name: Some(CONSUMER.to_owned()),
+            filter_subject: Which::Hosts.heads(None),
+            ack_wait: 3 * LONGEST_OPEN,
+            max_ack_pending: MOST_UNSETTLED,
+            ..Default::default()
+        };
+        self.nats
+            .run(stream.get_or_create_consumer(CONSUMER, config))
+    }
+}
+
+impl Depot for Queue {
+    type Receipt = Acker;
+    type Version = Version;
+
+    fn next(&mut self) -> Result<Option<Delivery<Acker>>, String> {
+        let consumer = self.consumer.take().map_or_else(|| self.join(), Ok)?;
+        let ask = || {
+            self.nats.run(
+                consumer
+                    .batch()
+                    .max_messages(BATCH)
+                    .expires(BATCH_TIME)
+                    .messages(),
+            )
+        };
+        let mut batch = self.batch.take().map_or_else(ask, Ok)?;
+        let message = self.nats.wait(async { timeout(NAP, batch.next()).await });
+        self.batch = (!matches!(message, Ok(None | Some(Err(_))))).then_some(batch);
+        let message = message
+            .unwrap_or(None)
+            .transpose()
+            .map_err(|error| error.to_string())?;
+        self.consumer = Some(consumer);
+        let Some((message, receipt)) = message.map(|it| it.split()) else {
+            return Ok(None);
+        };
+        let headers = message.headers.unwrap_or_default();
+        let Some(entry) = entry_of(&message.subject, &headers, 0) else {
+            self.settle(receipt, true);
+            return Err(format!(
+                "a message on {} is not a snapshot",
+                message.subject
+            ));
+        };
+        let bytes = self.nats.assemble(
+            Which::Hosts,
+            (&headers, &message.payload),
+            &mut Version::default(),
+        )?;
+        Ok(Some(Delivery {
+            entry,
+            bytes: bytes.ok_or_else(|| "the server has deleted a piece of it".to_owned()),
+            receipt,
+        }))
+    }
+
+    fn settle(&mut self, receipt: Acker, is_done: bool) {
+        let verdict = if is_done {
+            AckKind::Ack
+        } else {
+            AckKind::Nak(None)
+        };
+        // If this is lost the snapshot comes again, which changes nothing.
+        let _ = self
+            .nats
+            .wait(async { timeout(NAP, receipt.ack_with(verdict)).await });
+    }
+
+    fn load(&mut self, monitor: &str, name: Name) -> Result<(Option<Vec<u8>>, Version), String> {
+        self.nats
+            .load(monitor, name)
+            .inspect_err(|_| self.consumer = None)
+    }
+
+    fn replace(
+        &mut self,
+        monitor: &str,
+        snapshot: (Name, &[u8]),
+        earlier: &Version,
+    ) -> Result<bool, String> {
+        self.nats.replace(monitor, snapshot, earlier)
+    }
+
+    fn roster(&mut self, monitor: &str) -> Result<BTreeSet<String>, String> {
+        self.nats.roster(monitor).map_err(|error| error.to_string())
+    }
+}

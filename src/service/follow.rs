@@ -1,0 +1,123 @@
+//! Gives the outputs each new epoch of a store that others write.
+
+use std::collections::BTreeMap;
+use std::io::Read;
+use std::path::Path;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::outputs::Outputs;
+use crate::export::Loss;
+use crate::query::QueryArgs;
+use crate::snapshot::Snapshot;
+use crate::source::asker::Asker;
+use crate::store::period::Period;
+use crate::store::{self, Author, Entry, Failure, Shelf};
+use crate::sys::{Log, now_ns};
+
+const INTERVAL: Duration = Duration::from_millis(500);
+/// An epoch of many hosts is taken as it is this long after its end.
+const SETTLED_NS: u64 = 2_000_000_000;
+/// Epochs that come later than this are passed over.
+const STALE_NS: u64 = 60_000_000_000;
+
+struct Follower<'a> {
+    asker: &'a Asker,
+    outputs: &'a Outputs,
+    started_ns: u64,
+    /// By monitor, the end of the last epoch that was given.
+    given: BTreeMap<u32, u64>,
+}
+
+/// Returns once it is `stopping`.
+pub(crate) fn follow(store: &Path, asker: &Asker, outputs: &Outputs, stopping: &AtomicBool) {
+    let mut follower = Follower {
+        asker,
+        outputs,
+        started_ns: now_ns(),
+        given: BTreeMap::new(),
+    };
+    let (mut shelf, mut log) = (None, Log::default());
+    while !stopping.load(Relaxed) {
+        let mut look = || {
+            if shelf.is_none() {
+                shelf = store::shelf(store, &asker.sources.nats)?;
+            }
+            follower.look(shelf.as_deref().ok_or("it is gone")?)
+        };
+        if let Err(error) = look() {
+            log.say(format!("warning: cannot follow the store: {error}"));
+        }
+        std::thread::sleep(INTERVAL);
+    }
+}
+
+impl Follower<'_> {
+    fn look(&mut self, shelf: &dyn Shelf) -> Result<(), Failure> {
+        let now_ns = now_ns();
+        let newest_ns = self
+            .given
+            .values()
+            .max()
+            .map_or(0, |it| it.saturating_sub(2 * SETTLED_NS));
+        let since_ns = newest_ns
+            .max(self.started_ns)
+            .max(now_ns.saturating_sub(STALE_NS));
+        let args = QueryArgs {
+            monitor: self.asker.monitor.clone(),
+            ..QueryArgs::default()
+        };
+        let selected = store::select(
+            shelf,
+            (None, &args),
+            (&Period::since(since_ns), &self.asker.sources.hosts),
+        );
+        let selected = match selected {
+            Err(error) if error.to_string() == store::EMPTY => return Ok(()),
+            selected => selected?,
+        };
+        let mut epochs = BTreeMap::<u32, Vec<Vec<&Entry>>>::new();
+        for entry in selected.entries.iter().rev() {
+            let (name, epochs) = (entry.name, epochs.entry(entry.name.monitor).or_default());
+            // Hosts end an epoch at slightly different times.
+            let middle_ns = name.start_ns / 2 + name.end_ns / 2;
+            match epochs.last_mut() {
+                _ if self
+                    .given
+                    .get(&name.monitor)
+                    .is_some_and(|&end_ns| middle_ns < end_ns) => {}
+                Some(parts) if middle_ns < parts[0].name.end_ns => parts.push(entry),
+                _ => epochs.push(vec![entry]),
+            }
+        }
+        for parts in epochs.values().flatten() {
+            let name = parts[0].name;
+            if parts[0].author == Author::Owner || name.end_ns.saturating_add(SETTLED_NS) < now_ns {
+                self.given.insert(name.monitor, name.end_ns);
+                let mut epoch = merge(shelf, parts).inspect_err(|_| Loss::Epochs.add(1))?;
+                epoch.header.fleet.missing.extend(
+                    selected
+                        .missing
+                        .get(&name.monitor)
+                        .cloned()
+                        .unwrap_or_default(),
+                );
+                self.outputs.give(epoch);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn merge(shelf: &dyn Shelf, parts: &[&Entry]) -> Result<Snapshot, Failure> {
+    let mut sum = None;
+    for entry in parts {
+        let mut bytes = Vec::new();
+        shelf.open(entry)?.read_to_end(&mut bytes)?;
+        let mut part = Snapshot::decode(&bytes)?;
+        entry.label(&mut part.header);
+        part.merge_into(&mut sum)?;
+    }
+    Ok(sum.ok_or("an epoch has no parts")?)
+}

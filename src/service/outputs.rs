@@ -1,0 +1,139 @@
+//! What a long-running command makes of each epoch: alerts, metrics, IPFIX and the web page.
+//!
+//! All of it runs on threads of its own, behind queues that drop rather than wait.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::mpsc::{RecvTimeoutError, SyncSender, sync_channel};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use clap::{Args, value_parser};
+
+use crate::export::{Alerts, Ipfix, Loss, Metrics};
+use crate::snapshot::Snapshot;
+use crate::source::asker::Asker;
+use crate::sys::process::spawn;
+use crate::web::{self, ListenArgs};
+
+/// As many as a switch has monitors, twice.
+const QUEUE: usize = 32;
+/// How soon a SIGHUP is noticed.
+const NAP: Duration = Duration::from_millis(100);
+
+#[derive(Args)]
+#[command(next_help_heading = "Output options")]
+pub(crate) struct OutputArgs {
+    #[command(flatten)]
+    listen: ListenArgs,
+
+    /// The flows of each monitor in /metrics, by each measure
+    #[arg(long, value_name = "N", default_value_t = 20, value_parser = value_parser!(u16).range(..=1000), requires = "listen")]
+    metrics_flows: u16,
+
+    /// A file of alert rules. SIGHUP reloads it
+    #[arg(long, value_name = "FILE")]
+    alerts: Option<PathBuf>,
+
+    /// Send each epoch's largest flows to this collector, over UDP [default port: 4739]
+    #[arg(long, value_name = "ADDR")]
+    ipfix: Option<String>,
+
+    /// How many
+    #[arg(long, value_name = "N", default_value_t = 100, value_parser = value_parser!(u16).range(1..=10_000), requires = "ipfix")]
+    ipfix_flows: u16,
+}
+
+impl OutputArgs {
+    pub fn listens(&self) -> bool {
+        self.listen.is_given()
+    }
+
+    pub fn needs_every_epoch(&self) -> bool {
+        self.alerts.is_some() || self.ipfix.is_some()
+    }
+}
+
+/// When it is dropped, it finishes what it has been given.
+pub(crate) struct Outputs {
+    queue: Option<SyncSender<Snapshot>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Outputs {
+    /// `None` if the user asked for none. `asker` answers the web page.
+    pub fn start(args: &OutputArgs, asker: Asker) -> Result<Option<Self>, String> {
+        if !args.listens() && !args.needs_every_epoch() {
+            return Ok(None);
+        }
+        let mut alerts = args
+            .alerts
+            .as_deref()
+            .map(|it| Alerts::load(it, asker.store().is_some()))
+            .transpose()?;
+        let ipfix = |address| Ipfix::new(address, args.ipfix_flows.into());
+        let mut ipfix = args.ipfix.as_deref().map(ipfix).transpose()?;
+        let metrics = Arc::new(Metrics::new(
+            args.metrics_flows.into(),
+            asker.store().is_some(),
+        ));
+        let (seed, listens) = (
+            asker.sources.monitor.seed.unwrap_or_default(),
+            args.listens(),
+        );
+        web::start(&args.listen, asker, Arc::clone(&metrics))?;
+        let (queue, epochs) = sync_channel::<Snapshot>(QUEUE);
+        let work = move || {
+            loop {
+                let epoch = epochs.recv_timeout(NAP);
+                alerts.iter_mut().for_each(Alerts::reload_if_told);
+                let mut epoch = match epoch {
+                    Ok(epoch) => epoch,
+                    Err(RecvTimeoutError::Timeout) => continue,
+                    Err(RecvTimeoutError::Disconnected) => return,
+                };
+                epoch.unlock(&seed);
+                let epoch = Arc::new(epoch);
+                alerts.iter_mut().for_each(|it| it.observe(&epoch));
+                ipfix.iter_mut().for_each(|it| it.export(&epoch));
+                if listens {
+                    metrics.observe(epoch);
+                }
+            }
+        };
+        Ok(Some(Self {
+            queue: Some(queue),
+            thread: Some(spawn("outputs", work)?),
+        }))
+    }
+
+    /// It never waits.
+    pub fn offer(&self, epoch: &Snapshot) {
+        if self
+            .queue
+            .as_ref()
+            .is_some_and(|it| it.try_send(epoch.clone()).is_err())
+        {
+            Loss::Epochs.add(1);
+        }
+    }
+
+    /// It waits for room.
+    pub fn give(&self, epoch: Snapshot) {
+        if self
+            .queue
+            .as_ref()
+            .is_some_and(|it| it.send(epoch).is_err())
+        {
+            Loss::Epochs.add(1);
+        }
+    }
+}
+
+impl Drop for Outputs {
+    fn drop(&mut self) {
+        self.queue = None;
+        // A panic there has been printed.
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}

@@ -1,0 +1,136 @@
+//! Where a VNF's datagrams and frames come from.
+
+use std::fmt;
+use std::io::{self, ErrorKind};
+use std::net::{SocketAddr, UdpSocket};
+
+use clap::ValueEnum;
+use rustix::net::sockopt;
+
+use super::Collector;
+use crate::capture::live::{Interface, Received, Wanted};
+use crate::packet::udp_payload;
+use crate::sys::now_ns;
+use crate::sys::process::wait_for_input;
+use crate::transport::sflow::{UDP_PORT, has_version};
+
+/// The kernel doubles it.
+const RECEIVE_BUFFER: usize = 16 << 20;
+/// Then epochs get their turn.
+const DATAGRAMS_AT_ONCE: usize = 256;
+/// More than the buffer holds, so that only a flood is cut short when the VNF stops.
+const LAST_TURNS: usize = 256;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
+pub(super) enum Read {
+    /// The samples in sFlow to its own or a group's MAC address and port 6343, and all other frames one by one
+    #[default]
+    Auto,
+    /// Only the samples in sFlow that comes in, to any address and port
+    Samples,
+    /// Every frame one by one, as on a mirror port
+    Packets,
+}
+
+pub(super) enum Intake {
+    Udp(UdpSocket, Vec<u8>),
+    Interface(Interface, Read),
+}
+
+impl Intake {
+    pub fn udp(address: SocketAddr) -> Result<Self, String> {
+        let open = || {
+            let socket = UdpSocket::bind(address)?;
+            socket.set_nonblocking(true)?;
+            // Only root may pass the system's limit.
+            (sockopt::set_socket_recv_buffer_size_force(&socket, RECEIVE_BUFFER))
+                .or_else(|_| sockopt::set_socket_recv_buffer_size(&socket, RECEIVE_BUFFER))?;
+            Ok(Self::Udp(socket, vec![0; 1 << 16]))
+        };
+        open().map_err(|error: io::Error| format!("cannot listen on {address}: {error}"))
+    }
+
+    pub fn interface(name: &str, read: Read) -> Result<Self, String> {
+        let wanted = match read {
+            Read::Auto => Wanted::HeadersAndSflow,
+            Read::Samples => Wanted::Everything,
+            Read::Packets => Wanted::Headers,
+        };
+        let interface =
+            Interface::open(name, wanted).map_err(|error| format!("{name}: {error}"))?;
+        Ok(Self::Interface(interface, read))
+    }
+
+    /// Waits a little for something to receive.
+    pub fn wait(&mut self) -> io::Result<()> {
+        match self {
+            Self::Interface(interface, _) => interface.wait(),
+            Self::Udp(socket, _) => wait_for_input(socket).map(drop),
+        }
+    }
+
+    pub fn receive(&mut self, collector: &mut Collector) -> io::Result<()> {
+        match self {
+            Self::Udp(socket, buffer) => {
+                for _ in 0..DATAGRAMS_AT_ONCE {
+                    match socket.recv_from(buffer) {
+                        Ok((length, from)) => collector.datagram(
+                            from.ip().to_canonical(),
+                            &buffer[..length],
+                            now_ns(),
+                        ),
+                        Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                            collector.drained_ns = now_ns();
+                            break;
+                        }
+                        Err(error) => return Err(error),
+                    }
+                }
+            }
+            Self::Interface(interface, read) => {
+                interface.receive(|received| take(&received, *read, collector));
+                collector.kernel_dropped(interface.drops()?, *read, now_ns());
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes what has arrived so far.
+    pub fn receive_the_rest(&mut self, collector: &mut Collector) -> io::Result<()> {
+        if let Self::Interface(interface, _) = self {
+            interface.settle();
+            return self.receive(collector);
+        }
+        (0..LAST_TURNS).try_for_each(|_| self.receive(collector))
+    }
+}
+
+fn take(received: &Received<'_>, read: Read, collector: &mut Collector) {
+    let packet = received.packet;
+    let may_be_sflow = match read {
+        Read::Auto => received.is_for_us,
+        Read::Samples => !received.is_outgoing,
+        Read::Packets => false,
+    };
+    let udp = may_be_sflow
+        .then(|| udp_payload(packet.bytes, packet.link))
+        .flatten();
+    match udp.filter(|(key, payload)| {
+        key.dport() == UDP_PORT || (read == Read::Samples && has_version(payload))
+    }) {
+        Some((key, payload)) => {
+            collector.datagram(key.src(), payload, packet.time_ns.unwrap_or_default())
+        }
+        None if read != Read::Samples => collector.frame(packet),
+        None => {}
+    }
+}
+
+impl fmt::Display for Intake {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Udp(socket, _) => socket.local_addr().map_or(Ok(()), |it| it.fmt(f)),
+            Self::Interface(interface, _) => f.write_str(interface.name()),
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! `vnf`: counts sFlow samples, or an interface's frames, into a store.
+
+mod collector;
+mod epochs;
+mod foreign;
+mod intake;
+mod ours;
+mod senders;
+mod sequence;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::atomic::Ordering::Relaxed;
+
+use clap::builder::NonEmptyStringValueParser;
+use clap::{ArgGroup, Args};
+use collector::Collector;
+use intake::{Intake, Read};
+use ipnet::IpNet;
+use senders::Senders;
+use writer::Writer;
+
+use super::keeper::{Keeper, KeeperArgs};
+use crate::monitor::{MonitorArgs, Options, Selection, Shard, parse_socket_address};
+use crate::snapshot::{Identity, Snapshot};
+use crate::sys::{Log, now_ns, process};
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("input").args(["sflow", "interface"]).required(true))]
+#[command(mut_arg("store", |it| it.required(true)))]
+pub(crate) struct VnfArgs {
+    /// Take sFlow on this UDP address [default port: 6343]
+    #[arg(long, value_name = "ADDR", value_parser = parse_socket_address)]
+    sflow: Option<SocketAddr>,
+
+    /// Read this interface, which needs no address
+    #[arg(long, value_name = "NAME")]
+    interface: Option<String>,
+
+    /// What to take from --interface
+    #[arg(
+        long,
+        value_name = "WHAT",
+        value_enum,
+        default_value_t,
+        conflicts_with = "sflow"
+    )]
+    read: Read,
+
+    /// Take datagrams only from these addresses or networks [default: all]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = parse_network)]
+    allow: Vec<IpNet>,
+
+    /// The most senders at once. Each PMD of a switch is one
+    #[arg(long, value_name = "NUMBER", default_value_t = 1024, value_parser = clap::value_parser!(u32).range(1..=65_536))]
+    max_senders: u32,
+
+    /// The monitor's name in the store
+    #[arg(long = "monitor", value_name = "NAME", default_value = "vnf", value_parser = NonEmptyStringValueParser::new())]
+    name: String,
+
+    #[command(flatten)]
+    selection: Selection,
+
+    #[command(flatten)]
+    monitor: MonitorArgs,
+
+    #[command(flatten, next_help_heading = "Store options")]
+    keeper: KeeperArgs,
+}
+
+fn parse_network(text: &str) -> Result<IpNet, &'static str> {
+    (text
+        .parse::<IpAddr>()
+        .map(IpNet::from)
+        .or_else(|_| text.parse()))
+    .or(Err(
+        "expected an address or a network, such as 192.0.2.1 or 2001:db8::/32",
+    ))
+}
+
+impl VnfArgs {
+    fn options(&self) -> Result<(Options, Read), String> {
+        let options = Options::new(&self.selection, &self.monitor)?;
+        if options.half_life.is_some() {
+            return Err("give --half-life to the queries of the store".to_owned());
+        }
+        if options.budget.is_some() || options.fast_path.is_some() || !options.transit.is_empty() {
+            return Err(
+                "--budget, --transit and --mode daemon are for a switch's monitors".to_owned(),
+            );
+        }
+        let read = match (options.needs_every_packet(), self.read) {
+            (Some(option), read) if self.sflow.is_some() || read == Read::Samples => {
+                return Err(format!(
+                    "{option} needs every packet, from --interface on a mirror port, and cannot use samples"
+                ));
+            }
+            (Some(_), _) => Read::Packets,
+            (None, read) => read,
+        };
+        if read == Read::Packets && !self.allow.is_empty() {
+            return Err(
+                "--allow is for the senders of samples; --filter chooses packets".to_owned(),
+            );
+        }
+        Ok((options, read))
+    }
+}
+
+pub(crate) fn run(args: &VnfArgs) -> Result<(), String> {
+    let ((options, read), stopping) = (args.options()?, process::stopping()?);
+    let keeper = Keeper::open(
+        &args.keeper,
+        &format!("vnf-{}", args.name),
+        Default::default(),
+        args.monitor.seed,
+    )?;
+    let mut writer = Writer::start(keeper, &args.name, &options)?;
+    let senders = Senders::new(args.max_senders as usize, now_ns());
+    let shards = [writer.spare(), writer.spare()];
+    let mut collector = Collector::new(&options, shards, (args.allow.clone(), senders), now_ns());
+    let mut intake = match args.sflow {
+        Some(address) => Intake::udp(address),
+        None => Intake::interface(args.interface.as_deref().unwrap_or_default(), read),
+    }?;
+    Log::default().say(format!("listening on {intake}"));
+    let mut outcome = Ok(());
+    while outcome.is_ok() && !stopping.load(Relaxed) {
+        outcome = intake.wait();
+        collector.tick(now_ns(), |ended| writer.exchange(ended));
+        outcome = outcome.and(intake.receive(&mut collector));
+    }
+    outcome = outcome.and(intake.receive_the_rest(&mut collector));
+    let stored = writer.finish(collector.finish(now_ns()));
+    outcome
+        .map_err(|error| format!("{intake}: {error}"))
+        .and(stored)
+}
+
+/// For the benchmark: counts the datagrams as a default VNF does, and returns their samples.
+pub fn count_from_memory(datagrams: &[Vec<u8>]) -> Result<u64, String> {
+    let counts = snapshots_of(datagrams, "")?.map(|it| it.header.counts);
+    Ok(counts
+        .iter()
+        .flat_map(|it| it.reception)
+        .map(|it| it.samples)
+        .sum())
+}
+
+/// The two epochs that a VNF with these options has open after the datagrams.
+pub(crate) fn snapshots_of(datagrams: &[Vec<u8>], options: &str) -> Result<[Snapshot; 2], String> {
+    let (options, start_ns) = (Options::parse(&format!("--epoch 1h {options}"))?, now_ns());
+    let shard = |number| Shard::new(&options, number).map_err(|error| error.to_string());
+    let senders = (Vec::new(), Senders::new(1024, start_ns));
+    let mut collector = Collector::new(&options, [shard(0)?, shard(1)?], senders, start_ns);
+    for datagram in datagrams {
+        collector.datagram(Ipv4Addr::LOCALHOST.into(), datagram, now_ns());
+    }
+    Ok((collector.finish(now_ns())).map(|mut it| it.snapshot(&Identity::new_run(""))))
+}

@@ -1,0 +1,105 @@
+//! The thread that empties and stores a VNF's epochs, so that receiving waits for the disk only once
+//! that is two epochs behind.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use super::epochs::Epoch;
+use crate::monitor::{Options, Shard};
+use crate::query::troubles;
+use crate::service::keeper::Keeper;
+use crate::snapshot::{Identity, Reception};
+use crate::sys::Log;
+use crate::sys::process::spawn;
+
+/// Two are open, and two may be on their way to the store.
+const SHARDS: usize = 4;
+/// What a port takes in a header beside its name. Many ports must not crowd the sketches out.
+const PORT_FIELDS: usize = 16;
+/// Troubles are summed, and logged at most this often.
+const LOG_INTERVAL: Duration = Duration::from_secs(10);
+
+pub(super) struct Writer {
+    ended: Sender<Epoch>,
+    spares: Receiver<Shard>,
+    /// Says whether all was stored.
+    thread: JoinHandle<bool>,
+}
+
+fn log(reception: &Reception) -> bool {
+    let troubles = troubles(reception);
+    if !troubles.is_empty() {
+        Log::default().say(format!("warning: {}", troubles.join("; ")));
+    }
+    !troubles.is_empty()
+}
+
+impl Writer {
+    pub fn start(mut keeper: Keeper, name: &str, options: &Options) -> Result<Self, String> {
+        let ((ended, to_store), (emptied, spares)) = (channel::<Epoch>(), channel());
+        for number in 0..SHARDS {
+            let shard = Shard::new(options, RandomState::new().hash_one(number));
+            let _ = emptied.send(shard.map_err(|error| error.to_string())?);
+        }
+        let (mut identity, options) = (Identity::new_run(name), options.clone());
+        let work = move || {
+            let (mut unlogged, mut quiet_until) = (Reception::default(), Instant::now());
+            for mut epoch in to_store {
+                let mut snapshot = epoch.snapshot(&identity);
+                // Nobody needs a spare after the last epochs.
+                let _ = emptied.send(epoch.shard);
+                // If the clock is set back, epochs' numbers repeat.
+                identity.part += 1;
+                unlogged = unlogged.plus(snapshot.header.counts.reception.unwrap_or_default());
+                if Instant::now() >= quiet_until && log(&std::mem::take(&mut unlogged)) {
+                    quiet_until = Instant::now() + LOG_INTERVAL;
+                }
+                if epoch.start_ns < epoch.end_ns {
+                    let names: usize = snapshot
+                        .header
+                        .ports
+                        .values()
+                        .map(|it| it.len() + PORT_FIELDS)
+                        .sum();
+                    snapshot.compress(options.stored_epoch_size() + names, options.compression);
+                    keeper.put(snapshot);
+                }
+            }
+            log(&unlogged);
+            keeper.is_up_to_date()
+        };
+        Ok(Self {
+            ended,
+            spares,
+            thread: spawn("writer", work)?,
+        })
+    }
+
+    pub fn spare(&mut self) -> Shard {
+        self.spares
+            .recv()
+            .expect("the writer runs until it is told to finish")
+    }
+
+    /// Takes an epoch's contents, and leaves it empty.
+    pub fn exchange(&mut self, epoch: &mut Epoch) {
+        let ended = Epoch {
+            shard: std::mem::replace(&mut epoch.shard, self.spare()),
+            ledger: std::mem::take(&mut epoch.ledger),
+            ..*epoch
+        };
+        // If the writer has panicked, the next spare says so.
+        let _ = self.ended.send(ended);
+    }
+
+    pub fn finish(self, last: [Epoch; 2]) -> Result<(), String> {
+        let is_sent = last.into_iter().all(|epoch| self.ended.send(epoch).is_ok());
+        drop(self.ended);
+        match is_sent && self.thread.join().unwrap_or(false) {
+            true => Ok(()),
+            false => Err("the last epochs could not be stored".to_owned()),
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! Sources that are asked again and again, by the web page and the terminal view.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use clap::{Args, Command};
+use serde::Serialize;
+use tempfile::NamedTempFile;
+
+use super::answer::{self, Asked};
+use super::{SourceArgs, read};
+use crate::monitor::{Selection, one_line, parse_words, sketch_names};
+use crate::query::{Answer, Query, QueryArgs};
+use crate::snapshot::kinds::Kind;
+use crate::snapshot::{Header, MAGIC, Seed, Snapshot};
+use crate::store::nats::{NatsArgs, is_url};
+use crate::store::period::Period;
+use crate::store::{self, HostArgs};
+
+pub(crate) const LONGEST_QUERY: Duration = Duration::from_secs(30);
+
+// All that a question may choose. None of it names a file or a server.
+#[derive(Args)]
+struct Request {
+    #[command(flatten)]
+    selection: Selection,
+
+    #[command(flatten)]
+    period: Period,
+
+    #[command(flatten)]
+    hosts: HostArgs,
+
+    #[arg(long, value_parser = sketch_names(), value_delimiter = ',')]
+    sketch: Vec<&'static Kind>,
+
+    #[command(flatten)]
+    asked: Asked,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Monitor {
+    pub name: String,
+    /// Absent for captures, which are counted as each question needs.
+    pub options: Option<String>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Asker {
+    pub sources: SourceArgs,
+    pub monitor: Option<String>,
+    /// Of what can be read only once.
+    _copies: Arc<[NamedTempFile]>,
+}
+
+impl Asker {
+    pub fn new(mut sources: SourceArgs, monitor: Option<String>) -> Result<Self, String> {
+        if sources.live.interface.is_some() {
+            return Err(
+                "an interface needs a store first: ovs-sketch vnf --interface NAME --store DIR"
+                    .to_owned(),
+            );
+        }
+        let mut copies = Vec::new();
+        for path in sources
+            .sources
+            .iter_mut()
+            .filter(|it| !is_url(it) && !it.is_dir() && !it.is_file())
+        {
+            let copy = || {
+                let mut file = NamedTempFile::new()?;
+                match read::is_standard_input(path) {
+                    true => io::copy(&mut io::stdin(), &mut file)?,
+                    false => io::copy(&mut File::open(&*path)?, &mut file)?,
+                };
+                Ok::<_, store::Failure>(file)
+            };
+            let file = copy().map_err(|error| format!("{}: {error}", path.display()))?;
+            *path = file.path().to_owned();
+            copies.push(file);
+        }
+        Ok(Self {
+            sources,
+            monitor,
+            _copies: copies.into(),
+        })
+    }
+
+    /// Of a whole store, or one host in it.
+    pub fn of_store(
+        (store, nats): (&Path, &NatsArgs),
+        host: Option<&str>,
+        seed: Option<Seed>,
+    ) -> Self {
+        let mut sources = SourceArgs {
+            sources: vec![store.to_owned()],
+            hosts: HostArgs::only(host),
+            nats: nats.clone(),
+            ..SourceArgs::default()
+        };
+        sources.monitor.seed = seed;
+        Self {
+            sources,
+            monitor: None,
+            _copies: Arc::default(),
+        }
+    }
+
+    /// The one store that it asks, which may grow.
+    pub fn store(&self) -> Option<&Path> {
+        match &self.sources.sources[..] {
+            [only] if store::is_store(only) && !self.sources.period.is_given() => Some(only),
+            _ => None,
+        }
+    }
+
+    /// `words` are query options. They take the place of those that it was made with, and narrow its filter.
+    pub fn ask(&self, query: &Query, words: &[String]) -> Result<(Answer, QueryArgs), String> {
+        let command = Command::new(query.name()).disable_help_flag(true);
+        let mut request: Request = parse_words(command, words).map_err(|error| one_line(&error))?;
+        let mut sources = self.sources.clone();
+        let (
+            usual,
+            Selection {
+                key,
+                distinct,
+                filter,
+            },
+        ) = (&mut sources.selection, request.selection);
+        (usual.key, usual.distinct) = (key.or(usual.key), distinct.or(usual.distinct));
+        usual.filter = match (usual.filter.take(), filter) {
+            (Some(usual), Some(asked)) => Some(usual.and(&asked)?),
+            (usual, asked) => usual.or(asked),
+        };
+        sources.period = request.period.or(sources.period);
+        if request.hosts.is_given() {
+            sources.hosts = request.hosts;
+        }
+        if !request.sketch.is_empty() {
+            sources.monitor.sketch = request.sketch;
+        }
+        (sources.manner.quiet, sources.manner.deadline) =
+            (true, Some(Instant::now() + LONGEST_QUERY));
+        let monitor = &mut request.asked.query.monitor;
+        *monitor = monitor.take().or(self.monitor.clone());
+        let (mut answer, warnings) = answer::answer(query, sources, &request.asked)?;
+        answer.body.notes.extend(warnings);
+        Ok((answer, request.asked.query))
+    }
+
+    pub fn monitors(&self) -> Result<Vec<Monitor>, String> {
+        let mut monitors = BTreeMap::new();
+        let mut note =
+            |header: Header| drop(monitors.insert(header.identity.monitor, Some(header.options)));
+        for path in &self.sources.sources {
+            let mut files = vec![path.clone()];
+            if let Some(shelf) = store::shelf(path, &self.sources.nats)? {
+                let failed = |error: store::Failure| error.to_string();
+                store::newest_headers(&*shelf)
+                    .map_err(failed)?
+                    .into_iter()
+                    .for_each(&mut note);
+                files = shelf.others().map_err(failed)?;
+            }
+            let quiet = super::args::Manner {
+                quiet: true,
+                ..Default::default()
+            };
+            let inputs = files.iter().filter_map(|it| read::open(it, quiet).ok());
+            for mut input in inputs.filter(|it| it.head() == MAGIC) {
+                while let Ok(Some(bytes)) = Snapshot::read_next(&mut input) {
+                    Snapshot::decode_header(&bytes)
+                        .into_iter()
+                        .for_each(&mut note);
+                }
+            }
+        }
+        if monitors.is_empty() && !self.sources.sources.iter().any(|it| store::is_store(it)) {
+            monitors.insert(
+                self.monitor.clone().unwrap_or(read::CAPTURE.to_owned()),
+                None,
+            );
+        }
+        let mut monitors = Vec::from_iter(
+            monitors
+                .into_iter()
+                .map(|(name, options)| Monitor { name, options }),
+        );
+        monitors.sort_by_key(|it| Some(&it.name) != self.monitor.as_ref());
+        Ok(monitors)
+    }
+}

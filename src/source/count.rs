@@ -1,0 +1,188 @@
+//! Counts a capture's packets through a shard, as a switch would, by the capture's own clock.
+
+use std::collections::BTreeMap;
+use std::error::Error;
+use std::io::Read;
+use std::ops::Range;
+
+use crate::capture::{self, Packet};
+use crate::monitor::{Options, Shard};
+use crate::packet::port_id;
+use crate::sketch::KeyHasher;
+use crate::snapshot::{Counts, Identity, Snapshot};
+
+/// Packets may be out of order. One that is later than this many epochs starts another part.
+const OPEN_EPOCHS: usize = 4;
+
+pub(super) struct Run<'a> {
+    pub options: &'a Options,
+    pub name: &'a str,
+    /// Which of the command's captures this is. With the seed and its first packet, it decides the
+    /// sampling, so that runs which are merged later have made different choices.
+    pub number: u64,
+    /// Otherwise the whole capture is one epoch.
+    pub in_epochs: bool,
+}
+
+/// Calls `each` with at least one snapshot, and returns warnings.
+pub(super) fn count(
+    input: impl Read,
+    run: &Run<'_>,
+    each: impl FnMut(Snapshot) -> Result<(), String>,
+) -> Result<Vec<String>, Box<dyn Error>> {
+    let mut counter = Counter::new(run, each);
+    let warnings = capture::read(input, |packet: &Packet<'_>| counter.packet(packet))?;
+    counter.finish()?;
+    Ok(warnings)
+}
+
+pub(super) struct Counter<'a, F> {
+    run: &'a Run<'a>,
+    each: F,
+    /// Made with the first packet, if not before.
+    shard: Option<Shard>,
+    identity: Identity,
+    epoch_ns: u64,
+    /// The epoch of the shard's packets, once one of them has had a time.
+    epoch: Option<Range<u64>>,
+    /// The earliest and the latest time in the capture so far.
+    times: Option<(u64, u64)>,
+    /// The newest epochs, by number.
+    open: BTreeMap<u64, Snapshot>,
+    uses_ports: bool,
+    ports: Ports,
+}
+
+impl<'a, F: FnMut(Snapshot) -> Result<(), String>> Counter<'a, F> {
+    pub fn new(run: &'a Run<'a>, each: F) -> Self {
+        Self {
+            run,
+            each,
+            shard: None,
+            identity: Identity::new_run(run.name),
+            epoch_ns: if run.in_epochs {
+                run.options.epoch_ns()
+            } else {
+                u64::MAX
+            },
+            epoch: None,
+            times: None,
+            open: BTreeMap::new(),
+            uses_ports: run.options.uses_ports(),
+            ports: Ports::default(),
+        }
+    }
+
+    /// Makes the shard. These words decide its random choices.
+    pub fn prepare(&mut self, words: &[u64; 3]) -> Result<(), Box<dyn Error>> {
+        let randomness = KeyHasher::new(self.run.options.seed.value()).words(words);
+        self.shard = Some(Shard::new(self.run.options, randomness)?);
+        Ok(())
+    }
+
+    /// Makes the snapshots reach to this time.
+    #[inline]
+    pub fn cover(&mut self, time: u64) {
+        let (first, last) = self.times.get_or_insert((time, time));
+        (*first, *last) = (time.min(*first), time.max(*last));
+    }
+
+    /// Goes to the epoch of this time.
+    #[inline]
+    pub fn advance(&mut self, time: u64) -> Result<(), Box<dyn Error>> {
+        self.cover(time);
+        if !self
+            .epoch
+            .as_ref()
+            .is_some_and(|epoch| epoch.contains(&time))
+        {
+            if self.epoch.is_some() {
+                self.drain(OPEN_EPOCHS)?;
+            }
+            let start = time - time % self.epoch_ns;
+            self.epoch = Some(start..start.saturating_add(self.epoch_ns));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn packet(&mut self, packet: &Packet<'_>) -> Result<(), Box<dyn Error>> {
+        if let Some(time) = packet.time_ns {
+            self.advance(time)?;
+        }
+        if self.shard.is_none() {
+            let checksum = crc32fast::hash(packet.bytes).into();
+            self.prepare(&[self.run.number, packet.time_ns.unwrap_or(0), checksum])?;
+        }
+        let port = if self.uses_ports {
+            self.ports.id(packet.interface)
+        } else {
+            0
+        };
+        if let Some(shard) = &mut self.shard {
+            shard.observe_one(
+                packet.time_ns,
+                (packet.bytes, packet.length),
+                packet.link,
+                port,
+            )?;
+        }
+        Ok(())
+    }
+
+    /// For a counter that has been prepared.
+    pub fn add_counts(&mut self, counts: &Counts) {
+        self.shard.iter_mut().for_each(|it| it.add_counts(counts));
+    }
+
+    pub fn finish(mut self) -> Result<(), Box<dyn Error>> {
+        self.drain(0)
+    }
+
+    /// Empties the shard into its epoch, and passes on all epochs but the newest `keep`.
+    fn drain(&mut self, keep: usize) -> Result<(), Box<dyn Error>> {
+        let epoch = self.epoch.take().unwrap_or_default();
+        self.identity.epoch = epoch.start / self.epoch_ns;
+        let mut part = match &mut self.shard {
+            Some(shard) => shard.drain(&self.identity),
+            None => Shard::new(self.run.options, 0)?.drain(&self.identity),
+        };
+        (part.header.start_ns, part.header.end_ns) = (epoch.start, epoch.end);
+        self.identity.part += 1;
+        let mut sum = self.open.remove(&self.identity.epoch);
+        part.merge_into(&mut sum)?;
+        self.open.extend(sum.map(|sum| (self.identity.epoch, sum)));
+
+        while self.open.len() > keep
+            && let Some((_, mut snapshot)) = self.open.pop_first()
+        {
+            // The first and last epochs cover only the time that the capture does.
+            let (first, last) = self.times.unwrap_or_default();
+            snapshot.header.start_ns = snapshot.header.start_ns.max(first);
+            snapshot.header.end_ns = snapshot.header.end_ns.min(last);
+            snapshot.name_ports(
+                &self
+                    .ports
+                    .0
+                    .iter()
+                    .map(|(name, &id)| (id, name.clone()))
+                    .collect(),
+            );
+            (self.each)(snapshot)?;
+        }
+        Ok(())
+    }
+}
+
+/// A capture's interfaces, which stand in for a switch's ports.
+#[derive(Default)]
+struct Ports(BTreeMap<String, u32>);
+
+impl Ports {
+    fn id(&mut self, name: &str) -> u32 {
+        match self.0.get(name) {
+            Some(&id) => id,
+            None => *self.0.entry(name.to_owned()).or_insert(port_id(name)),
+        }
+    }
+}

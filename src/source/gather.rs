@@ -1,0 +1,180 @@
+//! Merges the snapshots that a query is about, as they stream past.
+
+use std::collections::BTreeMap;
+
+use super::SourceArgs;
+use super::epochs::LastTwo;
+use crate::monitor::Selection;
+use crate::query::{Answer, Query, QueryArgs, Question, Timeline};
+use crate::snapshot::{Fading, Header, Seed, Snapshot};
+use crate::store::{RAGGED_NS, is_store};
+
+pub(super) struct Gather<'a> {
+    query: &'a Query,
+    args: &'a QueryArgs,
+    monitor: Option<String>,
+    kept: Kept,
+    longest_epoch_ns: u64,
+    slack_ns: u64,
+    seed: Seed,
+    selection: &'a Selection,
+    timeline: Option<Timeline>,
+}
+
+enum Kept {
+    All(Option<Snapshot>),
+    LastTwo(LastTwo),
+    /// With `--last`: its length, and the encoded snapshots that may be needed, by their end.
+    Recent(u64, BTreeMap<u64, Vec<Vec<u8>>>),
+    /// With `--half-life`, in nanoseconds.
+    Fading(u64, Option<Fading>),
+}
+
+impl<'a> Gather<'a> {
+    pub fn new(
+        query: &'a Query,
+        args: &'a QueryArgs,
+        sources: &'a SourceArgs,
+        timeline: bool,
+    ) -> Self {
+        let (monitor, window_ns) = (&sources.monitor, args.last_ns());
+        let is_ragged = sources.sources.iter().any(|path| is_store(path));
+        let slack_ns = window_ns
+            .filter(|_| is_ragged)
+            .map_or(0, |it| RAGGED_NS.min(it / 4));
+        Self {
+            slack_ns,
+            query,
+            args,
+            monitor: None,
+            kept: match (window_ns, monitor.half_life) {
+                (Some(window_ns), _) => Kept::Recent(window_ns - slack_ns, BTreeMap::new()),
+                _ if query.compares => Kept::LastTwo(LastTwo::default()),
+                (_, Some(half_life)) if query.decays => {
+                    Kept::Fading(half_life.as_nanos() as u64, None)
+                }
+                _ => Kept::All(None),
+            },
+            selection: &sources.selection,
+            timeline: timeline.then(Timeline::default),
+            longest_epoch_ns: 0,
+            seed: monitor.seed.unwrap_or_default(),
+        }
+    }
+
+    pub fn add(&mut self, snapshot: Snapshot) -> Result<(), String> {
+        let name = &snapshot.header.identity.monitor;
+        let first = self.monitor.get_or_insert_with(|| name.clone());
+        if first != name {
+            return Err(format!(
+                "choose with --monitor: there are {first:?} and {name:?}"
+            ));
+        }
+        if let (Some(timeline), None) = (&mut self.timeline, self.args.last) {
+            timeline.add(&snapshot, (self.selection, self.args))?;
+        }
+        match &mut self.kept {
+            Kept::All(sum) => snapshot.merge_into(sum)?,
+            Kept::Fading(half_life_ns, sum) => Fading::add(sum, &snapshot, *half_life_ns)?,
+            Kept::LastTwo(epochs) => epochs.add(snapshot)?,
+            Kept::Recent(window_ns, recent) => {
+                let ending_then = recent.entry(snapshot.header.end_ns).or_default();
+                ending_then.push(snapshot.encode());
+                let Header {
+                    start_ns, end_ns, ..
+                } = snapshot.header;
+                self.longest_epoch_ns = self.longest_epoch_ns.max(end_ns.saturating_sub(start_ns));
+                let reach = match self.query.compares {
+                    true => window_ns
+                        .saturating_add(self.longest_epoch_ns)
+                        .saturating_mul(2),
+                    false => *window_ns,
+                };
+                let needed = split_off_last(recent, reach);
+                // After a long silence, a comparison still needs an epoch before it.
+                let spare = recent.pop_last().filter(|_| self.query.compares);
+                *recent = needed.into_iter().chain(spare).collect();
+            }
+        }
+        Ok(())
+    }
+
+    pub fn answer(mut self) -> Result<Answer, String> {
+        let asked = (self.selection, self.args);
+        let Some(mut timeline) = self.timeline.take() else {
+            return self.answer_for_all_the_time();
+        };
+        if let Kept::Recent(_, recent) = &self.kept {
+            for bytes in recent.values().flatten() {
+                let snapshot = Snapshot::merge_encoded(None, [bytes].into_iter(), &self.seed)?;
+                snapshot.iter().try_for_each(|it| timeline.add(it, asked))?;
+            }
+        }
+        let mut answer = self.answer_for_all_the_time()?;
+        timeline.finish(&mut answer, asked).map(|()| answer)
+    }
+
+    fn answer_for_all_the_time(self) -> Result<Answer, String> {
+        let selection = self.selection;
+        let merge = |parts: BTreeMap<u64, Vec<Vec<u8>>>| {
+            Snapshot::merge_encoded(None, parts.values().flatten(), &self.seed)
+        };
+        let (mut earlier, snapshot) = match self.kept {
+            Kept::All(sum) => (None, sum),
+            Kept::Fading(_, Some(fading)) => {
+                return self.query.answer_decayed(&fading, selection, self.args);
+            }
+            Kept::Fading(_, None) => (None, None),
+            Kept::LastTwo(epochs) => epochs.into_pair(),
+            Kept::Recent(window_ns, mut recent) => {
+                let later = merge(split_off_last(&mut recent, window_ns))?;
+                // Whole epochs may cover more than the window, and both sides should be alike.
+                let length_ns = later
+                    .as_ref()
+                    .map_or(0, |it| it.header.end_ns.saturating_sub(it.header.start_ns));
+                (
+                    merge(split_off_last(
+                        &mut recent,
+                        length_ns.saturating_sub(self.slack_ns).max(window_ns),
+                    ))?,
+                    later,
+                )
+            }
+        };
+        let name = self.args.monitor.as_deref().unwrap_or_default();
+        let snapshot = snapshot.ok_or_else(|| format!("no snapshot is of the monitor {name:?}"))?;
+        if self.query.compares && earlier.is_none() {
+            if snapshot.header.counts.total.packets > 0 {
+                return Err(match self.args.last {
+                    Some(_) => "nothing is older than --last to compare with; give a shorter one",
+                    None => "there is only one epoch; cut a capture into several with --epoch, as in --epoch 10s, or give two sources",
+                }.to_owned());
+            }
+            earlier = Some(snapshot.clone());
+        }
+        let length_ns = snapshot
+            .header
+            .end_ns
+            .saturating_sub(snapshot.header.start_ns);
+        let longer = self
+            .args
+            .last_ns()
+            .is_some_and(|window_ns| length_ns > window_ns.saturating_add(self.slack_ns));
+        let mut answer = self.query.answer(&Question {
+            snapshot: &snapshot,
+            earlier: earlier.as_ref(),
+            selection,
+            args: self.args,
+        })?;
+        if longer {
+            answer.note("epochs cannot be split, so this covers more than --last");
+        }
+        Ok(answer)
+    }
+}
+
+/// Takes out what ends less than `length_ns` before the newest does.
+fn split_off_last<T>(by_end: &mut BTreeMap<u64, T>, length_ns: u64) -> BTreeMap<u64, T> {
+    let newest = by_end.keys().next_back().copied().unwrap_or_default();
+    by_end.split_off(&newest.checked_sub(length_ns).map_or(0, |start| start + 1))
+}

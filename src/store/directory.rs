@@ -1,0 +1,149 @@
+//! A store's folders: the top one, `merged`, and one for each host in `hosts`.
+//!
+//! Any other snapshot file in the top one is read too, and never deleted.
+
+use std::collections::BTreeSet;
+use std::fs::{self, DirEntry, File};
+use std::io::{self, ErrorKind, Read};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use super::{Author, Enough, Entry, Failure, Name, Shelf, from_token, token};
+use crate::sys::now_ns;
+
+const HOSTS: &str = "hosts";
+const MERGED: &str = "merged";
+/// Some file systems keep times no better than this.
+const COARSEST_TIME_NS: u64 = 2_000_000_000;
+/// A host that has been silent for longer is no longer missed.
+pub(crate) const MEMORY: Duration = Duration::from_secs(86_400);
+
+pub(crate) struct Directory {
+    root: PathBuf,
+    pub memory: Duration,
+}
+
+/// The folder's entries, each with its name if it is one of the store's own.
+pub(super) fn entries(folder: &Path) -> io::Result<Vec<(DirEntry, Option<Name>)>> {
+    let named = |entry: DirEntry| {
+        let name = entry.file_name().to_str().and_then(Name::parse);
+        (entry, name)
+    };
+    fs::read_dir(folder)?
+        .map(|entry| entry.map(named))
+        .collect()
+}
+
+fn entries_if_any(folder: &Path) -> io::Result<Vec<(DirEntry, Option<Name>)>> {
+    entries(folder).or_else(|error| match error.kind() {
+        ErrorKind::NotFound | ErrorKind::NotADirectory => Ok(Vec::new()),
+        _ => Err(error),
+    })
+}
+
+pub(crate) fn is_same_file(file: &File, path: &Path) -> bool {
+    let identity = |it: fs::Metadata| (it.dev(), it.ino());
+    file.metadata().map(identity).ok() == fs::metadata(path).map(identity).ok()
+}
+
+/// A snapshot cannot be written before its end. One that is written after may just be late.
+pub(crate) fn skew_ns(name: &Name, written_ns: u64) -> i64 {
+    match name.end_ns.saturating_sub(written_ns) {
+        ..=COARSEST_TIME_NS => 0,
+        ahead => ahead.try_into().unwrap_or(i64::MAX),
+    }
+}
+
+impl Directory {
+    pub fn new(root: &Path) -> Self {
+        Self {
+            root: root.to_owned(),
+            memory: MEMORY,
+        }
+    }
+
+    pub fn merged(&self) -> PathBuf {
+        self.root.join(MERGED)
+    }
+
+    /// Where a daemon or a VNF writes.
+    pub fn folder_for(&self, host: Option<&str>) -> PathBuf {
+        host.map_or_else(
+            || self.root.clone(),
+            |it| self.root.join(HOSTS).join(token(it)),
+        )
+    }
+
+    pub fn path(&self, entry: &Entry) -> PathBuf {
+        let folder = match &entry.author {
+            Author::Collector(_) => self.merged(),
+            Author::Host(host) => {
+                // A folder that somebody else made may have a name that needs no escapes here.
+                let plain = self.root.join(HOSTS).join(&**host);
+                Some(self.folder_for(Some(host)))
+                    .filter(|it| it.is_dir() || host.contains('/'))
+                    .unwrap_or(plain)
+            }
+            Author::Owner => self.root.clone(),
+        };
+        folder.join(entry.name.to_string())
+    }
+}
+
+impl Shelf for Directory {
+    fn list(
+        &self,
+        merged: bool,
+        monitor: Option<&str>,
+        _: Enough<'_>,
+    ) -> Result<Vec<Entry>, Failure> {
+        let mut folders = vec![(self.merged(), None)];
+        if !merged {
+            folders = vec![(self.root.clone(), Some(Author::Owner))];
+            for (folder, _) in entries_if_any(&self.root.join(HOSTS))? {
+                let host = from_token(&folder.file_name().to_string_lossy());
+                folders.push((folder.path(), Some(Author::Host(host.into()))));
+            }
+        }
+        let (mut listed, now_ns) = (Vec::new(), now_ns());
+        for (folder, author) in folders {
+            let names = entries_if_any(&folder)?.into_iter().filter_map(|it| it.1);
+            listed.extend(names.filter(|it| it.is_of(monitor)).map(|name| Entry {
+                name,
+                author: author.clone().unwrap_or(Author::Collector(name.identity)),
+                skew_ns: skew_ns(&name, now_ns),
+                sequence: 0,
+            }));
+        }
+        Ok(listed)
+    }
+
+    fn open(&self, entry: &Entry) -> Result<Box<dyn Read>, Failure> {
+        Ok(Box::new(File::open(self.path(entry))?))
+    }
+
+    fn roster(&self, monitor: &str) -> Result<BTreeSet<String>, Failure> {
+        let entries = self.list(false, Some(monitor), &|_, _| false)?;
+        let punctual = entries.iter().filter(|it| it.skew_ns == 0);
+        let newest = punctual.map(|it| it.name.end_ns).max().unwrap_or(0);
+        let host = |entry: &Entry| match &entry.author {
+            Author::Host(host) => {
+                let silence = Duration::from_nanos(newest.saturating_sub(entry.name.end_ns));
+                (silence <= self.memory).then(|| host.clone())
+            }
+            _ => None,
+        };
+        let hosts: BTreeSet<_> = entries.iter().filter_map(host).collect();
+        Ok(hosts.iter().map(|it| it.to_string()).collect())
+    }
+
+    fn others(&self) -> Result<Vec<PathBuf>, Failure> {
+        let is_hidden = |entry: &DirEntry| entry.file_name().as_encoded_bytes().starts_with(b".");
+        let others = entries(&self.root)?.into_iter();
+        let others = others.filter(|(entry, name)| name.is_none() && !is_hidden(entry));
+        let mut files = Vec::from_iter(others.map(|it| it.0.path()).filter(|it| it.is_file()));
+        files.sort();
+        Ok(files)
+    }
+}

@@ -1,0 +1,202 @@
+//! Stores: directories and NATS streams with a snapshot for each epoch of each monitor.
+//!
+//! A store has the snapshots that hosts wrote, and those that a collector merged from them. Each
+//! has a name that gives its time and its monitor, so a query reads only those that it needs.
+
+pub(crate) mod bandwidth;
+mod company;
+pub(super) mod directory;
+pub(super) mod nats;
+pub(crate) mod period;
+mod select;
+pub(crate) mod shipper;
+mod write;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::error::Error;
+use std::fmt;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+pub(super) use company::{HostArgs, NO_SNAPSHOT, skew_cause};
+use directory::Directory;
+use nats::{Address, Nats, NatsArgs};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+pub(super) use select::{EMPTY, select};
+pub(super) use write::{Retention, RetentionArgs, Store};
+
+use crate::snapshot::{FormatError, Header, Snapshot};
+use crate::sys::now_ns;
+
+/// A switch's epochs end a little late. One that reaches no further than this into `--last` is left out.
+pub(super) const RAGGED_NS: u64 = 50_000_000;
+/// The variant of the merged snapshots that only name the hosts whose clocks are off.
+pub(super) const SKEWED: u32 = 0;
+
+pub(super) type Failure = Box<dyn Error>;
+
+/// Who wrote a snapshot.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Author {
+    /// A collector, for the hosts of this variant.
+    Collector(u32),
+    Host(Rc<str>),
+    /// Whoever has a directory to itself.
+    Owner,
+}
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Entry {
+    pub name: Name,
+    pub author: Author,
+    /// How far the host's clock is ahead at least, or below 0 behind.
+    pub skew_ns: i64,
+    /// Its place in a stream.
+    pub sequence: u64,
+}
+
+/// Says whether the entries so far will do, given that they are all from this time on.
+pub(super) type Enough<'a> = &'a dyn Fn(&[Entry], u64) -> bool;
+
+/// A store, for reading.
+pub(super) trait Shelf {
+    /// The merged snapshots or the hosts', of one monitor or all. Older ones may be left out.
+    fn list(
+        &self,
+        merged: bool,
+        monitor: Option<&str>,
+        enough: Enough<'_>,
+    ) -> Result<Vec<Entry>, Failure>;
+
+    /// An `io::Error` is one of this snapshot alone.
+    fn open(&self, entry: &Entry) -> Result<Box<dyn Read>, Failure>;
+
+    /// The hosts that have run this monitor of late.
+    fn roster(&self, monitor: &str) -> Result<BTreeSet<String>, Failure>;
+
+    /// Snapshot files that have no such names.
+    fn others(&self) -> Result<Vec<PathBuf>, Failure> {
+        Ok(Vec::new())
+    }
+
+    fn header(&self, entry: &Entry) -> Result<Header, Failure> {
+        let bytes = Snapshot::read_next(&mut self.open(entry)?)?;
+        let mut header = Snapshot::decode_header(&bytes.ok_or(FormatError::CutShort)?)?;
+        entry.label(&mut header);
+        Ok(header)
+    }
+}
+
+/// The store that a source names, if it names one.
+pub(super) fn shelf(source: &Path, args: &NatsArgs) -> Result<Option<Box<dyn Shelf>>, String> {
+    Ok(match Address::parse(source)? {
+        Some(address) => Some(Box::new(Nats::connect(&address, args)?)),
+        None if source.is_dir() => Some(Box::new(Directory::new(source))),
+        None => None,
+    })
+}
+
+/// Those of each monitor that has run of late.
+pub(super) fn newest_headers(shelf: &dyn Shelf) -> Result<Vec<Header>, Failure> {
+    const OF_LATE_NS: u64 = 60_000_000_000;
+    let enough =
+        |entries: &[Entry], from_ns| !entries.is_empty() && from_ns + OF_LATE_NS < now_ns();
+    let mut entries = shelf.list(true, None, &enough)?;
+    if entries.is_empty() {
+        entries = shelf.list(false, None, &enough)?;
+    }
+    entries.sort_unstable();
+    let newest = BTreeMap::from_iter(entries.iter().map(|it| (it.name.monitor, it)));
+    Ok(newest
+        .into_values()
+        .filter_map(|it| shelf.header(it).ok())
+        .collect())
+}
+
+pub(super) fn is_store(source: &Path) -> bool {
+    nats::is_url(source) || source.is_dir()
+}
+
+impl Entry {
+    /// The store says which host a snapshot is from.
+    pub fn label(&self, header: &mut Header) {
+        if let Author::Host(host) = &self.author {
+            header.rename_host(host);
+        }
+    }
+}
+
+/// Any text as one part of a path or a subject.
+pub(super) fn token(text: &str) -> String {
+    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
+    let token = utf8_percent_encode(text, ESCAPED).to_string();
+    match token.len() {
+        1..=255 => token,
+        _ => format!("{token:.200}~{:08x}", crc32fast::hash(text.as_bytes())),
+    }
+}
+
+fn from_token(token: &str) -> String {
+    percent_decode_str(token).decode_utf8_lossy().into_owned()
+}
+
+/// Names sort by time.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Name {
+    pub end_ns: u64,
+    pub start_ns: u64,
+    /// A monitor's name may be any text, so this is its checksum.
+    pub monitor: u32,
+    /// The identity's checksum, or a merged snapshot's variant.
+    pub identity: u32,
+}
+
+impl Name {
+    pub fn of(header: &Header) -> Self {
+        Self {
+            end_ns: header.end_ns,
+            start_ns: header.start_ns,
+            monitor: crc32fast::hash(header.identity.monitor.as_bytes()),
+            identity: header.identity.checksum(),
+        }
+    }
+
+    fn length_ns(&self) -> u64 {
+        self.end_ns.saturating_sub(self.start_ns)
+    }
+
+    fn is_of(&self, monitor: Option<&str>) -> bool {
+        monitor.is_none_or(|it| crc32fast::hash(it.as_bytes()) == self.monitor)
+    }
+
+    fn parse(text: &str) -> Option<Self> {
+        let [end_ns, start_ns, monitor, identity] =
+            Vec::from_iter(text.strip_suffix(".sketch")?.split('-'))[..]
+        else {
+            return None;
+        };
+        let name = Self {
+            end_ns: end_ns.parse().ok()?,
+            start_ns: start_ns.parse().ok()?,
+            monitor: u32::from_str_radix(monitor, 16).ok()?,
+            identity: u32::from_str_radix(identity, 16).ok()?,
+        };
+        (name.to_string() == text).then_some(name)
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            end_ns,
+            start_ns,
+            monitor,
+            identity,
+        } = self;
+        write!(
+            f,
+            "{end_ns:020}-{start_ns:020}-{monitor:08x}-{identity:08x}.sketch"
+        )
+    }
+}

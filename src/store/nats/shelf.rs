@@ -1,0 +1,126 @@
+//! Listing and reading a NATS store.
+
+use std::collections::BTreeSet;
+use std::io::{self, Cursor, Read};
+use std::time::{Duration, SystemTime};
+
+use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, pull};
+use async_nats::jetstream::stream::Stream;
+use futures_util::{StreamExt, TryStreamExt};
+
+use super::{Nats, Which, entry_of};
+use crate::store::{Enough, Entry, Failure, Shelf, from_token};
+
+/// A listing looks this far back at first, and then eight times as far each time.
+const FIRST_LOOK_NS: u64 = 10_000_000_000;
+const BATCH: usize = 2048;
+/// A cluster may put a listing on a node that has just failed.
+const TRIES: usize = 3;
+
+impl Nats {
+    /// The snapshots that the server has taken since this time.
+    fn list_since(
+        &self,
+        stream: &Stream,
+        subjects: &str,
+        from_ns: u64,
+    ) -> Result<Vec<Entry>, String> {
+        let start_time = (SystemTime::UNIX_EPOCH + Duration::from_nanos(from_ns)).into();
+        let mut consumer = self.run(stream.create_consumer(pull::Config {
+            deliver_policy: match from_ns {
+                0 => DeliverPolicy::All,
+                _ => DeliverPolicy::ByStartTime { start_time },
+            },
+            filter_subject: subjects.to_owned(),
+            headers_only: true,
+            ack_policy: AckPolicy::None,
+            inactive_threshold: Duration::from_secs(30),
+            memory_storage: true,
+            num_replicas: 1,
+            ..Default::default()
+        }))?;
+        let (mut entries, mut received) = (Vec::new(), 0);
+        let mut pending = consumer.cached_info().num_pending;
+        while pending > 0 {
+            let (mut batch, before) = (
+                self.run(consumer.fetch().max_messages(BATCH).messages())?,
+                received,
+            );
+            while let Some(message) = self.wait(batch.next()) {
+                let message = message.map_err(|error| error.to_string())?;
+                let info = message.info().map_err(|error| error.to_string())?;
+                (received, pending) = (received + 1, info.pending);
+                let headers = message.headers.as_ref();
+                entries.extend(
+                    headers.and_then(|it| entry_of(&message.subject, it, info.stream_sequence)),
+                );
+            }
+            if received == before {
+                break;
+            }
+        }
+        let (name, info) = (
+            consumer.cached_info().name.clone(),
+            self.run(consumer.info())?,
+        );
+        let is_whole =
+            info.delivered.consumer_sequence == received && (pending == 0 || info.num_pending == 0);
+        // The server deletes it soon in any case.
+        let _ = self.run(stream.delete_consumer(&name));
+        is_whole
+            .then_some(entries)
+            .ok_or_else(|| "the server broke off a listing".to_owned())
+    }
+}
+
+impl Shelf for Nats {
+    fn list(
+        &self,
+        merged: bool,
+        monitor: Option<&str>,
+        enough: Enough<'_>,
+    ) -> Result<Vec<Entry>, Failure> {
+        let which = if merged { Which::Merged } else { Which::Hosts };
+        let Some(stream) = self
+            .stream(which)?
+            .filter(|it| it.cached_info().state.messages > 0)
+        else {
+            return Ok(Vec::new());
+        };
+        let state = &stream.cached_info().state;
+        let [first_ns, last_ns] = [state.first_timestamp, state.last_timestamp]
+            .map(|it| it.unix_timestamp_nanos().max(0) as u64);
+        let mut look_ns = FIRST_LOOK_NS;
+        loop {
+            let from_ns = Some(last_ns.saturating_sub(look_ns))
+                .filter(|&it| it > first_ns)
+                .unwrap_or(0);
+            let list = || self.list_since(&stream, &which.heads(monitor), from_ns);
+            let mut entries = (1..TRIES).fold(list(), |listed, _| listed.or_else(|_| list()))?;
+            // A merged snapshot that was replaced meanwhile is there twice.
+            entries.sort_unstable_by(|a, b| b.cmp(a));
+            entries.dedup_by(|a, b| (a.name, &a.author) == (b.name, &b.author));
+            if from_ns == 0 || enough(&entries, from_ns) {
+                return Ok(entries);
+            }
+            look_ns = look_ns.saturating_mul(8);
+        }
+    }
+
+    fn open(&self, entry: &Entry) -> Result<Box<dyn Read>, Failure> {
+        let bytes = self
+            .read(entry)?
+            .ok_or(io::Error::other("the server has deleted it"))?;
+        Ok(Box::new(Cursor::new(bytes)))
+    }
+
+    fn roster(&self, monitor: &str) -> Result<BTreeSet<String>, Failure> {
+        let Some(stream) = self.stream(Which::Roster)? else {
+            return Ok(BTreeSet::new());
+        };
+        let subjects = self.run(stream.info_with_subjects(Which::Roster.heads(Some(monitor))))?;
+        let host =
+            |(subject, _): (String, _)| from_token(subject.rsplit('.').next().unwrap_or_default());
+        Ok(self.run(subjects.map_ok(host).try_collect())?)
+    }
+}

@@ -1,0 +1,199 @@
+//! The thread that sends a spool's snapshots to NATS, oldest first.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
+use std::{fs, io};
+
+use super::nats::{Address, Nats, NatsArgs, Which};
+use super::{Name, RetentionArgs, Store, skew_cause};
+use crate::snapshot::{Header, Snapshot};
+use crate::sys::{Log, lock, now_ns};
+
+const RETRY: Duration = Duration::from_millis(500);
+/// How long the last snapshots get to go out. The rest wait for the next start.
+const FAREWELL: Duration = Duration::from_secs(5);
+/// How often a host tells that it is alive, and compares its clock.
+const REPORT_INTERVAL: Duration = Duration::from_secs(10);
+/// A clock that has gained or lost more since then was stepped.
+const STEP_NS: u64 = 2_000_000;
+
+pub(crate) struct Shipper {
+    spool: Arc<Mutex<Store>>,
+    stopping: Arc<AtomicBool>,
+    thread: Thread,
+}
+
+struct Report {
+    when: (Instant, u64),
+    skew_ns: i64,
+}
+
+struct Route {
+    address: Address,
+    args: NatsArgs,
+    limits: RetentionArgs,
+    nats: Option<Nats>,
+    /// Whether the streams are known to exist.
+    is_prepared: bool,
+    /// By monitor and host.
+    reports: BTreeMap<(String, String), Report>,
+    log: Log,
+}
+
+impl Shipper {
+    /// A server that is down is no error, but one that refuses us is.
+    pub fn start(
+        spool: Arc<Mutex<Store>>,
+        (address, args): (&Address, &NatsArgs),
+        limits: RetentionArgs,
+    ) -> Result<Self, String> {
+        let nats = match Nats::connect(address, args) {
+            Err(refusal) if refusal.is_final => {
+                return Err(format!("{address}: {}", refusal.cause));
+            }
+            connected => connected.ok(),
+        };
+        let route = Route {
+            address: address.clone(),
+            args: args.clone(),
+            limits,
+            nats,
+            is_prepared: false,
+            reports: BTreeMap::new(),
+            log: Log::default(),
+        };
+        let stopping = Arc::<AtomicBool>::default();
+        let shared = (Arc::clone(&spool), Arc::clone(&stopping));
+        let thread =
+            crate::sys::process::spawn("shipper", move || route.run(&shared.0, &shared.1))?;
+        Ok(Self {
+            spool,
+            stopping,
+            thread: thread.thread().clone(),
+        })
+    }
+
+    pub fn wake(&self) {
+        self.thread.unpark();
+    }
+}
+
+impl Drop for Shipper {
+    fn drop(&mut self) {
+        let (start, waiting) = (Instant::now(), || lock(&self.spool).names().len());
+        while waiting() > 0 && start.elapsed() < FAREWELL {
+            thread::sleep(Duration::from_millis(10));
+        }
+        self.stopping.store(true, Relaxed);
+        if let count @ 1.. = waiting() {
+            let folder = lock(&self.spool).directory().display().to_string();
+            Log::default().say(format!(
+                "warning: {count} snapshots wait in {folder} for the next start"
+            ));
+        }
+    }
+}
+
+impl Route {
+    fn run(mut self, spool: &Mutex<Store>, stopping: &AtomicBool) {
+        let mut is_failing = false;
+        while !stopping.load(Relaxed) {
+            match self.send_oldest(spool) {
+                Ok(true) if std::mem::take(&mut is_failing) => {
+                    self.log.say(format!("sending to {} again", self.address))
+                }
+                Ok(true) => {}
+                Ok(false) => thread::park_timeout(RETRY),
+                Err(cause) => {
+                    (is_failing, self.is_prepared) = (true, false);
+                    self.log.say(format!(
+                        "warning: {}: {cause}; snapshots wait in the spool",
+                        self.address
+                    ));
+                    thread::sleep(RETRY);
+                }
+            }
+        }
+    }
+
+    /// Says whether there was one.
+    fn send_oldest(&mut self, spool: &Mutex<Store>) -> Result<bool, String> {
+        let nats = match self.nats.take() {
+            Some(nats) => nats,
+            None => Nats::connect(&self.address, &self.args)?,
+        };
+        let outcome = self.send_through(&nats, spool);
+        self.nats = Some(nats);
+        outcome
+    }
+
+    fn send_through(&mut self, nats: &Nats, spool: &Mutex<Store>) -> Result<bool, String> {
+        if !self.is_prepared {
+            nats.prepare(Which::Hosts, self.limits)?;
+            nats.prepare(Which::Roster, RetentionArgs::default())?;
+            self.is_prepared = true;
+        }
+        let oldest = |spool: &Store| Some((spool.names().next()?, spool.directory().to_owned()));
+        let Some((name, folder)): Option<(Name, _)> = oldest(&lock(spool)) else {
+            return Ok(false);
+        };
+        match fs::read(folder.join(name.to_string())) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => return Err(format!("cannot read the spool: {error}")),
+            Ok(bytes) => match Snapshot::decode_header(&bytes) {
+                Ok(header) => {
+                    // The clock may have been set back since.
+                    let ahead_ns = header
+                        .end_ns
+                        .saturating_sub(now_ns())
+                        .try_into()
+                        .unwrap_or(i64::MAX);
+                    nats.send(
+                        &header,
+                        &bytes,
+                        self.skew_ns(nats, &header)?.saturating_add(ahead_ns),
+                    )?;
+                }
+                Err(error) => self
+                    .log
+                    .say(format!("warning: the spool's {name} is dropped: {error}")),
+            },
+        }
+        let removed = lock(spool).remove(name);
+        removed
+            .map(|()| true)
+            .map_err(|error| format!("cannot empty the spool: {error}"))
+    }
+
+    fn skew_ns(&mut self, nats: &Nats, header: &Header) -> Result<i64, String> {
+        self.reports.retain(
+            |_,
+             Report {
+                 when: (instant, time_ns),
+                 ..
+             }| {
+                let expected_ns = *time_ns + instant.elapsed().as_nanos() as u64;
+                instant.elapsed() < REPORT_INTERVAL && now_ns().abs_diff(expected_ns) < STEP_NS
+            },
+        );
+        let key = (
+            header.identity.monitor.clone(),
+            header.identity.host.clone(),
+        );
+        if let Some(report) = self.reports.get(&key) {
+            return Ok(report.skew_ns);
+        }
+        let (skew_ns, when) = (nats.report(header)?, (Instant::now(), now_ns()));
+        if let Some(cause) = skew_cause(skew_ns, header.epoch_ns().unwrap_or(u64::MAX)) {
+            self.log.say(format!(
+                "warning: collectors leave this host out: by the server's, {cause}"
+            ));
+        }
+        self.reports.insert(key, Report { when, skew_ns });
+        Ok(skew_ns)
+    }
+}

@@ -1,0 +1,159 @@
+//! The thread that sends a switch's outbox to its daemon, and the only one that ever waits for it.
+
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixListener;
+use std::path::Path;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
+use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+
+use super::outbox::{Daemon, DaemonStore, Outbox};
+use crate::transport::{FromDaemon, FromSwitch, Link, VERSION};
+
+/// A daemon says nothing longer than a path.
+const LONGEST_MESSAGE: usize = 32 << 10;
+/// After each daemon, so that one which fails at once cannot keep the thread busy.
+const REST: Duration = Duration::from_millis(20);
+
+/// Only the switch's user and group can connect.
+pub(super) fn listen(path: &Path, outbox: &Outbox) -> io::Result<UnixListener> {
+    let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+    outbox.bell.get_or_init(|| bell);
+    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+    let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
+    // An earlier switch leaves its socket. If that cannot go, binding says so.
+    let _ = fs::remove_file(path);
+    net::bind(&socket, &SocketAddrUnix::new(path)?)?;
+    fs::set_permissions(path, Permissions::from_mode(0o660))?;
+    net::listen(&socket, 4)?;
+    Ok(socket.into())
+}
+
+pub(super) struct Courier<'a> {
+    pub outbox: &'a Outbox,
+    pub stopping: &'a AtomicBool,
+    /// Ends every monitor's running epoch early.
+    pub end_epochs: &'a dyn Fn(),
+}
+
+impl Courier<'_> {
+    /// Serves one daemon at a time.
+    pub fn run(&self, listener: &UnixListener) {
+        while self.wait_for(listener.as_fd()) {
+            match listener.accept() {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => continue,
+                // However it ends, the daemon is gone, and says why for itself.
+                accepted => {
+                    drop(accepted.and_then(|it| self.serve(Link::new(it.0, LONGEST_MESSAGE)?)))
+                }
+            }
+            self.outbox.set_daemon(Daemon::Absent);
+            std::thread::sleep(REST);
+        }
+    }
+
+    /// Sleeps until `socket` or the outbox has news. Returns whether to go on.
+    fn wait_for(&self, socket: BorrowedFd<'_>) -> bool {
+        if let Some(bell) = self
+            .outbox
+            .bell
+            .get()
+            .filter(|_| !self.stopping.load(Relaxed))
+        {
+            // Waking for nothing does no harm.
+            let _ = poll(
+                &mut [socket, bell.as_fd()].map(|it| PollFd::from_borrowed_fd(it, PollFlags::IN)),
+                None,
+            );
+            let _ = rustix::io::read(bell, &mut [0; 8]);
+        }
+        !self.stopping.load(Relaxed)
+    }
+
+    fn serve(&self, mut link: Link) -> io::Result<()> {
+        let send = |link: &Link, message: FromSwitch, parts: (&[u8], Option<BorrowedFd<'_>>)| {
+            link.send(&message, parts, || self.stopping.load(Relaxed))
+        };
+        send(&link, FromSwitch::Hello { version: VERSION }, (&[], None))?;
+        let (mut greeted, mut leaving, mut sent, mut alive) = (false, false, 0, Vec::new());
+        loop {
+            while let Some((message, _)) = link.receive()? {
+                match message {
+                    FromDaemon::Hello {
+                        version: VERSION,
+                        store: place,
+                        host,
+                    } => {
+                        let store = DaemonStore { place, host };
+                        self.outbox.set_daemon(Daemon::Attached(store));
+                        greeted = true;
+                    }
+                    FromDaemon::Hello { .. } => return Ok(()),
+                    FromDaemon::Stored(serial) => self.outbox.forget_up_to(serial.min(sent)),
+                    FromDaemon::Goodbye if leaving => {}
+                    FromDaemon::Goodbye => {
+                        self.outbox.set_daemon(Daemon::Absent);
+                        (self.end_epochs)();
+                        leaving = true;
+                    }
+                }
+            }
+            if greeted {
+                let mail = self.outbox.mail(sent);
+                let new: Vec<_> = mail
+                    .feeds
+                    .iter()
+                    .filter(|it| !alive.contains(&it.id))
+                    .collect();
+                for offer in new {
+                    let (id, origin, epoch) = (offer.id, offer.origin.clone(), offer.epoch);
+                    send(
+                        &link,
+                        FromSwitch::Ring { id, origin, epoch },
+                        (&[], Some(offer.feed.writer.file())),
+                    )?;
+                }
+                // One at a time, so that the daemon's replies are read in between.
+                if let Some(ended) = mail.ended.first() {
+                    let (serial, origin, epoch) =
+                        (ended.serial, ended.source.origin.clone(), ended.epoch);
+                    if let Some(snapshot) = ended.snapshot.upgrade() {
+                        send(
+                            &link,
+                            FromSwitch::Epoch {
+                                serial,
+                                origin,
+                                epoch,
+                            },
+                            (&snapshot, None),
+                        )?;
+                    }
+                    alive.extend(
+                        mail.alive
+                            .iter()
+                            .filter(|it| !alive.contains(it))
+                            .collect::<Vec<_>>(),
+                    );
+                    sent = serial;
+                    continue;
+                }
+                if std::mem::replace(&mut alive, mail.alive) != alive {
+                    send(&link, FromSwitch::Alive(alive.clone()), (&[], None))?;
+                }
+                if leaving {
+                    greeted = false;
+                    send(&link, FromSwitch::Done, (&[], None))?;
+                }
+            }
+            if !self.wait_for(link.as_fd()) {
+                return Ok(());
+            }
+        }
+    }
+}

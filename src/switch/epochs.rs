@@ -1,0 +1,266 @@
+//! One monitor's snapshots over time: the running epoch, the history, and the totals of both.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::forward::Outflow;
+use super::history::{Encoded, History};
+use super::thread::Thread;
+use crate::monitor::{Options, Shard, duration_text};
+use crate::packet::Field;
+use crate::snapshot::{Counts, Fading, Identity, Paths, Snapshot, Totals};
+use crate::sys::cycles::Meter;
+
+pub(super) struct Epochs {
+    /// Of the running epoch.
+    identity: Identity,
+    started_ns: u64,
+    epoch_start_ns: u64,
+    running: BTreeMap<Thread, Arc<Snapshot>>,
+    history: History,
+    /// Since the monitor started.
+    counts: Counts,
+    missed_epochs: u64,
+    running_cost: Meter,
+    /// Of the last epoch that had packets.
+    cost: Meter,
+}
+
+/// The stretch of traffic that a query is about.
+#[derive(Clone, Copy)]
+pub(crate) enum Window {
+    /// The last complete epoch, of one thread or of all.
+    LastEpoch(Option<Thread>),
+    /// The running epoch, and as many before it as span these nanoseconds.
+    Last(u64),
+}
+
+/// A window's snapshots. Merging them is slow, so it happens after the switch's lock is released.
+pub(crate) struct Reading {
+    running: Vec<Arc<Snapshot>>,
+    stored: Vec<Encoded>,
+    /// About as long a stretch from just before the window, or why there is none.
+    earlier: Result<Vec<Encoded>, &'static str>,
+    pub name: String,
+    pub options: Options,
+    /// What stands for the last epoch in a monitor with a half-life.
+    pub fading: Option<Arc<Fading>>,
+    /// Whether the window reaches back further than the history.
+    pub cut_short: bool,
+}
+
+/// What `sketch/show` says about a monitor that is counting.
+#[derive(Serialize)]
+pub(crate) struct Status {
+    pub options: String,
+    pub seconds: f64,
+    #[serde(flatten)]
+    pub totals: Totals,
+    pub missed_epochs: u64,
+    pub compacted_epochs: u64,
+    pub epochs: usize,
+    pub table_bytes: usize,
+    pub history_bytes: usize,
+    pub cycles_per_packet: Option<f64>,
+    /// With a budget: the share of its cycles that the busiest thread spent in the last epoch.
+    pub cycle_share: Option<f64>,
+    pub heavy_slots: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub forward: Option<Outflow>,
+}
+
+impl Epochs {
+    pub fn new(name: &str, options: &Options, now_ns: u64) -> Self {
+        Self {
+            identity: Identity {
+                epoch: now_ns / options.epoch_ns(),
+                ..Identity::new_run(name)
+            },
+            started_ns: now_ns,
+            epoch_start_ns: now_ns,
+            running: BTreeMap::new(),
+            history: History::default(),
+            counts: Counts::default(),
+            missed_epochs: 0,
+            running_cost: Meter::default(),
+            cost: Meter::default(),
+        }
+    }
+
+    /// Whether the clock has left the running epoch, forwards or backwards.
+    pub fn is_due(&self, options: &Options, now_ns: u64) -> bool {
+        now_ns / options.epoch_ns() != self.identity.epoch
+    }
+
+    /// The packets of the running epoch that have been collected from `thread`.
+    pub fn collected(&self, thread: Thread) -> u64 {
+        self.running
+            .get(&thread)
+            .map_or(0, |part| part.header.counts.total.packets)
+    }
+
+    /// Empties a shard that `thread` has been counting into the running epoch.
+    pub fn collect(
+        &mut self,
+        thread: Thread,
+        (shard, cost): (&mut Shard, Meter),
+        ports: &BTreeMap<u32, String>,
+        now_ns: u64,
+    ) {
+        let mut part = shard.drain(&self.identity);
+        part.header.start_ns = self.epoch_start_ns.min(now_ns);
+        part.header.end_ns = now_ns;
+        part.header.fleet.edge &= !shard.options().misses_transit(ports);
+        match part.overflow.is_some() && part.header.scope.key.has(Field::Port) {
+            // Only the daemon will know which ports the normal path saw.
+            true => part.header.ports.clone_from(ports),
+            false => part.name_ports(ports),
+        }
+        self.counts.merge(&part.header.counts);
+        self.running_cost.merge(cost);
+        match self.running.get_mut(&thread) {
+            Some(sum) => Arc::make_mut(sum)
+                .merge(&part)
+                .expect("one monitor's snapshots merge"),
+            None => drop(self.running.insert(thread, Arc::new(part))),
+        }
+    }
+
+    /// Counts the epoch edges that passed unnoticed, which made the running epoch longer.
+    pub fn note_lateness(&mut self, options: &Options, now_ns: u64) {
+        let passed = (now_ns / options.epoch_ns()).saturating_sub(self.identity.epoch);
+        self.missed_epochs += passed.saturating_sub(1);
+    }
+
+    /// Moves the running epoch to the history, and starts the next under `options`. Returns what
+    /// the history keeps of it.
+    pub fn close(&mut self, options: &Options, now_ns: u64) -> Option<Encoded> {
+        let whole = |(thread, part)| {
+            let mut part: Snapshot = Arc::unwrap_or_clone(part);
+            // A thread that retired during the epoch has an earlier end.
+            part.header.end_ns = now_ns;
+            (thread, part)
+        };
+        let threads = std::mem::take(&mut self.running)
+            .into_iter()
+            .map(whole)
+            .collect();
+        let kept = self.history.push(threads, options);
+        let cost = std::mem::take(&mut self.running_cost);
+        if cost.per_packet().is_some() {
+            self.cost = cost;
+        }
+        let epoch = now_ns / options.epoch_ns();
+        if epoch <= self.identity.epoch {
+            self.identity.part += 1;
+        }
+        self.identity.epoch = epoch;
+        self.epoch_start_ns = now_ns;
+        kept
+    }
+
+    pub fn read(&self, window: Window, options: &Options, now_ns: u64) -> Result<Reading, String> {
+        let newest = self.history.newest();
+        let mut reading = Reading {
+            running: Vec::new(),
+            stored: Vec::new(),
+            earlier: Err("--pmd has only the last epoch, so there is none to compare it with"),
+            name: self.identity.monitor.clone(),
+            options: options.clone(),
+            fading: None,
+            cut_short: false,
+        };
+        let earlier_ages = match window {
+            Window::Last(length_ns) => {
+                let running_ns = now_ns.saturating_sub(self.epoch_start_ns);
+                let (count, cut_short) =
+                    self.history.spanning(length_ns.saturating_sub(running_ns));
+                reading.running = self.running.values().cloned().collect();
+                (reading.stored, reading.cut_short) = (self.history.aged(0..count), cut_short);
+                let one_more = count == 0 || running_ns > options.epoch_ns() / 2;
+                count..2 * count + usize::from(one_more)
+            }
+            Window::LastEpoch(_) if newest.is_empty() && self.history.len() == 0 => {
+                let epoch = duration_text(options.epoch);
+                return Err(format!(
+                    "no epoch is complete yet; --last {epoch} includes the running one"
+                ));
+            }
+            Window::LastEpoch(None) => {
+                reading.stored = newest.values().cloned().collect();
+                reading.fading.clone_from(&self.history.fading);
+                1..2
+            }
+            Window::LastEpoch(Some(thread)) => {
+                let part = newest.get(&thread).ok_or_else(|| {
+                    let known: Vec<String> = newest.keys().map(Thread::to_string).collect();
+                    let known = known.join(", ");
+                    format!("--pmd {thread}: no such thread in the last epoch, which has {known}")
+                })?;
+                reading.stored.push(Arc::clone(part));
+                return Ok(reading);
+            }
+        };
+        reading.earlier = match self.history.aged(earlier_ages) {
+            earlier if !earlier.is_empty() => Ok(earlier),
+            _ if self.history.len() < options.history as usize => {
+                Err("the monitor is too young to have an earlier epoch to compare with")
+            }
+            _ => Err("there is no earlier epoch to compare with; this needs a larger --history"),
+        };
+        Ok(reading)
+    }
+
+    pub fn status(&self, options: &Options, table_bytes: usize, now_ns: u64) -> Status {
+        // The switch knows what it sent, and not what became of it.
+        let as_sent = |paths: Paths| Paths {
+            normal: paths.lost,
+            lost: paths.normal,
+            ..paths
+        };
+        Status {
+            options: options.to_string(),
+            seconds: now_ns.saturating_sub(self.started_ns) as f64 / 1e9,
+            totals: Totals {
+                paths: self.counts.paths.map(as_sent),
+                ..self.counts.totals()
+            },
+            missed_epochs: self.missed_epochs,
+            compacted_epochs: self.history.compacted,
+            epochs: self.history.len(),
+            table_bytes,
+            history_bytes: self.history.memory(),
+            cycles_per_packet: self.cost.per_packet().or(self.running_cost.per_packet()),
+            cycle_share: None,
+            heavy_slots: None,
+            forward: None,
+        }
+    }
+}
+
+impl Reading {
+    /// The stretch before this one.
+    pub fn earlier(&self) -> Result<Self, String> {
+        Ok(Self {
+            running: Vec::new(),
+            stored: self.earlier.clone()?,
+            earlier: Ok(Vec::new()),
+            fading: None,
+            name: self.name.clone(),
+            options: self.options.clone(),
+            ..*self
+        })
+    }
+
+    pub fn merge(self) -> Result<Snapshot, String> {
+        let mut sum = None;
+        for part in self.running {
+            Arc::unwrap_or_clone(part).merge_into(&mut sum)?;
+        }
+        let stored = self.stored.iter().map(Arc::as_ref);
+        let sum = Snapshot::merge_encoded(sum, stored, &self.options.seed)?;
+        sum.ok_or_else(|| "no thread is polling ports: there is no userspace datapath".to_owned())
+    }
+}

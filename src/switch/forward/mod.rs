@@ -1,0 +1,175 @@
+//! Forward mode. Forwarding threads only queue their samples. Another thread packs and sends them,
+//! so that no port can hold forwarding up, and an idle thread's last samples still leave.
+
+mod sender;
+#[cfg(test)]
+mod tests;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::time::Duration;
+
+use sender::Sender;
+use serde::Serialize;
+
+use super::handoff::SLOTS;
+use super::ports::Ports;
+use super::thread::Thread;
+use crate::monitor::Forward;
+use crate::packet::{FlowKey, Link};
+use crate::sys::{lock, panic_message};
+use crate::transport::samples::Queue;
+use crate::transport::sflow::SubAgent;
+use crate::transport::{OwnFlows, Tap};
+
+/// A sub-agent's id is its monitor's slot above these bits, and its core in them.
+const CORE_BITS: u32 = 16;
+const MAIN_THREAD: u32 = (1 << CORE_BITS) - 1;
+const REST: Duration = Duration::from_millis(1);
+
+/// The switch's ports, as the sending thread sees them.
+pub(crate) trait Egress {
+    /// Sends the frames, which may be none. Returns the port's MTU, or `None` if there is no such port.
+    /// With no frames, the MTU is 0 while its link is down.
+    fn send(&mut self, port: &str, frames: &[Vec<u8>]) -> Option<usize>;
+
+    /// How many frames the port has failed to send, if it knows. This may be slow.
+    fn dropped(&mut self, port: &str) -> Option<u64>;
+}
+
+/// What has become of a monitor's samples, for `sketch/show`.
+#[derive(Clone, Default, Serialize)]
+pub(crate) struct Outflow {
+    pub port: String,
+    /// What the port was given.
+    pub datagrams: u64,
+    pub samples: u64,
+    /// The samples that found a queue full, and those that had no port to leave by.
+    pub queue_drops: u64,
+    pub no_port_drops: u64,
+    /// The frames that the port itself has dropped since, ours or not.
+    pub port_drops: u64,
+    /// Why nothing can be sent now.
+    pub problem: Option<&'static str>,
+    /// The port's own count of those frames, and when it was read.
+    #[serde(skip)]
+    port_count: Option<u64>,
+    #[serde(skip)]
+    port_counted_ns: u64,
+}
+
+/// What a monitor's threads share.
+pub(super) struct Destination {
+    options: Forward,
+    slot: usize,
+    epoch_length_ns: u64,
+    outflow: Mutex<Outflow>,
+    /// Set if sending panicked.
+    pub failure: OnceLock<String>,
+}
+
+impl Destination {
+    pub fn outflow(&self) -> Outflow {
+        lock(&self.outflow).clone()
+    }
+}
+
+/// A queue that has no sender yet, and where its samples go.
+struct NewTap {
+    tap: Weak<Tap>,
+    sub_agent: SubAgent,
+    destination: Arc<Destination>,
+}
+
+pub(super) struct Forwarder {
+    own_flows: Arc<OwnFlows>,
+    new_taps: Mutex<Vec<NewTap>>,
+    /// Only the sending thread takes this lock.
+    senders: Mutex<Vec<Sender>>,
+}
+
+impl Default for Forwarder {
+    fn default() -> Self {
+        Self {
+            own_flows: Arc::new(OwnFlows::new(SLOTS)),
+            new_taps: Mutex::default(),
+            senders: Mutex::default(),
+        }
+    }
+}
+
+impl Forwarder {
+    pub fn new_destination(
+        &self,
+        options: &Forward,
+        slot: usize,
+        epoch_length_ns: u64,
+    ) -> Arc<Destination> {
+        let flow = FlowKey::parse(&options.addresses.frame(&[]), Link::Ethernet);
+        self.own_flows.set(slot, flow.unwrap_or_default());
+        Arc::new(Destination {
+            options: options.clone(),
+            slot,
+            epoch_length_ns,
+            failure: OnceLock::new(),
+            outflow: Mutex::new(Outflow {
+                port: options.port.clone(),
+                ..Outflow::default()
+            }),
+        })
+    }
+
+    pub fn new_tap(
+        &self,
+        destination: &Arc<Destination>,
+        thread: Thread,
+        epoch_ns: u64,
+    ) -> Result<Arc<Tap>, String> {
+        let core = match thread {
+            Thread::Pmd(core) => core % MAIN_THREAD,
+            Thread::Main => MAIN_THREAD,
+        };
+        let tap = Arc::new(Tap {
+            queue: Queue::new(epoch_ns)?,
+            header_bytes: destination.options.header_bytes,
+            own_flows: Arc::clone(&self.own_flows),
+        });
+        let mut new_taps = lock(&self.new_taps);
+        new_taps.retain(|it| it.tap.strong_count() > 0);
+        new_taps.push(NewTap {
+            tap: Arc::downgrade(&tap),
+            sub_agent: SubAgent {
+                addresses: destination.options.addresses,
+                id: (destination.slot as u32) << CORE_BITS | core,
+                enterprise: destination.options.enterprise,
+            },
+            destination: Arc::clone(destination),
+        });
+        Ok(tap)
+    }
+
+    /// Sends what is due. Returns how long to rest, or `None` if there are no threads to send for.
+    pub fn send(
+        &self,
+        egress: &mut dyn Egress,
+        ports: &Mutex<Ports>,
+        now_ns: u64,
+    ) -> Option<Duration> {
+        let new_taps = std::mem::take(&mut *lock(&self.new_taps));
+        let mut senders = lock(&self.senders);
+        senders.extend(
+            new_taps
+                .into_iter()
+                .filter_map(|new| Sender::new(new, now_ns)),
+        );
+        senders.retain_mut(|sender| {
+            let goes_on = catch_unwind(AssertUnwindSafe(|| sender.send(egress, ports, now_ns)));
+            goes_on.unwrap_or_else(|panic| {
+                (sender.destination.failure).get_or_init(|| panic_message(&*panic));
+                false
+            })
+        });
+        let is_pressed = senders.iter().any(Sender::is_pressed);
+        (!senders.is_empty()).then_some(if is_pressed { Duration::ZERO } else { REST })
+    }
+}

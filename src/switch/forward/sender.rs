@@ -1,0 +1,240 @@
+//! One sub-agent: turns a thread's queue into datagrams, and decides when they leave.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::atomic::Ordering::Acquire;
+use std::sync::atomic::fence;
+use std::sync::{Arc, Mutex};
+
+use super::{Destination, Egress, NewTap};
+use crate::sketch::Measures;
+use crate::switch::ports::Ports;
+use crate::sys::lock;
+use crate::transport::Tap;
+use crate::transport::samples::{Reader, Sample, State};
+use crate::transport::sflow::{Encoder, LEAST_MTU, Progress, Report};
+
+const MILLISECOND: u64 = 1_000_000;
+/// No sample waits longer for its datagram to fill.
+const LONGEST_WAIT_NS: u64 = 20 * MILLISECOND;
+/// With nothing to say, it still reports this often, so that a VNF learns of a last datagram's loss.
+const HEARTBEAT_NS: u64 = 250 * MILLISECOND;
+/// It asks this often whether the port can still send.
+const PROBE_NS: u64 = 20 * MILLISECOND;
+const PORT_COUNT_NS: u64 = 1000 * MILLISECOND;
+/// Skipper takes every packet as an epoch starts, and few collectors can take that burst. So a round
+/// sends about this many datagrams, unless the queue is filling or their epoch has ended.
+const PACE: usize = 32;
+const FILLING: f64 = 0.25;
+/// Then the other sub-agents get their turn.
+const MOST_IN_A_ROUND: usize = 256;
+const USUAL_MTU: usize = 1500;
+
+pub(super) struct Sender {
+    tap: Arc<Tap>,
+    pub destination: Arc<Destination>,
+    reader: Reader,
+    packer: Packer,
+    /// Known while the port can be used.
+    mtu: Option<usize>,
+    probed_ns: u64,
+    counted_drops: u64,
+    is_pressed: bool,
+}
+
+struct Packer {
+    encoder: Encoder,
+    run: u64,
+    epoch_length_ns: u64,
+    /// The thread's state as of the last sample that was packed, or later.
+    state: State,
+    /// Where the last datagram ended, and when.
+    reported: Progress,
+    reported_ns: u64,
+    now_ns: u64,
+    /// Unlike the time of day, it never goes back.
+    uptime_ns: u64,
+    /// The datagrams of this round, and their samples.
+    frames: Vec<Vec<u8>>,
+    samples: u64,
+}
+
+impl Packer {
+    fn finish(&mut self, is_last: bool) {
+        let report = Report {
+            run: self.run,
+            is_last,
+            epoch_start_ns: self.state.epoch_ns,
+            epoch_length_ns: self.epoch_length_ns,
+            rate: self.state.rate,
+            longest_frame: self.state.longest_frame,
+            at_epoch_start: self.state.at_epoch_start,
+            before: self.reported,
+            after: self.state.now,
+        };
+        self.samples += u64::from(self.encoder.samples());
+        (self.frames).push(
+            self.encoder
+                .finish((self.uptime_ns / MILLISECOND) as u32, &report),
+        );
+        (self.reported, self.reported_ns) = (self.state.now, self.uptime_ns);
+    }
+
+    fn has_news(&self) -> bool {
+        self.state.now != self.reported
+    }
+
+    fn has_ended(&self, epoch_ns: u64) -> bool {
+        self.now_ns.wrapping_sub(epoch_ns) >= self.epoch_length_ns
+    }
+
+    /// No datagram spans two epochs.
+    fn advance_to(&mut self, state: State) {
+        if state.epoch_ns != self.state.epoch_ns {
+            self.state.now = state.at_epoch_start;
+            if self.has_news() {
+                self.finish(false);
+            }
+        }
+        self.state = state;
+    }
+
+    fn add(&mut self, sample: &Sample<'_>, mtu: usize, ports: &Mutex<Ports>) {
+        let describe = |id| lock(ports).describe(id);
+        while !self.encoder.add(sample, self.state.drops, mtu, describe) {
+            self.finish(false);
+        }
+        self.state.now.total = sample.total;
+        self.state.now.sampled = self.state.now.sampled.plus(sample.weight());
+        self.state.rate = sample.rate;
+    }
+
+    fn is_due(&self) -> bool {
+        let waited_ns = self.uptime_ns - self.reported_ns;
+        let is_pressing = waited_ns >= LONGEST_WAIT_NS || self.has_ended(self.state.epoch_ns);
+        (self.has_news() && is_pressing) || waited_ns >= HEARTBEAT_NS
+    }
+}
+
+impl Sender {
+    /// `None` if the queue has gone already.
+    pub fn new(new: NewTap, now_ns: u64) -> Option<Self> {
+        let tap = new.tap.upgrade()?;
+        Some(Self {
+            reader: Reader::new(&tap.queue),
+            packer: Packer {
+                encoder: Encoder::new(new.sub_agent),
+                run: RandomState::new().hash_one(now_ns),
+                epoch_length_ns: new.destination.epoch_length_ns,
+                state: State::default(),
+                reported: Progress::default(),
+                reported_ns: 0,
+                now_ns,
+                uptime_ns: 0,
+                frames: Vec::new(),
+                samples: 0,
+            },
+            tap,
+            destination: new.destination,
+            mtu: None,
+            probed_ns: 0,
+            counted_drops: 0,
+            is_pressed: false,
+        })
+    }
+
+    /// Whether the last round left work that should not wait.
+    pub fn is_pressed(&self) -> bool {
+        self.is_pressed
+    }
+
+    /// One round. Returns false after the last datagram of a thread or monitor that has gone.
+    pub fn send(&mut self, egress: &mut dyn Egress, ports: &Mutex<Ports>, now_ns: u64) -> bool {
+        let is_abandoned = Arc::strong_count(&self.tap) == 1;
+        fence(Acquire);
+        self.packer.uptime_ns += now_ns.saturating_sub(self.packer.now_ns);
+        self.packer.now_ns = now_ns;
+        if self.mtu.is_none() && self.reader.fill(&self.tap.queue) > 0.0 {
+            self.hand_over(egress);
+        }
+        let is_drained = self.pack(ports, is_abandoned);
+        if is_drained && (is_abandoned || self.packer.is_due()) {
+            self.packer.finish(is_abandoned);
+        }
+        if !self.packer.frames.is_empty() {
+            self.hand_over(egress);
+        }
+        !is_abandoned
+    }
+
+    /// Returns whether the queue is empty.
+    fn pack(&mut self, ports: &Mutex<Ports>, to_the_end: bool) -> bool {
+        let (queue, packer) = (&self.tap.queue, &mut self.packer);
+        // Read first, so that it counts no sample which is still in the queue afterwards.
+        let published = queue.published_state();
+        self.is_pressed = false;
+        while let Some(before) = self.reader.peek(queue) {
+            if packer.frames.len() >= PACE && !to_the_end {
+                let is_urgent =
+                    self.reader.fill(queue) > FILLING || packer.has_ended(before.epoch_ns);
+                if !is_urgent || packer.frames.len() >= MOST_IN_A_ROUND {
+                    self.is_pressed = is_urgent;
+                    return false;
+                }
+            }
+            packer.advance_to(before);
+            let mtu = self.mtu.unwrap_or(USUAL_MTU);
+            self.reader
+                .pop(queue, |sample| packer.add(&sample, mtu, ports));
+        }
+        let is_newer = |it: &State| it.now.total.packets >= packer.state.now.total.packets;
+        if let Some(state) = published.filter(is_newer) {
+            packer.advance_to(state);
+        }
+        true
+    }
+
+    /// Gives the port the round's datagrams, and keeps the books.
+    fn hand_over(&mut self, egress: &mut dyn Egress) {
+        let (destination, packer) = (&self.destination, &mut self.packer);
+        let port = &destination.options.port;
+        let (frames, samples) = (
+            std::mem::take(&mut packer.frames),
+            std::mem::take(&mut packer.samples),
+        );
+        let counted_ns = lock(&destination.outflow).port_counted_ns;
+        let is_time = packer.now_ns.abs_diff(counted_ns) >= PORT_COUNT_NS;
+        let port_count = is_time.then(|| egress.dropped(port));
+        let is_usable = |mtu: &usize| *mtu >= LEAST_MTU;
+        let mut mtu = self.mtu;
+        if mtu.is_none() || packer.now_ns.abs_diff(self.probed_ns) >= PROBE_NS {
+            (mtu, self.probed_ns) = (egress.send(port, &[]), packer.now_ns);
+        }
+        if mtu.as_ref().is_some_and(is_usable) && !frames.is_empty() {
+            mtu = egress.send(port, &frames);
+        }
+        self.mtu = mtu.filter(is_usable);
+
+        let mut outflow = lock(&destination.outflow);
+        outflow.problem = match (mtu, self.mtu) {
+            (None, _) => Some("the switch has no interface of that name that can send"),
+            (Some(0), _) => Some("its link is down"),
+            (_, None) => Some("its MTU is below 576"),
+            _ => None,
+        };
+        if outflow.problem.is_some() {
+            outflow.no_port_drops += samples;
+        } else {
+            outflow.datagrams += frames.len() as u64;
+            outflow.samples += samples;
+        }
+        outflow.queue_drops += packer.state.drops - self.counted_drops;
+        self.counted_drops = packer.state.drops;
+        if let Some(count) = port_count {
+            let more = count
+                .zip(outflow.port_count)
+                .map(|(now, earlier)| now.saturating_sub(earlier));
+            outflow.port_drops += more.unwrap_or(0);
+            (outflow.port_count, outflow.port_counted_ns) = (count, packer.now_ns);
+        }
+    }
+}

@@ -1,0 +1,28 @@
+//! A running switch: its lanes, its monitors' epochs and history, the link to the daemon, forward
+//! mode, and the `sketch/` commands.
+
+mod appctl;
+mod budget;
+mod courier;
+mod datapath;
+mod epochs;
+mod faults;
+mod forward;
+mod handoff;
+mod history;
+mod live;
+mod live_shard;
+mod outbox;
+mod outlet;
+mod ports;
+mod roster;
+mod runtime;
+mod show;
+#[cfg(test)]
+mod tests;
+mod thread;
+
+pub(crate) use appctl::{command_names, run_command};
+pub(crate) use forward::Egress;
+pub(crate) use runtime::{Lane, Switch};
+pub(crate) use thread::Thread;

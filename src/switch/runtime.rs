@@ -1,0 +1,327 @@
+//! The monitors of a running switch: their lock, their clock, and the thread that ends epochs.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use super::Egress;
+use super::courier::{self, Courier};
+use super::epochs::{Reading, Window};
+use super::forward::Forwarder;
+use super::handoff::User;
+use super::live_shard::LiveShard;
+use super::outbox::{Daemon, Outbox};
+use super::ports::Ports;
+use super::roster::{Report, Roster};
+use super::thread::Thread;
+use crate::monitor::Frame;
+use crate::sys::panic_message;
+use crate::sys::{lock, now_ns};
+use crate::transport::SOCKET;
+
+const KEY_PREFIX: &str = "sketch-";
+/// The epoch thread always rests this long, so that others get the lock.
+const SHORTEST_REST: Duration = Duration::from_millis(1);
+/// While a monitor runs, it looks this often whether the clock was stepped.
+const LONGEST_REST: Duration = Duration::from_secs(1);
+/// A daemon that takes longer to store an epoch is behind.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+struct Shared {
+    /// Held while an epoch closes. Forwarding threads never take it.
+    roster: Mutex<Roster>,
+    /// Apart from the roster, so that adding a port does not wait for an epoch to close.
+    ports: Mutex<Ports>,
+    stopping: AtomicBool,
+}
+
+impl Shared {
+    /// Runs `work` under the lock, with the time in nanoseconds since 1970.
+    fn with_roster<T>(&self, work: impl FnOnce(&mut Roster, u64) -> T) -> T {
+        let mut roster = lock(&self.roster);
+        if let Some(names) = lock(&self.ports).changed_names() {
+            roster.datapath.port_names = names;
+        }
+        work(&mut roster, now_ns())
+    }
+
+    fn end_epochs(&self) {
+        while !self.stopping.load(Relaxed) {
+            let next_edge_ns = self.with_roster(|roster, now_ns| {
+                roster.tick(now_ns);
+                let lengths = roster.monitors().map(|monitor| monitor.options.epoch_ns());
+                lengths
+                    .map(|length| (now_ns + 1).next_multiple_of(length))
+                    .min()
+            });
+            match next_edge_ns.map(|edge| Duration::from_nanos(edge.saturating_sub(now_ns()))) {
+                Some(rest) if rest.is_zero() => thread::sleep(SHORTEST_REST),
+                Some(rest) => thread::park_timeout(rest.min(LONGEST_REST)),
+                None => thread::park(),
+            }
+        }
+    }
+}
+
+pub(crate) struct Switch {
+    shared: Arc<Shared>,
+    pub(super) outbox: Arc<Outbox>,
+    forwarder: Arc<Forwarder>,
+    /// Where a daemon finds the switch, and the thread that serves it. It starts with the other.
+    courier: Mutex<(Option<PathBuf>, Option<JoinHandle<()>>)>,
+    /// Started with the first monitor, by when DPDK has moved the caller off the PMDs' cores.
+    epoch_thread: Mutex<Option<JoinHandle<()>>>,
+    hardware_offload: AtomicBool,
+}
+
+impl Default for Switch {
+    fn default() -> Self {
+        let shared = Arc::<Shared>::default();
+        let outbox = Arc::clone(&lock(&shared.roster).datapath.outbox);
+        let forwarder = Arc::clone(&lock(&shared.roster).datapath.forwarder);
+        Self {
+            shared,
+            outbox,
+            forwarder,
+            courier: Mutex::default(),
+            epoch_thread: Mutex::default(),
+            hardware_offload: AtomicBool::default(),
+        }
+    }
+}
+
+impl Switch {
+    /// Lets a daemon attach through a socket in this directory, once there is a monitor.
+    pub fn set_run_directory(&self, directory: PathBuf) {
+        lock(&self.courier).0 = Some(directory);
+    }
+
+    pub fn daemon(&self) -> Daemon {
+        self.outbox.daemon()
+    }
+
+    /// How far behind an attached daemon is, if that is worth telling.
+    pub fn daemon_lag(&self) -> Option<Duration> {
+        let is_attached = matches!(self.daemon(), Daemon::Attached(_));
+        self.outbox
+            .lag()
+            .filter(|&lag| is_attached && lag > PATIENCE)
+    }
+
+    /// Ends the running epoch of one monitor or of all, so that an attached daemon stores it, and
+    /// waits a little for that.
+    pub fn hand_over(&self, monitor: Option<&str>) {
+        if matches!(self.daemon(), Daemon::Attached(_)) {
+            self.shared.with_roster(|roster, now_ns| {
+                roster.close_epochs(|it| monitor.is_none_or(|name| name == it.name()), now_ns);
+            });
+            let start = Instant::now();
+            while self
+                .outbox
+                .lag()
+                .is_some_and(|lag| lag.max(start.elapsed()) < PATIENCE)
+            {
+                thread::sleep(SHORTEST_REST);
+            }
+        }
+    }
+
+    fn start_courier(&self) -> Result<(), String> {
+        let (Some(directory), handle @ None) = &mut *lock(&self.courier) else {
+            return Ok(());
+        };
+        let (path, shared, outbox) = (
+            directory.join(SOCKET),
+            Arc::clone(&self.shared),
+            Arc::clone(&self.outbox),
+        );
+        let started = courier::listen(&path, &outbox).and_then(|listener| {
+            outbox.set_daemon(Daemon::Absent);
+            thread::Builder::new()
+                .name("sketch_courier".to_owned())
+                .spawn(move || {
+                    let courier = Courier {
+                        outbox: &outbox,
+                        stopping: &shared.stopping,
+                        end_epochs: &|| {
+                            shared.with_roster(|roster, now| roster.close_epochs(|_| true, now))
+                        },
+                    };
+                    courier.run(&listener);
+                })
+        });
+        *handle = Some(
+            started
+                .map_err(|error| format!("no daemon can attach: {}: {error}", path.display()))?,
+        );
+        Ok(())
+    }
+
+    /// Applies the database's `other_config`. Returns what to log.
+    pub fn configure(&self, other_config: &BTreeMap<String, String>) -> Vec<String> {
+        let offload = other_config.get("hw-offload");
+        let offload = offload.is_some_and(|value| value.eq_ignore_ascii_case("true"));
+        // OVS keeps offloading until it restarts.
+        self.hardware_offload.fetch_or(offload, Relaxed);
+
+        let wanted: BTreeMap<&str, &str> = (other_config.iter())
+            .filter_map(|(key, text)| Some((key.strip_prefix(KEY_PREFIX)?, text.as_str())))
+            .collect();
+        let mut messages = self
+            .shared
+            .with_roster(|roster, now| roster.configure(&wanted, now));
+        if !wanted.is_empty()
+            && let Err(error) = self.wake_epoch_thread()
+        {
+            messages.push(format!(
+                "epochs end only when asked about: no thread: {error}"
+            ));
+        }
+        if !wanted.is_empty()
+            && let Err(cause) = self.start_courier()
+        {
+            self.outbox.set_daemon(Daemon::Impossible(cause.clone()));
+            messages.push(cause);
+        }
+        self.outbox.ring_bell();
+        messages
+    }
+
+    fn wake_epoch_thread(&self) -> io::Result<()> {
+        let mut handle = lock(&self.epoch_thread);
+        match &*handle {
+            Some(handle) => handle.thread().unpark(),
+            None => {
+                let shared = Arc::clone(&self.shared);
+                let builder = thread::Builder::new().name("sketch_epochs".to_owned());
+                *handle = Some(builder.spawn(move || shared.end_epochs())?);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn is_counting(&self) -> bool {
+        lock(&self.shared.roster).monitors().next().is_some()
+    }
+
+    pub fn is_forwarding(&self) -> bool {
+        (lock(&self.shared.roster).monitors()).any(|it| it.options.forward.is_some())
+    }
+
+    /// Sends forward mode's datagrams. Returns how long to rest, or `None` if there are no threads
+    /// to send for. It never waits for an epoch to close.
+    pub fn forward(&self, egress: &mut dyn Egress) -> Option<Duration> {
+        self.forwarder.send(egress, &self.shared.ports, now_ns())
+    }
+
+    pub fn offloads_to_hardware(&self) -> bool {
+        self.hardware_offload.load(Relaxed)
+    }
+
+    /// Returns what stands for the port in [`Lane::observe`].
+    pub fn add_port(&self, name: &str) -> u32 {
+        lock(&self.shared.ports).add(name)
+    }
+
+    pub fn set_ifindex(&self, port: u32, ifindex: u32) {
+        lock(&self.shared.ports).set_ifindex(port, ifindex);
+    }
+
+    pub fn remove_port(&self, name: &str) {
+        lock(&self.shared.ports).remove(name, now_ns());
+    }
+
+    pub fn add_lane(&self, thread: Thread) -> Lane {
+        let (id, slots) = lock(&self.shared.roster).add_lane(thread);
+        Lane {
+            slots,
+            id,
+            shared: Arc::clone(&self.shared),
+        }
+    }
+
+    pub fn threads(&self) -> Vec<Thread> {
+        let roster = lock(&self.shared.roster);
+        let mut threads: Vec<_> = roster
+            .datapath
+            .lanes
+            .values()
+            .map(|lane| lane.thread)
+            .collect();
+        threads.sort();
+        threads
+    }
+
+    pub fn report(&self) -> Vec<Report> {
+        self.shared.with_roster(Roster::report)
+    }
+
+    /// Runs `query` on a monitor's snapshots, outside the lock. A panic disables the monitor.
+    pub fn query<T>(
+        &self,
+        monitor: Option<&str>,
+        window: Window,
+        query: impl FnOnce(Reading) -> Result<T, String>,
+    ) -> Result<T, String> {
+        let (name, reading) = self.shared.with_roster(|roster, now_ns| {
+            let name = roster.resolve(monitor)?;
+            roster
+                .read(&name, window, now_ns)
+                .map(|reading| (name, reading))
+        })?;
+        let answer = || {
+            super::faults::inject(&reading.options, "query");
+            query(reading)
+        };
+        catch_unwind(AssertUnwindSafe(answer)).unwrap_or_else(|panic| {
+            let cause = panic_message(&*panic);
+            lock(&self.shared.roster).disable(&name, &cause);
+            Err(cause)
+        })
+    }
+}
+
+impl Drop for Switch {
+    fn drop(&mut self) {
+        self.shared.stopping.store(true, Relaxed);
+        self.outbox.ring_bell();
+        let threads = [
+            lock(&self.epoch_thread).take(),
+            lock(&self.courier).1.take(),
+        ];
+        for handle in threads.into_iter().flatten() {
+            handle.thread().unpark();
+            // A panic there has been printed, and there is nobody else to tell.
+            let _ = handle.join();
+        }
+    }
+}
+
+/// One forwarding thread's way into all monitors. What it counted stays when it is dropped.
+pub(crate) struct Lane {
+    slots: User<LiveShard>,
+    id: u64,
+    shared: Arc<Shared>,
+}
+
+impl Lane {
+    /// Counts Ethernet frames. It never locks, allocates or makes a system call.
+    #[inline]
+    pub fn observe(&mut self, frames: &[impl Frame], port: u32) {
+        self.slots.visit(|shard| shard.observe(frames, port));
+    }
+}
+
+impl Drop for Lane {
+    fn drop(&mut self) {
+        self.shared
+            .with_roster(|roster, now_ns| roster.remove_lane(self.id, now_ns));
+    }
+}

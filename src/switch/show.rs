@@ -1,0 +1,220 @@
+//! `sketch/show`: every monitor's options, memory, totals, losses and cost.
+
+use std::fmt::{self, Display, Formatter};
+
+use serde::Serialize;
+
+use super::epochs::Status;
+use super::forward::Outflow;
+use super::outbox::Daemon;
+use super::roster::{NO_MONITOR, Report};
+use super::runtime::Switch;
+use super::thread::Thread;
+use crate::query::units;
+use crate::sketch::elastic::vector_path;
+use crate::snapshot::Measure;
+use crate::sys::printable;
+
+pub(super) const OFFLOAD_WARNING: &str =
+    "hw-offload is on, and packets that the hardware forwards are not counted";
+pub(super) const NO_DAEMON: &str =
+    "no daemon is attached, so the fast path alone is counting; start \"ovs-sketch daemon\"";
+
+#[derive(Serialize)]
+pub(super) struct Show {
+    version: &'static str,
+    vector_path: &'static str,
+    threads: Vec<String>,
+    warnings: Vec<String>,
+    /// The attached daemon's.
+    store: Option<String>,
+    /// The switch's name there, if the store is shared.
+    host: Option<String>,
+    monitors: Vec<Report>,
+}
+
+pub(super) fn lag_warning(switch: &Switch) -> Option<String> {
+    let lag = units::duration(switch.daemon_lag()?.as_secs_f64());
+    Some(format!(
+        "the daemon's store is {lag} behind; the daemon is stopped or overloaded, or cannot write"
+    ))
+}
+
+impl Show {
+    pub fn new(switch: &Switch, only: Option<&str>) -> Result<Self, String> {
+        let mut monitors = switch.report();
+        if let Some(name) = only {
+            monitors.retain(|monitor| monitor.name == name);
+            monitors
+                .first()
+                .ok_or_else(|| format!("no monitor {name:?}"))?;
+        }
+        let mut warnings = Vec::from_iter(
+            switch
+                .offloads_to_hardware()
+                .then(|| OFFLOAD_WARNING.to_owned()),
+        );
+        let mut statuses = monitors.iter().flat_map(|it| &it.status);
+        let store = match switch.daemon() {
+            Daemon::Attached(store) => Some(store),
+            Daemon::Impossible(cause) => {
+                warnings.push(cause);
+                None
+            }
+            Daemon::Absent => {
+                let is_missed = statuses.any(|it| it.totals.paths.is_some());
+                warnings.extend(is_missed.then(|| NO_DAEMON.to_owned()));
+                None
+            }
+        };
+        warnings.extend(lag_warning(switch));
+        let unaware = monitors.iter().filter(|it| it.misses_transit);
+        warnings.extend(unaware.map(|it| {
+            format!(
+                "the switch has none of the --transit ports of monitor {:?}",
+                it.name
+            )
+        }));
+        let outflows = monitors
+            .iter()
+            .flat_map(|it| &it.status)
+            .flat_map(|it| &it.forward);
+        warnings.extend(outflows.filter_map(|it| {
+            Some(format!(
+                "samples cannot leave by {:?}: {}",
+                it.port, it.problem?
+            ))
+        }));
+        Ok(Self {
+            version: env!("CARGO_PKG_VERSION"),
+            vector_path: vector_path(),
+            threads: switch.threads().iter().map(Thread::to_string).collect(),
+            warnings,
+            host: store.as_ref().and_then(|it| it.host.clone()),
+            store: store.map(|it| it.place),
+            monitors,
+        })
+    }
+}
+
+impl Display for Show {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let Self {
+            version,
+            vector_path,
+            ..
+        } = self;
+        let threads = if self.threads.is_empty() {
+            "none".into()
+        } else {
+            self.threads.join(", ")
+        };
+        writeln!(
+            f,
+            "ovs-sketch {version}, {vector_path} path, polling threads: {threads}"
+        )?;
+        if let Some(store) = &self.store {
+            writeln!(f, "A daemon stores the epochs in {}", printable(store))?;
+        }
+        self.warnings
+            .iter()
+            .try_for_each(|warning| writeln!(f, "Warning: {warning}."))?;
+        if self.monitors.is_empty() {
+            writeln!(f, "{NO_MONITOR}")?;
+        }
+        for monitor in &self.monitors {
+            let state = if monitor.running {
+                "running"
+            } else {
+                "not running"
+            };
+            writeln!(f, "\n{}: {state}", printable(&monitor.name))?;
+            let error = monitor.error.iter().map(|error| ("error", error.clone()));
+            for (label, text) in error.chain(monitor.status.iter().flat_map(lines)) {
+                writeln!(f, "  {label:<8} {}", printable(&text))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn lines(status: &Status) -> impl Iterator<Item = (&'static str, String)> {
+    let size = |bytes: usize| units::cell(bytes as u64, Measure::Bytes);
+    let heavy = (status.heavy_slots)
+        .map(|slots| format!(" with {} heavy slots each", units::count(slots as u64)));
+    let memory = format!(
+        "{} of tables{}, {} of history in {} epochs",
+        size(status.table_bytes),
+        heavy.unwrap_or_default(),
+        size(status.history_bytes),
+        status.epochs
+    );
+    let totals = format!(
+        "{} packets, {} bytes, {}{} unkeyed, in {}",
+        units::count(status.totals.packets),
+        units::count(status.totals.bytes),
+        if status.totals.estimated.is_empty() {
+            ""
+        } else {
+            "about "
+        },
+        units::count(status.totals.unkeyed_packets),
+        units::duration(status.seconds)
+    );
+    let loss = format!(
+        "{} packets skipped by sampling, {} left out by heavy-only, {} epochs missed, \
+         {} epochs compacted",
+        units::count(status.totals.skipped_packets),
+        units::count(status.totals.shed_packets),
+        status.missed_epochs,
+        status.compacted_epochs
+    );
+    let mut cost = match status.cycles_per_packet {
+        Some(cycles) => format!("{cycles:.1} cycles per packet"),
+        None => "no cycles per packet measured".to_owned(),
+    };
+    if let Some(share) = status.cycle_share {
+        cost += &format!(", {:.1}% of the busiest thread's cycles", 100.0 * share);
+    }
+    let options = status.options.clone();
+    let paths = status.totals.paths.map(|paths| {
+        let [normal, fast] = [paths.normal, paths.fast].map(|it| units::count(it.packets));
+        (
+            "paths",
+            format!("{normal} packets to the daemon, {fast} to the fast path"),
+        )
+    });
+    let forward = status.forward.iter().flat_map(outflow_lines);
+    [
+        ("options", options),
+        ("memory", memory),
+        ("totals", totals),
+        ("loss", loss),
+        ("cost", cost),
+    ]
+    .into_iter()
+    .chain(paths)
+    .chain(forward)
+}
+
+fn outflow_lines(outflow: &Outflow) -> [(&'static str, String); 2] {
+    let [samples, datagrams] = [outflow.samples, outflow.datagrams].map(units::count);
+    let [queue, no_port, port] = [
+        outflow.queue_drops,
+        outflow.no_port_drops,
+        outflow.port_drops,
+    ]
+    .map(units::count);
+    [
+        (
+            "sent",
+            format!("{samples} samples in {datagrams} datagrams"),
+        ),
+        (
+            "dropped",
+            format!(
+                "{queue} samples at a full queue, {no_port} for want of the port, {port} frames by the port"
+            ),
+        ),
+    ]
+}

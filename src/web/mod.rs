@@ -1,0 +1,138 @@
+//! The HTTP server, and its limits on requests.
+
+mod access;
+mod routes;
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use access::Access;
+pub(super) use access::ListenArgs;
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, Request, StatusCode};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use routes::{Reply, Route, Site, refusal};
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+
+use crate::export::{Loss, Metrics};
+use crate::source::asker::{Asker, LONGEST_QUERY};
+use crate::sys::Log;
+use crate::sys::process::spawn;
+
+const MOST_CONNECTIONS: usize = 64;
+const MOST_QUERIES: usize = 2;
+const LARGEST_HEAD: usize = 16 << 10;
+const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a query waits for its turn.
+const TURN_TIMEOUT: Duration = Duration::from_secs(20);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
+
+struct Server {
+    access: Access,
+    site: Site,
+    queries: Arc<Semaphore>,
+    /// Apart from the queries, so that no page can hold a scrape up.
+    scrapes: Arc<Semaphore>,
+}
+
+/// It serves until the process ends.
+pub(super) fn start(args: &ListenArgs, asker: Asker, metrics: Arc<Metrics>) -> Result<(), String> {
+    let Some(address) = args.listen else {
+        return Ok(());
+    };
+    let server = Server {
+        access: args.access(address)?,
+        site: Site { asker, metrics },
+        queries: Semaphore::new(MOST_QUERIES).into(),
+        scrapes: Semaphore::new(1).into(),
+    };
+    let cannot = |error| format!("cannot listen on {address}: {error}");
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .map_err(cannot)?;
+    let listener = runtime
+        .block_on(TcpListener::bind(address))
+        .map_err(cannot)?;
+    Log::default().say(format!(
+        "serving http://{}",
+        listener.local_addr().map_err(cannot)?
+    ));
+    spawn("web", move || {
+        runtime.block_on(Arc::new(server).accept(listener))
+    })
+    .map(drop)
+}
+
+impl Server {
+    async fn accept(self: Arc<Self>, listener: TcpListener) {
+        let connections = Arc::new(Semaphore::new(MOST_CONNECTIONS));
+        loop {
+            let Ok((stream, _)) = listener.accept().await else {
+                // The process may be out of files for a while.
+                sleep(Duration::from_millis(100)).await;
+                continue;
+            };
+            let Ok(place) = Arc::clone(&connections).try_acquire_owned() else {
+                Loss::Requests.add(1);
+                continue;
+            };
+            let server = Arc::clone(&self);
+            tokio::spawn(async move {
+                let service = service_fn(|request| async {
+                    Ok::<_, Infallible>(Arc::clone(&server).reply(request).await)
+                });
+                let connection = http1::Builder::new()
+                    .timer(TokioTimer::new())
+                    .header_read_timeout(HEAD_TIMEOUT)
+                    .max_buf_size(LARGEST_HEAD)
+                    .keep_alive(false)
+                    .serve_connection(TokioIo::new(stream), service);
+                // A client that breaks off has only itself to tell.
+                let _ = timeout(
+                    HEAD_TIMEOUT + TURN_TIMEOUT + LONGEST_QUERY + REPLY_TIMEOUT,
+                    connection,
+                )
+                .await;
+                drop(place);
+            });
+        }
+    }
+
+    async fn reply(self: Arc<Self>, request: Request<Incoming>) -> Reply {
+        if let Err((status, cause)) = self.access.check(request.headers()) {
+            return refusal(status, cause);
+        }
+        if ![Method::GET, Method::HEAD].contains(request.method()) {
+            return refusal(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "only GET and HEAD are served",
+            );
+        }
+        let route = Route::of(request.uri());
+        let turns = match route {
+            Route::Monitors | Route::Query(..) => &self.queries,
+            Route::Metrics => &self.scrapes,
+            Route::File(..) | Route::Unknown => return self.site.reply(route),
+        };
+        let Ok(Ok(turn)) = timeout(TURN_TIMEOUT, Arc::clone(turns).acquire_owned()).await else {
+            Loss::Requests.add(1);
+            return refusal(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "too many queries are running",
+            );
+        };
+        let work = tokio::task::spawn_blocking(move || (self.site.reply(route), turn).0);
+        (work.await).unwrap_or_else(|_| {
+            refusal(
+                StatusCode::INTERNAL_SERVER_ERROR,
+                "internal error: a query panicked",
+            )
+        })
+    }
+}

@@ -1,0 +1,138 @@
+//! What each path answers.
+
+use std::sync::Arc;
+
+use http_body_util::Full;
+use hyper::body::Bytes;
+use hyper::header::{self, HeaderValue};
+use hyper::{Response, StatusCode, Uri};
+use serde_json::json;
+
+use crate::export::Metrics;
+use crate::query::{Query, to_json};
+use crate::source::asker::Asker;
+
+const JSON: &str = "application/json";
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+const STYLE: &str = "text/css; charset=utf-8";
+/// The page can load nothing from elsewhere, and run nothing that is not one of its files.
+const POLICY: &str =
+    "default-src 'self'; base-uri 'none'; form-action 'self'; frame-ancestors 'none'";
+
+macro_rules! files {
+    ($($name:literal: $kind:expr,)*) => {
+        &[$(($name, $kind, include_str!(concat!("../../web/page/", $name)))),*]
+    };
+}
+
+const FILES: &[(&str, &str, &str)] = files![
+    "index.html": "text/html; charset=utf-8",
+    "icon.svg": "image/svg+xml",
+    "style.css": STYLE,
+    "api.js": SCRIPT,
+    "chart.js": SCRIPT,
+    "format.js": SCRIPT,
+    "main.js": SCRIPT,
+    "panels.js": SCRIPT,
+    "table.js": SCRIPT,
+    "view.js": SCRIPT,
+    "uplot/uPlot.min.css": STYLE,
+    "uplot/uPlot.iife.min.js": SCRIPT,
+    "uplot/LICENSE": "text/plain; charset=utf-8",
+];
+
+pub(super) type Reply = Response<Full<Bytes>>;
+
+pub(super) enum Route {
+    /// Its type and its content.
+    File(&'static str, &'static str),
+    Metrics,
+    Monitors,
+    /// With its options, as on a command line.
+    Query(&'static Query, Vec<String>),
+    Unknown,
+}
+
+impl Route {
+    pub fn of(uri: &Uri) -> Self {
+        let word = |(name, value): (std::borrow::Cow<'_, str>, std::borrow::Cow<'_, str>)| match (
+            &*name, &*value,
+        ) {
+            ("n", _) => format!("-n={value}"),
+            (_, "") => format!("--{name}"),
+            _ => format!("--{name}={value}"),
+        };
+        let words = form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes()).map(word);
+        let path = uri.path().strip_prefix('/').unwrap_or_default();
+        let file = FILES
+            .iter()
+            .find(|it| it.0 == if path.is_empty() { "index.html" } else { path });
+        match (path, file, path.strip_prefix("api/").and_then(Query::named)) {
+            ("metrics", ..) => Self::Metrics,
+            ("api/monitors", ..) => Self::Monitors,
+            (_, Some(&(_, kind, content)), _) => Self::File(kind, content),
+            (.., Some(query)) => Self::Query(query, words.collect()),
+            _ => Self::Unknown,
+        }
+    }
+}
+
+fn reply(kind: &'static str, content: impl Into<Bytes>) -> Reply {
+    let mut reply = Response::new(Full::new(content.into()));
+    for (name, value) in [
+        (header::CONTENT_TYPE, kind),
+        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CACHE_CONTROL, "no-store"),
+    ] {
+        reply
+            .headers_mut()
+            .insert(name, HeaderValue::from_static(value));
+    }
+    reply
+}
+
+pub(super) fn refusal(status: StatusCode, cause: &str) -> Reply {
+    let mut reply = reply(JSON, to_json(&json!({ "error": cause })));
+    *reply.status_mut() = status;
+    if status == StatusCode::UNAUTHORIZED {
+        let challenge = HeaderValue::from_static("Basic realm=\"ovs-sketch\"");
+        reply
+            .headers_mut()
+            .insert(header::WWW_AUTHENTICATE, challenge);
+    }
+    reply
+}
+
+pub(super) struct Site {
+    pub asker: Asker,
+    pub metrics: Arc<Metrics>,
+}
+
+impl Site {
+    pub fn reply(&self, route: Route) -> Reply {
+        let outcome = match route {
+            Route::Unknown => return refusal(StatusCode::NOT_FOUND, "there is no such page"),
+            Route::File(kind, content) => Ok(reply(kind, content)),
+            Route::Metrics => self
+                .metrics
+                .render()
+                .map(|it| reply("text/plain; version=0.0.4; charset=utf-8", it)),
+            Route::Monitors => (self.asker.monitors()).map(|it| {
+                reply(
+                    JSON,
+                    to_json(&json!({ "live": self.asker.store().is_some(), "monitors": it })),
+                )
+            }),
+            Route::Query(query, words) => {
+                self.asker
+                    .ask(query, &words)
+                    .map(|(answer, args)| match args.csv {
+                        true => reply("text/csv; charset=utf-8", answer.render(&args)),
+                        false => reply(JSON, to_json(&answer)),
+                    })
+            }
+        };
+        outcome.unwrap_or_else(|cause| refusal(StatusCode::BAD_REQUEST, &cause))
+    }
+}
