@@ -4,8 +4,8 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use lab::Workload;
+use lab::flood_scenario::Siege;
 use lab::paired::Spread;
-use lab::siege::Siege;
 
 fn main() {
     let background = tempfile::NamedTempFile::new().unwrap();

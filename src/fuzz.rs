@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 
 use crate::capture;
 use crate::monitor::{NormalPath, Options, Selection};
-use crate::packet::{Filter, FlowKey, KeyMask, Link, Mark, parse_any, parse_plain};
+use crate::packet::{Filter, FlowKey, KeyMask, Link, PacketId, parse_any, parse_plain};
 use crate::query::{QUERIES, QueryArgs, Question};
 use crate::service::vnf;
 use crate::sketch::{Compression, KeyHasher, Traffic};
@@ -44,7 +44,7 @@ fn frame(bytes: &[u8]) {
     ] {
         for inner in [false, true] {
             parse_any(bytes, link, inner);
-            Mark::of(
+            PacketId::of(
                 bytes,
                 bytes.len() as u32 / 2,
                 link,

@@ -4,6 +4,7 @@
 
 pub mod browser;
 pub mod daemon;
+pub mod flood_scenario;
 mod flow;
 pub mod forwarding;
 mod heap;
@@ -12,7 +13,6 @@ pub mod nats;
 pub mod paired;
 pub mod pcap;
 pub mod sflow;
-pub mod siege;
 pub mod snapshot;
 pub mod soak;
 pub mod switch;

@@ -15,7 +15,7 @@ use clap::{ArgMatches, Args, Command, FromArgMatches};
 use crate::query::{QUERIES, Query};
 use crate::service::collector::{self, CollectorArgs};
 use crate::service::daemon;
-use crate::service::keeper::KeeperArgs;
+use crate::service::snapshot_sink::SinkArgs;
 use crate::service::vnf::VnfArgs;
 use crate::sys::complain;
 use accuracy::AccuracyArgs;
@@ -25,7 +25,7 @@ use record::RecordArgs;
 // For the tests and benchmarks.
 pub use crate::capture;
 pub use crate::capture::input;
-pub use crate::service::{tap, vnf};
+pub use crate::service::{ring_reader as tap, vnf};
 
 /// A command that is no query.
 struct Other {
@@ -64,7 +64,7 @@ const OTHERS: &[Other] = &[
         example: "--store /var/lib/ovs-sketch --keep-for 7d --listen 8080",
         options: |it| {
             let help = "Where the snapshots go: a directory, or nats://HOST [default: sketch-recent in OVS's run directory, which keeps 5m and 64MiB]";
-            KeeperArgs::augment_args(it).mut_arg("store", |it| it.help(help))
+            SinkArgs::augment_args(it).mut_arg("store", |it| it.help(help))
         },
         run: |it| daemon::run(&parsed(it)),
     },

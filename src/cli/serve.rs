@@ -9,7 +9,7 @@ use crate::service::follow::follow;
 use crate::service::outputs::{OutputArgs, Outputs};
 use crate::service::replay::replay;
 use crate::source::SourceArgs;
-use crate::source::asker::Asker;
+use crate::source::query_runner::QueryRunner;
 use crate::store;
 use crate::sys::process;
 
@@ -37,7 +37,7 @@ pub(super) fn run(
         return Err("say what to serve: --listen, --alerts or --ipfix".to_owned());
     }
     sources.take_bare_match()?;
-    let asker = Asker::new(sources, name)?;
+    let asker = QueryRunner::new(sources, name)?;
     let has_a_store = asker.sources.sources.iter().any(|it| store::is_store(it));
     if has_a_store && asker.store().is_none() && args.needs_every_epoch() {
         return Err("--alerts and --ipfix follow one store from now on; for the past, record it to a file first".to_owned());

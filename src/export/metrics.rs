@@ -14,7 +14,7 @@ use crate::sketch::Estimate;
 use crate::snapshot::{Counts, Measure, Snapshot};
 use crate::sys::lock;
 
-const MOST_MONITORS: usize = 64;
+const MAX_MONITORS: usize = 64;
 /// A monitor's gauges go once it has been silent for this long and two epochs,
 const STALE: Duration = Duration::from_secs(5);
 /// and its counters after this long more.
@@ -268,7 +268,7 @@ impl Metrics {
             .iter()
             .min_by_key(|it| it.1.heard)
             .map(|it| it.0.clone());
-        if let Some(stalest) = stalest.filter(|_| monitors.len() >= MOST_MONITORS) {
+        if let Some(stalest) = stalest.filter(|_| monitors.len() >= MAX_MONITORS) {
             monitors.remove(&stalest);
         }
         monitors.insert(

@@ -1,19 +1,19 @@
 //! A monitor's options, and counting into a shard. Nothing here knows of a switch.
 
-mod divert;
 mod frame;
-mod normal;
+mod normal_path;
 mod options;
-mod picker;
-mod rehearsal;
+mod ring_sink;
+mod sample_sink;
 mod shard;
+mod simulation;
 mod sketches;
 
 pub(crate) use frame::Frame;
-pub(crate) use normal::NormalPath;
+pub(crate) use normal_path::NormalPath;
 pub(crate) use options::{
     Forward, MonitorArgs, Options, Selection, duration_text, one_line, parse_duration,
     parse_memory, parse_snapshot_size, parse_socket_address, parse_words, size_text, sketch_names,
 };
-pub(crate) use rehearsal::rehearse;
 pub(crate) use shard::Shard;
+pub(crate) use simulation::simulate_daemon_mode;

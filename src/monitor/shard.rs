@@ -5,17 +5,17 @@ use std::hint::select_unpredictable;
 use std::sync::Arc;
 
 use super::Options;
-use super::divert::Divert;
 use super::frame::Frame;
-use super::picker::Picker;
+use super::ring_sink::RingSink;
+use super::sample_sink::SampleSink;
 use super::sketches::Sketches;
 use crate::packet::{
-    Field, Filter, FlowKey, KeyMask, Link, Mark, parse_any, parse_plain, port_id, with_plain,
+    Field, Filter, FlowKey, KeyMask, Link, PacketId, parse_any, parse_plain, port_id, with_plain,
 };
 use crate::sketch::{Error, KeyHasher, Measures, Skipper, Traffic};
 use crate::snapshot::kinds::{Input, Packet};
 use crate::snapshot::{Counts, Fleet, Header, Identity, Runs, Snapshot};
-use crate::transport::{Feed, Tap};
+use crate::transport::{KeyRing, SampleQueue};
 
 /// Keys wait until there are this many, so that small batches and sparse samples still overlap
 /// their cache misses.
@@ -27,9 +27,9 @@ const PACKETS_PER_RESIZE: u64 = 1 << 15;
 
 pub(crate) struct Shard {
     skipper: Option<Skipper>,
-    tally: Tally,
+    counting: Counting,
     /// In forward mode it takes the samples, and there are no sketches.
-    picker: Option<Box<Picker>>,
+    sample_sink: Option<Box<SampleSink>>,
     /// When the next frames arrived, if a sketch needs that. 0 while it is not known.
     time_ns: Option<u64>,
     /// The ports of `--transit`.
@@ -38,7 +38,7 @@ pub(crate) struct Shard {
 }
 
 /// What a shard does with the frames that sampling lets through.
-struct Tally {
+struct Counting {
     keys: [FlowKey; QUEUE],
     weights: [Traffic; QUEUE],
     /// Beside the keys, if a sketch needs whole packets.
@@ -53,7 +53,7 @@ struct Tally {
     counts: Counts,
     sketches: Sketches,
     /// In a switch in daemon mode, it takes the keys, and there are no sketches.
-    divert: Option<Box<Divert>>,
+    ring_sink: Option<Box<RingSink>>,
 }
 
 impl Shard {
@@ -64,19 +64,19 @@ impl Shard {
 
     /// As [`Self::new`], but in daemon mode the sketches are the daemon's.
     pub fn for_switch(options: &Options, randomness: u64) -> Result<Self, Error> {
-        let divert = options
+        let ring_sink = options
             .fast_path
-            .map(|entries| Divert::new(options, entries).map(Box::new));
-        Self::with(options, randomness, divert.transpose()?)
+            .map(|entries| RingSink::new(options, entries).map(Box::new));
+        Self::with(options, randomness, ring_sink.transpose()?)
     }
 
     fn with(
         options: &Options,
         randomness: u64,
-        divert: Option<Box<Divert>>,
+        ring_sink: Option<Box<RingSink>>,
     ) -> Result<Self, Error> {
         let scope = &options.scope;
-        let kinds = if divert.is_some() {
+        let kinds = if ring_sink.is_some() {
             &[]
         } else {
             &options.sketches[..]
@@ -86,7 +86,7 @@ impl Shard {
         let sketches = Sketches::new(options, kinds, &mut skipper, randomness)?;
         Ok(Self {
             skipper: skipper.or(options.budget.map(|_| Skipper::steered(randomness))),
-            tally: Tally {
+            counting: Counting {
                 keys: [FlowKey::default(); QUEUE],
                 weights: [Traffic::default(); QUEUE],
                 packets: (options.sketches.iter().any(|kind| kind.takes_packets()))
@@ -99,9 +99,9 @@ impl Shard {
                 filter: Some(scope.filter.clone()).filter(|filter| !filter.matches_all()),
                 counts: Counts::default(),
                 sketches,
-                divert,
+                ring_sink,
             },
-            picker: options.forward.as_ref().map(|_| Box::default()),
+            sample_sink: options.forward.as_ref().map(|_| Box::default()),
             time_ns: options.has_input(Input::Times).then_some(0),
             transit: options.transit.iter().map(|name| port_id(name)).collect(),
             options: options.clone(),
@@ -114,47 +114,47 @@ impl Shard {
         if self.transit.contains(&port) {
             return;
         }
-        let tally = &mut self.tally;
-        let (mut bytes, mut longest) = (0, tally.counts.longest_frame);
+        let counting = &mut self.counting;
+        let (mut bytes, mut longest) = (0, counting.counts.longest_frame);
         for frame in frames {
             bytes += u64::from(frame.length());
             longest = select_unpredictable(frame.length() > longest, frame.length(), longest);
         }
         let packets = frames.len() as u64;
-        tally.counts.total = tally.counts.total.plus(Traffic { packets, bytes });
-        tally.counts.longest_frame = longest;
-        if let (Some(picker), Some(skipper)) = (&mut self.picker, &mut self.skipper) {
+        counting.counts.total = counting.counts.total.plus(Traffic { packets, bytes });
+        counting.counts.longest_frame = longest;
+        if let (Some(sample_sink), Some(skipper)) = (&mut self.sample_sink, &mut self.skipper) {
             let traffic = Traffic { packets, bytes };
-            return picker.pick(frames, (port, traffic), skipper, &mut tally.counts);
+            return sample_sink.pick(frames, (port, traffic), skipper, &mut counting.counts);
         }
-        tally.sketches.note_batch(frames.len());
+        counting.sketches.note_batch(frames.len());
 
         match self.skipper.as_mut().filter(|skipper| !skipper.is_idle()) {
-            None if tally.is_plain(link) => tally.count_plain(frames, port),
+            None if counting.is_plain(link) => counting.count_plain(frames, port),
             None => frames
                 .iter()
-                .for_each(|frame| tally.count(frame, link, port, 1)),
+                .for_each(|frame| counting.count(frame, link, port, 1)),
             Some(skipper) => {
                 let mut skipped = packets;
                 skipper.add_batch(frames.len(), |at, weight| {
                     skipped -= 1;
-                    tally.count(&frames[at], link, port, weight);
+                    counting.count(&frames[at], link, port, weight);
                 });
-                tally.counts.note_sampling(skipped, skipper.rate());
+                counting.counts.note_sampling(skipped, skipper.rate());
             }
         }
         // Only this thread can use the ring, so no key may be left for the one that drains.
-        if tally.divert.is_some() {
-            tally.flush();
+        if counting.ring_sink.is_some() {
+            counting.flush();
         }
         if let Some(time_ns) = self.time_ns {
-            let matched = std::mem::take(&mut tally.matched);
-            let traffic = tally
+            let matched = std::mem::take(&mut counting.matched);
+            let traffic = counting
                 .filter
                 .as_ref()
                 .map_or(Traffic { packets, bytes }, |_| matched);
             if time_ns > 0 {
-                tally.sketches.insert_at(time_ns, traffic);
+                counting.sketches.insert_at(time_ns, traffic);
             }
         }
     }
@@ -162,28 +162,28 @@ impl Shard {
     /// Keeps the queue short while the tables are cold, so that no one batch waits long for them.
     #[inline]
     pub fn ease_in(&mut self) {
-        if self.packets() < COLD_PACKETS && self.tally.waiting >= QUEUE / 4 {
-            self.tally.flush();
+        if self.packets() < COLD_PACKETS && self.counting.waiting >= QUEUE / 4 {
+            self.counting.flush();
         }
     }
 
     /// In daemon mode: says which ring the next frames go to, and as which epoch.
-    pub fn route(&mut self, route: Option<(Arc<Feed>, u64)>) {
-        if let Some(divert) = &mut self.tally.divert {
-            divert.route = route;
+    pub fn route(&mut self, route: Option<(Arc<KeyRing>, u64)>) {
+        if let Some(ring_sink) = &mut self.counting.ring_sink {
+            ring_sink.route = route;
         }
     }
 
     /// In forward mode: says which queue the next samples go to, and when their epoch began.
-    pub fn tap(&mut self, route: Option<(Arc<Tap>, u64)>) {
-        if let Some(picker) = &mut self.picker {
-            picker.route = route;
+    pub fn tap(&mut self, route: Option<(Arc<SampleQueue>, u64)>) {
+        if let Some(sample_sink) = &mut self.sample_sink {
+            sample_sink.route = route;
         }
     }
 
     /// Passes on the keys that are waiting.
     pub fn flush(&mut self) {
-        self.tally.flush();
+        self.counting.flush();
     }
 
     pub fn options(&self) -> &Options {
@@ -191,7 +191,7 @@ impl Shard {
     }
 
     pub fn packets(&self) -> u64 {
-        self.tally.counts.total.packets
+        self.counting.counts.total.packets
     }
 
     /// Says when the next frames arrived.
@@ -201,15 +201,15 @@ impl Shard {
     }
 
     /// Counts a frame that has been parsed already.
-    pub fn observe_key(&mut self, key: FlowKey, length: u32, mark: Mark) {
-        let counts = &mut self.tally.counts;
+    pub fn observe_key(&mut self, key: FlowKey, length: u32, id: PacketId) {
+        let counts = &mut self.counting.counts;
         counts.total = counts.total.plus(Traffic::frame(length));
         counts.longest_frame = counts.longest_frame.max(length);
         let kept = self.skipper.as_mut().map_or(Some(1), Skipper::add);
         counts.note_sampling(kept.is_none().into(), kept.unwrap_or(1));
         if let Some(packets) = kept {
-            self.tally.put_mark(key, 0, mark);
-            self.tally
+            self.counting.put_id(key, 0, id);
+            self.counting
                 .enqueue(key, 0, Traffic::frame(length).times(packets));
         }
     }
@@ -218,14 +218,14 @@ impl Shard {
     #[inline]
     pub fn observe_sample(&mut self, key: Option<FlowKey>, port: u32, weight: Traffic) {
         match key {
-            Some(key) => self.tally.enqueue(key, port, weight),
-            None => self.tally.counts.unkeyed = self.tally.counts.unkeyed.plus(weight),
+            Some(key) => self.counting.enqueue(key, port, weight),
+            None => self.counting.counts.unkeyed = self.counting.counts.unkeyed.plus(weight),
         }
     }
 
     /// Allows for packets that the shard did not see itself.
     pub fn add_counts(&mut self, counts: &Counts) {
-        self.tally.counts.merge(counts);
+        self.counting.counts.merge(counts);
     }
 
     /// Counts one frame outside a switch. It may allocate.
@@ -247,7 +247,7 @@ impl Shard {
     /// Resizes an adaptive heavy part now and then, if it is called after each packet. It
     /// allocates, so no forwarding thread may.
     pub fn adapt(&mut self) -> Result<(), Error> {
-        let due = (self.tally.counts.total.packets).is_multiple_of(PACKETS_PER_RESIZE);
+        let due = (self.counting.counts.total.packets).is_multiple_of(PACKETS_PER_RESIZE);
         match (due && self.options.adaptive_heavy_part).then(|| self.heavy_slots()) {
             Some(Some([_, wanted])) => self.resize(wanted),
             _ => Ok(()),
@@ -256,17 +256,18 @@ impl Shard {
 
     /// The bytes that the tables take.
     pub fn memory(&self) -> usize {
-        self.tally.sketches.memory() + self.tally.divert.as_ref().map_or(0, |it| it.memory())
+        self.counting.sketches.memory()
+            + self.counting.ring_sink.as_ref().map_or(0, |it| it.memory())
     }
 
     /// The slots of the heavy part, and as many as would suit what it has counted.
     pub fn heavy_slots(&self) -> Option<[usize; 2]> {
-        self.tally.sketches.heavy_slots()
+        self.counting.sketches.heavy_slots()
     }
 
     /// Gives the heavy part about this many slots. It allocates, so no forwarding thread may.
     pub fn resize(&mut self, slots: usize) -> Result<(), Error> {
-        self.tally.sketches.resize(slots)
+        self.counting.sketches.resize(slots)
     }
 
     /// Counts at most one packet in `rate` from now on, if the monitor has a budget.
@@ -279,7 +280,7 @@ impl Shard {
 
     /// Makes the sampler go on as if this shard had already seen `packets` of the epoch.
     pub fn resume_sampling(&mut self, packets: u64) {
-        if let Some(skipper) = self.skipper.as_mut().or(self.tally.sketches.skipper()) {
+        if let Some(skipper) = self.skipper.as_mut().or(self.counting.sketches.skipper()) {
             skipper.resume(packets);
         }
     }
@@ -287,12 +288,15 @@ impl Shard {
     /// Takes out what was counted, and leaves the shard empty. The caller fills in the snapshot's
     /// times and port names.
     pub fn drain(&mut self, identity: &Identity) -> Snapshot {
-        self.tally.flush();
+        self.counting.flush();
         self.resume_sampling(0);
         self.tap(None);
-        let tally = &mut self.tally;
-        let sketches = tally.sketches.drain(&mut tally.counts);
-        let overflow = tally.divert.as_mut().map(|it| it.drain(&mut tally.counts));
+        let counting = &mut self.counting;
+        let sketches = counting.sketches.drain(&mut counting.counts);
+        let overflow = counting
+            .ring_sink
+            .as_mut()
+            .map(|it| it.drain(&mut counting.counts));
         Snapshot {
             overflow,
             header: Header {
@@ -303,7 +307,7 @@ impl Shard {
                 ports: BTreeMap::new(),
                 scope: self.options.scope.clone(),
                 options: self.options.to_string(),
-                counts: std::mem::take(&mut tally.counts),
+                counts: std::mem::take(&mut counting.counts),
                 runs: Runs::default(),
                 fleet: Fleet {
                     edge: !self.transit.is_empty(),
@@ -315,7 +319,7 @@ impl Shard {
     }
 }
 
-impl Tally {
+impl Counting {
     fn is_plain(&self, link: Link) -> bool {
         link == Link::Ethernet && !self.inner && self.filter.is_none() && self.packets.is_none()
     }
@@ -363,14 +367,14 @@ impl Tally {
             self.enqueue(key, port, weight);
         } else if let Some(key) = parse_any(frame.bytes(), link, self.inner) {
             if self.packets.is_some() {
-                let mark = Mark::of(
+                let id = PacketId::of(
                     frame.bytes(),
                     frame.length(),
                     link,
                     self.inner,
                     &self.hasher,
                 );
-                self.put_mark(key, port, mark.unwrap_or_default());
+                self.put_id(key, port, id.unwrap_or_default());
             }
             self.enqueue(key, port, weight);
         } else {
@@ -379,10 +383,10 @@ impl Tally {
     }
 
     /// Describes the packet that is enqueued next.
-    fn put_mark(&mut self, key: FlowKey, port: u32, mark: Mark) {
+    fn put_id(&mut self, key: FlowKey, port: u32, id: PacketId) {
         if let Some(packets) = &mut self.packets {
             let key = key.with(Field::Port, port.into());
-            packets[self.waiting % QUEUE] = Packet { key, mark };
+            packets[self.waiting % QUEUE] = Packet { key, id };
         }
     }
 
@@ -409,8 +413,8 @@ impl Tally {
         let waiting = std::mem::take(&mut self.waiting);
         let packets = self.packets.as_ref().map(|it| &it[..waiting]);
         let (keys, weights) = (&mut self.keys[..waiting], &mut self.weights[..waiting]);
-        if let Some(divert) = &mut self.divert {
-            return divert.insert(keys, weights, packets);
+        if let Some(ring_sink) = &mut self.ring_sink {
+            return ring_sink.insert(keys, weights, packets);
         }
         if let Some(packets) = packets {
             self.sketches.insert_packets(packets);

@@ -14,7 +14,7 @@ const SERVICE_VLAN: u16 = 0x88a8;
 const LEGACY_QINQ: u16 = 0x9100;
 const PPPOE_SESSION: u16 = 0x8864;
 /// Values up to this are 802.3 lengths, and an LLC header follows.
-const LONGEST_802_3: u16 = 1500;
+const MAX_802_3: u16 = 1500;
 const SNAP_WITH_ETHERTYPE: [u8; 6] = [0xaa, 0xaa, 0x03, 0, 0, 0];
 
 /// What a frame's first byte belongs to.
@@ -59,7 +59,7 @@ pub(super) fn behind_ethertype(mut ethertype: u16, mut rest: &[u8]) -> Option<Ip
             }
             MPLS | MPLS_MULTICAST => after_label(rest)?,
             PPPOE_SESSION => after_pppoe(rest)?,
-            0..=LONGEST_802_3 if bytes_at(rest, 0)? == SNAP_WITH_ETHERTYPE => (be16(rest, 6)?, 8),
+            0..=MAX_802_3 if bytes_at(rest, 0)? == SNAP_WITH_ETHERTYPE => (be16(rest, 6)?, 8),
             _ => return None,
         };
         rest = rest.get(length..)?;

@@ -8,9 +8,9 @@ mod filter;
 mod ip;
 mod key;
 mod link;
-mod mark;
 mod mask;
 mod pack;
+mod packet_id;
 mod plain;
 #[cfg(test)]
 mod tests;
@@ -21,9 +21,9 @@ pub(crate) use filter::Filter;
 pub(crate) use ip::has_ports;
 pub use key::FlowKey;
 pub use link::Link;
-pub(crate) use mark::Mark;
 pub(crate) use mask::KeyMask;
 pub(crate) use pack::Packer;
+pub(crate) use packet_id::PacketId;
 pub(crate) use plain::{parse_plain, with_plain};
 
 impl FlowKey {

@@ -263,9 +263,9 @@ proptest! {
     }
 }
 
-fn mark(frame: &[u8], inner: bool) -> Mark {
+fn id(frame: &[u8], inner: bool) -> PacketId {
     let hasher = crate::sketch::KeyHasher::new(0);
-    Mark::of(frame, frame.len() as u32, Link::Ethernet, inner, &hasher).unwrap()
+    PacketId::of(frame, frame.len() as u32, Link::Ethernet, inner, &hasher).unwrap()
 }
 
 #[test]
@@ -283,17 +283,17 @@ fn a_mark_changes_with_just_the_bytes_that_no_hop_changes() {
             let mut changed = frame.clone();
             changed[at] ^= 1;
             assert_eq!(
-                mark(&changed, false) == mark(&frame, false),
+                id(&changed, false) == id(&frame, false),
                 changing.iter().any(|it| it.contains(&at)),
                 "{at}"
             );
         }
         let tagged = [&frame[..12], &[0x81, 0, 0, 7], &frame[12..]].concat();
-        assert_eq!(mark(&tagged, false), mark(&frame, false));
+        assert_eq!(id(&tagged, false), id(&frame, false));
     }
     assert_eq!(
-        mark(&flow4().frame(120), false),
-        Mark {
+        id(&flow4().frame(120), false),
+        PacketId {
             identity: 15_161_444_641_247_495_339,
             length: 120
         }
@@ -302,9 +302,9 @@ fn a_mark_changes_with_just_the_bytes_that_no_hop_changes() {
 
 #[test]
 fn a_mark_survives_every_tunnel() {
-    let plain = [80, 100].map(|length| mark(&flow4().frame(length), false));
+    let plain = [80, 100].map(|length| id(&flow4().frame(length), false));
     for (frame, _) in tunnels() {
-        assert!(plain.contains(&mark(&frame, true)));
-        assert_eq!(mark(&frame, false).identity, mark(&frame, true).identity);
+        assert!(plain.contains(&id(&frame, true)));
+        assert_eq!(id(&frame, false).identity, id(&frame, true).identity);
     }
 }

@@ -6,7 +6,7 @@ use super::recovery::{FastPart, Recovery, census};
 use super::{Question, units};
 use crate::packet::{Filter, FlowKey};
 use crate::sketch::{Distribution, Diversity, Estimate, Measures};
-use crate::snapshot::kinds::{AROMA, ELASTIC, Obstacle, Section};
+use crate::snapshot::kinds::{AROMA, CannotAnswer, ELASTIC, Section};
 use crate::snapshot::{Counts, Measure, Sketch, Snapshot};
 
 pub(super) fn summary(question: &Question<'_>) -> Result<Body, String> {
@@ -18,7 +18,7 @@ pub(super) fn summary(question: &Question<'_>) -> Result<Body, String> {
         })
     };
     let remedy = |obstacle| match obstacle {
-        Obstacle::WrongSketch => "--sketch elastic, --sketch univmon or --sketch aroma",
+        CannotAnswer::WrongSketch => "--sketch elastic, --sketch univmon or --sketch aroma",
         _ => "--sketch univmon beside --mode sampled, or --mode inline with no --budget",
     };
     let found = find(question, ask, |_| true, remedy)?;
@@ -41,7 +41,7 @@ pub(super) fn summary(question: &Question<'_>) -> Result<Body, String> {
 
 pub(super) fn sizes(question: &Question<'_>) -> Result<Body, String> {
     let remedy = |obstacle| match obstacle {
-        Obstacle::WrongSketch => "--sketch elastic or --sketch aroma",
+        CannotAnswer::WrongSketch => "--sketch elastic or --sketch aroma",
         _ => "--mode inline with no --budget, or --sketch aroma",
     };
     let found = find(
@@ -96,14 +96,14 @@ fn find<'a>(
         args,
         ..
     }: &Question<'a>,
-    ask: impl Fn(&dyn Section, &Counts) -> Result<Distribution, Obstacle>,
+    ask: impl Fn(&dyn Section, &Counts) -> Result<Distribution, CannotAnswer>,
     enough: impl Fn(&Distribution) -> bool,
-    remedy: impl Fn(Obstacle) -> &'static str,
+    remedy: impl Fn(CannotAnswer) -> &'static str,
 ) -> Result<Found<'a>, String> {
     let (scope, counts) = (&snapshot.header.scope, &snapshot.header.counts);
     let (key, filter) = narrow(scope, selection)?;
     let matches = |flow: &FlowKey| filter.matches(&scope.filter.restore(*flow));
-    let (mut obstacle, mut too_narrow) = (Obstacle::WrongSketch, false);
+    let (mut obstacle, mut too_narrow) = (CannotAnswer::WrongSketch, false);
     let (is_whole, overflowed) = (
         key == scope.key && filter == scope.filter,
         snapshot.overflowed(),
@@ -182,22 +182,24 @@ fn find<'a>(
                 filter.unwrap_or_default()
             )
         }
-        Obstacle::Sampled if counts.reception.is_some_and(|it| it.datagrams > 0) => {
+        CannotAnswer::Sampled if counts.reception.is_some_and(|it| it.datagrams > 0) => {
             "most small flows were never sampled; this question needs every packet, from a monitor \
              in --mode inline or from --interface on a mirror port"
                 .to_owned()
         }
-        Obstacle::WrongSketch => format!("this question needs {}", remedy(obstacle)),
-        Obstacle::Sampled => format!(
+        CannotAnswer::WrongSketch => format!("this question needs {}", remedy(obstacle)),
+        CannotAnswer::Sampled => format!(
             "packets were sampled, so most small flows were never seen; this question needs {}",
             remedy(obstacle)
         ),
-        Obstacle::MaxCompressed => "the counters no longer hold the small flows' sizes; this \
+        CannotAnswer::MaxCompressed => "the counters no longer hold the small flows' sizes; this \
                                     question needs --compress sum or a larger --snapshot-size"
             .to_owned(),
-        Obstacle::Undecoded => "flowradar failed to decode all flows; this question needs more \
+        CannotAnswer::Undecoded => {
+            "flowradar failed to decode all flows; this question needs more \
                                 --memory, a larger --snapshot-size or a shorter time"
-            .to_owned(),
+                .to_owned()
+        }
     })
 }
 

@@ -166,7 +166,7 @@ impl Query {
             header.merge(&earlier.header);
         }
         let mut answer = Answer::new(self.name(), &header, (self.answer)(question)?);
-        if answer.body.findings.rows() > options::MOST_ROWS {
+        if answer.body.findings.rows() > options::MAX_ROWS {
             return Err("an answer has at most 1,000,000 rows; give a smaller -n, a --threshold or a --filter".to_owned());
         }
         reception::allow_for(&mut answer.body, question, &header);

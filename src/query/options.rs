@@ -12,7 +12,7 @@ use crate::snapshot::Measure;
 
 const DEFAULT_ROWS: usize = 10;
 /// A row takes a few hundred bytes while it is rendered, and that may be in a switch.
-pub(super) const MOST_ROWS: usize = 1_000_000;
+pub(super) const MAX_ROWS: usize = 1_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Threshold {
@@ -127,6 +127,6 @@ impl QueryArgs {
             DEFAULT_ROWS
         };
         // One more, so that an excess shows.
-        self.rows.unwrap_or(unless_given).min(MOST_ROWS + 1)
+        self.rows.unwrap_or(unless_given).min(MAX_ROWS + 1)
     }
 }

@@ -9,7 +9,7 @@ use crate::sketch::{Estimate, Measures};
 use crate::snapshot::Snapshot;
 
 /// Beyond this, neighbours are joined.
-const MOST_STEPS: usize = 240;
+const MAX_STEPS: usize = 240;
 /// The flows that a step knows by name. Any other has at most all that is left.
 const NAMES: usize = 500;
 
@@ -117,7 +117,7 @@ impl Timeline {
                 stretch,
             );
         }
-        while self.steps.len() > MOST_STEPS {
+        while self.steps.len() > MAX_STEPS {
             self.shift += 1;
             for (number, stretch) in std::mem::take(&mut self.steps) {
                 self.insert(number / 2, stretch);

@@ -11,9 +11,9 @@ use super::outputs::Outputs;
 use crate::export::Loss;
 use crate::query::QueryArgs;
 use crate::snapshot::Snapshot;
-use crate::source::asker::Asker;
+use crate::source::query_runner::QueryRunner;
 use crate::store::period::Period;
-use crate::store::{self, Author, Entry, Failure, Shelf};
+use crate::store::{self, Author, Entry, Failure, StoreReader};
 use crate::sys::{Log, now_ns};
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -23,7 +23,7 @@ const SETTLED_NS: u64 = 2_000_000_000;
 const STALE_NS: u64 = 60_000_000_000;
 
 struct Follower<'a> {
-    asker: &'a Asker,
+    asker: &'a QueryRunner,
     outputs: &'a Outputs,
     started_ns: u64,
     /// By monitor, the end of the last epoch that was given.
@@ -31,7 +31,7 @@ struct Follower<'a> {
 }
 
 /// Returns once it is `stopping`.
-pub(crate) fn follow(store: &Path, asker: &Asker, outputs: &Outputs, stopping: &AtomicBool) {
+pub(crate) fn follow(store: &Path, asker: &QueryRunner, outputs: &Outputs, stopping: &AtomicBool) {
     let mut follower = Follower {
         asker,
         outputs,
@@ -54,7 +54,7 @@ pub(crate) fn follow(store: &Path, asker: &Asker, outputs: &Outputs, stopping: &
 }
 
 impl Follower<'_> {
-    fn look(&mut self, shelf: &dyn Shelf) -> Result<(), Failure> {
+    fn look(&mut self, shelf: &dyn StoreReader) -> Result<(), Failure> {
         let now_ns = now_ns();
         let newest_ns = self
             .given
@@ -110,7 +110,7 @@ impl Follower<'_> {
     }
 }
 
-fn merge(shelf: &dyn Shelf, parts: &[&Entry]) -> Result<Snapshot, Failure> {
+fn merge(shelf: &dyn StoreReader, parts: &[&Entry]) -> Result<Snapshot, Failure> {
     let mut sum = None;
     for entry in parts {
         let mut bytes = Vec::new();

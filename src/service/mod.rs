@@ -3,8 +3,8 @@
 pub(crate) mod collector;
 pub(crate) mod daemon;
 pub(crate) mod follow;
-pub(crate) mod keeper;
 pub(crate) mod outputs;
 pub(crate) mod replay;
-pub mod tap;
+pub mod ring_reader;
+pub(crate) mod snapshot_sink;
 pub mod vnf;

@@ -12,7 +12,7 @@ use clap::{Args, value_parser};
 
 use crate::export::{Alerts, Ipfix, Loss, Metrics};
 use crate::snapshot::Snapshot;
-use crate::source::asker::Asker;
+use crate::source::query_runner::QueryRunner;
 use crate::sys::process::spawn;
 use crate::web::{self, ListenArgs};
 
@@ -62,7 +62,7 @@ pub(crate) struct Outputs {
 
 impl Outputs {
     /// `None` if the user asked for none. `asker` answers the web page.
-    pub fn start(args: &OutputArgs, asker: Asker) -> Result<Option<Self>, String> {
+    pub fn start(args: &OutputArgs, asker: QueryRunner) -> Result<Option<Self>, String> {
         if !args.listens() && !args.needs_every_epoch() {
             return Ok(None);
         }

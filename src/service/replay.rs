@@ -8,12 +8,12 @@ use std::os::unix::fs::FileExt;
 use crate::monitor::{Options, Shard};
 use crate::query::QueryArgs;
 use crate::snapshot::{Identity, Seed, Snapshot};
-use crate::source::asker::Asker;
+use crate::source::query_runner::QueryRunner;
 use crate::source::{SourceArgs, read};
 
 /// Calls `each` with the files' epochs in order, monitor by monitor, for as long as it says to go on.
 pub(crate) fn replay(
-    asker: &Asker,
+    asker: &QueryRunner,
     (in_epochs, are_captures): (bool, bool),
     each: impl Fn(Snapshot) -> bool,
 ) -> Result<(), String> {

@@ -9,7 +9,7 @@
 
 /// Larger counters are known only to be larger, which bounds the work.
 const LARGEST: usize = 256;
-const MOST_ROUNDS: usize = 2000;
+const MAX_ROUNDS: usize = 2000;
 /// It stops when a round moves less than this share of the keys.
 const SETTLED: f64 = 1e-5;
 
@@ -59,7 +59,7 @@ fn fit(shares: &[f64], load: f64) -> Vec<f64> {
             .iter_mut()
             .for_each(|rate| *rate += share * (keys_in_one - 1.0) / 2.0 / value as f64);
     }
-    for _ in 0..MOST_ROUNDS {
+    for _ in 0..MAX_ROUNDS {
         let gains = gains(shares, &rates);
         let mut moved = 0.0;
         for (rate, gain) in rates.iter_mut().zip(gains) {

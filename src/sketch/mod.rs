@@ -1,6 +1,7 @@
 //! The algorithms, generic over keys. Nothing here starts a thread, does I/O or knows of OVS.
 
 pub(crate) mod bandwidth;
+pub(crate) mod classic;
 mod diversity;
 pub(crate) mod elastic;
 mod em;
@@ -9,7 +10,6 @@ mod fastpath;
 pub(crate) mod flowradar;
 mod hash;
 pub(crate) mod linear;
-pub(crate) mod listed;
 mod prefault;
 mod qmax;
 pub(crate) mod rows;
@@ -19,6 +19,7 @@ mod tables;
 mod weight;
 
 pub use bandwidth::Bandwidth;
+pub use classic::{CountMin, CountSketch, SpaceSaving, UnivMon};
 pub(crate) use diversity::{Distribution, Diversity, concentration, entropy};
 pub use elastic::{
     Compression, Counter, Elastic, ElasticModel, ElasticSummary, TrafficCounter, Variant,
@@ -27,7 +28,6 @@ pub use estimate::Estimate;
 pub use fastpath::FastPath;
 pub(crate) use fastpath::{Overflow, Registers, TrafficPath};
 pub use hash::{Key, KeyHasher};
-pub use listed::{CountMin, CountSketch, SpaceSaving, UnivMon};
 pub use qmax::{AmortizedQMax, DecayedQMax, Lrfu, QMax, WindowForm, WindowQMax};
 #[doc(hidden)]
 pub use qmax::{Heap, Ranking, Reservoir, RisingQMax};
@@ -41,8 +41,8 @@ pub(crate) use tables::prefetch;
 pub(crate) use weight::Measures;
 pub use weight::{Traffic, Weight};
 
-pub(crate) const LEAST_MEMORY: usize = 4 << 10;
-pub(crate) const MOST_MEMORY: usize = 256 << 20;
+pub(crate) const MIN_MEMORY: usize = 4 << 10;
+pub(crate) const MAX_MEMORY: usize = 256 << 20;
 
 /// A sketch that sums a weight for each key.
 pub trait WeightedSketch<K> {
@@ -63,7 +63,7 @@ fn check_batch<K, W>(keys: &[K], weights: &[W]) -> Result<(), Error> {
 }
 
 fn check_memory(memory: usize) -> Result<(), Error> {
-    let allowed = (LEAST_MEMORY..=MOST_MEMORY).contains(&memory);
+    let allowed = (MIN_MEMORY..=MAX_MEMORY).contains(&memory);
     require(allowed, "memory", "from 4 KiB to 256 MiB")
 }
 

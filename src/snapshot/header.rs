@@ -85,7 +85,7 @@ pub(crate) struct Counts {
 }
 
 /// The longest frame that a link usually has, with a tag.
-const USUAL_LONGEST_FRAME: u32 = 1518;
+const TYPICAL_MAX_FRAME: u32 = 1518;
 
 fn is_zero(count: &u64) -> bool {
     *count == 0
@@ -136,7 +136,7 @@ impl Counts {
             let mean = like.bytes as f64 / like.packets.max(1) as f64;
             let bytes = (packets as f64 * mean) as u64;
             self.total = self.total.plus(Traffic { packets, bytes });
-            let longest = Traffic::frame(self.longest_frame.max(USUAL_LONGEST_FRAME));
+            let longest = Traffic::frame(self.longest_frame.max(TYPICAL_MAX_FRAME));
             let reception = self.reception.get_or_insert_default();
             (reception.lost, reception.estimated) =
                 (reception.lost.plus(longest.times(packets)), true);

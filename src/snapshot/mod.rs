@@ -23,7 +23,7 @@ pub(crate) use fading::Fading;
 pub(crate) use fleet::{Fleet, Member, leeway_ns};
 pub(crate) use format::{FormatError, LARGEST_SNAPSHOT, MAGIC};
 pub(crate) use header::{Counts, Header, Identity, Paths, Totals};
-use kinds::{Drawn, ELASTIC, Kind, PRIORITY, Section, Unnamed};
+use kinds::{ELASTIC, Kind, PRIORITY, SampleSection, Section, Unnamed};
 pub(crate) use measure::Measure;
 pub(crate) use overflow::FlowOverflow;
 pub(crate) use reception::Reception;
@@ -210,8 +210,9 @@ impl Snapshot {
             .sketches
             .iter_mut()
             .find(|sketch| sketch.kind == PRIORITY);
-        let sample = sample
-            .and_then(|sketch| (&mut *sketch.contents as &mut dyn Any).downcast_mut::<Drawn>());
+        let sample = sample.and_then(|sketch| {
+            (&mut *sketch.contents as &mut dyn Any).downcast_mut::<SampleSection>()
+        });
         if let Some(sample) = sample.filter(|_| !unnamed.is_empty()) {
             sample.offer(unnamed, self.header.salt());
         }
@@ -298,7 +299,7 @@ impl Snapshot {
         }
         // The sample grows by the names that Elastic drops.
         let place = self.sketches.iter().position(|it| it.kind == PRIORITY);
-        if let (Some(place), Some(sample)) = (place, self.section::<Drawn>(PRIORITY)) {
+        if let (Some(place), Some(sample)) = (place, self.section::<SampleSection>(PRIORITY)) {
             sizes[place] = sizes[place].max(sample.usual_size());
         }
         let each = kinds::fair_share(sizes.clone(), budget);

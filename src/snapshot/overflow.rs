@@ -5,7 +5,7 @@ use super::FormatError;
 use super::format::Tag;
 use super::wire::{Sink, Size, Source};
 use crate::packet::FlowKey;
-use crate::sketch::{MOST_MEMORY, Overflow, Registers};
+use crate::sketch::{MAX_MEMORY, Overflow, Registers};
 
 pub(crate) type FlowOverflow = Overflow<FlowKey>;
 
@@ -28,7 +28,7 @@ fn encode_residue(overflow: &FlowOverflow, out: &mut impl Sink) {
 
 pub(super) fn decode(source: &mut Source<'_>) -> Result<FlowOverflow, FormatError> {
     let (total, unnamed_at_most) = (source.traffic()?, source.traffic()?);
-    let counters = source.up_to(MOST_MEMORY / 8)?;
+    let counters = source.up_to(MAX_MEMORY / 8)?;
     if counters != 0 && !counters.is_power_of_two() {
         return Err(FormatError::Damaged("its counters have a wrong width"));
     }

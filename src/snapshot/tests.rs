@@ -4,7 +4,7 @@ use proptest::prelude::*;
 
 use super::kinds::{FlowSizes, KINDS, Packet, Setup};
 use super::*;
-use crate::packet::{Filter, FlowKey, KeyMask, Mark};
+use crate::packet::{Filter, FlowKey, KeyMask, PacketId};
 use crate::sketch::{Measures, Traffic};
 
 fn flows(number: u64) -> Vec<(FlowKey, Traffic)> {
@@ -24,7 +24,7 @@ fn snapshot(number: u64, memory: usize) -> Snapshot {
     let hasher = KeyHasher::new(number);
     let packet = |(at, (key, weight)): (u64, (FlowKey, Traffic))| Packet {
         key,
-        mark: Mark {
+        id: PacketId {
             identity: hasher.words(&[at]),
             length: weight.bytes as u32,
         },
@@ -33,7 +33,7 @@ fn snapshot(number: u64, memory: usize) -> Snapshot {
     let mut sketches = Vec::new();
     for &kind in KINDS.iter().filter(|&&kind| kind != PRIORITY) {
         let setup = Setup {
-            memory: memory.max(kind.least_memory),
+            memory: memory.max(kind.min_memory),
             seed: Seed::default().value(),
             randomness: number,
             key: KeyMask::default_for(false),

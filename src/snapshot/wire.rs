@@ -2,7 +2,7 @@
 
 use super::FormatError;
 use crate::packet::{FlowKey, KeyMask};
-use crate::sketch::{Estimate, MOST_MEMORY, Measures, Row, Traffic, Weight};
+use crate::sketch::{Estimate, MAX_MEMORY, Measures, Row, Traffic, Weight};
 
 /// A key is stored as twelve 32-bit halves of its words, of which most are usually zero.
 const KEY_HALVES: usize = 12;
@@ -158,7 +158,7 @@ impl<'a> Source<'a> {
 
     /// How many items a sketch keeps.
     pub fn capacity(&mut self) -> Result<usize, FormatError> {
-        self.up_to(MOST_MEMORY / 64)
+        self.up_to(MAX_MEMORY / 64)
     }
 
     /// A number, and then that many items.

@@ -10,7 +10,7 @@ use super::read;
 use crate::query::{Answer, HostAnswer, Query, QueryArgs, TOP};
 
 /// Each takes a merged snapshot's memory.
-const MOST_HOSTS_APART: usize = 1000;
+const MAX_HOSTS_APART: usize = 1000;
 
 // The query options, with those that only the program has.
 #[derive(Args)]
@@ -47,9 +47,9 @@ pub(crate) fn answer(
             each.entry(host)
                 .or_insert_with(|| new(false))
                 .add(snapshot.clone())?;
-            if each.len() > MOST_HOSTS_APART {
+            if each.len() > MAX_HOSTS_APART {
                 return Err(format!(
-                    "--per-host is for up to {MOST_HOSTS_APART} hosts; choose some with --host"
+                    "--per-host is for up to {MAX_HOSTS_APART} hosts; choose some with --host"
                 ));
             }
         }

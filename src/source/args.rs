@@ -38,7 +38,7 @@ pub(crate) struct SourceArgs {
     pub nats: NatsArgs,
 
     #[arg(skip)]
-    pub manner: Manner,
+    pub manner: ReadOptions,
 }
 
 impl SourceArgs {
@@ -66,7 +66,7 @@ impl SourceArgs {
 
 /// How sources are read, apart from what the user chose.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Manner {
+pub(crate) struct ReadOptions {
     /// No warnings and no progress bar.
     pub quiet: bool,
     pub deadline: Option<Instant>,
@@ -74,7 +74,7 @@ pub(crate) struct Manner {
     pub in_epochs: bool,
 }
 
-impl Manner {
+impl ReadOptions {
     pub fn is_overdue(&self) -> bool {
         self.deadline.is_some_and(|it| Instant::now() > it)
     }

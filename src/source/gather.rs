@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::SourceArgs;
-use super::epochs::LastTwo;
+use super::last_two::LastTwo;
 use crate::monitor::Selection;
 use crate::query::{Answer, Query, QueryArgs, Question, Timeline};
 use crate::snapshot::{Fading, Header, Seed, Snapshot};

@@ -2,11 +2,11 @@
 
 pub(crate) mod answer;
 mod args;
-pub(crate) mod asker;
 mod count;
-mod epochs;
 mod gather;
+mod last_two;
 mod live;
+pub(crate) mod query_runner;
 pub(crate) mod read;
 
 pub(crate) use args::SourceArgs;

@@ -8,7 +8,7 @@ use std::path::Path;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::args::Manner;
+use super::args::ReadOptions;
 use super::{SourceArgs, count, live};
 use crate::capture::input::{self, Input};
 use crate::capture::{self};
@@ -18,7 +18,7 @@ use crate::query::{Query, QueryArgs};
 use crate::snapshot::kinds::{ELASTIC, Kind, PRIORITY};
 use crate::snapshot::{FormatError, Header, Identity, MAGIC, Scope, Snapshot};
 use crate::store::nats::Address;
-use crate::store::{self, Entry, Failure, Shelf};
+use crate::store::{self, Entry, Failure, StoreReader};
 use crate::sys::{complain, process};
 
 /// The monitor that captures are counted as.
@@ -26,7 +26,7 @@ pub(crate) const CAPTURE: &str = "capture";
 const TOO_SLOW: &str = "this takes too long; ask about less time, or record a capture first";
 
 /// A file that fails once the deadline has passed.
-struct Timed(File, Manner);
+struct Timed(File, ReadOptions);
 
 impl Read for Timed {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
@@ -215,7 +215,7 @@ impl<F: FnMut(Snapshot) -> Result<(), String>> Reader<'_, F> {
     /// A file that cannot be read costs only its own epoch.
     fn store(
         &mut self,
-        shelf: &dyn Shelf,
+        shelf: &dyn StoreReader,
         query: (Option<&Query>, &QueryArgs),
     ) -> Result<Vec<String>, Failure> {
         let mut selected = store::select(shelf, query, (&self.args.period, &self.args.hosts))?;
@@ -391,7 +391,7 @@ pub(crate) fn is_standard_input(path: &Path) -> bool {
 }
 
 /// Opens a source. On a terminal, a bar shows how much of it has been read.
-pub(crate) fn open(path: &Path, manner: Manner) -> Result<Input, Failure> {
+pub(crate) fn open(path: &Path, manner: ReadOptions) -> Result<Input, Failure> {
     let (reader, size): (Box<dyn Read>, _) = if is_standard_input(path) {
         (Box::new(io::stdin()), None)
     } else {

@@ -9,7 +9,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::{Author, Enough, Entry, Failure, Name, Shelf, from_token, token};
+use super::{Author, Enough, Entry, Failure, Name, StoreReader, from_token, token};
 use crate::sys::now_ns;
 
 const HOSTS: &str = "hosts";
@@ -91,7 +91,7 @@ impl Directory {
     }
 }
 
-impl Shelf for Directory {
+impl StoreReader for Directory {
     fn list(
         &self,
         merged: bool,

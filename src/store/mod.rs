@@ -4,12 +4,12 @@
 //! has a name that gives its time and its monitor, so a query reads only those that it needs.
 
 pub(crate) mod bandwidth;
-mod company;
 pub(super) mod directory;
+mod host_selection;
 pub(super) mod nats;
 pub(crate) mod period;
 mod select;
-pub(crate) mod shipper;
+pub(crate) mod spool_uploader;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -19,8 +19,8 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-pub(super) use company::{HostArgs, NO_SNAPSHOT, skew_cause};
 use directory::Directory;
+pub(super) use host_selection::{HostArgs, NO_SNAPSHOT, skew_cause};
 use nats::{Address, Nats, NatsArgs};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 pub(super) use select::{EMPTY, select};
@@ -60,7 +60,7 @@ pub(super) struct Entry {
 pub(super) type Enough<'a> = &'a dyn Fn(&[Entry], u64) -> bool;
 
 /// A store, for reading.
-pub(super) trait Shelf {
+pub(super) trait StoreReader {
     /// The merged snapshots or the hosts', of one monitor or all. Older ones may be left out.
     fn list(
         &self,
@@ -89,7 +89,10 @@ pub(super) trait Shelf {
 }
 
 /// The store that a source names, if it names one.
-pub(super) fn shelf(source: &Path, args: &NatsArgs) -> Result<Option<Box<dyn Shelf>>, String> {
+pub(super) fn shelf(
+    source: &Path,
+    args: &NatsArgs,
+) -> Result<Option<Box<dyn StoreReader>>, String> {
     Ok(match Address::parse(source)? {
         Some(address) => Some(Box::new(Nats::connect(&address, args)?)),
         None if source.is_dir() => Some(Box::new(Directory::new(source))),
@@ -98,7 +101,7 @@ pub(super) fn shelf(source: &Path, args: &NatsArgs) -> Result<Option<Box<dyn She
 }
 
 /// Those of each monitor that has run of late.
-pub(super) fn newest_headers(shelf: &dyn Shelf) -> Result<Vec<Header>, Failure> {
+pub(super) fn newest_headers(shelf: &dyn StoreReader) -> Result<Vec<Header>, Failure> {
     const OF_LATE_NS: u64 = 60_000_000_000;
     let enough =
         |entries: &[Entry], from_ns| !entries.is_empty() && from_ns + OF_LATE_NS < now_ns();

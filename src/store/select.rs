@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::path::PathBuf;
 
-use super::company::{self, HostArgs};
+use super::host_selection::{self, HostArgs};
 use super::period::Period;
-use super::{Author, Entry, Failure, RAGGED_NS, SKEWED, Shelf};
+use super::{Author, Entry, Failure, RAGGED_NS, SKEWED, StoreReader};
 use crate::query::{Query, QueryArgs, units};
 use crate::sys::now_ns;
 
@@ -125,7 +125,7 @@ impl<'a> Window<'a> {
 }
 
 pub(crate) fn select(
-    shelf: &dyn Shelf,
+    shelf: &dyn StoreReader,
     asked @ (query, args): (Option<&Query>, &QueryArgs),
     (period, hosts): (&Period, &HostArgs),
 ) -> Result<Selected, Failure> {
@@ -177,7 +177,7 @@ pub(crate) fn select(
     for &monitor in monitors.keys() {
         missing.insert(
             monitor,
-            company::choose(shelf, &mut all, (monitor, &window), hosts)?,
+            host_selection::choose(shelf, &mut all, (monitor, &window), hosts)?,
         );
     }
 

@@ -21,7 +21,7 @@ const SAVINGS: f64 = 5e8;
 /// What is saved or owed is spread over this much time.
 const HORIZON: f64 = 1e8;
 /// A batch that seems to take longer was interrupted, which is not the monitor's doing.
-const LONGEST_BATCH: u64 = 400_000;
+const MAX_BATCH: u64 = 400_000;
 /// What the timing cannot see, by the switch's profile: the shim, the fence and the timing itself.
 const UNTIMED_PER_BATCH: u64 = 100;
 const UNTIMED_PER_PACKET: u64 = 8;
@@ -111,7 +111,7 @@ impl Governor {
     #[inline]
     pub fn charge(&self, cycles: u64, packets: usize) {
         let packets = packets as u64;
-        let cost = cycles.min(LONGEST_BATCH) + UNTIMED_PER_BATCH + UNTIMED_PER_PACKET * packets;
+        let cost = cycles.min(MAX_BATCH) + UNTIMED_PER_BATCH + UNTIMED_PER_PACKET * packets;
         self.spent.store(self.spent().wrapping_add(cost), Relaxed);
         (self.window_packets).store(self.window_packets.load(Relaxed) + packets, Relaxed);
     }

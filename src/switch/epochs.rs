@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::forward::Outflow;
-use super::history::{Encoded, History};
+use super::forward::ForwardStatus;
+use super::history::{EncodedSnapshot, History};
 use super::thread::Thread;
 use crate::monitor::{Options, Shard, duration_text};
 use crate::packet::Field;
@@ -40,9 +40,9 @@ pub(crate) enum Window {
 /// A window's snapshots. Merging them is slow, so it happens after the switch's lock is released.
 pub(crate) struct Reading {
     running: Vec<Arc<Snapshot>>,
-    stored: Vec<Encoded>,
+    stored: Vec<EncodedSnapshot>,
     /// About as long a stretch from just before the window, or why there is none.
-    earlier: Result<Vec<Encoded>, &'static str>,
+    earlier: Result<Vec<EncodedSnapshot>, &'static str>,
     pub name: String,
     pub options: Options,
     /// What stands for the last epoch in a monitor with a half-life.
@@ -68,7 +68,7 @@ pub(crate) struct Status {
     pub cycle_share: Option<f64>,
     pub heavy_slots: Option<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub forward: Option<Outflow>,
+    pub forward: Option<ForwardStatus>,
 }
 
 impl Epochs {
@@ -136,7 +136,7 @@ impl Epochs {
 
     /// Moves the running epoch to the history, and starts the next under `options`. Returns what
     /// the history keeps of it.
-    pub fn close(&mut self, options: &Options, now_ns: u64) -> Option<Encoded> {
+    pub fn close(&mut self, options: &Options, now_ns: u64) -> Option<EncodedSnapshot> {
         let whole = |(thread, part)| {
             let mut part: Snapshot = Arc::unwrap_or_clone(part);
             // A thread that retired during the epoch has an earlier end.

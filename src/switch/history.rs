@@ -8,12 +8,12 @@ use super::thread::Thread;
 use crate::monitor::Options;
 use crate::snapshot::{Fading, Snapshot};
 
-pub(super) type Encoded = Arc<Vec<u8>>;
+pub(super) type EncodedSnapshot = Arc<Vec<u8>>;
 
 struct Epoch {
     /// How long the epoch ran. Unlike its times, this survives a step of the clock.
     length_ns: u64,
-    merged: Encoded,
+    merged: EncodedSnapshot,
 }
 
 #[derive(Default)]
@@ -21,7 +21,7 @@ pub(super) struct History {
     /// Oldest first, each merged across threads and cut to a fixed size.
     epochs: VecDeque<Epoch>,
     /// The newest epoch again, thread by thread and in full detail.
-    newest: BTreeMap<Thread, Encoded>,
+    newest: BTreeMap<Thread, EncodedSnapshot>,
     /// With a half-life: all epochs since it was set.
     pub fading: Option<Arc<Fading>>,
     /// Whether the monitor is older than the oldest epoch here.
@@ -36,7 +36,7 @@ impl History {
         &mut self,
         threads: BTreeMap<Thread, Snapshot>,
         options: &Options,
-    ) -> Option<Encoded> {
+    ) -> Option<EncodedSnapshot> {
         let mut merged = None;
         self.newest.clear();
         for (thread, snapshot) in threads {
@@ -77,7 +77,7 @@ impl History {
         }
     }
 
-    pub fn newest(&self) -> &BTreeMap<Thread, Encoded> {
+    pub fn newest(&self) -> &BTreeMap<Thread, EncodedSnapshot> {
         &self.newest
     }
 
@@ -92,7 +92,7 @@ impl History {
     }
 
     /// The snapshots of the epochs of these ages, as far as there are any. The newest has age 0.
-    pub fn aged(&self, ages: Range<usize>) -> Vec<Encoded> {
+    pub fn aged(&self, ages: Range<usize>) -> Vec<EncodedSnapshot> {
         let mut parts = Vec::new();
         for (age, epoch) in self
             .epochs

@@ -3,19 +3,19 @@
 
 mod appctl;
 mod budget;
-mod courier;
+mod daemon_sender;
 mod datapath;
 mod epochs;
 mod faults;
 mod forward;
 mod handoff;
 mod history;
-mod live;
 mod live_shard;
+mod monitor;
 mod outbox;
-mod outlet;
+mod outputs;
 mod ports;
-mod roster;
+mod registry;
 mod runtime;
 mod show;
 #[cfg(test)]

@@ -9,66 +9,66 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
-use super::history::Encoded;
+use super::history::EncodedSnapshot;
 use crate::sys::lock;
-use crate::transport::{Feed, Origin};
+use crate::transport::{KeyRing, Origin};
 
 /// The most that the epochs of stopped monitors take while they wait for a daemon.
-const MOST_KEPT: usize = 32 << 20;
+const MAX_KEPT: usize = 32 << 20;
 
-pub(super) struct Source {
+pub(super) struct MonitorSource {
     pub origin: Origin,
     /// The number of the running epoch. It changes under the outbox's lock.
     epoch: AtomicU64,
 }
 
-impl Source {
+impl MonitorSource {
     pub fn epoch(&self) -> u64 {
         self.epoch.load(Relaxed)
     }
 }
 
 /// A ring that some shard or monitor still holds.
-struct Listed {
+struct RingEntry {
     id: u64,
-    source: Weak<Source>,
-    feed: Weak<Feed>,
+    source: Weak<MonitorSource>,
+    ring: Weak<KeyRing>,
 }
 
 /// A ring, as the daemon is told of it.
-pub(super) struct Offer {
+pub(super) struct RingOffer {
     pub id: u64,
     pub origin: Origin,
-    pub feed: Arc<Feed>,
+    pub ring: Arc<KeyRing>,
     /// Its monitor's first epoch that is not stored.
     pub epoch: u64,
 }
 
 #[derive(Clone)]
-pub(super) struct Ended {
+pub(super) struct EndedEpoch {
     pub serial: u64,
-    pub source: Arc<Source>,
+    pub source: Arc<MonitorSource>,
     pub epoch: u64,
     /// It waits for as long as the monitor's history keeps it, and so takes no memory of its own.
     pub snapshot: Weak<Vec<u8>>,
     ended_at: Instant,
     /// Keeps it when the history may be gone.
-    kept: Option<Encoded>,
+    kept: Option<EncodedSnapshot>,
 }
 
 #[derive(Default)]
 struct Contents {
     last_id: u64,
     has_had_a_daemon: bool,
-    sources: Vec<Weak<Source>>,
-    feeds: Vec<Listed>,
-    ended: VecDeque<Ended>,
+    sources: Vec<Weak<MonitorSource>>,
+    rings: Vec<RingEntry>,
+    ended: VecDeque<EndedEpoch>,
 }
 
 /// What there is to send, as of one moment.
-pub(super) struct Mail {
-    pub feeds: Vec<Offer>,
-    pub ended: Vec<Ended>,
+pub(super) struct Pending {
+    pub rings: Vec<RingOffer>,
+    pub ended: Vec<EndedEpoch>,
     pub alive: Vec<u64>,
 }
 
@@ -95,33 +95,33 @@ pub(super) struct Outbox {
     daemon: Mutex<Daemon>,
     attached: Arc<AtomicBool>,
     /// An event counter that wakes the sender, once there is one.
-    pub bell: OnceLock<OwnedFd>,
+    pub wake_event: OnceLock<OwnedFd>,
 }
 
 impl Outbox {
-    pub fn ring_bell(&self) {
-        if let Some(bell) = self.bell.get() {
+    pub fn wake_sender(&self) {
+        if let Some(wake_event) = self.wake_event.get() {
             // It fails only if the counter is full, and then it has rung.
-            let _ = rustix::io::write(bell, &1u64.to_ne_bytes());
+            let _ = rustix::io::write(wake_event, &1u64.to_ne_bytes());
         }
     }
 
     fn change<T>(&self, change: impl FnOnce(&mut Contents, u64) -> T) -> T {
         let mut contents = lock(&self.contents);
         contents.ended.retain(|it| it.snapshot.strong_count() > 0);
-        contents.feeds.retain(|it| it.feed.strong_count() > 0);
+        contents.rings.retain(|it| it.ring.strong_count() > 0);
         contents.sources.retain(|it| it.strong_count() > 0);
         contents.last_id += 1;
         let id = contents.last_id;
         let result = change(&mut contents, id);
-        self.ring_bell();
+        self.wake_sender();
         result
     }
 
-    pub fn new_source(&self, name: &str, options: &str) -> Arc<Source> {
+    pub fn new_source(&self, name: &str, options: &str) -> Arc<MonitorSource> {
         self.change(|contents, id| {
             let (name, options) = (name.to_owned(), options.to_owned());
-            let source = Arc::new(Source {
+            let source = Arc::new(MonitorSource {
                 origin: Origin { id, name, options },
                 epoch: AtomicU64::new(0),
             });
@@ -130,26 +130,31 @@ impl Outbox {
         })
     }
 
-    pub fn new_feed(&self, source: &Arc<Source>) -> Result<Arc<Feed>, String> {
-        let feed = Feed::new(Arc::clone(&self.attached));
-        let feed = Arc::new(feed.map_err(|error| format!("no shared memory for a ring: {error}"))?);
+    pub fn new_ring(&self, source: &Arc<MonitorSource>) -> Result<Arc<KeyRing>, String> {
+        let ring = KeyRing::new(Arc::clone(&self.attached));
+        let ring = Arc::new(ring.map_err(|error| format!("no shared memory for a ring: {error}"))?);
         self.change(|contents, id| {
-            contents.feeds.push(Listed {
+            contents.rings.push(RingEntry {
                 id,
                 source: Arc::downgrade(source),
-                feed: Arc::downgrade(&feed),
+                ring: Arc::downgrade(&ring),
             });
         });
-        Ok(feed)
+        Ok(ring)
     }
 
     /// Ends the running epoch of `source`. It has no snapshot if no thread was polling.
-    pub fn end_epoch(&self, source: &Arc<Source>, snapshot: Option<Encoded>, is_final: bool) {
+    pub fn end_epoch(
+        &self,
+        source: &Arc<MonitorSource>,
+        snapshot: Option<EncodedSnapshot>,
+        is_final: bool,
+    ) {
         self.change(|contents, serial| {
             let epoch = source.epoch.fetch_add(1, Relaxed);
             contents
                 .ended
-                .extend(snapshot.as_ref().map(|snapshot| Ended {
+                .extend(snapshot.as_ref().map(|snapshot| EndedEpoch {
                     serial,
                     source: Arc::clone(source),
                     epoch,
@@ -162,7 +167,7 @@ impl Outbox {
                 for ended in contents.ended.iter_mut().rev() {
                     if ended.kept.is_some() || ended.source.origin.name == source.origin.name {
                         let snapshot = ended.snapshot.upgrade();
-                        ended.kept = snapshot.filter(|_| kept < MOST_KEPT);
+                        ended.kept = snapshot.filter(|_| kept < MAX_KEPT);
                         kept += ended.kept.as_ref().map_or(0, |it| it.len());
                     }
                 }
@@ -171,28 +176,28 @@ impl Outbox {
     }
 
     /// With the epochs after the serial number `sent`.
-    pub fn mail(&self, sent: u64) -> Mail {
+    pub fn pending(&self, sent: u64) -> Pending {
         let contents = lock(&self.contents);
-        let offer = |listed: &Listed| {
-            let (source, feed) = (listed.source.upgrade()?, listed.feed.upgrade()?);
+        let offer = |listed: &RingEntry| {
+            let (source, ring) = (listed.source.upgrade()?, listed.ring.upgrade()?);
             let first = (contents.ended.iter()).find(|it| Arc::ptr_eq(&it.source, &source));
-            Some(Offer {
+            Some(RingOffer {
                 id: listed.id,
                 origin: source.origin.clone(),
-                feed,
+                ring,
                 epoch: first.map_or(source.epoch(), |it| it.epoch),
             })
         };
-        let feeds: Vec<_> = contents.feeds.iter().filter_map(offer).collect();
+        let rings: Vec<_> = contents.rings.iter().filter_map(offer).collect();
         let sources = contents.sources.iter().filter_map(Weak::upgrade);
         let unsent = contents.ended.partition_point(|it| it.serial <= sent);
-        Mail {
+        Pending {
             alive: (sources
                 .map(|it| it.origin.id)
-                .chain(feeds.iter().map(|it| it.id)))
+                .chain(rings.iter().map(|it| it.id)))
             .collect(),
             ended: contents.ended.range(unsent..).cloned().collect(),
-            feeds,
+            rings,
         }
     }
 

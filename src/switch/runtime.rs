@@ -11,59 +11,60 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use super::Egress;
-use super::courier::{self, Courier};
+use super::daemon_sender::{self, DaemonSender};
 use super::epochs::{Reading, Window};
 use super::forward::Forwarder;
 use super::handoff::User;
 use super::live_shard::LiveShard;
 use super::outbox::{Daemon, Outbox};
 use super::ports::Ports;
-use super::roster::{Report, Roster};
+use super::registry::{MonitorRegistry, MonitorReport};
 use super::thread::Thread;
 use crate::monitor::Frame;
-use crate::sys::panic_message;
-use crate::sys::{lock, now_ns};
+use crate::sys::{lock, now_ns, panic_message};
 use crate::transport::SOCKET;
 
 const KEY_PREFIX: &str = "sketch-";
 /// The epoch thread always rests this long, so that others get the lock.
-const SHORTEST_REST: Duration = Duration::from_millis(1);
+const MIN_REST: Duration = Duration::from_millis(1);
 /// While a monitor runs, it looks this often whether the clock was stepped.
-const LONGEST_REST: Duration = Duration::from_secs(1);
+const MAX_REST: Duration = Duration::from_secs(1);
 /// A daemon that takes longer to store an epoch is behind.
-const PATIENCE: Duration = Duration::from_secs(2);
+const MAX_WAIT: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 struct Shared {
     /// Held while an epoch closes. Forwarding threads never take it.
-    roster: Mutex<Roster>,
-    /// Apart from the roster, so that adding a port does not wait for an epoch to close.
+    registry: Mutex<MonitorRegistry>,
+    /// Apart from the registry, so that adding a port does not wait for an epoch to close.
     ports: Mutex<Ports>,
     stopping: AtomicBool,
 }
 
 impl Shared {
     /// Runs `work` under the lock, with the time in nanoseconds since 1970.
-    fn with_roster<T>(&self, work: impl FnOnce(&mut Roster, u64) -> T) -> T {
-        let mut roster = lock(&self.roster);
+    fn with_registry<T>(&self, work: impl FnOnce(&mut MonitorRegistry, u64) -> T) -> T {
+        let mut registry = lock(&self.registry);
         if let Some(names) = lock(&self.ports).changed_names() {
-            roster.datapath.port_names = names;
+            registry.datapath.port_names = names;
         }
-        work(&mut roster, now_ns())
+        work(&mut registry, now_ns())
     }
 
     fn end_epochs(&self) {
         while !self.stopping.load(Relaxed) {
-            let next_edge_ns = self.with_roster(|roster, now_ns| {
-                roster.tick(now_ns);
-                let lengths = roster.monitors().map(|monitor| monitor.options.epoch_ns());
+            let next_edge_ns = self.with_registry(|registry, now_ns| {
+                registry.tick(now_ns);
+                let lengths = registry
+                    .monitors()
+                    .map(|monitor| monitor.options.epoch_ns());
                 lengths
                     .map(|length| (now_ns + 1).next_multiple_of(length))
                     .min()
             });
             match next_edge_ns.map(|edge| Duration::from_nanos(edge.saturating_sub(now_ns()))) {
-                Some(rest) if rest.is_zero() => thread::sleep(SHORTEST_REST),
-                Some(rest) => thread::park_timeout(rest.min(LONGEST_REST)),
+                Some(rest) if rest.is_zero() => thread::sleep(MIN_REST),
+                Some(rest) => thread::park_timeout(rest.min(MAX_REST)),
                 None => thread::park(),
             }
         }
@@ -75,7 +76,7 @@ pub(crate) struct Switch {
     pub(super) outbox: Arc<Outbox>,
     forwarder: Arc<Forwarder>,
     /// Where a daemon finds the switch, and the thread that serves it. It starts with the other.
-    courier: Mutex<(Option<PathBuf>, Option<JoinHandle<()>>)>,
+    daemon_sender: Mutex<(Option<PathBuf>, Option<JoinHandle<()>>)>,
     /// Started with the first monitor, by when DPDK has moved the caller off the PMDs' cores.
     epoch_thread: Mutex<Option<JoinHandle<()>>>,
     hardware_offload: AtomicBool,
@@ -84,13 +85,13 @@ pub(crate) struct Switch {
 impl Default for Switch {
     fn default() -> Self {
         let shared = Arc::<Shared>::default();
-        let outbox = Arc::clone(&lock(&shared.roster).datapath.outbox);
-        let forwarder = Arc::clone(&lock(&shared.roster).datapath.forwarder);
+        let outbox = Arc::clone(&lock(&shared.registry).datapath.outbox);
+        let forwarder = Arc::clone(&lock(&shared.registry).datapath.forwarder);
         Self {
             shared,
             outbox,
             forwarder,
-            courier: Mutex::default(),
+            daemon_sender: Mutex::default(),
             epoch_thread: Mutex::default(),
             hardware_offload: AtomicBool::default(),
         }
@@ -100,7 +101,7 @@ impl Default for Switch {
 impl Switch {
     /// Lets a daemon attach through a socket in this directory, once there is a monitor.
     pub fn set_run_directory(&self, directory: PathBuf) {
-        lock(&self.courier).0 = Some(directory);
+        lock(&self.daemon_sender).0 = Some(directory);
     }
 
     pub fn daemon(&self) -> Daemon {
@@ -112,29 +113,29 @@ impl Switch {
         let is_attached = matches!(self.daemon(), Daemon::Attached(_));
         self.outbox
             .lag()
-            .filter(|&lag| is_attached && lag > PATIENCE)
+            .filter(|&lag| is_attached && lag > MAX_WAIT)
     }
 
     /// Ends the running epoch of one monitor or of all, so that an attached daemon stores it, and
     /// waits a little for that.
     pub fn hand_over(&self, monitor: Option<&str>) {
         if matches!(self.daemon(), Daemon::Attached(_)) {
-            self.shared.with_roster(|roster, now_ns| {
-                roster.close_epochs(|it| monitor.is_none_or(|name| name == it.name()), now_ns);
+            self.shared.with_registry(|registry, now_ns| {
+                registry.close_epochs(|it| monitor.is_none_or(|name| name == it.name()), now_ns);
             });
             let start = Instant::now();
             while self
                 .outbox
                 .lag()
-                .is_some_and(|lag| lag.max(start.elapsed()) < PATIENCE)
+                .is_some_and(|lag| lag.max(start.elapsed()) < MAX_WAIT)
             {
-                thread::sleep(SHORTEST_REST);
+                thread::sleep(MIN_REST);
             }
         }
     }
 
-    fn start_courier(&self) -> Result<(), String> {
-        let (Some(directory), handle @ None) = &mut *lock(&self.courier) else {
+    fn start_daemon_sender(&self) -> Result<(), String> {
+        let (Some(directory), handle @ None) = &mut *lock(&self.daemon_sender) else {
             return Ok(());
         };
         let (path, shared, outbox) = (
@@ -142,19 +143,20 @@ impl Switch {
             Arc::clone(&self.shared),
             Arc::clone(&self.outbox),
         );
-        let started = courier::listen(&path, &outbox).and_then(|listener| {
+        let started = daemon_sender::listen(&path, &outbox).and_then(|listener| {
             outbox.set_daemon(Daemon::Absent);
             thread::Builder::new()
                 .name("sketch_courier".to_owned())
                 .spawn(move || {
-                    let courier = Courier {
+                    let daemon_sender = DaemonSender {
                         outbox: &outbox,
                         stopping: &shared.stopping,
                         end_epochs: &|| {
-                            shared.with_roster(|roster, now| roster.close_epochs(|_| true, now))
+                            shared
+                                .with_registry(|registry, now| registry.close_epochs(|_| true, now))
                         },
                     };
-                    courier.run(&listener);
+                    daemon_sender.run(&listener);
                 })
         });
         *handle = Some(
@@ -176,7 +178,7 @@ impl Switch {
             .collect();
         let mut messages = self
             .shared
-            .with_roster(|roster, now| roster.configure(&wanted, now));
+            .with_registry(|registry, now| registry.configure(&wanted, now));
         if !wanted.is_empty()
             && let Err(error) = self.wake_epoch_thread()
         {
@@ -185,12 +187,12 @@ impl Switch {
             ));
         }
         if !wanted.is_empty()
-            && let Err(cause) = self.start_courier()
+            && let Err(cause) = self.start_daemon_sender()
         {
             self.outbox.set_daemon(Daemon::Impossible(cause.clone()));
             messages.push(cause);
         }
-        self.outbox.ring_bell();
+        self.outbox.wake_sender();
         messages
     }
 
@@ -208,11 +210,11 @@ impl Switch {
     }
 
     pub fn is_counting(&self) -> bool {
-        lock(&self.shared.roster).monitors().next().is_some()
+        lock(&self.shared.registry).monitors().next().is_some()
     }
 
     pub fn is_forwarding(&self) -> bool {
-        (lock(&self.shared.roster).monitors()).any(|it| it.options.forward.is_some())
+        (lock(&self.shared.registry).monitors()).any(|it| it.options.forward.is_some())
     }
 
     /// Sends forward mode's datagrams. Returns how long to rest, or `None` if there are no threads
@@ -239,7 +241,7 @@ impl Switch {
     }
 
     pub fn add_lane(&self, thread: Thread) -> Lane {
-        let (id, slots) = lock(&self.shared.roster).add_lane(thread);
+        let (id, slots) = lock(&self.shared.registry).add_lane(thread);
         Lane {
             slots,
             id,
@@ -248,8 +250,8 @@ impl Switch {
     }
 
     pub fn threads(&self) -> Vec<Thread> {
-        let roster = lock(&self.shared.roster);
-        let mut threads: Vec<_> = roster
+        let registry = lock(&self.shared.registry);
+        let mut threads: Vec<_> = registry
             .datapath
             .lanes
             .values()
@@ -259,8 +261,8 @@ impl Switch {
         threads
     }
 
-    pub fn report(&self) -> Vec<Report> {
-        self.shared.with_roster(Roster::report)
+    pub fn report(&self) -> Vec<MonitorReport> {
+        self.shared.with_registry(MonitorRegistry::report)
     }
 
     /// Runs `query` on a monitor's snapshots, outside the lock. A panic disables the monitor.
@@ -270,9 +272,9 @@ impl Switch {
         window: Window,
         query: impl FnOnce(Reading) -> Result<T, String>,
     ) -> Result<T, String> {
-        let (name, reading) = self.shared.with_roster(|roster, now_ns| {
-            let name = roster.resolve(monitor)?;
-            roster
+        let (name, reading) = self.shared.with_registry(|registry, now_ns| {
+            let name = registry.resolve(monitor)?;
+            registry
                 .read(&name, window, now_ns)
                 .map(|reading| (name, reading))
         })?;
@@ -282,7 +284,7 @@ impl Switch {
         };
         catch_unwind(AssertUnwindSafe(answer)).unwrap_or_else(|panic| {
             let cause = panic_message(&*panic);
-            lock(&self.shared.roster).disable(&name, &cause);
+            lock(&self.shared.registry).disable(&name, &cause);
             Err(cause)
         })
     }
@@ -291,10 +293,10 @@ impl Switch {
 impl Drop for Switch {
     fn drop(&mut self) {
         self.shared.stopping.store(true, Relaxed);
-        self.outbox.ring_bell();
+        self.outbox.wake_sender();
         let threads = [
             lock(&self.epoch_thread).take(),
-            lock(&self.courier).1.take(),
+            lock(&self.daemon_sender).1.take(),
         ];
         for handle in threads.into_iter().flatten() {
             handle.thread().unpark();
@@ -322,6 +324,6 @@ impl Lane {
 impl Drop for Lane {
     fn drop(&mut self) {
         self.shared
-            .with_roster(|roster, now_ns| roster.remove_lane(self.id, now_ns));
+            .with_registry(|registry, now_ns| registry.remove_lane(self.id, now_ns));
     }
 }

@@ -5,9 +5,9 @@ use std::fmt::{self, Display, Formatter};
 use serde::Serialize;
 
 use super::epochs::Status;
-use super::forward::Outflow;
+use super::forward::ForwardStatus;
 use super::outbox::Daemon;
-use super::roster::{NO_MONITOR, Report};
+use super::registry::{MonitorReport, NO_MONITOR};
 use super::runtime::Switch;
 use super::thread::Thread;
 use crate::query::units;
@@ -30,7 +30,7 @@ pub(super) struct Show {
     store: Option<String>,
     /// The switch's name there, if the store is shared.
     host: Option<String>,
-    monitors: Vec<Report>,
+    monitors: Vec<MonitorReport>,
 }
 
 pub(super) fn lag_warning(switch: &Switch) -> Option<String> {
@@ -75,11 +75,11 @@ impl Show {
                 it.name
             )
         }));
-        let outflows = monitors
+        let forwarding = monitors
             .iter()
             .flat_map(|it| &it.status)
             .flat_map(|it| &it.forward);
-        warnings.extend(outflows.filter_map(|it| {
+        warnings.extend(forwarding.filter_map(|it| {
             Some(format!(
                 "samples cannot leave by {:?}: {}",
                 it.port, it.problem?
@@ -184,7 +184,7 @@ fn lines(status: &Status) -> impl Iterator<Item = (&'static str, String)> {
             format!("{normal} packets to the daemon, {fast} to the fast path"),
         )
     });
-    let forward = status.forward.iter().flat_map(outflow_lines);
+    let forward = status.forward.iter().flat_map(forward_lines);
     [
         ("options", options),
         ("memory", memory),
@@ -197,14 +197,10 @@ fn lines(status: &Status) -> impl Iterator<Item = (&'static str, String)> {
     .chain(forward)
 }
 
-fn outflow_lines(outflow: &Outflow) -> [(&'static str, String); 2] {
-    let [samples, datagrams] = [outflow.samples, outflow.datagrams].map(units::count);
-    let [queue, no_port, port] = [
-        outflow.queue_drops,
-        outflow.no_port_drops,
-        outflow.port_drops,
-    ]
-    .map(units::count);
+fn forward_lines(status: &ForwardStatus) -> [(&'static str, String); 2] {
+    let [samples, datagrams] = [status.samples, status.datagrams].map(units::count);
+    let [queue, no_port, port] =
+        [status.queue_drops, status.no_port_drops, status.port_drops].map(units::count);
     [
         (
             "sent",

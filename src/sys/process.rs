@@ -29,12 +29,12 @@ pub(crate) fn spawn<T: Send + 'static>(
 
 /// Waits a little for a socket to have input or an error, and says which it has.
 pub(crate) fn wait_for_input(socket: &impl AsFd) -> io::Result<PollFlags> {
-    const LONGEST_WAIT: Timespec = Timespec {
+    const MAX_WAIT: Timespec = Timespec {
         tv_sec: 0,
         tv_nsec: 5_000_000,
     };
     let mut socket = [PollFd::new(socket, PollFlags::IN)];
-    match poll(&mut socket, Some(&LONGEST_WAIT)) {
+    match poll(&mut socket, Some(&MAX_WAIT)) {
         Ok(_) | Err(rustix::io::Errno::INTR) => Ok(socket[0].revents()),
         Err(error) => Err(error.into()),
     }

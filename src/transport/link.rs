@@ -22,7 +22,7 @@ pub(crate) const SOCKET: &str = "sketch.sock";
 /// Of the messages and the rings together.
 pub(crate) const VERSION: u32 = 1;
 /// A sender that is held up asks this often whether to give up.
-const PATIENCE: Duration = Duration::from_millis(200);
+const MAX_WAIT: Duration = Duration::from_millis(200);
 
 /// A monitor under one set of options.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -83,7 +83,7 @@ pub(crate) struct Link {
 
 impl Link {
     pub fn new(stream: UnixStream, limit: usize) -> io::Result<Self> {
-        stream.set_write_timeout(Some(PATIENCE))?;
+        stream.set_write_timeout(Some(MAX_WAIT))?;
         Ok(Self {
             stream,
             received: Vec::new(),

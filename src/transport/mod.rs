@@ -3,18 +3,18 @@
 //! For the daemon, keys go through rings in shared memory and all else by a socket; see
 //! docs/daemon.md. For a VNF, samples go through a queue and then as sFlow; see docs/vnf.md.
 
-mod feed;
+mod key_ring;
 mod link;
 mod mapping;
 mod records;
 mod ring;
+mod sample_queue;
 pub(crate) mod samples;
 pub(crate) mod sflow;
-mod tap;
 
-pub(crate) use feed::Feed;
+pub(crate) use key_ring::KeyRing;
 pub(crate) use link::{FromDaemon, FromSwitch, Link, Origin, SOCKET, VERSION};
 #[cfg(any(test, fuzzing))]
 pub(crate) use records::Writer;
 pub(crate) use records::{Reader, Record};
-pub(crate) use tap::{OwnFlows, Tap};
+pub(crate) use sample_queue::{OwnFlows, SampleQueue};

@@ -5,7 +5,7 @@ use std::os::fd::{BorrowedFd, OwnedFd};
 
 use super::mapping::Mapping;
 use super::ring::{self, Consumer, HEADER, Producer};
-use crate::packet::{FlowKey, Mark};
+use crate::packet::{FlowKey, PacketId};
 use crate::sketch::Traffic;
 use crate::snapshot::kinds::Packet;
 
@@ -13,7 +13,7 @@ use crate::snapshot::kinds::Packet;
 const WORDS: usize = 1 << 19;
 /// Two words: both IPv4 addresses; and the length above the key's fifth word.
 const SHORT: u64 = 0;
-/// Eight words: the key; the length below the mark's; and the mark's identity.
+/// Eight words: the key; the length below the id's; and the id's identity.
 const LONG: u64 = 1;
 const LENGTH_SHIFT: u32 = 48;
 const LOW_HALF: u64 = 0xffff_ffff;
@@ -22,7 +22,7 @@ const LOW_HALF: u64 = 0xffff_ffff;
 pub(crate) struct Record {
     pub key: FlowKey,
     pub length: u32,
-    pub mark: Mark,
+    pub id: PacketId,
 }
 
 /// The switch's end. One thread at a time may send.
@@ -63,7 +63,7 @@ impl Writer {
             .fold(0, |all, it| all | it)
             != 0
         {
-            let records = records.map(|(key, frame)| long(key, frame, Mark::default()));
+            let records = records.map(|(key, frame)| long(key, frame, PacketId::default()));
             return self.push(epoch, LONG, records);
         }
         let short = |(FlowKey(key), frame): (&FlowKey, &Traffic)| {
@@ -72,13 +72,13 @@ impl Writer {
         self.push(epoch, SHORT, records.map(short))
     }
 
-    /// As [`Self::send`], with all fields of each key, and the marks.
+    /// As [`Self::send`], with all fields of each key, and the ids.
     pub fn send_packets(&self, epoch: u64, packets: &[Packet], frames: &[Traffic]) -> bool {
         let records = packets.iter().zip(frames);
         self.push(
             epoch,
             LONG,
-            records.map(|(it, frame)| long(&it.key, frame, it.mark)),
+            records.map(|(it, frame)| long(&it.key, frame, it.id)),
         )
     }
 
@@ -94,7 +94,7 @@ impl Writer {
 }
 
 #[inline(always)]
-fn long(&FlowKey([a, b, c, d, e, f]): &FlowKey, frame: &Traffic, mark: Mark) -> [u64; 8] {
+fn long(&FlowKey([a, b, c, d, e, f]): &FlowKey, frame: &Traffic, id: PacketId) -> [u64; 8] {
     [
         a,
         b,
@@ -102,8 +102,8 @@ fn long(&FlowKey([a, b, c, d, e, f]): &FlowKey, frame: &Traffic, mark: Mark) -> 
         d,
         e,
         f,
-        frame.bytes | u64::from(mark.length) << 32,
-        mark.identity,
+        frame.bytes | u64::from(id.length) << 32,
+        id.identity,
     ]
 }
 
@@ -136,7 +136,7 @@ impl Reader {
                     each(Record {
                         key: FlowKey([addresses & !LOW_HALF, 0, addresses << 32, 0, transport, 0]),
                         length: (rest >> LENGTH_SHIFT) as u32,
-                        mark: Mark::default(),
+                        id: PacketId::default(),
                     });
                 }),
                 (true, _) => {
@@ -148,7 +148,7 @@ impl Reader {
                             each(Record {
                                 key: FlowKey([a, b, c, d, e, f]),
                                 length: lengths as u32,
-                                mark: Mark { identity, length },
+                                id: PacketId { identity, length },
                             });
                         })
                 }

@@ -9,7 +9,7 @@ use crate::sketch::{Measures, Traffic};
 
 /// 4 MiB: 43,000 samples of the shortest frames, or 26,000 of 128 bytes.
 const WORDS: usize = 1 << 19;
-pub(crate) const LONGEST_HEADER: usize = 256;
+pub(crate) const MAX_HEADER: usize = 256;
 /// The words in front of a sample's header.
 const SAMPLE_WORDS: usize = 4;
 /// The words of samples that go into the ring together.
@@ -156,13 +156,13 @@ impl Batch {
     /// Adds a sample, and brings `state` up to it. It never allocates or waits.
     #[inline]
     pub fn add(&mut self, sample: &Sample<'_>, state: &mut State, queue: &Queue) {
-        if self.words.len() + SAMPLE_WORDS + LONGEST_HEADER / 8 > BATCH_WORDS {
+        if self.words.len() + SAMPLE_WORDS + MAX_HEADER / 8 > BATCH_WORDS {
             self.push(state, queue);
         }
         if self.samples == 0 {
             self.words.extend(state.words());
         }
-        let header = &sample.header[..sample.header.len().min(LONGEST_HEADER)];
+        let header = &sample.header[..sample.header.len().min(MAX_HEADER)];
         self.words.extend([
             sample.total.packets,
             sample.total.bytes,

@@ -20,12 +20,12 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
 use crate::export::{Loss, Metrics};
-use crate::source::asker::{Asker, LONGEST_QUERY};
+use crate::source::query_runner::{MAX_QUERY, QueryRunner};
 use crate::sys::Log;
 use crate::sys::process::spawn;
 
-const MOST_CONNECTIONS: usize = 64;
-const MOST_QUERIES: usize = 2;
+const MAX_CONNECTIONS: usize = 64;
+const MAX_QUERIES: usize = 2;
 const LARGEST_HEAD: usize = 16 << 10;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a query waits for its turn.
@@ -41,14 +41,18 @@ struct Server {
 }
 
 /// It serves until the process ends.
-pub(super) fn start(args: &ListenArgs, asker: Asker, metrics: Arc<Metrics>) -> Result<(), String> {
+pub(super) fn start(
+    args: &ListenArgs,
+    asker: QueryRunner,
+    metrics: Arc<Metrics>,
+) -> Result<(), String> {
     let Some(address) = args.listen else {
         return Ok(());
     };
     let server = Server {
         access: args.access(address)?,
         site: Site { asker, metrics },
-        queries: Semaphore::new(MOST_QUERIES).into(),
+        queries: Semaphore::new(MAX_QUERIES).into(),
         scrapes: Semaphore::new(1).into(),
     };
     let cannot = |error| format!("cannot listen on {address}: {error}");
@@ -71,7 +75,7 @@ pub(super) fn start(args: &ListenArgs, asker: Asker, metrics: Arc<Metrics>) -> R
 
 impl Server {
     async fn accept(self: Arc<Self>, listener: TcpListener) {
-        let connections = Arc::new(Semaphore::new(MOST_CONNECTIONS));
+        let connections = Arc::new(Semaphore::new(MAX_CONNECTIONS));
         loop {
             let Ok((stream, _)) = listener.accept().await else {
                 // The process may be out of files for a while.
@@ -95,7 +99,7 @@ impl Server {
                     .serve_connection(TokioIo::new(stream), service);
                 // A client that breaks off has only itself to tell.
                 let _ = timeout(
-                    HEAD_TIMEOUT + TURN_TIMEOUT + LONGEST_QUERY + REPLY_TIMEOUT,
+                    HEAD_TIMEOUT + TURN_TIMEOUT + MAX_QUERY + REPLY_TIMEOUT,
                     connection,
                 )
                 .await;

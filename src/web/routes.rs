@@ -10,7 +10,7 @@ use serde_json::json;
 
 use crate::export::Metrics;
 use crate::query::{Query, to_json};
-use crate::source::asker::Asker;
+use crate::source::query_runner::QueryRunner;
 
 const JSON: &str = "application/json";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
@@ -105,7 +105,7 @@ pub(super) fn refusal(status: StatusCode, cause: &str) -> Reply {
 }
 
 pub(super) struct Site {
-    pub asker: Asker,
+    pub asker: QueryRunner,
     pub metrics: Arc<Metrics>,
 }
 

@@ -1,7 +1,7 @@
 //! A flood among other traffic, under the example rules.
 
 use lab::Workload;
-use lab::siege::{Siege, VICTIM};
+use lab::flood_scenario::{Siege, VICTIM};
 use lab::switch::wait_until;
 
 use super::{capture, turn};

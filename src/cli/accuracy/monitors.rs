@@ -192,11 +192,11 @@ fn count(
         options,
         options.seed.value().wrapping_add(packets.start as u64),
     )?;
-    for (&(flow, length), &mark) in trace.packets[packets.clone()]
+    for (&(flow, length), &id) in trace.packets[packets.clone()]
         .iter()
-        .zip(&trace.marks[packets.clone()])
+        .zip(&trace.ids[packets.clone()])
     {
-        shard.observe_key(trace.flows[flow as usize], length, mark);
+        shard.observe_key(trace.flows[flow as usize], length, id);
         shard.adapt()?;
     }
     let mut snapshot = shard.drain(&Identity::new_run("accuracy"));

@@ -15,7 +15,7 @@ use super::exact::{Exact, count, json, least};
 use super::monitors::{rows, sizes_error};
 use super::report::{f1, relative_error};
 use super::trace::Trace;
-use crate::monitor::{Options, Selection, rehearse};
+use crate::monitor::{Options, Selection, simulate_daemon_mode};
 use crate::packet::{Field, FlowKey, KeyMask};
 use crate::query::{Align, NamedKey, Query, QueryArgs, Question, Recovery, Table, to_json};
 use crate::sketch::KeyHasher;
@@ -149,10 +149,10 @@ fn record(
     let mut epoch = |range: &std::ops::Range<usize>| {
         let mut dealt = vec![Vec::new(); hosts as usize];
         for at in range.clone() {
-            let ((flow, length), mark) = (trace.packets[at], trace.marks[at]);
+            let ((flow, length), id) = (trace.packets[at], trace.ids[at]);
             let key = trace.flows[flow as usize];
             let host = hasher.scatter(&src.apply(key)) % u64::from(hosts);
-            dealt[host as usize].push(Record { key, length, mark });
+            dealt[host as usize].push(Record { key, length, id });
         }
         let (mut sum, mean) = (None, f64::from(percent) / 100.0);
         for (host, packets) in (0..).zip(dealt) {
@@ -163,8 +163,8 @@ fn record(
                 1 => rng.random_ratio(percent, 100),
                 _ => rng.random_bool(share),
             };
-            let mut snapshot =
-                rehearse(options, &packets, overflows).map_err(|error| error.to_string())?;
+            let mut snapshot = simulate_daemon_mode(options, &packets, overflows)
+                .map_err(|error| error.to_string())?;
             snapshot.header.fleet.edge = true;
             snapshot.merge_into(&mut sum)?;
         }

@@ -10,7 +10,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use crate::capture;
-use crate::packet::{Field, FlowKey, Mark, parse_any, port_id};
+use crate::packet::{Field, FlowKey, PacketId, parse_any, port_id};
 use crate::sketch::KeyHasher;
 use crate::snapshot::Scope;
 use crate::source::read;
@@ -33,7 +33,7 @@ pub(super) struct Trace {
     pub flows: Vec<FlowKey>,
     /// Each packet's place in `flows`, and its length.
     pub packets: Vec<(u32, u32)>,
-    pub marks: Vec<Mark>,
+    pub ids: Vec<PacketId>,
     /// The packets that most queries are about, and the two epochs that `changers` compares.
     pub whole: Range<usize>,
     pub epochs: [Range<usize>; 2],
@@ -56,7 +56,7 @@ impl Trace {
                 } else {
                     0
                 };
-                let mark = Mark::of(
+                let id = PacketId::of(
                     packet.bytes,
                     packet.length,
                     packet.link,
@@ -66,7 +66,7 @@ impl Trace {
                 trace.push(
                     key.with(Field::Port, port.into()),
                     packet.length,
-                    mark.unwrap_or_default(),
+                    id.unwrap_or_default(),
                     scope,
                 );
             }
@@ -80,7 +80,7 @@ impl Trace {
     /// The second epoch is a fresh draw, after a tenth of the flows swap ranks.
     pub fn generate(workload: Workload, scope: &Scope, seed: u64) -> Self {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
-        let mut marks = Xoshiro256PlusPlus::seed_from_u64(!seed);
+        let mut ids = Xoshiro256PlusPlus::seed_from_u64(!seed);
         let (packets, flows) = match workload {
             Workload::Host => (400_000, 20_000),
             _ => (2_500_000, 120_000),
@@ -114,15 +114,15 @@ impl Trace {
                 trace.push(
                     key,
                     length,
-                    Mark {
-                        identity: marks.random(),
+                    PacketId {
+                        identity: ids.random(),
                         length,
                     },
                     scope,
                 );
             }
             if workload == Workload::Host {
-                trace.add_victims(start, &mut marks, scope);
+                trace.add_victims(start, &mut ids, scope);
             }
             trace.epochs[epoch] = start..trace.packets.len();
             for _ in 0..flows / 20 {
@@ -139,17 +139,17 @@ impl Trace {
             for _ in 0..25 + victim * 375 / (VICTIMS - 1) {
                 let key = FlowKey::ipv4(rng.random(), 0xc000_0200 + victim, 17, rng.random());
                 let (identity, length) = (rng.random(), 64);
-                self.push(key, length, Mark { identity, length }, scope);
+                self.push(key, length, PacketId { identity, length }, scope);
                 if let Some(last) = self.packets.len().checked_sub(1).filter(|&it| it >= start) {
                     let place = rng.random_range(start..=last);
                     self.packets.swap(place, last);
-                    self.marks.swap(place, last);
+                    self.ids.swap(place, last);
                 }
             }
         }
     }
 
-    fn push(&mut self, key: FlowKey, length: u32, mark: Mark, scope: &Scope) {
+    fn push(&mut self, key: FlowKey, length: u32, id: PacketId, scope: &Scope) {
         if scope.filter.matches(&key) {
             let key = scope.filter.restore(scope.key.apply(key));
             let place = *self.places.entry(key).or_insert_with(|| {
@@ -157,7 +157,7 @@ impl Trace {
                 self.flows.len() as u32 - 1
             });
             self.packets.push((place, length));
-            self.marks.push(mark);
+            self.ids.push(id);
         }
     }
 }

@@ -11,7 +11,7 @@ use super::unixctl;
 use crate::monitor::duration_text;
 use crate::query::{TOP, to_json};
 use crate::snapshot::Measure;
-use crate::source::asker::Asker;
+use crate::source::query_runner::QueryRunner;
 use crate::store::HostArgs;
 
 const ROWS: usize = 200;
@@ -46,7 +46,7 @@ pub(super) struct Update {
 
 pub(super) struct Feed {
     /// Without sources it is of the local switch, and has the options for its daemon's store.
-    pub asker: Asker,
+    pub asker: QueryRunner,
     pub interval: Duration,
     /// Those of files, which do not change.
     pub monitors: Vec<String>,
@@ -125,7 +125,7 @@ impl Feed {
         }
     }
 
-    fn ask(&self, asker: &Asker, view: &View) -> Result<String, String> {
+    fn ask(&self, asker: &QueryRunner, view: &View) -> Result<String, String> {
         let mut words = self.words(view);
         words.push(match asker.store() {
             Some(_) => format!("--last={}", duration_text(self.interval)),

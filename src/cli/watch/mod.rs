@@ -21,7 +21,7 @@ use state::State;
 use crate::monitor::parse_duration;
 use crate::snapshot::Measure;
 use crate::source::SourceArgs;
-use crate::source::asker::Asker;
+use crate::source::query_runner::QueryRunner;
 use crate::sys::process;
 
 const NAP: Duration = Duration::from_millis(50);
@@ -65,7 +65,7 @@ pub(super) fn run(
         pmd: None,
     };
     let mut feed = Feed {
-        asker: Asker::new(sources, None)?,
+        asker: QueryRunner::new(sources, None)?,
         interval,
         monitors: Vec::new(),
     };

@@ -32,8 +32,8 @@ const RATE_WIDTH: usize = 11;
 const SHARE_WIDTH: usize = 6;
 const NARROWEST_TREND: usize = 8;
 const LOAD_WIDTH: usize = 39;
-const MOST_LOAD_LINES: usize = 4;
-const MOST_NOTES: usize = 3;
+const MAX_LOAD_LINES: usize = 4;
+const MAX_NOTES: usize = 3;
 
 fn rate(amount: u64, by: Measure, answer: &Value) -> String {
     units::rate(amount, by, answer["seconds"].as_f64().unwrap_or(0.0))
@@ -244,7 +244,7 @@ fn loads(state: &State, width: usize) -> Vec<String> {
     let mut loads = Vec::from_iter(&state.loads);
     let across = (width / (LOAD_WIDTH + 1)).max(1);
     loads.sort_by(|a, b| b.1.packets_a_second.total_cmp(&a.1.packets_a_second));
-    loads.truncate(across * MOST_LOAD_LINES);
+    loads.truncate(across * MAX_LOAD_LINES);
     loads.sort_by_key(|it| (it.0.len(), it.0));
     let load = |(name, load): &(&String, &super::state::Load)| {
         let bar = load.busy.map(|it| {
@@ -298,7 +298,7 @@ fn details(state: &State, answer: &Value) -> Vec<String> {
         missing
             .into_iter()
             .chain(notes)
-            .take(MOST_NOTES)
+            .take(MAX_NOTES)
             .map(|it| printable(&it)),
     );
     lines

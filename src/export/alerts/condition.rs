@@ -9,10 +9,10 @@ use crate::sketch::Estimate;
 use crate::snapshot::{Measure, Snapshot};
 
 /// One more than can be followed, so that an excess shows.
-const MOST_KEYS: usize = super::MOST_ALERTS + 1;
+const MAX_KEYS: usize = super::MAX_ALERTS + 1;
 const EVIDENCE: usize = 5;
 /// The entropy of fewer packets says nothing.
-const LEAST_PACKETS: u64 = 100;
+const MIN_PACKETS: u64 = 100;
 
 #[derive(Clone, Copy, Serialize)]
 pub(super) struct Reading {
@@ -81,23 +81,23 @@ impl Rule {
                 .map(|it| it.body.findings)
         };
         let findings = match self.condition {
-            Condition::Rate(by, least) => ask("top", by, (least * seconds, MOST_KEYS), None)?,
+            Condition::Rate(by, least) => ask("top", by, (least * seconds, MAX_KEYS), None)?,
             Condition::TotalRate(by, _) => ask("top", by, (0.0, 0), None)?,
             Condition::Change(by, least) => match earlier.filter(|it| are_alike(it, epoch)) {
                 None => return Ok(None),
-                earlier => ask("changers", by, (least * seconds, MOST_KEYS), earlier)?,
+                earlier => ask("changers", by, (least * seconds, MAX_KEYS), earlier)?,
             },
             Condition::Peers(least) => ask(
                 "spreaders",
                 Measure::Packets,
-                (least as f64, MOST_KEYS),
+                (least as f64, MAX_KEYS),
                 None,
             )?,
             _ => match ask("top", Measure::Packets, (0.0, 0), None) {
                 Ok(Findings::Flows {
                     other: Some(all), ..
-                }) if all.estimate < LEAST_PACKETS => return Ok(Some(Vec::new())),
-                Err(_) if epoch.header.counts.total.packets < LEAST_PACKETS => {
+                }) if all.estimate < MIN_PACKETS => return Ok(Some(Vec::new())),
+                Err(_) if epoch.header.counts.total.packets < MIN_PACKETS => {
                     return Ok(Some(Vec::new()));
                 }
                 _ => ask("summary", Measure::Packets, (0.0, 0), None)?,

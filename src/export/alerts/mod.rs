@@ -23,9 +23,9 @@ use crate::snapshot::{Measure, Snapshot};
 use crate::sys::Log;
 
 /// For one rule.
-const MOST_ALERTS: usize = 1000;
+const MAX_ALERTS: usize = 1000;
 /// Evidence takes a query, so only this many of a rule's events in one epoch have it.
-const MOST_WITH_EVIDENCE: usize = 20;
+const MAX_WITH_EVIDENCE: usize = 20;
 /// A rule's monitor should have had an epoch by then.
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -155,8 +155,8 @@ impl Watch {
             met.into_iter()
                 .map(|(key, reading)| ((monitor.clone(), key), reading)),
         );
-        let is_complete = met.len() <= MOST_ALERTS;
-        let mut with_evidence = 0..MOST_WITH_EVIDENCE;
+        let is_complete = met.len() <= MAX_ALERTS;
+        let mut with_evidence = 0..MAX_WITH_EVIDENCE;
         self.alerts.retain(|id, alert| {
             let is_held = |until_ns: u64| {
                 alert.is_firing
@@ -184,7 +184,7 @@ impl Watch {
             stays
         });
         for (id, reading) in met {
-            if self.alerts.len() >= MOST_ALERTS && !self.alerts.contains_key(&id) {
+            if self.alerts.len() >= MAX_ALERTS && !self.alerts.contains_key(&id) {
                 Loss::Events.add(1);
                 continue;
             }

@@ -13,7 +13,7 @@ use crate::query::units::{parse_bit_rate, parse_size};
 use crate::snapshot::Measure;
 
 const LARGEST_FILE: u64 = 1 << 20;
-const MOST_RULES: usize = 256;
+const MAX_RULES: usize = 256;
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("condition").args(["rate", "change", "peers", "entropy_below", "entropy_above"]).required(true))]
@@ -167,8 +167,8 @@ pub(super) fn read(path: &Path) -> Result<Vec<Rule>, String> {
             Some(words) if rules.iter().any(|it| it.name() == words[0]) => {
                 Err(format!("another rule is named {:?}", words[0]))
             }
-            Some(_) if rules.len() == MOST_RULES => {
-                Err(format!("there can be at most {MOST_RULES} rules"))
+            Some(_) if rules.len() == MAX_RULES => {
+                Err(format!("there can be at most {MAX_RULES} rules"))
             }
             Some(words) => Rule::parse(words),
         };

@@ -7,7 +7,7 @@ use clap::{Args, value_parser};
 
 use super::args::{Compress, Mode};
 use super::{MonitorArgs, Options, Selection};
-use crate::transport::samples::LONGEST_HEADER;
+use crate::transport::samples::MAX_HEADER;
 use crate::transport::sflow::{Addresses, EXAMPLE_ENTERPRISE, Mac, UDP_PORT};
 
 /// The agent's and the collector's, both link-local.
@@ -41,7 +41,7 @@ pub(super) struct ForwardArgs {
     #[arg(long, value_name = "NUMBER", value_parser = value_parser!(u32).range(1..1 << 20))]
     enterprise: Option<u32>,
 
-    #[arg(long, value_name = "BYTES", value_parser = value_parser!(u32).range(64..=LONGEST_HEADER as i64))]
+    #[arg(long, value_name = "BYTES", value_parser = value_parser!(u32).range(64..=MAX_HEADER as i64))]
     header_bytes: Option<u32>,
 }
 

@@ -15,7 +15,7 @@ use args::{HeavyPart, Mode};
 use clap::Args;
 use forward::ForwardArgs;
 pub(crate) use forward::{Forward, parse_socket_address};
-use values::{SHORTEST_EPOCH, parse_text};
+use values::{MIN_EPOCH, parse_text};
 pub(crate) use values::{
     duration_text, one_line, parse_duration, parse_memory, parse_snapshot_size, parse_words,
     size_text, sketch_names,
@@ -42,7 +42,7 @@ const STORED_FAST_PATH: usize = 16 << 10;
 const DEFAULT_EPSILON: f64 = 0.01;
 const DEFAULT_DELTA: f64 = 0.01;
 /// The most that a monitor's history may come to.
-const MOST_HISTORY_BYTES: u64 = 4 << 30;
+const MAX_HISTORY_BYTES: u64 = 4 << 30;
 
 /// A monitor's options, checked and with the defaults filled in.
 #[derive(Clone, Debug, PartialEq)]
@@ -119,14 +119,14 @@ impl Options {
             // The smallest memories have no room for a sample.
             let has_room = args
                 .memory
-                .is_none_or(|it| it >= SAMPLE_SHARE * PRIORITY.least_memory);
+                .is_none_or(|it| it >= SAMPLE_SHARE * PRIORITY.min_memory);
             sketches.push(ELASTIC);
             sketches.extend((has_room || args.half_life.is_some()).then_some(PRIORITY));
             sketches.extend(selection.distinct.map(|_| AROMA));
         }
         let default_memory = sketches.iter().map(|kind| share(kind, &sketches)).sum();
         let default_epoch = args.half_life.map_or(DEFAULT_EPOCH, |half_life| {
-            (half_life / EPOCHS_IN_A_HALF_LIFE).clamp(SHORTEST_EPOCH, DEFAULT_EPOCH)
+            (half_life / EPOCHS_IN_A_HALF_LIFE).clamp(MIN_EPOCH, DEFAULT_EPOCH)
         });
         let options = Self {
             scope,
@@ -194,8 +194,8 @@ impl Options {
         }
         for &kind in &self.sketches {
             let name = kind.name;
-            if self.memory_for(kind) < kind.least_memory {
-                let least = kind.least_memory * self.default_memory();
+            if self.memory_for(kind) < kind.min_memory {
+                let least = kind.min_memory * self.default_memory();
                 let least = size_text(least.div_ceil(share(kind, &self.sketches)));
                 return Err(format!(
                     "this --sketch needs a --memory of at least {least}, for {name}"
@@ -291,7 +291,7 @@ impl Options {
                     .to_owned(),
             );
         }
-        let most_epochs = MOST_HISTORY_BYTES / options.stored_epoch_size() as u64;
+        let most_epochs = MAX_HISTORY_BYTES / options.stored_epoch_size() as u64;
         if u64::from(options.history) > most_epochs {
             return Err(format!(
                 "the history could pass 4 GiB: with this --memory or --snapshot-size, \

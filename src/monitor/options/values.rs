@@ -7,12 +7,12 @@ use bytesize::ByteSize;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Command, FromArgMatches};
 
-use crate::sketch::{LEAST_MEMORY, MOST_MEMORY};
+use crate::sketch::{MAX_MEMORY, MIN_MEMORY};
 use crate::snapshot::kinds::{KINDS, Kind};
 
-pub(super) const SHORTEST_EPOCH: Duration = Duration::from_millis(10);
-const LONGEST_EPOCH: Duration = Duration::from_secs(3600);
-const LONGEST_HALF_LIFE: Duration = Duration::from_secs(30 * 86_400);
+pub(super) const MIN_EPOCH: Duration = Duration::from_millis(10);
+const MAX_EPOCH: Duration = Duration::from_secs(3600);
+const MAX_HALF_LIFE: Duration = Duration::from_secs(30 * 86_400);
 
 /// Parses `words`, which do not start with a program's name, as the arguments `A` of `command`.
 pub(crate) fn parse_words<A: Args + FromArgMatches>(
@@ -52,7 +52,7 @@ pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
 
 pub(super) fn parse_epoch(text: &str) -> Result<Duration, String> {
     let epoch = parse_duration(text)?;
-    let allowed = (SHORTEST_EPOCH..=LONGEST_EPOCH).contains(&epoch);
+    let allowed = (MIN_EPOCH..=MAX_EPOCH).contains(&epoch);
     allowed
         .then_some(epoch)
         .ok_or_else(|| "an epoch is from 10ms to 1h".to_owned())
@@ -60,7 +60,7 @@ pub(super) fn parse_epoch(text: &str) -> Result<Duration, String> {
 
 pub(super) fn parse_half_life(text: &str) -> Result<Duration, String> {
     let half_life = parse_duration(text)?;
-    let allowed = (SHORTEST_EPOCH..=LONGEST_HALF_LIFE).contains(&half_life);
+    let allowed = (MIN_EPOCH..=MAX_HALF_LIFE).contains(&half_life);
     (allowed.then_some(half_life)).ok_or_else(|| "a half-life is from 10ms to 30 days".to_owned())
 }
 
@@ -83,11 +83,11 @@ fn parse_size(text: &str, allowed: RangeInclusive<usize>) -> Result<usize, Strin
 }
 
 pub(crate) fn parse_memory(text: &str) -> Result<usize, String> {
-    parse_size(text, LEAST_MEMORY..=MOST_MEMORY)
+    parse_size(text, MIN_MEMORY..=MAX_MEMORY)
 }
 
 pub(crate) fn parse_snapshot_size(text: &str) -> Result<usize, String> {
-    parse_size(text, 2 << 10..=MOST_MEMORY)
+    parse_size(text, 2 << 10..=MAX_MEMORY)
 }
 
 /// A size as an option takes it.

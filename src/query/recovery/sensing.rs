@@ -20,7 +20,7 @@ use super::{FastPart, Matrix};
 use crate::sketch::Estimate;
 use crate::sketch::linear::Segment;
 
-const MOST_ROUNDS: usize = 10;
+const MAX_ROUNDS: usize = 10;
 /// It stops when the constraint is off by less than this share of the mean counter.
 const SETTLED: f32 = 0.01;
 /// √(2 · 104), for the 2¹⁰⁴ five-tuples.
@@ -135,7 +135,7 @@ impl Problem<'_> {
         self.fit_noise(&mut noise, mass(&sizes));
         let (mut whole, mut dual, mut wanted) =
             (vec![0.0; count], vec![0.0; count], vec![0.0; count]);
-        for _ in 0..MOST_ROUNDS {
+        for _ in 0..MAX_ROUNDS {
             for (wanted, ((known, noise), dual)) in
                 wanted.iter_mut().zip(known.iter().zip(&noise).zip(&dual))
             {

@@ -8,8 +8,8 @@ use rand::RngExt;
 use serde_json::{Value, json};
 
 use super::Recovery;
-use crate::monitor::{Options, Selection, rehearse};
-use crate::packet::{FlowKey, Link, Mark};
+use crate::monitor::{Options, Selection, simulate_daemon_mode};
+use crate::packet::{FlowKey, Link, PacketId};
 use crate::query::{Query, QueryArgs, Question};
 use crate::snapshot::kinds::{Input, KINDS, TWO_LEVEL};
 use crate::snapshot::{Measure, Snapshot};
@@ -41,11 +41,11 @@ fn counted(options: &str, workload: &Workload, pattern: Pattern) -> Snapshot {
     let keys: Vec<_> = workload.flows.iter().map(key).collect();
     let record = |(identity, &flow): (u64, &u32)| {
         let length = workload.flows[flow as usize].1;
-        let (key, mark) = (keys[flow as usize], Mark { identity, length });
-        Record { key, length, mark }
+        let (key, id) = (keys[flow as usize], PacketId { identity, length });
+        Record { key, length, id }
     };
     let (records, mut batch): (Vec<_>, _) = ((0..).zip(&workload.packets).map(record).collect(), 0);
-    let snapshot = rehearse(&options, &records, || {
+    let snapshot = simulate_daemon_mode(&options, &records, || {
         batch += 1;
         pattern(batch, records.len() / 32)
     });

@@ -8,11 +8,11 @@ use crate::query::table::Table;
 use crate::sys::printable;
 
 /// A longer list of hosts is cut short.
-const MOST_NAMES: usize = 8;
+const MAX_NAMES: usize = 8;
 
 fn list<'a>(names: impl ExactSizeIterator<Item = &'a String>) -> String {
-    let more = names.len().saturating_sub(MOST_NAMES);
-    let shown = Vec::from_iter(names.take(MOST_NAMES).map(|it| printable(it))).join(", ");
+    let more = names.len().saturating_sub(MAX_NAMES);
+    let shown = Vec::from_iter(names.take(MAX_NAMES).map(|it| printable(it))).join(", ");
     match more {
         0 => shown,
         _ => format!("{shown} and {more} more"),
@@ -28,8 +28,8 @@ impl Answer {
         for (host, cause) in &self.missing_hosts {
             by_cause.entry(cause).or_default().push(host);
         }
-        let more = by_cause.values().skip(MOST_NAMES).map(Vec::len).sum();
-        for (cause, hosts) in by_cause.into_iter().take(MOST_NAMES) {
+        let more = by_cause.values().skip(MAX_NAMES).map(Vec::len).sum();
+        for (cause, hosts) in by_cause.into_iter().take(MAX_NAMES) {
             writeln!(
                 f,
                 "Missing: {} ({})",

@@ -7,11 +7,11 @@ use std::os::unix::fs::MetadataExt;
 use std::rc::{Rc, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
-use super::{CollectorArgs, Delivery, Depot};
+use super::{CollectorArgs, CollectorStore, Delivery};
 use crate::capture::input::decompressed;
 use crate::snapshot::{FormatError, Snapshot};
 use crate::store::directory::{Directory, MEMORY, skew_ns};
-use crate::store::{Entry, Name, Retention, Shelf, Store};
+use crate::store::{Entry, Name, Retention, Store, StoreReader};
 use crate::sys::now_ns;
 
 const NAP: Duration = Duration::from_millis(20);
@@ -141,7 +141,7 @@ fn version(bytes: Option<&Vec<u8>>) -> Option<(usize, u32)> {
     bytes.map(|it| (it.len(), crc32fast::hash(&it[..it.len().saturating_sub(4)])))
 }
 
-impl Depot for Folders {
+impl CollectorStore for Folders {
     type Receipt = (Entry, Rc<File>);
     type Version = Option<(usize, u32)>;
 

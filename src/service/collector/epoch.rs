@@ -8,7 +8,7 @@ use crate::snapshot::{Counts, Fleet, Header, Identity, Member, Mismatch, Snapsho
 use crate::store::{NO_SNAPSHOT, Name, SKEWED, skew_cause};
 
 /// A merged snapshot of this size goes in one message, on a server with the usual limit.
-const USUAL_SIZE: usize = 1_000_000;
+const TYPICAL_SIZE: usize = 1_000_000;
 
 pub(super) type Members = BTreeMap<String, Member>;
 
@@ -168,7 +168,7 @@ impl Sum {
         }
         // The lists of hosts must not crowd the sketches out.
         let lists = serde_json::to_vec(&(&header.hosts, &header.fleet)).map_or(0, |it| it.len());
-        let room = how.snapshot_size.unwrap_or(self.room.max(USUAL_SIZE));
+        let room = how.snapshot_size.unwrap_or(self.room.max(TYPICAL_SIZE));
         self.snapshot.compress(room + lists, Compression::Sum);
         self.snapshot.header.fleet.members = self.members;
         self.snapshot

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use super::epoch::{Members, Sum, has_part, place_of};
-use super::{Delivery, Depot, Merging};
+use super::{CollectorStore, Delivery, Merging};
 use crate::snapshot::{FormatError, Header, Member, Snapshot};
 use crate::store::Name;
 use crate::sys::Log;
@@ -12,8 +12,8 @@ use crate::sys::Log;
 /// An epoch that lacks hosts is stored once none has come for this long,
 const LULL: Duration = Duration::from_millis(250);
 /// and in any case after this long, so that its snapshots are not given to another collector.
-pub(super) const LONGEST_OPEN: Duration = Duration::from_secs(3);
-const MOST_OPEN: usize = 16;
+pub(super) const MAX_OPEN_TIME: Duration = Duration::from_secs(3);
+const MAX_OPEN_EPOCHS: usize = 16;
 /// Reading a roster takes at most one part in this many of the time.
 const ROSTER_SHARE: u32 = 20;
 /// How often a sum is tried again on top of what other collectors have stored.
@@ -29,7 +29,7 @@ struct Open<R> {
     touched: Instant,
 }
 
-pub(super) struct Merger<D: Depot> {
+pub(super) struct Merger<D: CollectorStore> {
     pub depot: D,
     how: Merging,
     open: BTreeMap<Name, Open<D::Receipt>>,
@@ -53,7 +53,7 @@ impl<R> Open<R> {
     }
 }
 
-impl<D: Depot> Merger<D> {
+impl<D: CollectorStore> Merger<D> {
     pub fn new(depot: D, how: Merging) -> Self {
         Self {
             depot,
@@ -68,7 +68,7 @@ impl<D: Depot> Merger<D> {
     /// Stores the epochs that are due, and takes the next snapshot. Says whether there was one.
     pub fn work(&mut self) -> Result<bool, String> {
         let is_due =
-            |it: &Open<_>| it.touched.elapsed() > LULL || it.opened.elapsed() > LONGEST_OPEN;
+            |it: &Open<_>| it.touched.elapsed() > LULL || it.opened.elapsed() > MAX_OPEN_TIME;
         for name in Vec::from_iter(self.open.iter().filter(|it| is_due(it.1)).map(|it| *it.0)) {
             self.close(name)?;
         }
@@ -170,14 +170,14 @@ impl<D: Depot> Merger<D> {
         let (monitor, now) = (&header.identity.monitor, Instant::now());
         if !self.open.contains_key(&name) {
             let stalest = self.open.iter().min_by_key(|it| it.1.touched);
-            if let Some((&stalest, _)) = stalest.filter(|_| self.open.len() >= MOST_OPEN) {
+            if let Some((&stalest, _)) = stalest.filter(|_| self.open.len() >= MAX_OPEN_EPOCHS) {
                 self.close(stalest)?;
             }
             let in_use = |name: &String| self.open.values().any(|it| it.monitor == *name);
             self.rosters.retain(|name, it| now < it.1 || in_use(name));
             if self.rosters.get(monitor).is_none_or(|it| now >= it.1) {
                 let (start, roster) = (Instant::now(), self.depot.roster(monitor)?);
-                let next = start + LULL.max(start.elapsed() * ROSTER_SHARE).min(LONGEST_OPEN);
+                let next = start + LULL.max(start.elapsed() * ROSTER_SHARE).min(MAX_OPEN_TIME);
                 self.rosters.insert(monitor.clone(), (roster, next));
             }
         }

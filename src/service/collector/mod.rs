@@ -21,7 +21,7 @@ use merger::Merger;
 use super::follow::follow;
 use super::outputs::{OutputArgs, Outputs};
 use crate::monitor::{parse_duration, parse_snapshot_size};
-use crate::source::asker::Asker;
+use crate::source::query_runner::QueryRunner;
 use crate::store::nats::{Address, NatsArgs, is_url};
 use crate::store::{Entry, Name, RetentionArgs};
 use crate::sys::{Log, process};
@@ -71,7 +71,7 @@ struct Delivery<R> {
 }
 
 /// A store, as a collector uses it. After an error, a call may or may not have had its effect.
-trait Depot {
+trait CollectorStore {
     type Receipt;
     type Version;
 
@@ -101,7 +101,7 @@ trait Depot {
 pub(crate) fn run(args: &CollectorArgs) -> Result<(), String> {
     let (stopping, asker) = (
         process::stopping()?,
-        Asker::of_store((&args.store, &args.nats), None, None),
+        QueryRunner::of_store((&args.store, &args.nats), None, None),
     );
     if !is_url(&args.store) {
         std::fs::create_dir_all(&args.store)
@@ -134,7 +134,7 @@ fn open_and_collect(args: &CollectorArgs, stopping: &AtomicBool) -> Result<(), S
 }
 
 fn collect(
-    depot: impl Depot,
+    depot: impl CollectorStore,
     place: &str,
     args: &CollectorArgs,
     stopping: &AtomicBool,

@@ -11,10 +11,10 @@ use async_nats::jetstream::message::Acker;
 use futures_util::StreamExt;
 use tokio::time::timeout;
 
-use super::merger::LONGEST_OPEN;
-use super::{CollectorArgs, Delivery, Depot, RETRY};
+use super::merger::MAX_OPEN_TIME;
+use super::{CollectorArgs, CollectorStore, Delivery, RETRY};
 use crate::store::nats::{Address, Nats, Version, Which, entry_of};
-use crate::store::{Name, RetentionArgs, Shelf};
+use crate::store::{Name, RetentionArgs, StoreReader};
 use crate::sys::Log;
 
 const CONSUMER: &str = "collectors";
@@ -23,7 +23,7 @@ const BATCH: usize = 8;
 const BATCH_TIME: Duration = Duration::from_secs(1);
 const NAP: Duration = Duration::from_millis(20);
 /// The server gives out no more while this many are in open epochs.
-const MOST_UNSETTLED: i64 = 100_000;
+const MAX_UNSETTLED: i64 = 100_000;
 
 pub(super) struct Queue {
     /// Both are made anew after an error.
@@ -50,7 +50,10 @@ impl Queue {
                         limits: [
                             (Which::Hosts, RetentionArgs::default()),
                             (Which::Merged, args.limits),
-                            (Which::Roster, RetentionArgs::of_age(args.forget_after)),
+                            (
+                                Which::MonitorRegistry,
+                                RetentionArgs::of_age(args.forget_after),
+                            ),
                         ],
                         nats,
                     }));
@@ -74,8 +77,8 @@ impl Queue {
         let config = pull::Config {
             durable_name: Some(CONSUMER.to_owned()),
             filter_subject: Which::Hosts.heads(None),
-            ack_wait: 3 * LONGEST_OPEN,
-            max_ack_pending: MOST_UNSETTLED,
+            ack_wait: 3 * MAX_OPEN_TIME,
+            max_ack_pending: MAX_UNSETTLED,
             ..Default::default()
         };
         self.nats
@@ -83,7 +86,7 @@ impl Queue {
     }
 }
 
-impl Depot for Queue {
+impl CollectorStore for Queue {
     type Receipt = Acker;
     type Version = Version;
 

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::keeper::{Keeper, KeeperArgs};
+use super::snapshot_sink::{SinkArgs, SnapshotSink};
 use crate::store::Retention;
 use crate::store::directory::is_same_file;
 use crate::sys::{Log, process};
@@ -61,14 +61,14 @@ pub(crate) fn run_directory() -> PathBuf {
         .into()
 }
 
-pub(crate) fn run(args: &KeeperArgs) -> Result<(), String> {
+pub(crate) fn run(args: &SinkArgs) -> Result<(), String> {
     let stopping = process::stopping()?;
     let directory = run_directory();
     let (mut claim, mut log) = (Claim(None), Log::default());
     claim.renew(&directory)?;
     let usual = (directory.join(RECENT), RECENT_RETENTION);
     let (mut keeper, socket) = (
-        Keeper::open(args, "daemon", usual, None)?,
+        SnapshotSink::open(args, "daemon", usual, None)?,
         directory.join(SOCKET),
     );
     while !stopping.load(Relaxed) {

@@ -10,26 +10,26 @@ use std::time::{Duration, Instant};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::follower::Follower;
-use super::{Keeper, Log};
+use super::{Log, SnapshotSink};
 use crate::snapshot::Snapshot;
 use crate::sys::now_ns;
 use crate::transport::{FromDaemon, FromSwitch, Link, Origin, Reader, VERSION};
 
 /// The switch cannot wake the daemon without a system call, so the daemon naps, and longer while
 /// nothing comes. A ring holds far more than the longest nap's worth of an idle switch's next burst.
-const SHORTEST_NAP: Duration = Duration::from_micros(500);
-const LONGEST_NAP: Duration = Duration::from_millis(8);
+const MIN_NAP: Duration = Duration::from_micros(500);
+const MAX_NAP: Duration = Duration::from_millis(8);
 /// With no ring, only the socket and signals matter.
 const SLEEP: Duration = Duration::from_millis(500);
 /// A turn that read fewer words than this has caught up.
 const LITTLE: usize = 2048;
 /// How long a switch gets to answer a goodbye.
 const FAREWELL: Duration = Duration::from_secs(5);
-const LONGEST_MESSAGE: usize = 2 << 30;
+const MAX_MESSAGE: usize = 2 << 30;
 
 pub(super) struct Session<'a> {
     link: Link,
-    keeper: &'a mut Keeper,
+    keeper: &'a mut SnapshotSink,
     log: &'a mut Log,
     /// By their monitors' ids. `None` is one that cannot be followed.
     followers: BTreeMap<u64, Option<Follower>>,
@@ -45,12 +45,12 @@ impl<'a> Session<'a> {
     /// Ends well only when it is `stopping`.
     pub fn run(
         stream: UnixStream,
-        keeper: &'a mut Keeper,
+        keeper: &'a mut SnapshotSink,
         log: &'a mut Log,
         stopping: &AtomicBool,
     ) -> io::Result<()> {
         let mut session = Self {
-            link: Link::new(stream, LONGEST_MESSAGE)?,
+            link: Link::new(stream, MAX_MESSAGE)?,
             keeper,
             log,
             followers: BTreeMap::new(),
@@ -78,7 +78,7 @@ impl<'a> Session<'a> {
             store: self.keeper.place.clone(),
             host: self.keeper.host.clone(),
         });
-        let (mut nap, mut leaving) = (SHORTEST_NAP, None);
+        let (mut nap, mut leaving) = (MIN_NAP, None);
         loop {
             while let Some((message, snapshot)) = self.link.receive()? {
                 if matches!(message, FromSwitch::Done) {
@@ -101,9 +101,9 @@ impl<'a> Session<'a> {
                 .sum();
             if read < LITTLE {
                 nap = if read > 0 {
-                    SHORTEST_NAP
+                    MIN_NAP
                 } else {
-                    LONGEST_NAP.min(2 * nap)
+                    MAX_NAP.min(2 * nap)
                 };
                 self.rest(if self.followers.is_empty() {
                     SLEEP

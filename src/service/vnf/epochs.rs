@@ -9,7 +9,7 @@ use crate::snapshot::{Counts, Identity, Reception, Snapshot};
 use crate::transport::sflow::Progress;
 
 /// An epoch stays open for half its length after its end, and at most this long.
-const LONGEST_GRACE_NS: u64 = 1_000_000_000;
+const MAX_GRACE_NS: u64 = 1_000_000_000;
 
 pub(super) struct Epoch {
     pub number: u64,
@@ -131,7 +131,7 @@ impl Epochs {
     }
 
     fn oldest_at(&self, now_ns: u64) -> u64 {
-        now_ns.saturating_sub(LONGEST_GRACE_NS.min(self.length_ns / 2)) / self.length_ns
+        now_ns.saturating_sub(MAX_GRACE_NS.min(self.length_ns / 2)) / self.length_ns
     }
 
     fn renumber(&mut self, oldest: u64) {

@@ -14,7 +14,7 @@ const SLACK_MS: u32 = 2000;
 /// A data source's counter that jumps further has been reset.
 const LARGEST_JUMP: u32 = 1 << 24;
 /// Loss is not seen in the samples of further data sources.
-const MOST_SOURCES: usize = 4096;
+const MAX_SOURCES: usize = 4096;
 
 pub(super) struct Foreign {
     sequence: Sequence<u64>,
@@ -140,7 +140,7 @@ impl Foreign {
         ledger.reception.estimated = true;
         self.packets = self.packets.plus(sample.rate.into());
         let Some([number, drops]) = self.sources.get_mut(&sample.source) else {
-            if self.sources.len() < MOST_SOURCES {
+            if self.sources.len() < MAX_SOURCES {
                 self.sources
                     .insert(sample.source, [sample.number, sample.drops]);
             }

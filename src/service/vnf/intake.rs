@@ -7,7 +7,7 @@ use std::net::{SocketAddr, UdpSocket};
 use clap::ValueEnum;
 use rustix::net::sockopt;
 
-use super::Collector;
+use super::SampleCounter;
 use crate::capture::live::{Interface, Received, Wanted};
 use crate::packet::udp_payload;
 use crate::sys::now_ns;
@@ -69,7 +69,7 @@ impl Intake {
         }
     }
 
-    pub fn receive(&mut self, collector: &mut Collector) -> io::Result<()> {
+    pub fn receive(&mut self, collector: &mut SampleCounter) -> io::Result<()> {
         match self {
             Self::Udp(socket, buffer) => {
                 for _ in 0..DATAGRAMS_AT_ONCE {
@@ -96,7 +96,7 @@ impl Intake {
     }
 
     /// Takes what has arrived so far.
-    pub fn receive_the_rest(&mut self, collector: &mut Collector) -> io::Result<()> {
+    pub fn receive_the_rest(&mut self, collector: &mut SampleCounter) -> io::Result<()> {
         if let Self::Interface(interface, _) = self {
             interface.settle();
             return self.receive(collector);
@@ -105,7 +105,7 @@ impl Intake {
     }
 }
 
-fn take(received: &Received<'_>, read: Read, collector: &mut Collector) {
+fn take(received: &Received<'_>, read: Read, collector: &mut SampleCounter) {
     let packet = received.packet;
     let may_be_sflow = match read {
         Read::Auto => received.is_for_us,

@@ -1,6 +1,6 @@
 //! `vnf`: counts sFlow samples, or an interface's frames, into a store.
 
-mod collector;
+mod counter;
 mod epochs;
 mod foreign;
 mod intake;
@@ -16,13 +16,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use clap::builder::NonEmptyStringValueParser;
 use clap::{ArgGroup, Args};
-use collector::Collector;
+use counter::SampleCounter;
 use intake::{Intake, Read};
 use ipnet::IpNet;
 use senders::Senders;
 use writer::Writer;
 
-use super::keeper::{Keeper, KeeperArgs};
+use super::snapshot_sink::{SinkArgs, SnapshotSink};
 use crate::monitor::{MonitorArgs, Options, Selection, Shard, parse_socket_address};
 use crate::snapshot::{Identity, Snapshot};
 use crate::sys::{Log, now_ns, process};
@@ -68,7 +68,7 @@ pub(crate) struct VnfArgs {
     monitor: MonitorArgs,
 
     #[command(flatten, next_help_heading = "Store options")]
-    keeper: KeeperArgs,
+    keeper: SinkArgs,
 }
 
 fn parse_network(text: &str) -> Result<IpNet, &'static str> {
@@ -112,7 +112,7 @@ impl VnfArgs {
 
 pub(crate) fn run(args: &VnfArgs) -> Result<(), String> {
     let ((options, read), stopping) = (args.options()?, process::stopping()?);
-    let keeper = Keeper::open(
+    let keeper = SnapshotSink::open(
         &args.keeper,
         &format!("vnf-{}", args.name),
         Default::default(),
@@ -121,7 +121,8 @@ pub(crate) fn run(args: &VnfArgs) -> Result<(), String> {
     let mut writer = Writer::start(keeper, &args.name, &options)?;
     let senders = Senders::new(args.max_senders as usize, now_ns());
     let shards = [writer.spare(), writer.spare()];
-    let mut collector = Collector::new(&options, shards, (args.allow.clone(), senders), now_ns());
+    let mut collector =
+        SampleCounter::new(&options, shards, (args.allow.clone(), senders), now_ns());
     let mut intake = match args.sflow {
         Some(address) => Intake::udp(address),
         None => Intake::interface(args.interface.as_deref().unwrap_or_default(), read),
@@ -155,7 +156,7 @@ pub(crate) fn snapshots_of(datagrams: &[Vec<u8>], options: &str) -> Result<[Snap
     let (options, start_ns) = (Options::parse(&format!("--epoch 1h {options}"))?, now_ns());
     let shard = |number| Shard::new(&options, number).map_err(|error| error.to_string());
     let senders = (Vec::new(), Senders::new(1024, start_ns));
-    let mut collector = Collector::new(&options, [shard(0)?, shard(1)?], senders, start_ns);
+    let mut collector = SampleCounter::new(&options, [shard(0)?, shard(1)?], senders, start_ns);
     for datagram in datagrams {
         collector.datagram(Ipv4Addr::LOCALHOST.into(), datagram, now_ns());
     }

@@ -14,7 +14,7 @@ const SECOND: u64 = 1_000_000_000;
 const START: u64 = 1000 * SECOND;
 
 struct Vnf {
-    collector: Collector,
+    collector: SampleCounter,
     now_ns: u64,
     /// From the epoch before the start.
     closed: Vec<Counts>,
@@ -26,7 +26,7 @@ impl Vnf {
         let shards = [0, 1].map(|it| Shard::new(&options, it).unwrap());
         let senders = (Vec::new(), Senders::new(most_senders, START));
         Self {
-            collector: Collector::new(&options, shards, senders, START),
+            collector: SampleCounter::new(&options, shards, senders, START),
             now_ns: START,
             closed: Vec::new(),
         }

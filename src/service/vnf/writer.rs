@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::epochs::Epoch;
 use crate::monitor::{Options, Shard};
 use crate::query::troubles;
-use crate::service::keeper::Keeper;
+use crate::service::snapshot_sink::SnapshotSink;
 use crate::snapshot::{Identity, Reception};
 use crate::sys::Log;
 use crate::sys::process::spawn;
@@ -37,7 +37,7 @@ fn log(reception: &Reception) -> bool {
 }
 
 impl Writer {
-    pub fn start(mut keeper: Keeper, name: &str, options: &Options) -> Result<Self, String> {
+    pub fn start(mut keeper: SnapshotSink, name: &str, options: &Options) -> Result<Self, String> {
         let ((ended, to_store), (emptied, spares)) = (channel::<Epoch>(), channel());
         for number in 0..SHARDS {
             let shard = Shard::new(options, RandomState::new().hash_one(number));

@@ -17,7 +17,7 @@ use crate::sketch::skipper::DEVIATIONS;
 use crate::sketch::{Estimate, em};
 
 /// The most keys in a counter, on average, from which their sizes can still be told.
-const MOST_LOAD: f64 = 2.0;
+const MAX_LOAD: f64 = 2.0;
 /// More keys than any sketch can tell.
 const COUNTLESS: f64 = 1e15;
 
@@ -127,7 +127,7 @@ impl Counters {
         let depth = self.layout.segments()[0].depth;
         let load = self.keys().estimate as f64 / self.width as f64;
         // A level has as many keys as all deeper ones together.
-        let fits = |level: &usize| load * 0.5f64.powi(*level as i32 + 1) <= MOST_LOAD;
+        let fits = |level: &usize| load * 0.5f64.powi(*level as i32 + 1) <= MAX_LOAD;
         let level = (0..depth - 1).find(fits).unwrap_or(depth - 2);
         let halves = |bucket: &[u64]| {
             let deeper = bucket[level + 1..]

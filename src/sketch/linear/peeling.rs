@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use super::{Code, Counters, Layout, deltoid, reversible};
 use crate::sketch::{Estimate, KeyHasher};
 
-const MOST_ROUNDS: usize = 40;
+const MAX_ROUNDS: usize = 40;
 /// It stops when a round adds less than one part in this many to the keys.
 const PROGRESS: usize = 200;
 /// The wrong places that are looked at.
@@ -121,7 +121,7 @@ impl Counters {
     /// Takes out the keys that stand clear of the noise, and returns what it took.
     fn peel(&mut self, hasher: &KeyHasher) -> BTreeMap<Code, u64> {
         let (mut sizes, mut seen, mut doubtful) = (BTreeMap::new(), Vec::new(), Vec::new());
-        for _ in 0..MOST_ROUNDS {
+        for _ in 0..MAX_ROUNDS {
             let mut suspects = match self.layout {
                 Layout::Deltoid(lengths) => deltoid::suspects(self, lengths, hasher, &mut seen),
                 Layout::Reversible(lengths) => reversible::suspects(self, lengths, hasher),

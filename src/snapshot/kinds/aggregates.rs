@@ -4,7 +4,7 @@ use super::traits::same_kind;
 use super::{Input, Kind, Recorder, Sampled, Section, Unnamed};
 use crate::packet::FlowKey;
 use crate::sketch::sample::{SampledSum, Sums};
-use crate::sketch::{Compression, Error, LEAST_MEMORY, Measures, PriorityAggregation, Traffic};
+use crate::sketch::{Compression, Error, MIN_MEMORY, Measures, PriorityAggregation, Traffic};
 use crate::snapshot::wire::{Sink, Size, Source};
 use crate::snapshot::{Counts, FormatError, Measure};
 
@@ -13,7 +13,7 @@ pub(super) const KIND: Kind = Kind {
     about: "Priority-based aggregation: as priority, with one place for each flow",
     tag: *b"pbag",
     default_memory: 4 << 20,
-    least_memory: 2 * LEAST_MEMORY,
+    min_memory: 2 * MIN_MEMORY,
     input: Input::Samples,
     record: |setup| {
         let new = |seed| PriorityAggregation::within(setup.memory / 2, seed);

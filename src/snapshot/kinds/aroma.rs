@@ -7,8 +7,7 @@ use super::{Input, Kind, Packet, Recorder, Sampled, Section, Setup, Unnamed};
 use crate::packet::{FlowKey, KeyMask};
 use crate::sketch::sample::{PacketCount, Sums, entropy_of_samples};
 use crate::sketch::{
-    Aroma, Compression, Distribution, Diversity, Error, LEAST_MEMORY, MOST_MEMORY, Measures,
-    Traffic,
+    Aroma, Compression, Distribution, Diversity, Error, MAX_MEMORY, MIN_MEMORY, Measures, Traffic,
 };
 use crate::snapshot::wire::{Sink, Size, Source};
 use crate::snapshot::{Counts, FormatError, Measure};
@@ -18,7 +17,7 @@ pub(super) const KIND: Kind = Kind {
     about: "AROMA: spreaders and every query of flows, with a packet that several hosts saw counted once",
     tag: *b"arom",
     default_memory: 8 << 20,
-    least_memory: LEAST_MEMORY,
+    min_memory: MIN_MEMORY,
     input: Input::EveryPacket,
     record: |setup| Ok(Box::new(Sampling::new(setup)?)),
     decode: |source| Ok(Box::new(decode(source)?)),
@@ -27,10 +26,10 @@ pub(super) const KIND: Kind = Kind {
 /// The packets whose cache misses overlap.
 const BATCH: usize = 32;
 /// Packets get twice as many slots as flows.
-const LEAST_FOR_EACH: usize =
+const MIN_FOR_EACH: usize =
     2 * Aroma::<(FlowKey, u32)>::SLOT_SIZE + Aroma::<(FlowKey, PacketCount)>::SLOT_SIZE;
 /// What the largest memory gives flows and pairs. Packets have one bit more.
-const MOST_SLOTS_BITS: u32 = (MOST_MEMORY / LEAST_FOR_EACH).ilog2();
+const MAX_SLOTS_BITS: u32 = (MAX_MEMORY / MIN_FOR_EACH).ilog2();
 
 /// What a slot holds.
 trait Item: Copy + Default {
@@ -130,7 +129,7 @@ struct Sampling {
 impl Sampling {
     /// Slots come in powers of two, so that any two monitors merge.
     fn new(setup: &Setup) -> Result<Self, Error> {
-        let for_each = LEAST_FOR_EACH + setup.distinct.map_or(0, |_| Aroma::<FlowKey>::SLOT_SIZE);
+        let for_each = MIN_FOR_EACH + setup.distinct.map_or(0, |_| Aroma::<FlowKey>::SLOT_SIZE);
         let (slots, seed) = (1 << (setup.memory / for_each).ilog2(), setup.seed);
         let pairs = |distinct| Ok((distinct, Aroma::with_slots(slots, seed)?));
         let samples = AromaSamples {
@@ -170,16 +169,16 @@ impl Recorder for Sampling {
         let flow = |packet: &Packet| mask.apply(packet.key);
         for packets in packets.chunks(BATCH) {
             samples.offered = (packets.iter()).fold(samples.offered, |sum, it| {
-                sum.plus(Traffic::frame(it.mark.length))
+                sum.plus(Traffic::frame(it.id.length))
             });
             offer(
                 &mut samples.packets,
                 packets,
-                |it| it.mark.identity,
-                |it| (flow(it), it.mark.length),
+                |it| it.id.identity,
+                |it| (flow(it), it.id.length),
             );
             offer(&mut samples.flows, packets, flow, |it| {
-                (flow(it), PacketCount::of(it.mark.identity))
+                (flow(it), PacketCount::of(it.id.identity))
             });
             if let Some((distinct, pairs)) = &mut samples.pairs {
                 let both = mask.union(distinct);
@@ -365,8 +364,8 @@ fn decode_sample<T: Item>(
 fn decode(source: &mut Source<'_>) -> Result<AromaSamples, FormatError> {
     let (offered, packets, flows) = (
         source.traffic()?,
-        decode_sample(source, MOST_SLOTS_BITS + 1)?,
-        decode_sample(source, MOST_SLOTS_BITS)?,
+        decode_sample(source, MAX_SLOTS_BITS + 1)?,
+        decode_sample(source, MAX_SLOTS_BITS)?,
     );
     let mut samples = AromaSamples {
         offered,
@@ -375,7 +374,7 @@ fn decode(source: &mut Source<'_>) -> Result<AromaSamples, FormatError> {
         pairs: None,
     };
     if !source.0.is_empty() {
-        samples.pairs = Some((source.mask()?, decode_sample(source, MOST_SLOTS_BITS)?));
+        samples.pairs = Some((source.mask()?, decode_sample(source, MAX_SLOTS_BITS)?));
     }
     Ok(samples)
 }

@@ -3,7 +3,7 @@
 use super::traits::same_kind;
 use super::{Input, Kind, Recorder, Section, Unnamed};
 use crate::sketch::bandwidth::{Series, Span};
-use crate::sketch::{Bandwidth, Compression, Error, LEAST_MEMORY, Traffic};
+use crate::sketch::{Bandwidth, Compression, Error, MIN_MEMORY, Traffic};
 use crate::snapshot::wire::{Sink, Size, Source};
 use crate::snapshot::{Counts, FormatError};
 
@@ -15,7 +15,7 @@ pub(super) const KIND: Kind = Kind {
     about: "Dynamic bucket merge: bursts",
     tag: *b"dbms",
     default_memory: 4 << 20,
-    least_memory: LEAST_MEMORY,
+    min_memory: MIN_MEMORY,
     input: Input::Times,
     record: |setup| Ok(Box::new(Bandwidth::<Traffic>::within(setup.memory)?)),
     decode: |source| Ok(Box::new(decode(source)?)),

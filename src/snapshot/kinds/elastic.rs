@@ -1,26 +1,26 @@
 //! `--sketch elastic`: an Elastic Sketch of packets and bytes.
 
 use super::traits::same_kind;
-use super::{FlowSizes, Input, Kind, Obstacle, Outline, Recorder, Section, Unnamed};
+use super::{CannotAnswer, FlowSizes, Input, Kind, Outline, Recorder, Section, Unnamed};
 use crate::packet::FlowKey;
 use crate::sketch::elastic::{Light, NARROWEST_BITS, Shed};
 use crate::sketch::{
-    Compression, Distribution, Elastic, ElasticSummary, Error, Estimate, KeyHasher, LEAST_MEMORY,
-    MOST_MEMORY, Measures, PrioritySample, Row, Traffic,
+    Compression, Distribution, Elastic, ElasticSummary, Error, Estimate, KeyHasher, MAX_MEMORY,
+    MIN_MEMORY, Measures, PrioritySample, Row, Traffic,
 };
 use crate::snapshot::wire::{Sink, Size, Source};
 use crate::snapshot::{Counts, FormatError, Measure};
 
 pub(crate) type FlowSummary = ElasticSummary<FlowKey, Traffic>;
 
-const WIDEST_BITS: u32 = (MOST_MEMORY / 8).ilog2();
+const WIDEST_BITS: u32 = (MAX_MEMORY / 8).ilog2();
 
 pub(super) const KIND: Kind = Kind {
     name: "elastic",
     about: "Elastic Sketch: top, flow, changers, summary, sizes, prefixes",
     tag: *b"elas",
     default_memory: 4 << 20,
-    least_memory: LEAST_MEMORY,
+    min_memory: MIN_MEMORY,
     input: Input::Samples,
     record: |setup| {
         let sample = |memory| PrioritySample::within(memory, setup.randomness);
@@ -133,11 +133,11 @@ impl Section for FlowSummary {
         Some(self)
     }
 
-    fn flow_distribution(&self, counts: &Counts) -> Result<Distribution, Obstacle> {
+    fn flow_distribution(&self, counts: &Counts) -> Result<Distribution, CannotAnswer> {
         if counts.is_sampled() {
-            return Err(Obstacle::Sampled);
+            return Err(CannotAnswer::Sampled);
         }
-        self.distribution().ok_or(Obstacle::MaxCompressed)
+        self.distribution().ok_or(CannotAnswer::MaxCompressed)
     }
 
     fn change_to(&self, later: &dyn Section, by: Measure) -> Option<Estimate> {

@@ -3,11 +3,11 @@
 use std::sync::LazyLock;
 
 use super::traits::same_kind;
-use super::{FlowSizes, Input, Kind, Obstacle, Outline, Recorder, Section, Unnamed};
+use super::{CannotAnswer, FlowSizes, Input, Kind, Outline, Recorder, Section, Unnamed};
 use crate::packet::FlowKey;
 use crate::sketch::flowradar::FlowRadar;
 use crate::sketch::{
-    Compression, Distribution, Error, Estimate, LEAST_MEMORY, Measures, Row, Traffic, rows,
+    Compression, Distribution, Error, Estimate, MIN_MEMORY, Measures, Row, Traffic, rows,
 };
 use crate::snapshot::wire::{Sink, Size, Source};
 use crate::snapshot::{Counts, Measure, Sketch};
@@ -17,7 +17,7 @@ pub(super) const KIND: Kind = Kind {
     about: "FlowRadar: every query of flows, exactly, up to 30,000 flows by default",
     tag: *b"frad",
     default_memory: 40_000 * FlowRadar::BYTES_FOR_A_CELL,
-    least_memory: LEAST_MEMORY,
+    min_memory: MIN_MEMORY,
     input: Input::Samples,
     record: |setup| Ok(Box::new(FlowRadar::new(setup.memory, setup.seed)?)),
     decode: |source| {
@@ -135,16 +135,16 @@ impl Section for Flowset {
         Some(self)
     }
 
-    fn flow_distribution(&self, counts: &Counts) -> Result<Distribution, Obstacle> {
+    fn flow_distribution(&self, counts: &Counts) -> Result<Distribution, CannotAnswer> {
         if counts.is_sampled() {
-            return Err(Obstacle::Sampled);
+            return Err(CannotAnswer::Sampled);
         }
         let sizes = self.rows.iter().map(|row| row.weight.lower.packets);
         (self
             .unnamed_at_most
             .is_zero()
             .then(|| Distribution::exact(sizes)))
-        .ok_or(Obstacle::Undecoded)
+        .ok_or(CannotAnswer::Undecoded)
     }
 }
 

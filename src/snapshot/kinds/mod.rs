@@ -4,11 +4,11 @@ mod aggregates;
 mod aroma;
 mod arrays;
 mod bandwidth;
-mod drawn;
+mod classic;
 mod elastic;
 mod flowradar;
-mod listed;
 mod prefixes;
+mod sample_section;
 mod traits;
 
 use std::fmt;
@@ -17,12 +17,12 @@ pub(crate) use aggregates::Aggregates;
 pub(crate) use aroma::AromaSamples;
 pub(crate) use arrays::Arrays;
 pub(crate) use bandwidth::{TICK_NS, Timeline};
-pub(crate) use drawn::Drawn;
 pub(super) use elastic::FlowSummary;
 pub(super) use flowradar::NO_NORMAL_PATH;
 pub(crate) use prefixes::{PrefixCounts, prefix_lengths};
+pub(crate) use sample_section::SampleSection;
 pub(crate) use traits::{
-    FlowSizes, Obstacle, Outline, Packet, Recorder, Sampled, Section, Setup, Unnamed,
+    CannotAnswer, FlowSizes, Outline, Packet, Recorder, Sampled, Section, Setup, Unnamed,
 };
 
 use super::FormatError;
@@ -35,7 +35,7 @@ pub(crate) struct Kind {
     pub about: &'static str,
     pub(super) tag: Tag,
     pub default_memory: usize,
-    pub least_memory: usize,
+    pub min_memory: usize,
     pub input: Input,
     pub record: fn(&Setup) -> Result<Box<dyn Recorder>, Error>,
     pub(super) decode: fn(&mut Source<'_>) -> Result<Box<dyn Section>, FormatError>,
@@ -50,7 +50,7 @@ pub(crate) enum Input {
     OwnSamples,
     /// Every key, in every mode.
     EveryKey,
-    /// Every packet with its mark, so that one which was seen twice counts once.
+    /// Every packet with its id, so that one which was seen twice counts once.
     EveryPacket,
     /// Every packet with all of its key's fields, in every mode.
     EveryPair,
@@ -60,7 +60,7 @@ pub(crate) enum Input {
 
 pub(crate) const AROMA: &Kind = &aroma::KIND;
 pub(crate) const BANDWIDTH: &Kind = &bandwidth::KIND;
-pub(crate) const PRIORITY: &Kind = &drawn::PRIORITY;
+pub(crate) const PRIORITY: &Kind = &sample_section::PRIORITY;
 pub(crate) const ELASTIC: &Kind = &elastic::KIND;
 pub(crate) const PREFIXES: &Kind = &prefixes::KIND;
 pub(crate) const TWO_LEVEL: &Kind = &arrays::TWO_LEVEL;
@@ -70,7 +70,7 @@ pub(crate) const SKETCHVISOR: &[&Kind] = &[
     &arrays::DELTOID,
     &arrays::REVERSIBLE,
     &flowradar::KIND,
-    &listed::UNIVMON,
+    &classic::UNIVMON,
     TWO_LEVEL,
     &arrays::FM,
     &arrays::K_MIN,
@@ -83,20 +83,20 @@ pub(crate) const KINDS: &[&Kind] = &[
     ELASTIC,
     &flowradar::KIND,
     &arrays::DELTOID,
-    &listed::CONSERVATIVE,
-    &listed::COUNT_MIN,
-    &listed::SPACE_SAVING,
-    &listed::COUNT_SKETCH,
-    &listed::COUNT_SKETCH_L2,
+    &classic::CONSERVATIVE,
+    &classic::COUNT_MIN,
+    &classic::SPACE_SAVING,
+    &classic::COUNT_SKETCH,
+    &classic::COUNT_SKETCH_L2,
     &arrays::REVERSIBLE,
-    &listed::UNIVMON,
+    &classic::UNIVMON,
     PREFIXES,
     PRIORITY,
     &aggregates::KIND,
     AROMA,
-    &drawn::BOTTOM_K,
-    &drawn::NETWORK_WIDE,
-    &drawn::DISTINCT,
+    &sample_section::BOTTOM_K,
+    &sample_section::NETWORK_WIDE,
+    &sample_section::DISTINCT,
     TWO_LEVEL,
     &arrays::FM,
     &arrays::LINEAR_COUNTING,

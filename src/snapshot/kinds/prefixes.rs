@@ -9,7 +9,7 @@ use super::traits::same_kind;
 use super::{FlowSizes, Input, Kind, Recorder, Section, Setup, Unnamed};
 use crate::packet::{Field, FlowKey, KeyMask};
 use crate::sketch::{
-    Compression, Elastic, Error, Estimate, KeyHasher, LEAST_MEMORY, Measures, Traffic,
+    Compression, Elastic, Error, Estimate, KeyHasher, MIN_MEMORY, Measures, Traffic,
 };
 use crate::snapshot::wire::{Sink, Size};
 use crate::snapshot::{Counts, Measure};
@@ -19,7 +19,7 @@ pub(super) const KIND: Kind = Kind {
     about: "The networks of the key's addresses: prefixes, with tight bounds under any flood",
     tag: *b"pref",
     default_memory: 4 << 20,
-    least_memory: LEAST_MEMORY,
+    min_memory: MIN_MEMORY,
     input: Input::Samples,
     record: |setup| Ok(Box::new(Hierarchy::new(setup)?)),
     decode: |source| {

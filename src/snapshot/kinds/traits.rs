@@ -2,7 +2,7 @@
 
 use std::any::Any;
 
-use crate::packet::{FlowKey, KeyMask, Mark};
+use crate::packet::{FlowKey, KeyMask, PacketId};
 use crate::sketch::sample::Sums;
 use crate::sketch::{
     Compression, Distribution, Diversity, Error, Estimate, KeyHasher, Skipper, Traffic,
@@ -29,7 +29,7 @@ pub(crate) struct Setup {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Packet {
     pub key: FlowKey,
-    pub mark: Mark,
+    pub id: PacketId,
 }
 
 /// Flows that have just lost their names, with what those had counted.
@@ -74,7 +74,7 @@ pub(crate) trait Recorder: Send {
 
 /// Why a sketch cannot answer a question.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Obstacle {
+pub(crate) enum CannotAnswer {
     WrongSketch,
     Sampled,
     MaxCompressed,
@@ -133,11 +133,11 @@ pub(crate) trait Section: Any + Send + Sync {
     }
 
     /// How many flows have each number of packets.
-    fn flow_distribution(&self, _counts: &Counts) -> Result<Distribution, Obstacle> {
-        Err(Obstacle::WrongSketch)
+    fn flow_distribution(&self, _counts: &Counts) -> Result<Distribution, CannotAnswer> {
+        Err(CannotAnswer::WrongSketch)
     }
 
-    fn flow_diversity(&self, counts: &Counts) -> Result<Diversity, Obstacle> {
+    fn flow_diversity(&self, counts: &Counts) -> Result<Diversity, CannotAnswer> {
         Ok(self.flow_distribution(counts)?.diversity)
     }
 

@@ -130,9 +130,15 @@ impl Nats {
 
     /// Puts the snapshot's host on the roster. Returns how far our clock is ahead of the server's at least.
     pub fn report(&self, header: &Header) -> Result<i64, String> {
-        let (subject, before) = (host_subject(Which::Roster, header), now_ns() as i64);
+        let (subject, before) = (
+            host_subject(Which::MonitorRegistry, header),
+            now_ns() as i64,
+        );
         let sequence = self.publish(subject, PublishMessage::build())?.unwrap_or(0);
-        let (after, message) = (now_ns() as i64, self.message(Which::Roster, Ok(sequence))?);
+        let (after, message) = (
+            now_ns() as i64,
+            self.message(Which::MonitorRegistry, Ok(sequence))?,
+        );
         let then = message
             .ok_or("another writer has this host's name")?
             .time

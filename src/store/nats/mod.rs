@@ -2,7 +2,7 @@
 
 mod address;
 mod messages;
-mod shelf;
+mod reader;
 
 use std::error::Error;
 use std::io;
@@ -29,7 +29,7 @@ pub(crate) enum Which {
     Hosts,
     Merged,
     /// The last sign of life of each host's each monitor.
-    Roster,
+    MonitorRegistry,
 }
 
 impl Which {
@@ -37,7 +37,7 @@ impl Which {
         match self {
             Self::Hosts => "ovs-sketch-hosts",
             Self::Merged => "ovs-sketch-merged",
-            Self::Roster => "ovs-sketch-roster",
+            Self::MonitorRegistry => "ovs-sketch-roster",
         }
     }
 
@@ -45,7 +45,7 @@ impl Which {
         match self {
             Self::Hosts => "ovs-sketch.hosts",
             Self::Merged => "ovs-sketch.merged",
-            Self::Roster => "ovs-sketch.roster",
+            Self::MonitorRegistry => "ovs-sketch.roster",
         }
     }
 
@@ -188,7 +188,7 @@ impl Nats {
             name: which.stream().to_owned(),
             subjects: vec![format!("{prefix}.>")],
             max_age: age,
-            max_bytes: if which == Which::Roster {
+            max_bytes: if which == Which::MonitorRegistry {
                 64 << 20
             } else {
                 bytes as i64

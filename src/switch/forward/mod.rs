@@ -20,7 +20,7 @@ use crate::packet::{FlowKey, Link};
 use crate::sys::{lock, panic_message};
 use crate::transport::samples::Queue;
 use crate::transport::sflow::SubAgent;
-use crate::transport::{OwnFlows, Tap};
+use crate::transport::{OwnFlows, SampleQueue};
 
 /// A sub-agent's id is its monitor's slot above these bits, and its core in them.
 const CORE_BITS: u32 = 16;
@@ -39,7 +39,7 @@ pub(crate) trait Egress {
 
 /// What has become of a monitor's samples, for `sketch/show`.
 #[derive(Clone, Default, Serialize)]
-pub(crate) struct Outflow {
+pub(crate) struct ForwardStatus {
     pub port: String,
     /// What the port was given.
     pub datagrams: u64,
@@ -63,27 +63,27 @@ pub(super) struct Destination {
     options: Forward,
     slot: usize,
     epoch_length_ns: u64,
-    outflow: Mutex<Outflow>,
+    status: Mutex<ForwardStatus>,
     /// Set if sending panicked.
     pub failure: OnceLock<String>,
 }
 
 impl Destination {
-    pub fn outflow(&self) -> Outflow {
-        lock(&self.outflow).clone()
+    pub fn status(&self) -> ForwardStatus {
+        lock(&self.status).clone()
     }
 }
 
 /// A queue that has no sender yet, and where its samples go.
-struct NewTap {
-    tap: Weak<Tap>,
+struct NewQueue {
+    tap: Weak<SampleQueue>,
     sub_agent: SubAgent,
     destination: Arc<Destination>,
 }
 
 pub(super) struct Forwarder {
     own_flows: Arc<OwnFlows>,
-    new_taps: Mutex<Vec<NewTap>>,
+    new_queues: Mutex<Vec<NewQueue>>,
     /// Only the sending thread takes this lock.
     senders: Mutex<Vec<Sender>>,
 }
@@ -92,7 +92,7 @@ impl Default for Forwarder {
     fn default() -> Self {
         Self {
             own_flows: Arc::new(OwnFlows::new(SLOTS)),
-            new_taps: Mutex::default(),
+            new_queues: Mutex::default(),
             senders: Mutex::default(),
         }
     }
@@ -112,31 +112,31 @@ impl Forwarder {
             slot,
             epoch_length_ns,
             failure: OnceLock::new(),
-            outflow: Mutex::new(Outflow {
+            status: Mutex::new(ForwardStatus {
                 port: options.port.clone(),
-                ..Outflow::default()
+                ..ForwardStatus::default()
             }),
         })
     }
 
-    pub fn new_tap(
+    pub fn new_queue(
         &self,
         destination: &Arc<Destination>,
         thread: Thread,
         epoch_ns: u64,
-    ) -> Result<Arc<Tap>, String> {
+    ) -> Result<Arc<SampleQueue>, String> {
         let core = match thread {
             Thread::Pmd(core) => core % MAIN_THREAD,
             Thread::Main => MAIN_THREAD,
         };
-        let tap = Arc::new(Tap {
+        let tap = Arc::new(SampleQueue {
             queue: Queue::new(epoch_ns)?,
             header_bytes: destination.options.header_bytes,
             own_flows: Arc::clone(&self.own_flows),
         });
-        let mut new_taps = lock(&self.new_taps);
-        new_taps.retain(|it| it.tap.strong_count() > 0);
-        new_taps.push(NewTap {
+        let mut new_queues = lock(&self.new_queues);
+        new_queues.retain(|it| it.tap.strong_count() > 0);
+        new_queues.push(NewQueue {
             tap: Arc::downgrade(&tap),
             sub_agent: SubAgent {
                 addresses: destination.options.addresses,
@@ -155,10 +155,10 @@ impl Forwarder {
         ports: &Mutex<Ports>,
         now_ns: u64,
     ) -> Option<Duration> {
-        let new_taps = std::mem::take(&mut *lock(&self.new_taps));
+        let new_queues = std::mem::take(&mut *lock(&self.new_queues));
         let mut senders = lock(&self.senders);
         senders.extend(
-            new_taps
+            new_queues
                 .into_iter()
                 .filter_map(|new| Sender::new(new, now_ns)),
         );

@@ -5,17 +5,17 @@ use std::sync::atomic::Ordering::Acquire;
 use std::sync::atomic::fence;
 use std::sync::{Arc, Mutex};
 
-use super::{Destination, Egress, NewTap};
+use super::{Destination, Egress, NewQueue};
 use crate::sketch::Measures;
 use crate::switch::ports::Ports;
 use crate::sys::lock;
-use crate::transport::Tap;
+use crate::transport::SampleQueue;
 use crate::transport::samples::{Reader, Sample, State};
-use crate::transport::sflow::{Encoder, LEAST_MTU, Progress, Report};
+use crate::transport::sflow::{Encoder, MIN_MTU, Progress, Report};
 
 const MILLISECOND: u64 = 1_000_000;
 /// No sample waits longer for its datagram to fill.
-const LONGEST_WAIT_NS: u64 = 20 * MILLISECOND;
+const MAX_WAIT_NS: u64 = 20 * MILLISECOND;
 /// With nothing to say, it still reports this often, so that a VNF learns of a last datagram's loss.
 const HEARTBEAT_NS: u64 = 250 * MILLISECOND;
 /// It asks this often whether the port can still send.
@@ -26,11 +26,11 @@ const PORT_COUNT_NS: u64 = 1000 * MILLISECOND;
 const PACE: usize = 32;
 const FILLING: f64 = 0.25;
 /// Then the other sub-agents get their turn.
-const MOST_IN_A_ROUND: usize = 256;
-const USUAL_MTU: usize = 1500;
+const MAX_IN_A_ROUND: usize = 256;
+const DEFAULT_MTU: usize = 1500;
 
 pub(super) struct Sender {
-    tap: Arc<Tap>,
+    tap: Arc<SampleQueue>,
     pub destination: Arc<Destination>,
     reader: Reader,
     packer: Packer,
@@ -110,14 +110,14 @@ impl Packer {
 
     fn is_due(&self) -> bool {
         let waited_ns = self.uptime_ns - self.reported_ns;
-        let is_pressing = waited_ns >= LONGEST_WAIT_NS || self.has_ended(self.state.epoch_ns);
+        let is_pressing = waited_ns >= MAX_WAIT_NS || self.has_ended(self.state.epoch_ns);
         (self.has_news() && is_pressing) || waited_ns >= HEARTBEAT_NS
     }
 }
 
 impl Sender {
     /// `None` if the queue has gone already.
-    pub fn new(new: NewTap, now_ns: u64) -> Option<Self> {
+    pub fn new(new: NewQueue, now_ns: u64) -> Option<Self> {
         let tap = new.tap.upgrade()?;
         Some(Self {
             reader: Reader::new(&tap.queue),
@@ -176,13 +176,13 @@ impl Sender {
             if packer.frames.len() >= PACE && !to_the_end {
                 let is_urgent =
                     self.reader.fill(queue) > FILLING || packer.has_ended(before.epoch_ns);
-                if !is_urgent || packer.frames.len() >= MOST_IN_A_ROUND {
+                if !is_urgent || packer.frames.len() >= MAX_IN_A_ROUND {
                     self.is_pressed = is_urgent;
                     return false;
                 }
             }
             packer.advance_to(before);
-            let mtu = self.mtu.unwrap_or(USUAL_MTU);
+            let mtu = self.mtu.unwrap_or(DEFAULT_MTU);
             self.reader
                 .pop(queue, |sample| packer.add(&sample, mtu, ports));
         }
@@ -201,10 +201,10 @@ impl Sender {
             std::mem::take(&mut packer.frames),
             std::mem::take(&mut packer.samples),
         );
-        let counted_ns = lock(&destination.outflow).port_counted_ns;
+        let counted_ns = lock(&destination.status).port_counted_ns;
         let is_time = packer.now_ns.abs_diff(counted_ns) >= PORT_COUNT_NS;
         let port_count = is_time.then(|| egress.dropped(port));
-        let is_usable = |mtu: &usize| *mtu >= LEAST_MTU;
+        let is_usable = |mtu: &usize| *mtu >= MIN_MTU;
         let mut mtu = self.mtu;
         if mtu.is_none() || packer.now_ns.abs_diff(self.probed_ns) >= PROBE_NS {
             (mtu, self.probed_ns) = (egress.send(port, &[]), packer.now_ns);
@@ -214,27 +214,27 @@ impl Sender {
         }
         self.mtu = mtu.filter(is_usable);
 
-        let mut outflow = lock(&destination.outflow);
-        outflow.problem = match (mtu, self.mtu) {
+        let mut status = lock(&destination.status);
+        status.problem = match (mtu, self.mtu) {
             (None, _) => Some("the switch has no interface of that name that can send"),
             (Some(0), _) => Some("its link is down"),
             (_, None) => Some("its MTU is below 576"),
             _ => None,
         };
-        if outflow.problem.is_some() {
-            outflow.no_port_drops += samples;
+        if status.problem.is_some() {
+            status.no_port_drops += samples;
         } else {
-            outflow.datagrams += frames.len() as u64;
-            outflow.samples += samples;
+            status.datagrams += frames.len() as u64;
+            status.samples += samples;
         }
-        outflow.queue_drops += packer.state.drops - self.counted_drops;
+        status.queue_drops += packer.state.drops - self.counted_drops;
         self.counted_drops = packer.state.drops;
         if let Some(count) = port_count {
             let more = count
-                .zip(outflow.port_count)
+                .zip(status.port_count)
                 .map(|(now, earlier)| now.saturating_sub(earlier));
-            outflow.port_drops += more.unwrap_or(0);
-            (outflow.port_count, outflow.port_counted_ns) = (count, packer.now_ns);
+            status.port_drops += more.unwrap_or(0);
+            (status.port_count, status.port_counted_ns) = (count, packer.now_ns);
         }
     }
 }

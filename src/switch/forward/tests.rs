@@ -65,7 +65,7 @@ fn forwarding(options: &str, mtu: Option<usize>) -> (Switch, Wire) {
     )
 }
 
-fn outflow(switch: &Switch) -> Outflow {
+fn status(switch: &Switch) -> ForwardStatus {
     switch.report().remove(0).status.unwrap().forward.unwrap()
 }
 
@@ -113,7 +113,7 @@ fn reports_tile_the_traffic_and_none_spans_two_epochs() {
     }
     assert!(wire.frames.iter().all(|it| it.len() <= 914));
     assert!(reached.total == total && samples < total.packets);
-    assert_eq!(outflow(&switch).samples, samples);
+    assert_eq!(status(&switch).samples, samples);
 }
 
 #[test]
@@ -140,10 +140,10 @@ fn without_a_port_or_room_every_sample_is_a_counted_drop() {
         let (switch, mut wire) = forwarding("--epsilon 0.005 --epoch 1h", mtu);
         let (mut lane, frame) = (switch.add_lane(Thread::Pmd(0)), [0; 128]);
         (0..1000).for_each(|_| lane.observe(&[(&frame[..], 128); 32], 1));
-        let dropped = || outflow(&switch).queue_drops + outflow(&switch).no_port_drops;
+        let dropped = || status(&switch).queue_drops + status(&switch).no_port_drops;
         wire.send_until(&switch, |_| dropped() == 32_000);
-        let outflow = outflow(&switch);
-        assert!(outflow.queue_drops > 0 && outflow.samples == 0 && wire.frames.is_empty());
-        assert!(outflow.problem.unwrap().contains(problem));
+        let status = status(&switch);
+        assert!(status.queue_drops > 0 && status.samples == 0 && wire.frames.is_empty());
+        assert!(status.problem.unwrap().contains(problem));
     }
 }

@@ -15,8 +15,9 @@ fn send_in_batches(lane: &mut User<LiveShard>, frames: &[Vec<u8>], batch: usize)
 
 #[test]
 fn the_heavy_part_grows_with_the_elephants_and_shrinks_after_them() {
-    let (mut roster, mut lane) = started("--heavy-part adaptive --memory 256KiB --sketch elastic");
-    let _idle = roster.add_lane(Thread::Main);
+    let (mut registry, mut lane) =
+        started("--heavy-part adaptive --memory 256KiB --sketch elastic");
+    let _idle = registry.add_lane(Thread::Main);
     let mut elephants = Workload::zipf(0, 1000, 1);
     elephants.packets = (0..30_000).map(|packet| packet % 1000).collect();
     let (elephants, mut slots) = (frames(&elephants), Vec::new());
@@ -26,7 +27,7 @@ fn the_heavy_part_grows_with_the_elephants_and_shrinks_after_them() {
             &elephants[..if second <= 6 { 30_000 } else { 10 }],
             32,
         );
-        let status = roster
+        let status = registry
             .report(START + second * SECOND)
             .remove(0)
             .status
@@ -39,17 +40,17 @@ fn the_heavy_part_grows_with_the_elephants_and_shrinks_after_them() {
         "{slots:?}"
     );
     assert!(slots[5] > 1500 && slots[15] < slots[5] / 15, "{slots:?}");
-    assert_eq!(packets(&mut roster, ALL, START + 16 * SECOND), 180_100);
+    assert_eq!(packets(&mut registry, ALL, START + 16 * SECOND), 180_100);
 }
 
 #[test]
 fn only_a_run_of_full_batches_is_an_overload() {
-    let (mut roster, mut lane) = started("--heavy-only overload --memory 16KiB");
+    let (mut registry, mut lane) = started("--heavy-only overload --memory 16KiB");
     let frames = frames(&Workload::zipf(20_000, 5000, 1));
     for (second, batch) in (1..).zip([31, 32, 8]) {
         send_in_batches(&mut lane, &frames, batch);
         let epoch = read(
-            &mut roster,
+            &mut registry,
             Window::LastEpoch(None),
             START + second * SECOND,
         );
@@ -59,15 +60,15 @@ fn only_a_run_of_full_batches_is_an_overload() {
 
 #[test]
 fn the_stretch_before_a_window_is_about_as_long() {
-    let (mut roster, mut lane) = started("--memory 64KiB --history 5");
-    let earlier = |roster: &mut Roster, window, now_ns| {
-        let reading = roster.read("m", window, now_ns)?.earlier()?;
+    let (mut registry, mut lane) = started("--memory 64KiB --history 5");
+    let earlier = |registry: &mut MonitorRegistry, window, now_ns| {
+        let reading = registry.read("m", window, now_ns)?.earlier()?;
         Ok::<_, String>(reading.merge()?.header.counts.total.packets)
     };
     for second in 1..=5 {
         send(&mut lane, 1 << second);
         let before_the_last = earlier(
-            &mut roster,
+            &mut registry,
             Window::LastEpoch(None),
             START + second * SECOND,
         );
@@ -78,11 +79,11 @@ fn the_stretch_before_a_window_is_about_as_long() {
     }
     let now = START + 5 * SECOND + SECOND / 10;
     assert_eq!(
-        earlier(&mut roster, Window::Last(2 * SECOND), now),
+        earlier(&mut registry, Window::Last(2 * SECOND), now),
         Ok(8 + 4)
     );
     assert!(
-        earlier(&mut roster, ALL, now)
+        earlier(&mut registry, ALL, now)
             .unwrap_err()
             .contains("--history")
     );

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::{
     COUNTERS_SAMPLE, ETHERNET, EXPANDED_FLOW_SAMPLE, FCS, FLOW_SAMPLE, FORMAT_BITS, IPV4, IPV6,
-    LONGEST_NAME, Port, Progress, REPORT_FORMAT, REPORT_MAGIC, Report, SAMPLED_HEADER, VERSION,
+    MAX_NAME, Port, Progress, REPORT_FORMAT, REPORT_MAGIC, Report, SAMPLED_HEADER, VERSION,
 };
 use crate::packet::{FlowKey, Link, has_ports};
 use crate::sketch::Traffic;
@@ -154,7 +154,7 @@ impl<'a> Datagram<'a> {
                 self.ports.push(Port {
                     ifindex: body.word()?,
                     id: body.word()?,
-                    name: body.opaque().filter(|it| it.len() <= LONGEST_NAME)?,
+                    name: body.opaque().filter(|it| it.len() <= MAX_NAME)?,
                 });
             }
             Some(())

@@ -4,15 +4,15 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::{
-    Addresses, COUNTERS_SAMPLE, ETHERNET, FCS, FLOW_SAMPLE, FORMAT_BITS, IPV4, IPV6, LONGEST_NAME,
+    Addresses, COUNTERS_SAMPLE, ETHERNET, FCS, FLOW_SAMPLE, FORMAT_BITS, IPV4, IPV6, MAX_NAME,
     Port, REPORT_FORMAT, REPORT_MAGIC, Report, SAMPLED_HEADER, VERSION,
 };
 use crate::transport::samples::Sample;
 
 /// The least that IPv4 promises. It has room for one sample.
-pub(crate) const LEAST_MTU: usize = 576;
+pub(crate) const MIN_MTU: usize = 576;
 /// A port's jumbo frames may not reach the collector, or fit its buffer.
-const MOST_MTU: usize = 1500;
+const MAX_MTU: usize = 1500;
 /// The bytes of a datagram's header, less the agent's address; and of the report, less its ports.
 const DATAGRAM_FIELDS: usize = 24;
 const REPORT_FIELDS: usize = 168;
@@ -72,7 +72,7 @@ impl Xdr {
 }
 
 fn name_of(port: &Port<Arc<str>>) -> &[u8] {
-    &port.name.as_bytes()[..port.name.len().min(LONGEST_NAME)]
+    &port.name.as_bytes()[..port.name.len().min(MAX_NAME)]
 }
 
 fn size_of_port(port: &Port<Arc<str>>) -> usize {
@@ -127,7 +127,7 @@ impl Encoder {
                 .map(size_of_port)
                 .sum::<usize>()
             + self.samples.0.len();
-        let mtu = mtu.clamp(LEAST_MTU, MOST_MTU) / 4 * 4;
+        let mtu = mtu.clamp(MIN_MTU, MAX_MTU) / 4 * 4;
         let is_ambiguous = new.is_some() && self.ports.iter().any(|it| it.ifindex == ifindex);
         if self.sample_count > 0 && (is_ambiguous || used + sample.header.len() > mtu) {
             return false;
@@ -163,7 +163,7 @@ impl Encoder {
     /// Ends the open datagram, and returns its frame.
     pub fn finish(&mut self, uptime_ms: u32, report: &Report) -> Vec<u8> {
         self.datagram_number = self.datagram_number.wrapping_add(1);
-        let mut out = Xdr(Vec::with_capacity(MOST_MTU));
+        let mut out = Xdr(Vec::with_capacity(MAX_MTU));
         let SubAgent {
             addresses,
             id,

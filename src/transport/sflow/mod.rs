@@ -7,7 +7,7 @@ mod envelope;
 mod tests;
 
 pub(crate) use decode::{Contents, Datagram, FlowSample};
-pub(crate) use encode::{Encoder, LEAST_MTU, SubAgent};
+pub(crate) use encode::{Encoder, MIN_MTU, SubAgent};
 pub(crate) use envelope::{Addresses, Mac, SOURCE_PORT};
 
 use crate::sketch::{Measures, Traffic};
@@ -36,7 +36,7 @@ const REPORT_FORMAT: u32 = 1;
 /// Tells our record from others, whatever the enterprise.
 const REPORT_MAGIC: u32 = u32::from_be_bytes(*b"OVSK");
 /// Of a port.
-const LONGEST_NAME: usize = 64;
+const MAX_NAME: usize = 64;
 
 /// Whether the bytes start as a datagram does.
 pub(crate) fn has_version(bytes: &[u8]) -> bool {

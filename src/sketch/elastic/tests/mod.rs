@@ -7,7 +7,7 @@ use lab::Workload;
 use proptest::prelude::*;
 
 use super::*;
-use crate::sketch::{LEAST_MEMORY, Traffic};
+use crate::sketch::{MIN_MEMORY, Traffic};
 
 /// A key whose hash is one of three, so that fingerprints collide all the time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -160,7 +160,7 @@ fn a_late_elephant_displaces_mice_and_clear_forgets_all() {
 
 #[test]
 fn bad_requests_are_refused() {
-    assert!(Elastic::<u32>::new(LEAST_MEMORY - 1, 0).is_err());
+    assert!(Elastic::<u32>::new(MIN_MEMORY - 1, 0).is_err());
     assert!(Elastic::<u32>::new(usize::MAX, 0).is_err());
     let mut sketch = filled::<u32, u32>(4096, &[]);
     assert!(sketch.insert_batch(&[1, 2], &[1]).is_err());

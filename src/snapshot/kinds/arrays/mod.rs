@@ -10,14 +10,14 @@ pub(crate) use section::Arrays;
 use super::{Input, Kind};
 use crate::packet::{FlowKey, KeyMask, Packer};
 use crate::sketch::linear::{Code, Layout, Lengths};
-use crate::sketch::{Key, KeyHasher, LEAST_MEMORY};
+use crate::sketch::{Key, KeyHasher, MIN_MEMORY};
 
 pub(super) const DELTOID: Kind = Kind {
     name: "deltoid",
     about: "Deltoid: top, flow, changers. It is slow, and meant for --mode daemon",
     tag: *b"delt",
     default_memory: 80 << 20,
-    least_memory: 16 * LEAST_MEMORY,
+    min_memory: 16 * MIN_MEMORY,
     input: Input::Samples,
     record: |setup| Counting::record(setup, Design::Deltoid),
     decode: |source| Arrays::decode(source, Design::Deltoid),
@@ -49,7 +49,7 @@ pub(super) const FM: Kind = Kind {
     about: "Flajolet-Martin: summary's distinct flows",
     tag: *b"flma",
     default_memory: 2304 << 10,
-    least_memory: LEAST_MEMORY,
+    min_memory: MIN_MEMORY,
     input: Input::EveryKey,
     record: |setup| Counting::record(setup, Design::Fm),
     decode: |source| Arrays::decode(source, Design::Fm),

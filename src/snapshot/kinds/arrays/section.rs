@@ -6,11 +6,10 @@ use super::{Design, Shape};
 use crate::packet::{FlowKey, KeyMask, Packer};
 use crate::sketch::linear::{Code, Counters, Decoded, narrower};
 use crate::sketch::{
-    Compression, Distribution, Diversity, Error, Estimate, KeyHasher, MOST_MEMORY, Measures,
-    Traffic,
+    Compression, Distribution, Diversity, Error, Estimate, KeyHasher, MAX_MEMORY, Measures, Traffic,
 };
 use crate::snapshot::kinds::traits::same_kind;
-use crate::snapshot::kinds::{FlowSizes, Obstacle, Outline, Section, Unnamed};
+use crate::snapshot::kinds::{CannotAnswer, FlowSizes, Outline, Section, Unnamed};
 use crate::snapshot::wire::{Sink, Size, Source};
 use crate::snapshot::{Counts, FormatError, Measure};
 
@@ -124,7 +123,7 @@ impl Arrays {
         };
         let (total, width) = (
             source.traffic()?,
-            source.up_to(4 * MOST_MEMORY / shape.column_size())?,
+            source.up_to(4 * MAX_MEMORY / shape.column_size())?,
         );
         if width == 0 {
             return Err(FormatError::Damaged("its counters have a wrong width"));
@@ -199,9 +198,9 @@ impl Section for Arrays {
         Box::new(measures.flat_map(|by| self.named(by)).map(|row| row.0))
     }
 
-    fn flow_distribution(&self, counts: &Counts) -> Result<Distribution, Obstacle> {
+    fn flow_distribution(&self, counts: &Counts) -> Result<Distribution, CannotAnswer> {
         if self.shape.design != Design::Mrac {
-            return Err(Obstacle::WrongSketch);
+            return Err(CannotAnswer::WrongSketch);
         }
         let (sizes, share) = self.parts[0].sizes();
         Ok(Distribution {
@@ -212,11 +211,11 @@ impl Section for Arrays {
         })
     }
 
-    fn flow_diversity(&self, _: &Counts) -> Result<Diversity, Obstacle> {
+    fn flow_diversity(&self, _: &Counts) -> Result<Diversity, CannotAnswer> {
         let keys = match self.shape.design {
             Design::KMin => self.parts[0].keys_by_smallest(),
             _ if self.counts_keys() => self.parts[0].keys(),
-            _ => return Err(Obstacle::WrongSketch),
+            _ => return Err(CannotAnswer::WrongSketch),
         };
         Ok(Diversity {
             distinct: keys.map(|it| it.min(self.total.packets)),

@@ -21,7 +21,7 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(10);
 /// A clock that has gained or lost more since then was stepped.
 const STEP_NS: u64 = 2_000_000;
 
-pub(crate) struct Shipper {
+pub(crate) struct SpoolUploader {
     spool: Arc<Mutex<Store>>,
     stopping: Arc<AtomicBool>,
     thread: Thread,
@@ -44,7 +44,7 @@ struct Route {
     log: Log,
 }
 
-impl Shipper {
+impl SpoolUploader {
     /// A server that is down is no error, but one that refuses us is.
     pub fn start(
         spool: Arc<Mutex<Store>>,
@@ -82,7 +82,7 @@ impl Shipper {
     }
 }
 
-impl Drop for Shipper {
+impl Drop for SpoolUploader {
     fn drop(&mut self) {
         let (start, waiting) = (Instant::now(), || lock(&self.spool).names().len());
         while waiting() > 0 && start.elapsed() < FAREWELL {
@@ -134,7 +134,7 @@ impl Route {
     fn send_through(&mut self, nats: &Nats, spool: &Mutex<Store>) -> Result<bool, String> {
         if !self.is_prepared {
             nats.prepare(Which::Hosts, self.limits)?;
-            nats.prepare(Which::Roster, RetentionArgs::default())?;
+            nats.prepare(Which::MonitorRegistry, RetentionArgs::default())?;
             self.is_prepared = true;
         }
         let oldest = |spool: &Store| Some((spool.names().next()?, spool.directory().to_owned()));

@@ -9,7 +9,7 @@ use async_nats::jetstream::stream::Stream;
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::{Nats, Which, entry_of};
-use crate::store::{Enough, Entry, Failure, Shelf, from_token};
+use crate::store::{Enough, Entry, Failure, StoreReader, from_token};
 
 /// A listing looks this far back at first, and then eight times as far each time.
 const FIRST_LOOK_NS: u64 = 10_000_000_000;
@@ -73,7 +73,7 @@ impl Nats {
     }
 }
 
-impl Shelf for Nats {
+impl StoreReader for Nats {
     fn list(
         &self,
         merged: bool,
@@ -115,10 +115,11 @@ impl Shelf for Nats {
     }
 
     fn roster(&self, monitor: &str) -> Result<BTreeSet<String>, Failure> {
-        let Some(stream) = self.stream(Which::Roster)? else {
+        let Some(stream) = self.stream(Which::MonitorRegistry)? else {
             return Ok(BTreeSet::new());
         };
-        let subjects = self.run(stream.info_with_subjects(Which::Roster.heads(Some(monitor))))?;
+        let subjects =
+            self.run(stream.info_with_subjects(Which::MonitorRegistry.heads(Some(monitor))))?;
         let host =
             |(subject, _): (String, _)| from_token(subject.rsplit('.').next().unwrap_or_default());
         Ok(self.run(subjects.map_ok(host).try_collect())?)

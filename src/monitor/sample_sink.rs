@@ -6,17 +6,17 @@ use super::Frame;
 use crate::packet::{FlowKey, Link};
 use crate::sketch::{Measures, Skipper, Traffic};
 use crate::snapshot::Counts;
-use crate::transport::Tap;
+use crate::transport::SampleQueue;
 use crate::transport::samples::{Batch, Sample};
 
 #[derive(Default)]
-pub(crate) struct Picker {
+pub(crate) struct SampleSink {
     /// The queue of the thread that has the shard, and when the epoch began.
-    pub route: Option<(Arc<Tap>, u64)>,
+    pub route: Option<(Arc<SampleQueue>, u64)>,
     batch: Batch,
 }
 
-impl Picker {
+impl SampleSink {
     /// Queues the headers of the frames that Skipper picks. `counts` has their `traffic` already.
     #[inline(never)]
     pub fn pick(

@@ -13,17 +13,17 @@ const ICMP6: u8 = 58;
 /// A TCP header with timestamps, and eight bytes of its payload.
 const LEADING_BYTES: usize = 40;
 const ETHERNET_HEADER: u32 = 14;
-const SHORTEST_FRAME: u32 = 60;
+const MIN_FRAME: u32 = 60;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Mark {
+pub(crate) struct PacketId {
     pub identity: u64,
     /// What the keyed packet's frame would take on plain Ethernet.
     pub length: u32,
 }
 
-impl Mark {
-    /// The mark of a frame that has `length` bytes on the wire, if it has a key.
+impl PacketId {
+    /// The id of a frame that has `length` bytes on the wire, if it has a key.
     #[inline(never)]
     pub fn of(
         frame: &[u8],
@@ -42,7 +42,7 @@ impl Mark {
             length: (length
                 .saturating_sub(in_front as u32)
                 .saturating_add(ETHERNET_HEADER))
-            .max(SHORTEST_FRAME),
+            .max(MIN_FRAME),
         })
     }
 }

@@ -21,7 +21,7 @@ use crate::store::nats::{NatsArgs, is_url};
 use crate::store::period::Period;
 use crate::store::{self, HostArgs};
 
-pub(crate) const LONGEST_QUERY: Duration = Duration::from_secs(30);
+pub(crate) const MAX_QUERY: Duration = Duration::from_secs(30);
 
 // All that a question may choose. None of it names a file or a server.
 #[derive(Args)]
@@ -50,14 +50,14 @@ pub(crate) struct Monitor {
 }
 
 #[derive(Clone)]
-pub(crate) struct Asker {
+pub(crate) struct QueryRunner {
     pub sources: SourceArgs,
     pub monitor: Option<String>,
     /// Of what can be read only once.
     _copies: Arc<[NamedTempFile]>,
 }
 
-impl Asker {
+impl QueryRunner {
     pub fn new(mut sources: SourceArgs, monitor: Option<String>) -> Result<Self, String> {
         if sources.live.interface.is_some() {
             return Err(
@@ -143,8 +143,7 @@ impl Asker {
         if !request.sketch.is_empty() {
             sources.monitor.sketch = request.sketch;
         }
-        (sources.manner.quiet, sources.manner.deadline) =
-            (true, Some(Instant::now() + LONGEST_QUERY));
+        (sources.manner.quiet, sources.manner.deadline) = (true, Some(Instant::now() + MAX_QUERY));
         let monitor = &mut request.asked.query.monitor;
         *monitor = monitor.take().or(self.monitor.clone());
         let (mut answer, warnings) = answer::answer(query, sources, &request.asked)?;
@@ -166,7 +165,7 @@ impl Asker {
                     .for_each(&mut note);
                 files = shelf.others().map_err(failed)?;
             }
-            let quiet = super::args::Manner {
+            let quiet = super::args::ReadOptions {
                 quiet: true,
                 ..Default::default()
             };

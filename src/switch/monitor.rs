@@ -7,7 +7,7 @@ use super::datapath::{Datapath, LaneControl};
 use super::epochs::{Epochs, Reading, Status, Window};
 use super::live_shard::LiveShard;
 use super::outbox::Outbox;
-use super::outlet::Outlet;
+use super::outputs::MonitorOutputs;
 use super::thread::Thread;
 use crate::monitor::Options;
 use crate::sys::panic_message;
@@ -23,7 +23,7 @@ pub(super) struct Monitor {
     spares: Vec<Box<LiveShard>>,
     retired: Retired,
     epochs: Epochs,
-    outlet: Outlet,
+    outputs: MonitorOutputs,
     budget: Option<Budget>,
     /// The slots that an adaptive heavy part is given, and the most that any thread's wanted during
     /// the running epoch.
@@ -44,9 +44,9 @@ impl Monitor {
         let shards = (0..2 * datapath.lanes.len()).map(|_| LiveShard::new(&options));
         let mut spares = shards.collect::<Result<Vec<_>, _>>()?;
         let mut budget = options.budget.map(Budget::new);
-        let outlet = Outlet::new((name, text), &options, slot, datapath, now_ns)?;
+        let outputs = MonitorOutputs::new((name, text), &options, slot, datapath, now_ns)?;
         let retired = swap_all(datapath, slot, |lane| {
-            Some(for_thread(spares.pop()?, lane, &outlet, &mut budget))
+            Some(for_thread(spares.pop()?, lane, &outputs, &mut budget))
         });
         let mut epochs = Epochs::new(name, &options, now_ns);
         if let Some(mut earlier) = earlier.take() {
@@ -58,7 +58,7 @@ impl Monitor {
             let carry_over = AssertUnwindSafe(|| {
                 earlier.collect(datapath, now_ns).ok()?;
                 let last = earlier.epochs.close(&options, now_ns);
-                earlier.outlet.end_epoch(&datapath.outbox, last, true);
+                earlier.outputs.end_epoch(&datapath.outbox, last, true);
                 merges.then_some(earlier.epochs)
             });
             // If the earlier monitor had failed, this one starts afresh.
@@ -70,7 +70,7 @@ impl Monitor {
             spares,
             retired: Vec::new(),
             epochs,
-            outlet,
+            outputs,
             budget,
             heavy_slots: 0,
             heavy_slots_wanted: 0,
@@ -86,17 +86,17 @@ impl Monitor {
         self.retired = swap_all(datapath, self.slot, |_| None);
         self.collect(datapath, now_ns)?;
         let last = self.epochs.close(&self.options, now_ns);
-        self.outlet.end_epoch(&datapath.outbox, last, true);
+        self.outputs.end_epoch(&datapath.outbox, last, true);
         Ok(())
     }
 
     pub fn add_lane(&mut self, lane: &mut LaneControl, datapath: &Datapath) -> Result<(), String> {
-        self.outlet.add_lane(lane, &self.options, datapath)?;
+        self.outputs.add_lane(lane, &self.options, datapath)?;
         self.spares.push(LiveShard::new(&self.options)?);
         let shard = for_thread(
             LiveShard::new(&self.options)?,
             lane,
-            &self.outlet,
+            &self.outputs,
             &mut self.budget,
         );
         lane.slots.swap(self.slot, Some(shard));
@@ -113,13 +113,13 @@ impl Monitor {
         let shard = lane.slots.swap(self.slot, None);
         self.retired.extend(shard.map(|shard| (lane.thread, shard)));
         self.collect(datapath, now_ns)?;
-        self.outlet.remove_lane(lane);
+        self.outputs.remove_lane(lane);
         self.spares.truncate(datapath.lanes.len());
         Ok(())
     }
 
     pub fn name(&self) -> &str {
-        self.outlet.name()
+        self.outputs.name()
     }
 
     pub fn is_due(&self, now_ns: u64) -> bool {
@@ -130,7 +130,7 @@ impl Monitor {
     /// [`Self::collect`] must follow, and for the `next_epoch` [`Self::close_epoch`].
     pub fn cut(&mut self, datapath: &mut Datapath, next_epoch: bool, now_ns: u64) {
         if next_epoch {
-            self.outlet.begin_epoch(&self.options, now_ns);
+            self.outputs.begin_epoch(&self.options, now_ns);
         }
         self.retired = swap_all(datapath, self.slot, |lane| {
             let mut spare = self.spares.pop()?;
@@ -140,13 +140,13 @@ impl Monitor {
                     .shard
                     .resume_sampling(self.epochs.collected(lane.thread));
             }
-            Some(for_thread(spare, lane, &self.outlet, &mut self.budget))
+            Some(for_thread(spare, lane, &self.outputs, &mut self.budget))
         });
     }
 
     /// Empties the shards that were swapped out into the running epoch.
     pub fn collect(&mut self, datapath: &Datapath, now_ns: u64) -> Result<(), String> {
-        if let Some(cause) = self.outlet.failure() {
+        if let Some(cause) = self.outputs.failure() {
             return Err(cause.clone());
         }
         let ports = &datapath.port_names;
@@ -181,7 +181,7 @@ impl Monitor {
     pub fn close_epoch(&mut self, outbox: &Outbox, now_ns: u64) {
         self.epochs.note_lateness(&self.options, now_ns);
         let ended = self.epochs.close(&self.options, now_ns);
-        self.outlet.end_epoch(outbox, ended, false);
+        self.outputs.end_epoch(outbox, ended, false);
         self.budget.iter_mut().for_each(Budget::close_epoch);
     }
 
@@ -206,10 +206,10 @@ impl Monitor {
         Status {
             heavy_slots: heavy_slots.map(|[slots, _]| slots),
             cycle_share: self.budget.as_ref().and_then(|budget| budget.used),
-            forward: self.outlet.outflow(),
+            forward: self.outputs.status(),
             ..self
                 .epochs
-                .status(&self.options, 2 * spares + self.outlet.memory(), now_ns)
+                .status(&self.options, 2 * spares + self.outputs.memory(), now_ns)
         }
     }
 }
@@ -217,10 +217,10 @@ impl Monitor {
 fn for_thread(
     mut live: Box<LiveShard>,
     lane: &LaneControl,
-    outlet: &Outlet,
+    outputs: &MonitorOutputs,
     budget: &mut Option<Budget>,
 ) -> Box<LiveShard> {
-    outlet.connect(&mut live.shard, lane);
+    outputs.connect(&mut live.shard, lane);
     live.prepare(budget.as_mut().map(|budget| budget.governor(lane.thread)));
     live
 }

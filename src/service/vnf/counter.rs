@@ -15,9 +15,9 @@ use crate::sketch::{Measures, Traffic};
 use crate::transport::sflow::{Contents, Datagram};
 
 /// An epoch shows further ports by their ids.
-const MOST_PORTS: usize = 65_536;
+const MAX_PORTS: usize = 65_536;
 
-pub(super) struct Collector {
+pub(super) struct SampleCounter {
     epochs: Epochs,
     allowed: Vec<IpNet>,
     senders: Senders,
@@ -31,13 +31,13 @@ pub(super) struct Collector {
 }
 
 fn name_port(ledger: &mut Ledger, id: u32, name: impl FnOnce() -> String) -> u32 {
-    if ledger.ports.len() < MOST_PORTS {
+    if ledger.ports.len() < MAX_PORTS {
         ledger.ports.entry(id).or_insert_with(name);
     }
     id
 }
 
-impl Collector {
+impl SampleCounter {
     pub fn new(
         options: &Options,
         shards: [Shard; 2],
@@ -88,7 +88,7 @@ impl Collector {
                         String::from_utf8_lossy(port.name).into()
                     });
                 }
-                if ids.len() == MOST_PORTS {
+                if ids.len() == MAX_PORTS {
                     ids.clear();
                 }
                 let name = || format!("{agent}#{}", sample.input);

@@ -6,22 +6,22 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{NormalPath, Options, Shard};
 use crate::snapshot::{Identity, Snapshot};
-use crate::transport::{Feed, Reader, Record};
+use crate::transport::{KeyRing, Reader, Record};
 
 /// Counts one epoch. `overflows` says of each batch whether it finds the ring full.
-pub(crate) fn rehearse(
+pub(crate) fn simulate_daemon_mode(
     options: &Options,
     packets: &[Record],
     mut overflows: impl FnMut() -> bool,
 ) -> Result<Snapshot, Box<dyn std::error::Error>> {
     let attached = Arc::<AtomicBool>::default();
-    let feed = Arc::new(Feed::new(Arc::clone(&attached))?);
-    let mut reader = Reader::open(feed.writer.file().try_clone_to_owned()?)?;
+    let ring = Arc::new(KeyRing::new(Arc::clone(&attached))?);
+    let mut reader = Reader::open(ring.writer.file().try_clone_to_owned()?)?;
     let (mut shard, mut normal) = (Shard::for_switch(options, 0)?, NormalPath::new(options, 0)?);
-    shard.route(Some((feed, 0)));
+    shard.route(Some((ring, 0)));
     for batch in packets.chunks(32) {
         attached.store(!overflows(), Relaxed);
-        (batch.iter()).for_each(|it| shard.observe_key(it.key, it.length, it.mark));
+        (batch.iter()).for_each(|it| shard.observe_key(it.key, it.length, it.id));
         shard.flush();
         reader.finish(0, |record| normal.insert(record));
     }

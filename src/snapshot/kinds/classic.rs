@@ -3,13 +3,13 @@
 
 use super::traits::same_kind;
 use super::{
-    FlowSizes, Input, Kind, Obstacle, Outline, Recorder, Section, Setup, Unnamed, fair_share,
+    CannotAnswer, FlowSizes, Input, Kind, Outline, Recorder, Section, Setup, Unnamed, fair_share,
 };
 use crate::packet::FlowKey;
-use crate::sketch::listed::{Grid, Levels, Listed, Listing, Shape, UNIVMON_LEVELS};
+use crate::sketch::classic::{Grid, Levels, Listed, Listing, Shape, UNIVMON_LEVELS};
 use crate::sketch::{
-    Compression, CountMin, CountSketch, Diversity, Error, Estimate, KeyHasher, LEAST_MEMORY,
-    MOST_MEMORY, Row, Skipper, SpaceSaving, Traffic, UnivMon,
+    Compression, CountMin, CountSketch, Diversity, Error, Estimate, KeyHasher, MAX_MEMORY,
+    MIN_MEMORY, Row, Skipper, SpaceSaving, Traffic, UnivMon,
 };
 use crate::snapshot::wire::{Sink, Size, Source};
 use crate::snapshot::{Counts, FormatError, Measure};
@@ -19,7 +19,7 @@ pub(super) const COUNT_MIN: Kind = Kind {
     about: "Count-Min: top, flow, changers",
     tag: *b"cmin",
     default_memory: 4 << 20,
-    least_memory: 2 * LEAST_MEMORY,
+    min_memory: 2 * MIN_MEMORY,
     input: Input::Samples,
     record: |setup| {
         pair(setup, |memory| {
@@ -77,7 +77,7 @@ pub(super) const UNIVMON: Kind = Kind {
     about: "UnivMon: top, flow, changers, and summary even in sampled mode",
     tag: *b"univ",
     default_memory: 4 << 20,
-    least_memory: 16 * LEAST_MEMORY,
+    min_memory: 16 * MIN_MEMORY,
     input: Input::OwnSamples,
     record: |setup| {
         let mut skipper = setup.skipper.clone();
@@ -215,10 +215,10 @@ impl Section for Listings {
         Some(self)
     }
 
-    fn flow_diversity(&self, _: &Counts) -> Result<Diversity, Obstacle> {
+    fn flow_diversity(&self, _: &Counts) -> Result<Diversity, CannotAnswer> {
         match Levels(&self.0[1..]) {
-            Levels([_]) => Err(Obstacle::WrongSketch),
-            levels if levels.was_thinned() => Err(Obstacle::Sampled),
+            Levels([_]) => Err(CannotAnswer::WrongSketch),
+            levels if levels.was_thinned() => Err(CannotAnswer::Sampled),
             levels => Ok(levels.diversity()),
         }
     }
@@ -294,7 +294,7 @@ fn decode(
 }
 
 fn decode_listing(source: &mut Source<'_>, shape: Shape) -> Result<Listing<FlowKey>, FormatError> {
-    let width = source.up_to(MOST_MEMORY / 8)?;
+    let width = source.up_to(MAX_MEMORY / 8)?;
     if (width == 0) != (shape == Shape::Empty) {
         return Err(FormatError::Damaged("its counters have a wrong width"));
     }

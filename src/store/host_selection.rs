@@ -8,7 +8,7 @@ use clap::builder::{NonEmptyStringValueParser, TypedValueParser};
 use wildmatch::WildMatch;
 
 use super::select::{Window, gaps};
-use super::{Author, Entry, Failure, SKEWED, Shelf};
+use super::{Author, Entry, Failure, SKEWED, StoreReader};
 use crate::query::units;
 use crate::snapshot::{Header, leeway_ns};
 
@@ -65,7 +65,7 @@ pub(crate) fn skew_cause(skew_ns: i64, epoch_ns: u64) -> Option<String> {
 }
 
 /// One author's entries, newest first.
-struct Party<'a> {
+struct HostEntries<'a> {
     entries: Vec<&'a Entry>,
     /// Of the newest that the window needs.
     header: Header,
@@ -75,7 +75,7 @@ struct Party<'a> {
 /// Takes from `entries`, which come newest first, those of `monitor` that differ from most hosts'.
 /// Returns the hosts that are lacking then, each with the cause.
 pub(super) fn choose(
-    shelf: &dyn Shelf,
+    shelf: &dyn StoreReader,
     entries: &mut Vec<Entry>,
     (monitor, window): (u32, &Window<'_>),
     wanted: &HostArgs,
@@ -125,7 +125,7 @@ pub(super) fn choose(
             true => odd.push(author),
             false => drop(parties.insert(
                 author,
-                Party {
+                HostEntries {
                     entries,
                     header,
                     hosts,
@@ -135,11 +135,11 @@ pub(super) fn choose(
     }
 
     let mut votes = BTreeMap::<u32, (usize, u64)>::new();
-    for Party { header, hosts, .. } in parties.values() {
+    for HostEntries { header, hosts, .. } in parties.values() {
         let (count, newest) = votes.entry(header.variant()).or_default();
         (*count, *newest) = (*count + hosts.len(), header.end_ns.max(*newest));
     }
-    let rank = |it: &&Party<'_>| Reverse(votes[&it.header.variant()]);
+    let rank = |it: &&HostEntries<'_>| Reverse(votes[&it.header.variant()]);
     let Some(usual) = parties
         .values()
         .min_by_key(rank)
@@ -189,8 +189,8 @@ pub(super) fn choose(
 }
 
 /// Says of each host whether it covers all the time that any does.
-fn attendance(parties: &[Party<'_>], window: &Window<'_>) -> Vec<(String, bool)> {
-    let span = |party: &Party<'_>| {
+fn attendance(parties: &[HostEntries<'_>], window: &Window<'_>) -> Vec<(String, bool)> {
+    let span = |party: &HostEntries<'_>| {
         let needed = party.entries.iter().filter(|it| window.needs(it));
         needed.fold((u64::MAX, 0), |(start, end), it| {
             (it.name.start_ns.min(start), it.name.end_ns.max(end))
@@ -198,7 +198,7 @@ fn attendance(parties: &[Party<'_>], window: &Window<'_>) -> Vec<(String, bool)>
     };
     let start_ns = parties.iter().map(|it| span(it).0).min().unwrap_or(0);
     let end_ns = parties.iter().map(|it| span(it).1).max().unwrap_or(0);
-    let is_whole = |party: &Party<'_>| {
+    let is_whole = |party: &HostEntries<'_>| {
         let (first, last) = span(party);
         let lacks_none = gaps(party.entries.iter().copied(), start_ns..end_ns) == 0;
         parties.len() == 1

@@ -9,14 +9,14 @@ use super::samples::Queue;
 use super::sflow::SOURCE_PORT;
 use crate::packet::FlowKey;
 
-pub(crate) struct Tap {
+pub(crate) struct SampleQueue {
     pub queue: Queue,
     /// How much of a frame a sample holds.
     pub header_bytes: usize,
     pub own_flows: Arc<OwnFlows>,
 }
 
-impl Tap {
+impl SampleQueue {
     pub const BYTES: usize = Queue::BYTES;
 }
 

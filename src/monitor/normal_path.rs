@@ -29,9 +29,9 @@ impl NormalPath {
     }
 
     #[inline]
-    pub fn insert(&mut self, Record { key, length, mark }: Record) {
+    pub fn insert(&mut self, Record { key, length, id }: Record) {
         self.keys.add(self.mask.apply(key).hash_with(&self.hasher));
-        self.shard.observe_key(key, length, mark);
+        self.shard.observe_key(key, length, id);
     }
 
     pub fn is_empty(&self) -> bool {

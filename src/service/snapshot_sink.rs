@@ -12,22 +12,22 @@ use super::outputs::{OutputArgs, Outputs};
 use crate::export::Loss;
 use crate::query::units::{parse_bit_rate, parse_size};
 use crate::snapshot::{Header, Identity, Seed, Snapshot};
-use crate::source::asker::Asker;
+use crate::source::query_runner::QueryRunner;
 use crate::store::bandwidth::Bandwidth;
 use crate::store::directory::Directory;
 use crate::store::nats::{Address, NatsArgs};
-use crate::store::shipper::Shipper;
+use crate::store::spool_uploader::SpoolUploader;
 use crate::store::{Retention, RetentionArgs, Store, token};
 use crate::sys::{Log, lock, now_ns};
 
 /// While the store fails, the newest snapshots wait in this much memory.
-const MOST_WAITING: usize = 64 << 20;
-const USUAL_SPOOL: u64 = 1 << 30;
+const MAX_WAITING: usize = 64 << 20;
+const DEFAULT_SPOOL: u64 = 1 << 30;
 /// With escapes, a longer name might not fit in a folder's.
-const LONGEST_HOST: usize = 85;
+const MAX_HOST: usize = 85;
 
 #[derive(Args)]
-pub(crate) struct KeeperArgs {
+pub(crate) struct SinkArgs {
     /// Where the snapshots go: a directory, or nats://HOST
     #[arg(long, value_name = "DIR|URL")]
     pub store: Option<PathBuf>,
@@ -59,13 +59,12 @@ pub(crate) struct KeeperArgs {
 }
 
 fn parse_host(text: &str) -> Result<String, String> {
-    let fits = (1..=LONGEST_HOST).contains(&text.len()) && !text.contains([',', '*', '?']);
-    (fits.then(|| text.to_owned())).ok_or_else(|| {
-        format!("expected a name of 1 to {LONGEST_HOST} bytes, without a comma, * or ?")
-    })
+    let fits = (1..=MAX_HOST).contains(&text.len()) && !text.contains([',', '*', '?']);
+    (fits.then(|| text.to_owned()))
+        .ok_or_else(|| format!("expected a name of 1 to {MAX_HOST} bytes, without a comma, * or ?"))
 }
 
-impl KeeperArgs {
+impl SinkArgs {
     /// `role` tells apart the commands of one host.
     fn spool(&self, role: &str, host: &str) -> Result<PathBuf, String> {
         let folder = |variable, below: &str| {
@@ -81,7 +80,7 @@ impl KeeperArgs {
     }
 }
 
-pub(crate) struct Keeper {
+pub(crate) struct SnapshotSink {
     /// The store, as a query takes it, without any secret.
     pub place: String,
     /// Ours, if the store is shared.
@@ -90,7 +89,7 @@ pub(crate) struct Keeper {
     folder: PathBuf,
     retention: Retention,
     store: Arc<Mutex<Store>>,
-    shipper: Option<Shipper>,
+    shipper: Option<SpoolUploader>,
     bandwidth: Option<Bandwidth>,
     waiting: VecDeque<(Header, Vec<u8>)>,
     is_failing: bool,
@@ -98,10 +97,10 @@ pub(crate) struct Keeper {
     log: Log,
 }
 
-impl Keeper {
+impl SnapshotSink {
     /// `usual` is the directory and its limits, where the user gave no store.
     pub fn open(
-        args: &KeeperArgs,
+        args: &SinkArgs,
         role: &str,
         usual: (PathBuf, Retention),
         seed: Option<Seed>,
@@ -111,7 +110,7 @@ impl Keeper {
         let (folder, retention) = match &address {
             Some(_) => {
                 let host = host.get_or_insert_with(|| Identity::new_run("").host);
-                let (age, bytes) = (Duration::MAX, args.spool_size.unwrap_or(USUAL_SPOOL));
+                let (age, bytes) = (Duration::MAX, args.spool_size.unwrap_or(DEFAULT_SPOOL));
                 (args.spool(role, host)?, Retention { age, bytes })
             }
             None if args.spool.is_some() || args.spool_size.is_some() => {
@@ -132,8 +131,9 @@ impl Keeper {
                 .to_string(),
         };
         let (folder, store) = (store.directory().to_owned(), Arc::new(Mutex::new(store)));
-        let ship = |address| Shipper::start(Arc::clone(&store), (address, &args.nats), args.limits);
-        let asker = Asker::of_store((&path, &args.nats), host.as_deref(), seed);
+        let ship =
+            |address| SpoolUploader::start(Arc::clone(&store), (address, &args.nats), args.limits);
+        let asker = QueryRunner::of_store((&path, &args.nats), host.as_deref(), seed);
         Ok(Self {
             outputs: Outputs::start(&args.outputs, asker)?,
             place,
@@ -158,7 +158,7 @@ impl Keeper {
         };
         self.waiting.push_back((snapshot.header, bytes));
         self.tidy();
-        let mut room = MOST_WAITING;
+        let mut room = MAX_WAITING;
         let fitting = self.waiting.iter().rev().take_while(|it| {
             room.checked_sub(it.1.len())
                 .inspect(|&left| room = left)
@@ -207,7 +207,7 @@ impl Keeper {
             }
             store.put(header, snapshot)?;
             self.waiting.pop_front();
-            self.shipper.iter().for_each(Shipper::wake);
+            self.shipper.iter().for_each(SpoolUploader::wake);
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use super::{Input, Kind, Packet, Recorder, Sampled, Section, Setup, Unnamed};
 use crate::packet::{FlowKey, KeyMask};
 use crate::sketch::sample::{Design, Draw, Hashed};
 use crate::sketch::{
-    Compression, Distribution, Diversity, Error, LEAST_MEMORY, Measures, PrioritySample, QMax,
+    Compression, Distribution, Diversity, Error, MIN_MEMORY, Measures, PrioritySample, QMax,
     Sample, Traffic,
 };
 use crate::snapshot::wire::{Sink, Size, Source};
@@ -16,7 +16,7 @@ pub(super) const PRIORITY: Kind = Kind {
     about: "A priority sample: top, flow, changers and prefixes for any key and filter, afterwards",
     tag: *b"prio",
     default_memory: 4 << 20,
-    least_memory: LEAST_MEMORY,
+    min_memory: MIN_MEMORY,
     input: Input::Samples,
     record: |setup| {
         Ok(Box::new(PrioritySample::within(
@@ -57,7 +57,7 @@ pub(super) const DISTINCT: Kind = Kind {
 };
 
 /// What an IPv4 five-tuple takes, with its weight and priority.
-const USUAL_DRAW_SIZE: usize = 28;
+const TYPICAL_DRAW_SIZE: usize = 28;
 
 /// What a sample is of.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -87,7 +87,7 @@ impl Recorder for PrioritySample<FlowKey, Traffic> {
     fn drain(&mut self, _: &mut Counts) -> Box<dyn Section> {
         let sample = Self::sample(self);
         self.clear();
-        Box::new(Drawn {
+        Box::new(SampleSection {
             of: Of::Traffic,
             sample,
         })
@@ -124,13 +124,13 @@ impl Recorder for ByHash {
     }
 
     fn insert_packets(&mut self, packets: &[Packet]) {
-        for Packet { key, mark } in packets {
-            let weight = Traffic::frame(mark.length);
+        for Packet { key, id } in packets {
+            let weight = Traffic::frame(id.length);
             self.offered = self.offered.plus(weight);
             (self.sampler).add(
-                &mark.identity,
+                &id.identity,
                 self.of.design().size(weight),
-                (self.mask.apply(*key), mark.length),
+                (self.mask.apply(*key), id.length),
             );
         }
     }
@@ -142,7 +142,7 @@ impl Recorder for ByHash {
         });
         sample.design = self.of.design();
         self.sampler.clear();
-        Box::new(Drawn {
+        Box::new(SampleSection {
             of: self.of,
             sample,
         })
@@ -154,12 +154,12 @@ impl Recorder for ByHash {
 }
 
 #[derive(Clone)]
-pub(crate) struct Drawn {
+pub(crate) struct SampleSection {
     of: Of,
     sample: Sample<FlowKey, Traffic>,
 }
 
-impl Drawn {
+impl SampleSection {
     /// Offers more traffic to a priority sample. `salt` should differ between snapshots.
     pub fn offer(&mut self, flows: &Unnamed, salt: u64) {
         self.sample.offer(flows, salt ^ self.sample.offered.bytes);
@@ -167,7 +167,7 @@ impl Drawn {
 
     /// About the length of the encoding, once the sample is full.
     pub fn usual_size(&self) -> usize {
-        self.sample.capacity * USUAL_DRAW_SIZE
+        self.sample.capacity * TYPICAL_DRAW_SIZE
     }
 
     fn write(&self, out: &mut impl Sink) {
@@ -188,7 +188,7 @@ impl Drawn {
     }
 }
 
-impl Section for Drawn {
+impl Section for SampleSection {
     fn duplicate(&self) -> Box<dyn Section> {
         Box::new(self.clone())
     }
@@ -270,5 +270,5 @@ fn decode(source: &mut Source<'_>, of: Of) -> Result<Box<dyn Section>, FormatErr
         offered,
         design: of.design(),
     };
-    Ok(Box::new(Drawn { of, sample }))
+    Ok(Box::new(SampleSection { of, sample }))
 }

@@ -22,7 +22,7 @@ use super::{CountSketch, Listed, Listing};
 use crate::sketch::diversity::{concentration, entropy};
 use crate::sketch::skipper::DEVIATIONS;
 use crate::sketch::{
-    Distribution, Diversity, Error, Estimate, Key, KeyHasher, LEAST_MEMORY, Row, Skipper,
+    Distribution, Diversity, Error, Estimate, Key, KeyHasher, MIN_MEMORY, Row, Skipper,
     WeightedSketch, check_memory, require,
 };
 
@@ -52,10 +52,10 @@ pub struct UnivMon<K> {
 impl<K: Key> UnivMon<K> {
     /// A sketch whose tables take at most `memory` bytes, from 56 KiB to 256 MiB.
     pub fn new(memory: usize, seed: u64) -> Result<Self, Error> {
-        require(memory >= LEVELS * LEAST_MEMORY, "memory", "at least 56 KiB")?;
+        require(memory >= LEVELS * MIN_MEMORY, "memory", "at least 56 KiB")?;
         check_memory(memory)?;
         // The first level sizes single keys, and gets three times as much as the others.
-        let each = (memory / (LEVELS + 2)).max(LEAST_MEMORY);
+        let each = (memory / (LEVELS + 2)).max(MIN_MEMORY);
         let level = |depth| {
             let memory = if depth == 0 {
                 memory - (LEVELS - 1) * each

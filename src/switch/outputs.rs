@@ -4,25 +4,25 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::datapath::{Datapath, LaneControl};
-use super::forward::{Destination, Outflow};
-use super::history::Encoded;
-use super::outbox::{Outbox, Source};
+use super::forward::{Destination, ForwardStatus};
+use super::history::EncodedSnapshot;
+use super::outbox::{MonitorSource, Outbox};
 use crate::monitor::{Options, Shard};
-use crate::transport::{Feed, Tap};
+use crate::transport::{KeyRing, SampleQueue};
 
-pub(super) struct Outlet {
-    source: Arc<Source>,
+pub(super) struct MonitorOutputs {
+    source: Arc<MonitorSource>,
     /// In daemon mode, a ring for each lane.
-    feeds: BTreeMap<u64, Arc<Feed>>,
+    rings: BTreeMap<u64, Arc<KeyRing>>,
     /// In forward mode, with a queue for each lane.
     destination: Option<Arc<Destination>>,
-    taps: BTreeMap<u64, Arc<Tap>>,
+    queues: BTreeMap<u64, Arc<SampleQueue>>,
     /// For the shards that are swapped in next: their epoch's number in the rings, and its start.
     epoch: u64,
     epoch_start_ns: u64,
 }
 
-impl Outlet {
+impl MonitorOutputs {
     pub fn new(
         (name, text): (&str, &str),
         options: &Options,
@@ -31,16 +31,16 @@ impl Outlet {
         now_ns: u64,
     ) -> Result<Self, String> {
         let destination = |it| (datapath.forwarder).new_destination(it, slot, options.epoch_ns());
-        let mut outlet = Self {
+        let mut outputs = Self {
             source: datapath.outbox.new_source(name, text),
-            feeds: BTreeMap::new(),
+            rings: BTreeMap::new(),
             destination: options.forward.as_ref().map(destination),
-            taps: BTreeMap::new(),
+            queues: BTreeMap::new(),
             epoch: 0,
             epoch_start_ns: now_ns - now_ns % options.epoch_ns(),
         };
-        (datapath.lanes.values()).try_for_each(|lane| outlet.add_lane(lane, options, datapath))?;
-        Ok(outlet)
+        (datapath.lanes.values()).try_for_each(|lane| outputs.add_lane(lane, options, datapath))?;
+        Ok(outputs)
     }
 
     pub fn name(&self) -> &str {
@@ -54,25 +54,25 @@ impl Outlet {
         datapath: &Datapath,
     ) -> Result<(), String> {
         if options.fast_path.is_some() {
-            (self.feeds).insert(lane.id, datapath.outbox.new_feed(&self.source)?);
+            (self.rings).insert(lane.id, datapath.outbox.new_ring(&self.source)?);
         }
         if let Some(destination) = &self.destination {
             let tap =
-                (datapath.forwarder).new_tap(destination, lane.thread, self.epoch_start_ns)?;
-            self.taps.insert(lane.id, tap);
+                (datapath.forwarder).new_queue(destination, lane.thread, self.epoch_start_ns)?;
+            self.queues.insert(lane.id, tap);
         }
         Ok(())
     }
 
     pub fn remove_lane(&mut self, lane: &LaneControl) {
-        self.feeds.remove(&lane.id);
-        self.taps.remove(&lane.id);
+        self.rings.remove(&lane.id);
+        self.queues.remove(&lane.id);
     }
 
     /// Readies a shard for the lane that it is about to be swapped into.
     pub fn connect(&self, shard: &mut Shard, lane: &LaneControl) {
-        shard.route((self.feeds.get(&lane.id)).map(|feed| (Arc::clone(feed), self.epoch)));
-        shard.tap((self.taps.get(&lane.id)).map(|tap| (Arc::clone(tap), self.epoch_start_ns)));
+        shard.route((self.rings.get(&lane.id)).map(|ring| (Arc::clone(ring), self.epoch)));
+        shard.tap((self.queues.get(&lane.id)).map(|tap| (Arc::clone(tap), self.epoch_start_ns)));
     }
 
     /// [`Self::end_epoch`] must follow, for the epoch before.
@@ -82,7 +82,7 @@ impl Outlet {
     }
 
     /// In forward mode the VNF stores the epochs, and the daemon gets none.
-    pub fn end_epoch(&self, outbox: &Outbox, snapshot: Option<Encoded>, is_final: bool) {
+    pub fn end_epoch(&self, outbox: &Outbox, snapshot: Option<EncodedSnapshot>, is_final: bool) {
         outbox.end_epoch(
             &self.source,
             snapshot.filter(|_| self.destination.is_none()),
@@ -94,12 +94,12 @@ impl Outlet {
         self.destination.as_ref()?.failure.get()
     }
 
-    pub fn outflow(&self) -> Option<Outflow> {
-        self.destination.as_ref().map(|it| it.outflow())
+    pub fn status(&self) -> Option<ForwardStatus> {
+        self.destination.as_ref().map(|it| it.status())
     }
 
     /// The bytes that forward mode's queues take.
     pub fn memory(&self) -> usize {
-        self.taps.len() * Tap::BYTES
+        self.queues.len() * SampleQueue::BYTES
     }
 }

@@ -8,8 +8,8 @@ use serde::Serialize;
 use super::datapath::{Datapath, LaneControl};
 use super::epochs::{Reading, Status, Window};
 use super::handoff::{self, SLOTS, User};
-use super::live::Monitor;
 use super::live_shard::LiveShard;
+use super::monitor::Monitor;
 use super::thread::Thread;
 use crate::monitor::Options;
 use crate::sys::panic_message;
@@ -58,7 +58,7 @@ impl Entry {
 
 /// One monitor in `sketch/show`.
 #[derive(Serialize)]
-pub(crate) struct Report {
+pub(crate) struct MonitorReport {
     pub name: String,
     pub running: bool,
     pub error: Option<String>,
@@ -69,13 +69,13 @@ pub(crate) struct Report {
 }
 
 #[derive(Default)]
-pub(super) struct Roster {
+pub(super) struct MonitorRegistry {
     entries: BTreeMap<String, Entry>,
     pub datapath: Datapath,
     next_lane: u64,
 }
 
-impl Roster {
+impl MonitorRegistry {
     /// Makes the monitors those of `wanted`, by name. Returns a message for each new refusal.
     pub fn configure(&mut self, wanted: &BTreeMap<&str, &str>, now_ns: u64) -> Vec<String> {
         self.tick(now_ns);
@@ -249,11 +249,11 @@ impl Roster {
         }
     }
 
-    pub fn report(&mut self, now_ns: u64) -> Vec<Report> {
+    pub fn report(&mut self, now_ns: u64) -> Vec<MonitorReport> {
         self.tick(now_ns);
         let report = |(name, entry): (&String, &mut Entry)| {
             entry.catch_up(&mut self.datapath, now_ns);
-            Report {
+            MonitorReport {
                 name: name.clone(),
                 running: entry.monitor.is_some(),
                 error: entry.error.clone(),

@@ -7,13 +7,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::records::Writer;
 
-pub(crate) struct Feed {
+pub(crate) struct KeyRing {
     pub writer: Writer,
     /// Set while a daemon reads the rings.
     attached: Arc<AtomicBool>,
 }
 
-impl Feed {
+impl KeyRing {
     pub fn new(attached: Arc<AtomicBool>) -> io::Result<Self> {
         Ok(Self {
             writer: Writer::new()?,

@@ -10,16 +10,16 @@ use crate::packet::FlowKey;
 use crate::sketch::{Error, Traffic, TrafficPath};
 use crate::snapshot::kinds::Packet;
 use crate::snapshot::{Counts, FlowOverflow, Paths};
-use crate::transport::Feed;
+use crate::transport::KeyRing;
 
-pub(super) struct Divert {
+pub(super) struct RingSink {
     /// The ring of the thread that has the shard, and the epoch.
-    pub route: Option<(Arc<Feed>, u64)>,
+    pub route: Option<(Arc<KeyRing>, u64)>,
     sent: Traffic,
     fast_path: TrafficPath<FlowKey>,
 }
 
-impl Divert {
+impl RingSink {
     pub fn new(options: &Options, entries: usize) -> Result<Self, Error> {
         Ok(Self {
             route: None,
@@ -29,11 +29,11 @@ impl Divert {
     }
 
     pub fn insert(&mut self, keys: &[FlowKey], frames: &[Traffic], packets: Option<&[Packet]>) {
-        let is_sent = |(feed, epoch): &(Arc<Feed>, u64)| {
-            feed.has_reader()
+        let is_sent = |(ring, epoch): &(Arc<KeyRing>, u64)| {
+            ring.has_reader()
                 && match packets {
-                    Some(packets) => feed.writer.send_packets(*epoch, packets, frames),
-                    None => feed.writer.send(*epoch, keys, frames),
+                    Some(packets) => ring.writer.send_packets(*epoch, packets, frames),
+                    None => ring.writer.send(*epoch, keys, frames),
                 }
         };
         if !keys.is_empty() && self.route.as_ref().is_some_and(is_sent) {

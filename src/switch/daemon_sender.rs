@@ -17,14 +17,14 @@ use super::outbox::{Daemon, DaemonStore, Outbox};
 use crate::transport::{FromDaemon, FromSwitch, Link, VERSION};
 
 /// A daemon says nothing longer than a path.
-const LONGEST_MESSAGE: usize = 32 << 10;
+const MAX_MESSAGE: usize = 32 << 10;
 /// After each daemon, so that one which fails at once cannot keep the thread busy.
 const REST: Duration = Duration::from_millis(20);
 
 /// Only the switch's user and group can connect.
 pub(super) fn listen(path: &Path, outbox: &Outbox) -> io::Result<UnixListener> {
-    let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-    outbox.bell.get_or_init(|| bell);
+    let wake_event = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+    outbox.wake_event.get_or_init(|| wake_event);
     let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
     let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
     // An earlier switch leaves its socket. If that cannot go, binding says so.
@@ -35,23 +35,21 @@ pub(super) fn listen(path: &Path, outbox: &Outbox) -> io::Result<UnixListener> {
     Ok(socket.into())
 }
 
-pub(super) struct Courier<'a> {
+pub(super) struct DaemonSender<'a> {
     pub outbox: &'a Outbox,
     pub stopping: &'a AtomicBool,
     /// Ends every monitor's running epoch early.
     pub end_epochs: &'a dyn Fn(),
 }
 
-impl Courier<'_> {
+impl DaemonSender<'_> {
     /// Serves one daemon at a time.
     pub fn run(&self, listener: &UnixListener) {
         while self.wait_for(listener.as_fd()) {
             match listener.accept() {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => continue,
                 // However it ends, the daemon is gone, and says why for itself.
-                accepted => {
-                    drop(accepted.and_then(|it| self.serve(Link::new(it.0, LONGEST_MESSAGE)?)))
-                }
+                accepted => drop(accepted.and_then(|it| self.serve(Link::new(it.0, MAX_MESSAGE)?))),
             }
             self.outbox.set_daemon(Daemon::Absent);
             std::thread::sleep(REST);
@@ -60,18 +58,19 @@ impl Courier<'_> {
 
     /// Sleeps until `socket` or the outbox has news. Returns whether to go on.
     fn wait_for(&self, socket: BorrowedFd<'_>) -> bool {
-        if let Some(bell) = self
+        if let Some(wake_event) = self
             .outbox
-            .bell
+            .wake_event
             .get()
             .filter(|_| !self.stopping.load(Relaxed))
         {
             // Waking for nothing does no harm.
             let _ = poll(
-                &mut [socket, bell.as_fd()].map(|it| PollFd::from_borrowed_fd(it, PollFlags::IN)),
+                &mut [socket, wake_event.as_fd()]
+                    .map(|it| PollFd::from_borrowed_fd(it, PollFlags::IN)),
                 None,
             );
-            let _ = rustix::io::read(bell, &mut [0; 8]);
+            let _ = rustix::io::read(wake_event, &mut [0; 8]);
         }
         !self.stopping.load(Relaxed)
     }
@@ -105,9 +104,9 @@ impl Courier<'_> {
                 }
             }
             if greeted {
-                let mail = self.outbox.mail(sent);
-                let new: Vec<_> = mail
-                    .feeds
+                let pending = self.outbox.pending(sent);
+                let new: Vec<_> = pending
+                    .rings
                     .iter()
                     .filter(|it| !alive.contains(&it.id))
                     .collect();
@@ -116,11 +115,11 @@ impl Courier<'_> {
                     send(
                         &link,
                         FromSwitch::Ring { id, origin, epoch },
-                        (&[], Some(offer.feed.writer.file())),
+                        (&[], Some(offer.ring.writer.file())),
                     )?;
                 }
                 // One at a time, so that the daemon's replies are read in between.
-                if let Some(ended) = mail.ended.first() {
+                if let Some(ended) = pending.ended.first() {
                     let (serial, origin, epoch) =
                         (ended.serial, ended.source.origin.clone(), ended.epoch);
                     if let Some(snapshot) = ended.snapshot.upgrade() {
@@ -135,7 +134,8 @@ impl Courier<'_> {
                         )?;
                     }
                     alive.extend(
-                        mail.alive
+                        pending
+                            .alive
                             .iter()
                             .filter(|it| !alive.contains(it))
                             .collect::<Vec<_>>(),
@@ -143,7 +143,7 @@ impl Courier<'_> {
                     sent = serial;
                     continue;
                 }
-                if std::mem::replace(&mut alive, mail.alive) != alive {
+                if std::mem::replace(&mut alive, pending.alive) != alive {
                     send(&link, FromSwitch::Alive(alive.clone()), (&[], None))?;
                 }
                 if leaving {
