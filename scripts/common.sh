@@ -67,8 +67,8 @@ update() {
 
 # Puts the library that a switch links, and its header, under a prefix. More words go to cargo.
 build_library() {
-    (cd "$ROOT" && cargo build --quiet --locked --release --lib --no-default-features "${@:2}")
-    update "$ROOT/target/release/libovs_sketch.a" "$1/lib/libovs_sketch.a"
+    (cd "$ROOT" && cargo build --quiet --locked --profile switch --lib --no-default-features "${@:2}")
+    update "$ROOT/target/switch/libovs_sketch.a" "$1/lib/libovs_sketch.a"
     update "$ROOT/include/ovs_sketch.h" "$1/include/ovs_sketch.h"
 }
 

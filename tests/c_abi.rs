@@ -1,5 +1,7 @@
 //! The header, and a C program built against it and the static library that the switch links.
 
+use std::fs;
+use std::path::Path;
 use std::process::Command;
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
@@ -16,19 +18,32 @@ fn run(command: &mut Command) {
 
 #[test]
 fn the_committed_header_is_current() {
-    let generated = include_str!(concat!(env!("OUT_DIR"), "/ovs_sketch.h"));
-    let current = generated == include_str!("../include/ovs_sketch.h");
-    assert!(current, "run: OVS_SKETCH_UPDATE_HEADER=1 cargo build");
+    let root = Path::new(ROOT);
+    let header = cbindgen::Builder::new()
+        .with_config(cbindgen::Config::from_file(root.join("cbindgen.toml")).unwrap())
+        .with_src(root.join("src/ffi/mod.rs"))
+        .generate()
+        .unwrap();
+    let (committed, mut generated) = (root.join("include/ovs_sketch.h"), Vec::new());
+    header.write(&mut generated);
+    if std::env::var_os("OVS_SKETCH_UPDATE_HEADER").is_some() {
+        fs::write(&committed, &generated).unwrap();
+    }
+    let current = generated == fs::read(committed).unwrap();
+    assert!(
+        current,
+        "run: OVS_SKETCH_UPDATE_HEADER=1 cargo test --test c_abi header"
+    );
 }
 
 #[test]
 fn a_c_program_is_clean_under_valgrind() {
-    let build = "build --quiet --release --lib --no-default-features --target-dir target";
+    let build = "build --quiet --profile switch --lib --no-default-features --target-dir target";
     run(Command::new(env!("CARGO")).args(build.split(' ')));
     let scratch = tempfile::tempdir().unwrap();
     let program = scratch.path().join("abi");
     let compile = "-std=c11 -Wall -Wextra -Wpedantic -Werror -g -Iinclude tests/c/abi.c \
-                   target/release/libovs_sketch.a -lm -lpthread -ldl -o";
+                   target/switch/libovs_sketch.a -lm -lpthread -ldl -o";
     run(Command::new("cc")
         .args(compile.split_whitespace())
         .arg(&program));

@@ -13,14 +13,15 @@
 //! A sketch has far more buckets than counters in each, so the singular values come from the small
 //! Gram matrix, which is what makes it fast.
 
-use faer::linalg::matmul::matmul;
-use faer::{Accum, Mat, MatMut, MatRef, Par, Side};
+use nalgebra::{DMatrix, DMatrixView, DMatrixViewMut};
 
 use super::{FastPart, Matrix};
 use crate::sketch::Estimate;
 use crate::sketch::linear::Segment;
 
 const MAX_ROUNDS: usize = 10;
+/// The QR method usually takes two or three.
+const MAX_STEPS_PER_EIGENVALUE: usize = 30;
 /// It stops when the constraint is off by less than this share of the mean counter.
 const SETTLED: f32 = 0.01;
 /// √(2 · 104), for the 2¹⁰⁴ five-tuples.
@@ -207,28 +208,25 @@ fn shrink_singular_values(
     by: f32,
     out: &mut [f32],
 ) {
-    let mut wide = MatRef::from_column_major_slice(matrix, rows, columns);
-    let mut shrunk = MatMut::from_column_major_slice_mut(out, rows, columns);
-    if rows > columns {
-        (wide, shrunk) = (wide.transpose(), shrunk.transpose_mut());
-    }
-    let gram = wide * wide.transpose();
-    let Ok(eigen) = gram.self_adjoint_eigen(Side::Lower) else {
-        return shrunk.copy_from(wide);
+    let matrix = DMatrixView::from_slice(matrix, rows, columns);
+    let mut shrunk = DMatrixViewMut::from_slice(out, rows, columns);
+    let is_tall = rows > columns;
+    let gram = match is_tall {
+        true => matrix.transpose() * matrix,
+        false => matrix * matrix.transpose(),
     };
-    let (vectors, squares) = (eigen.U(), eigen.S());
-    let kept = |at: usize| (1.0 - by / squares[at].max(f32::MIN_POSITIVE).sqrt()).max(0.0);
-    let scaled = Mat::from_fn(gram.nrows(), gram.nrows(), |row, at| {
-        vectors[(row, at)] * kept(at)
-    });
-    matmul(
-        shrunk,
-        Accum::Replace,
-        &(scaled * vectors.transpose()),
-        wide,
-        1.0,
-        Par::Seq,
-    );
+    let max_steps = MAX_STEPS_PER_EIGENVALUE * gram.nrows();
+    let Some(eigen) = gram.try_symmetric_eigen(f32::EPSILON, max_steps) else {
+        return shrunk.copy_from(&matrix);
+    };
+    let kept = |square: f32| (1.0 - by / square.max(f32::MIN_POSITIVE).sqrt()).max(0.0);
+    let vectors = &eigen.eigenvectors;
+    let shrink =
+        vectors * DMatrix::from_diagonal(&eigen.eigenvalues.map(kept)) * vectors.transpose();
+    match is_tall {
+        true => shrunk.gemm(1.0, &matrix, &shrink, 0.0),
+        false => shrunk.gemm(1.0, &shrink, &matrix, 0.0),
+    }
 }
 
 #[cfg(test)]
