@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::answer::{Body, Burst, Counted, Findings};
+use super::error::QueryError;
 use super::flows::both_filters;
 use super::{Question, units};
 use crate::snapshot::kinds::{BANDWIDTH, TICK_NS, Timeline};
@@ -16,32 +17,32 @@ pub(super) fn bursts(
         args,
         ..
     }: &Question<'_>,
-) -> Result<Body, String> {
+) -> Result<Body, QueryError> {
     let (header, by) = (&snapshot.header, args.by);
     let timeline = snapshot
         .section::<Timeline>(BANDWIDTH)
-        .ok_or("this question needs --sketch dbm")?;
+        .ok_or_else(|| QueryError::no_suitable_sketch("this question needs --sketch dbm"))?;
     let filter = both_filters(&header.scope, selection)?;
     if filter != header.scope.filter {
-        return Err(format!(
+        return Err(QueryError::bad_question(format!(
             "bursts are not kept by flow; this question needs a monitor with --filter {filter}"
-        ));
+        )));
     }
     if selection.key.is_some() {
-        return Err(
-            "bursts are not kept by flow, and take no --key; a monitor's --filter narrows them"
-                .to_owned(),
-        );
+        return Err(QueryError::bad_question(
+            "bursts are not kept by flow, and take no --key; a monitor's --filter narrows them",
+        ));
     }
     if header.end_ns == 0 && header.counts.total.packets > 0 {
-        return Err("the packets have no times".to_owned());
+        return Err(QueryError::bad_question("the packets have no times"));
     }
     let window = args.window.unwrap_or(DEFAULT_WINDOW);
     let window_ns = u64::try_from(window.as_nanos())
         .ok()
         .filter(|it| it.is_multiple_of(TICK_NS));
-    let ticks =
-        window_ns.ok_or("--window must be a multiple of 100us, and under 500 years")? / TICK_NS;
+    let ticks = window_ns.ok_or_else(|| {
+        QueryError::bad_question("--window must be a multiple of 100us, and under 500 years")
+    })? / TICK_NS;
 
     let ruler = timeline.ruler(|traffic| by.of(traffic));
     let total = ruler.sum(0..u64::MAX).estimate;

@@ -1,6 +1,7 @@
 //! `summary` and `sizes`: how many flows there are, and how their sizes are distributed.
 
 use super::answer::{Body, Census, Counted, Findings, SizeClass};
+use super::error::QueryError;
 use super::flows::{Flows, Rows, narrow};
 use super::recovery::{FastPart, Recovery, census};
 use super::{Question, units};
@@ -9,7 +10,7 @@ use crate::sketch::{Distribution, Diversity, Estimate, Measures};
 use crate::snapshot::kinds::{AROMA, CannotAnswer, ELASTIC, Section};
 use crate::snapshot::{Counts, Measure, Sketch, Snapshot};
 
-pub(super) fn summary(question: &Question<'_>) -> Result<Body, String> {
+pub(super) fn summary(question: &Question<'_>) -> Result<Body, QueryError> {
     let ask = |section: &dyn Section, counts: &Counts| {
         let diversity = section.flow_diversity(counts)?;
         Ok(Distribution {
@@ -39,7 +40,7 @@ pub(super) fn summary(question: &Question<'_>) -> Result<Body, String> {
     Ok(body)
 }
 
-pub(super) fn sizes(question: &Question<'_>) -> Result<Body, String> {
+pub(super) fn sizes(question: &Question<'_>) -> Result<Body, QueryError> {
     let remedy = |obstacle| match obstacle {
         CannotAnswer::WrongSketch => "--sketch elastic or --sketch aroma",
         _ => "--mode inline with no --budget, or --sketch aroma",
@@ -99,7 +100,7 @@ fn find<'a>(
     ask: impl Fn(&dyn Section, &Counts) -> Result<Distribution, CannotAnswer>,
     enough: impl Fn(&Distribution) -> bool,
     remedy: impl Fn(CannotAnswer) -> &'static str,
-) -> Result<Found<'a>, String> {
+) -> Result<Found<'a>, QueryError> {
     let (scope, counts) = (&snapshot.header.scope, &snapshot.header.counts);
     let (key, filter) = narrow(scope, selection)?;
     let matches = |flow: &FlowKey| filter.matches(&scope.filter.restore(*flow));
@@ -173,7 +174,7 @@ fn find<'a>(
             None => too_narrow = true,
         }
     }
-    saturated.ok_or_else(|| match obstacle {
+    let cause = || match obstacle {
         _ if too_narrow => {
             let filter = (!filter.matches_all()).then(|| format!(" --filter {filter}"));
             format!(
@@ -200,7 +201,8 @@ fn find<'a>(
                                 --memory, a larger --snapshot-size or a shorter time"
                 .to_owned()
         }
-    })
+    };
+    saturated.ok_or_else(|| QueryError::no_suitable_sketch(cause()))
 }
 
 /// The packets that a sketch was given.

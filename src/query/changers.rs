@@ -5,6 +5,7 @@ use std::cmp::Reverse;
 use ahash::HashMap;
 
 use super::answer::{Body, Change, Findings, Period};
+use super::error::QueryError;
 use super::flows::{Flows, Rows};
 use super::options::Threshold;
 use super::recovery::FastPart;
@@ -20,14 +21,16 @@ const UNEQUAL: f64 = 0.1;
 /// A flow's sizes, before and after.
 type Pair = [Estimate; 2];
 
-pub(super) fn changers(question: &Question<'_>) -> Result<Body, String> {
+pub(super) fn changers(question: &Question<'_>) -> Result<Body, QueryError> {
     let Question {
         snapshot: later,
         selection,
         args,
         ..
     } = *question;
-    let earlier = question.earlier.ok_or("changers needs two epochs")?;
+    let earlier = question
+        .earlier
+        .ok_or_else(|| QueryError::bad_question("changers needs two epochs"))?;
     let is_shared = |kind: &Kind| {
         let mut both = [earlier, later].into_iter();
         both.clone().any(Snapshot::is_only_overflow) || both.all(|it| it.sketch(kind).is_some())

@@ -5,6 +5,7 @@ use std::cmp::Reverse;
 use ahash::HashMap;
 
 use super::Recovery;
+use super::error::QueryError;
 use super::flows::{Flows, Rows};
 use crate::packet::FlowKey;
 use crate::sketch::Traffic;
@@ -14,7 +15,7 @@ use crate::snapshot::{Measure, Snapshot};
 pub(crate) fn largest_flows(
     snapshot: &Snapshot,
     count: usize,
-) -> Result<Vec<(FlowKey, Traffic)>, String> {
+) -> Result<Vec<(FlowKey, Traffic)>, QueryError> {
     let by = |measure| {
         Flows::new(
             snapshot,

@@ -6,6 +6,7 @@ mod census;
 mod changers;
 mod cost;
 mod csv;
+mod error;
 mod export;
 mod flows;
 mod options;
@@ -24,6 +25,7 @@ use std::ffi::CStr;
 pub(crate) use answer::{Answer, Findings, HostAnswer, NamedKey, Row, Time, to_json};
 use answer::{Body, Decayed};
 pub(crate) use cost::cost_of_compression;
+pub(crate) use error::QueryError;
 pub(crate) use export::largest_flows;
 pub(crate) use options::{QueryArgs, Threshold};
 pub(crate) use reception::troubles;
@@ -48,7 +50,7 @@ pub(crate) struct Query {
     pub decays: bool,
     /// What to count captures with, if not the default sketches.
     pub best_sketch: Option<&'static Kind>,
-    answer: fn(&Question<'_>) -> Result<Body, String>,
+    answer: fn(&Question<'_>) -> Result<Body, QueryError>,
 }
 
 #[derive(Clone, Copy)]
@@ -159,7 +161,7 @@ impl Query {
         }
     }
 
-    pub fn answer(&self, question: &Question<'_>) -> Result<Answer, String> {
+    pub fn answer(&self, question: &Question<'_>) -> Result<Answer, QueryError> {
         let mut header = question.snapshot.header.clone();
         if let Some(earlier) = question.earlier {
             header.scope.check_same(&earlier.header.scope)?;
@@ -167,7 +169,9 @@ impl Query {
         }
         let mut answer = Answer::new(self.name(), &header, (self.answer)(question)?);
         if answer.body.findings.rows() > options::MAX_ROWS {
-            return Err("an answer has at most 1,000,000 rows; give a smaller -n, a --threshold or a --filter".to_owned());
+            return Err(QueryError::bad_question(
+                "an answer has at most 1,000,000 rows; give a smaller -n, a --threshold or a --filter",
+            ));
         }
         reception::allow_for(&mut answer.body, question, &header);
         let sides = || question.earlier.into_iter().chain([question.snapshot]);
@@ -232,7 +236,7 @@ impl Query {
         snapshot: &Snapshot,
         selection: &Selection,
         args: &QueryArgs,
-    ) -> Result<Answer, String> {
+    ) -> Result<Answer, QueryError> {
         self.answer(&Question {
             snapshot,
             earlier: None,

@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use ahash::HashMap;
 
 use super::answer::{Body, Counted, Findings, NamedKey, Prefix};
+use super::error::QueryError;
 use super::flows::{Flows, Rows, allow_for_sampling, narrow};
 use super::options::Threshold;
 use super::recovery::FastPart;
@@ -30,7 +31,7 @@ struct Tree {
     whole: Estimate,
 }
 
-pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, String> {
+pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, QueryError> {
     let Question {
         snapshot,
         selection,
@@ -41,7 +42,11 @@ pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, String> {
     let asked = selection.key.unwrap_or(header.scope.key);
     let field = (asked.fields().find(|field| field.is_address()))
         .filter(|_| selection.key.is_none() || asked.fields().count() == 1)
-        .ok_or("prefixes needs one address as its key: --key src or --key dst")?;
+        .ok_or_else(|| {
+            QueryError::bad_question(
+                "prefixes needs one address as its key: --key src or --key dst",
+            )
+        })?;
     let selection = &Selection {
         key: Some(asked.only(field)),
         ..selection.clone()
@@ -65,12 +70,14 @@ pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, String> {
         let flows =
             Flows::new(snapshot, selection, args.measure(), Rows::Sums).map_err(|error| {
                 match counts {
-                    _ if error.ends_with("--seed") => error,
-                    Some(_) if filter == header.scope.filter => {
-                        format!("this question needs a monitor with --key {mask}")
-                    }
-                    Some(_) => format!("this question needs a monitor with --filter {filter}"),
-                    None => "this question needs --sketch prefixes".to_owned(),
+                    _ if matches!(error, QueryError::NeedsSeed(_)) => error,
+                    Some(_) if filter == header.scope.filter => QueryError::no_suitable_sketch(
+                        format!("this question needs a monitor with --key {mask}"),
+                    ),
+                    Some(_) => QueryError::no_suitable_sketch(format!(
+                        "this question needs a monitor with --filter {filter}"
+                    )),
+                    None => QueryError::no_suitable_sketch("this question needs --sketch prefixes"),
                 }
             })?;
         let least = args

@@ -5,6 +5,7 @@ use std::cmp::Reverse;
 use ahash::HashMap;
 
 use super::answer::{Body, Counted, Findings, NamedKey, Row};
+use super::error::QueryError;
 use super::flows::{Flows, Rows, both_filters};
 use super::recovery::{FastPart, Recovery};
 use super::{Question, units};
@@ -24,7 +25,7 @@ struct Spread {
     certain: bool,
 }
 
-pub(super) fn spreaders(question: &Question<'_>) -> Result<Body, String> {
+pub(super) fn spreaders(question: &Question<'_>) -> Result<Body, QueryError> {
     let Question {
         snapshot,
         selection,
@@ -32,9 +33,9 @@ pub(super) fn spreaders(question: &Question<'_>) -> Result<Body, String> {
         ..
     } = *question;
     if snapshot.is_only_overflow() {
-        return Err(
-            "only the fast path counted these packets; this question needs a daemon".to_owned(),
-        );
+        return Err(QueryError::no_suitable_sketch(
+            "only the fast path counted these packets; this question needs a daemon",
+        ));
     }
     let scope = &snapshot.header.scope;
     let (key, peers) = match snapshot.distinct() {
@@ -48,9 +49,9 @@ pub(super) fn spreaders(question: &Question<'_>) -> Result<Body, String> {
     };
     let filter = both_filters(scope, selection)?;
     if key.union(&peers) == key {
-        return Err(format!(
+        return Err(QueryError::bad_question(format!(
             "--distinct {peers} is part of --key {key}, so each key has just one"
-        ));
+        )));
     }
     let mut spread = match snapshot.section::<Arrays>(TWO_LEVEL) {
         Some(sketch) if snapshot.sketch(AROMA).is_none() => {
@@ -107,17 +108,20 @@ fn by_sample(
     (key, peers): (KeyMask, KeyMask),
     filter: &Filter,
     chosen: usize,
-) -> Result<Spread, String> {
+) -> Result<Spread, QueryError> {
     let (scope, both) = (&snapshot.header.scope, key.union(&peers));
     let needs = format!("a monitor with --sketch aroma --key {key} --distinct {peers}");
     let samples = snapshot.section::<AromaSamples>(AROMA);
     let pairs = samples.and_then(|it| it.distinct_keys(&scope.key, &both));
-    let pairs = pairs
-        .ok_or_else(|| format!("no sample is keyed by just {both}; this question needs {needs}"))?;
+    let pairs = pairs.ok_or_else(|| {
+        QueryError::no_suitable_sketch(format!(
+            "no sample is keyed by just {both}; this question needs {needs}"
+        ))
+    })?;
     if filter.lost_field(&both, &scope.filter, &both).is_some() {
-        return Err(format!(
+        return Err(QueryError::no_suitable_sketch(format!(
             "the sample keeps only {both}; this question needs {needs} --filter {filter}"
-        ));
+        )));
     }
     let matched = |pair| Some(scope.filter.restore(pair)).filter(|pair| filter.matches(pair));
     let keys = pairs.grouped(|pair| Some(key.apply(matched(pair)?)));
@@ -140,18 +144,17 @@ fn by_two_level(
     sketch: &Arrays,
     (key, peers): (KeyMask, KeyMask),
     filter: &Filter,
-) -> Result<Spread, String> {
+) -> Result<Spread, QueryError> {
     let Snapshot { header, .. } = snapshot;
     if (key, Some(peers), filter) != (header.scope.key, sketch.distinct(), &header.scope.filter) {
-        return Err(
+        return Err(QueryError::no_suitable_sketch(
             "twolevel answers only for its monitor's --key, --distinct and --filter; \
-                    this question needs --sketch aroma"
-                .to_owned(),
-        );
+                    this question needs --sketch aroma",
+        ));
     }
     let (keys, pairs) = sketch
         .peers()
-        .ok_or("twolevel needs the monitor's --seed")?;
+        .ok_or(QueryError::NeedsSeed(TWO_LEVEL.name))?;
     Ok(Spread {
         kind: TWO_LEVEL,
         keys,

@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 
 use super::Question;
 use super::answer::{Body, Findings, NamedKey, Row};
+use super::error::QueryError;
 use super::flows::{Flows, Rows, narrow};
 use crate::packet::{FlowKey, port_id};
 use crate::sketch::Estimate;
@@ -15,7 +16,7 @@ pub(super) fn top(
         args,
         ..
     }: &Question<'_>,
-) -> Result<Body, String> {
+) -> Result<Body, QueryError> {
     let flows = Flows::new(snapshot, selection, args.measure(), Rows::Keys)?;
     let (whole, matching) = (flows.whole(), flows.matching());
     let least = (args.threshold).map_or(0, |threshold| threshold.out_of(whole.estimate));
@@ -55,7 +56,7 @@ pub(super) fn one(
         args,
         ..
     }: &Question<'_>,
-) -> Result<Body, String> {
+) -> Result<Body, QueryError> {
     let (filter, kept) = (
         narrow(&snapshot.header.scope, selection)?.1,
         snapshot.header.scope.key,
@@ -63,7 +64,9 @@ pub(super) fn one(
     let rows = filter.only_key(&kept).map_or(Rows::Sums, |_| Rows::Keys);
     let flows = Flows::new(snapshot, selection, args.measure(), rows)?;
     if filter.matches_all() {
-        return Err("name the flow, as in --filter tcp,src=10.0.0.1,dport=443".to_owned());
+        return Err(QueryError::bad_question(
+            "name the flow, as in --filter tcp,src=10.0.0.1,dport=443",
+        ));
     }
     let (mask, key) = match filter.only_key(&kept) {
         // A filter that is finer than the key names less than the key would.

@@ -12,7 +12,7 @@ use super::show::{NO_DAEMON, OFFLOAD_WARNING, Show, lag_warning};
 use super::thread::Thread;
 use crate::monitor::{Selection, duration_text, parse_words, sketch_names};
 use crate::packet::Filter;
-use crate::query::{QUERIES, Query, QueryArgs, Question, to_json};
+use crate::query::{QUERIES, Query, QueryArgs, QueryError, Question, to_json};
 use crate::snapshot::Seed;
 use crate::snapshot::kinds::Kind;
 use crate::sys::printable;
@@ -123,9 +123,10 @@ fn ask(
             let lag = lag_warning(switch).map_or(String::new(), |it| format!("\nWarning: {it}."));
             return Err(referral(query, &args, words, &store, &reading) + &lag);
         }
-        let alone = |error: String| match in_daemon_mode && error.contains("needs") {
+        let alone = |error: QueryError| match in_daemon_mode && error.to_string().contains("needs")
+        {
             true => format!("{NO_DAEMON} to answer this"),
-            false => error,
+            false => error.into(),
         };
         let merge = |reading: Reading| {
             let mut snapshot = reading.merge()?;

@@ -79,6 +79,7 @@ impl Rule {
                 .ok_or(name)?
                 .answer(&question)
                 .map(|it| it.body.findings)
+                .map_err(String::from)
         };
         let findings = match self.condition {
             Condition::Rate(by, least) => ask("top", by, (least * seconds, MAX_KEYS), None)?,

@@ -2,23 +2,27 @@
 
 use crate::monitor::Selection;
 use crate::packet::{Field, Filter, KeyMask};
+use crate::query::error::QueryError;
 use crate::snapshot::kinds::{ELASTIC, Kind, PRIORITY, Sampled};
 use crate::snapshot::{Measure, Scope, Sketch, Snapshot};
 
-pub(crate) fn both_filters(scope: &Scope, selection: &Selection) -> Result<Filter, String> {
+pub(crate) fn both_filters(scope: &Scope, selection: &Selection) -> Result<Filter, QueryError> {
     let both = scope
         .filter
         .and(&selection.filter.clone().unwrap_or_default());
     both.map_err(|error| {
-        format!(
+        QueryError::bad_question(format!(
             "{error}, as the monitor counts only --filter {}",
             scope.filter
-        )
+        ))
     })
 }
 
 /// The key and filter of a question, if a monitor of this scope has kept the fields for them.
-pub(crate) fn narrow(scope: &Scope, selection: &Selection) -> Result<(KeyMask, Filter), String> {
+pub(crate) fn narrow(
+    scope: &Scope,
+    selection: &Selection,
+) -> Result<(KeyMask, Filter), QueryError> {
     let (key, filter) = (
         selection.key.unwrap_or(scope.key),
         both_filters(scope, selection)?,
@@ -33,9 +37,9 @@ pub(crate) fn narrow(scope: &Scope, selection: &Selection) -> Result<(KeyMask, F
         _ if kept.has(field) => format!("a longer prefix of {name} in its --key"),
         _ => format!("{name} in its --key"),
     };
-    Err(format!(
+    Err(QueryError::bad_question(format!(
         "the monitor keeps only {kept}; this question needs {remedy}"
-    ))
+    )))
 }
 
 /// The first sketch that knows the sizes of flows, with its sample. For groups of flows, a sample
@@ -46,7 +50,7 @@ pub(super) fn best_sketch(
     allowed: impl Fn(&Kind) -> bool,
     by: Measure,
     of_groups: bool,
-) -> Result<(&Sketch, Option<Sampled>), String> {
+) -> Result<(&Sketch, Option<Sampled>), QueryError> {
     let (counts, mut without_sample) = (&snapshot.header.counts, None);
     let behind_elastic = snapshot.sketch(PRIORITY).filter(|_| allowed(PRIORITY));
     for sketch in snapshot.best_first() {
@@ -71,7 +75,7 @@ pub(super) fn best_sketch(
     }
     Ok((
         without_sample
-            .ok_or("this question needs --sketch elastic")?
+            .ok_or_else(|| QueryError::no_suitable_sketch("this question needs --sketch elastic"))?
             .0,
         None,
     ))

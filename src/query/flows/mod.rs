@@ -12,6 +12,7 @@ use choice::best_sketch;
 pub(super) use choice::{both_filters, narrow};
 
 use super::answer::NamedKey;
+use super::error::QueryError;
 use super::recovery::{FastPart, Recovery};
 use crate::monitor::Selection;
 use crate::packet::{Filter, FlowKey, KeyMask};
@@ -70,7 +71,7 @@ impl<'a> Flows<'a> {
         selection: &Selection,
         by: (Measure, Recovery),
         rows: Rows,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, QueryError> {
         Self::among(snapshot, |_| true, selection, by, rows)
     }
 
@@ -81,7 +82,7 @@ impl<'a> Flows<'a> {
         selection: &Selection,
         (by, recovery): (Measure, Recovery),
         rows: Rows,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, QueryError> {
         let (header, scope) = (&snapshot.header, &snapshot.header.scope);
         let (key, filter) = narrow(scope, selection)?;
         let of_groups = key != scope.key || rows == Rows::Sums;
@@ -101,7 +102,7 @@ impl<'a> Flows<'a> {
             },
         };
         if outline.locked && outline.undecoded > 0 {
-            return Err(format!("{} needs the monitor's --seed", sketch.kind.name));
+            return Err(QueryError::NeedsSeed(sketch.kind.name));
         }
         let named = sizes.into_iter().flat_map(|it| it.named(by));
         let mut flows = Self {

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::Recovery;
 use crate::monitor::{Options, Selection, simulate_daemon_mode};
 use crate::packet::{FlowKey, Link, PacketId};
-use crate::query::{Query, QueryArgs, Question};
+use crate::query::{Query, QueryArgs, QueryError, Question};
 use crate::snapshot::kinds::{Input, KINDS, TWO_LEVEL};
 use crate::snapshot::{Measure, Snapshot};
 use crate::transport::Record;
@@ -57,7 +57,7 @@ fn ask(
     snapshot: &Snapshot,
     selection: [&str; 2],
     by: (Measure, Recovery),
-) -> Result<Value, String> {
+) -> Result<Value, QueryError> {
     let selection = Selection {
         key: selection[0].parse().ok(),
         filter: selection[1].parse().ok(),
