@@ -123,10 +123,12 @@ fn ask(
             let lag = lag_warning(switch).map_or(String::new(), |it| format!("\nWarning: {it}."));
             return Err(referral(query, &args, words, &store, &reading) + &lag);
         }
-        let alone = |error: QueryError| match in_daemon_mode && error.to_string().contains("needs")
-        {
-            true => format!("{NO_DAEMON} to answer this"),
-            false => error.into(),
+        // Without its daemon, such a monitor has none of the sketches that it was given.
+        let explain = |error| match error {
+            QueryError::NoSuitableSketch(_) if in_daemon_mode => {
+                format!("{NO_DAEMON} to answer this")
+            }
+            error => error.to_string(),
         };
         let merge = |reading: Reading| {
             let mut snapshot = reading.merge()?;
@@ -145,7 +147,7 @@ fn ask(
                         selection: &args.selection,
                         args: &args.query,
                     })
-                    .map_err(alone)?
+                    .map_err(explain)?
             }
         };
         if let Some(thread) = args.pmd {
@@ -195,4 +197,43 @@ fn referral(
         "the daemon has this monitor's sketches. Ask its store{seed}:\n  {}",
         printable(&command)
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use lab::Flow;
+
+    use super::*;
+
+    #[test]
+    fn a_missing_daemon_is_blamed_only_where_a_daemon_would_help() {
+        let switch = Switch::default();
+        let mut lane = switch.add_lane(Thread::Pmd(1));
+        let options = "--mode daemon --key src,dst --epoch 1h";
+        switch.configure(&BTreeMap::from([(
+            "sketch-m".to_owned(),
+            options.to_owned(),
+        )]));
+        let frame = Flow::new("10.0.0.1", "10.0.0.2", 17, 1, 2).frame(60);
+        lane.observe(&[(&frame[..], 60)], 0);
+        let error = |command: &str| {
+            let words = format!("sketch/{command} --last 2h");
+            run_command(
+                &switch,
+                &Vec::from_iter(words.split(' ').map(str::to_owned)),
+            )
+            .unwrap_err()
+        };
+        assert_eq!(
+            error("prefixes --key src,dst"),
+            "prefixes needs one address as its key: --key src or --key dst"
+        );
+        assert_eq!(
+            error("top --key dport"),
+            "the monitor keeps only src,dst; this question needs dport in its --key"
+        );
+        assert_eq!(error("spreaders"), format!("{NO_DAEMON} to answer this"));
+    }
 }
