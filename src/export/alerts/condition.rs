@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::rules::{Condition, Rule};
+use super::rules::{Condition, Rate, Rule};
 use crate::monitor::Selection;
 use crate::query::{Findings, NamedKey, Query, QueryArgs, Question, Row, TOP, Threshold};
 use crate::sketch::Estimate;
@@ -23,17 +23,182 @@ pub(super) struct Reading {
 }
 
 impl Reading {
-    fn rate(size: Estimate<f64>, seconds: f64, (by, least): (Measure, f64)) -> Self {
-        let (scale, unit) = if by == Measure::Bytes {
-            (8.0, "bit/s")
-        } else {
-            (1.0, "pps")
+    /// The rate of `size` in so many seconds, in the unit of the rule's `threshold`.
+    fn rate(size: Estimate<f64>, seconds: f64, threshold: Rate) -> Self {
+        let (scale, unit) = match threshold.by {
+            Measure::Bytes => (8.0, "bit/s"),
+            Measure::Packets => (1.0, "pps"),
         };
         Self {
-            value: size.map(|it| scale * it / seconds),
-            threshold: scale * least,
+            value: size.map(|amount| scale * amount / seconds),
+            threshold: scale * threshold.per_second,
             unit,
         }
+    }
+}
+
+type Readings = Vec<(NamedKey, Reading)>;
+
+// Each match on a condition names every variant, so that a new one does not compile until it is
+// handled.
+impl Condition {
+    fn is_met_by(
+        self,
+        Reading {
+            value, threshold, ..
+        }: &Reading,
+    ) -> bool {
+        match self {
+            Self::Rate(_) | Self::TotalRate(_) | Self::Peers(_) | Self::EntropyAbove(_) => {
+                value.lower >= *threshold
+            }
+            Self::Change(_) => value.lower.max(-value.upper) >= *threshold,
+            Self::EntropyBelow(_) => value.upper < *threshold,
+        }
+    }
+
+    /// What the flows in an event are measured by.
+    fn measure(self) -> Measure {
+        match self {
+            Self::Rate(rate) | Self::TotalRate(rate) | Self::Change(rate) => rate.by,
+            Self::Peers(_) | Self::EntropyBelow(_) | Self::EntropyAbove(_) => Measure::Packets,
+        }
+    }
+
+    pub fn needs_earlier_epoch(self) -> bool {
+        match self {
+            Self::Change(_) => true,
+            Self::Rate(_)
+            | Self::TotalRate(_)
+            | Self::Peers(_)
+            | Self::EntropyBelow(_)
+            | Self::EntropyAbove(_) => false,
+        }
+    }
+}
+
+/// One epoch, under a rule's key and filter.
+struct RuleInput<'a> {
+    epoch: &'a Snapshot,
+    earlier: Option<&'a Snapshot>,
+    selection: &'a Selection,
+}
+
+fn as_float(size: Estimate) -> Estimate<f64> {
+    size.map(|amount| amount as f64)
+}
+
+fn unexpected_findings<T>() -> Result<T, String> {
+    Err("internal error: a query gave the findings of another".to_owned())
+}
+
+impl RuleInput<'_> {
+    /// With `least`, it asks for the rows of at least that amount. Without, it asks for no rows.
+    fn ask(&self, name: &str, by: Measure, least: Option<f64>) -> Result<Findings, String> {
+        let query = Query::named(name).ok_or(name)?;
+        let args = QueryArgs {
+            by,
+            rows: Some(least.map_or(0, |_| MAX_KEYS)),
+            threshold: Some(Threshold::Amount(least.unwrap_or(0.0) as u64)),
+            ..QueryArgs::default()
+        };
+        let answer = query.answer(&Question {
+            snapshot: self.epoch,
+            earlier: self.earlier.filter(|_| query.compares),
+            selection: self.selection,
+            args: &args,
+        })?;
+        Ok(answer.body.findings)
+    }
+
+    /// All that matches the filter.
+    fn total(&self, by: Measure) -> Result<Estimate, String> {
+        match self.ask("top", by, None)? {
+            Findings::Flows {
+                other: Some(all), ..
+            } => Ok(all),
+            _ => unexpected_findings(),
+        }
+    }
+
+    fn total_rate(&self, threshold: Rate) -> Result<Readings, String> {
+        let total = as_float(self.total(threshold.by)?);
+        Ok(vec![(
+            NamedKey::default(),
+            Reading::rate(total, seconds(self.epoch), threshold),
+        )])
+    }
+
+    fn rates(&self, threshold: Rate) -> Result<Readings, String> {
+        let seconds = seconds(self.epoch);
+        let least = Some(threshold.per_second * seconds);
+        let Findings::Flows { rows, .. } = self.ask("top", threshold.by, least)? else {
+            return unexpected_findings();
+        };
+        let reading = |size| Reading::rate(as_float(size), seconds, threshold);
+        Ok(rows
+            .into_iter()
+            .map(|row| (row.key, reading(row.size)))
+            .collect())
+    }
+
+    fn changes(&self, threshold: Rate) -> Result<Readings, String> {
+        let seconds = seconds(self.epoch);
+        let least = Some(threshold.per_second * seconds);
+        let Findings::Changes { rows, .. } = self.ask("changers", threshold.by, least)? else {
+            return unexpected_findings();
+        };
+        let reading = |change: Estimate<i128>| {
+            Reading::rate(change.map(|amount| amount as f64), seconds, threshold)
+        };
+        Ok(rows
+            .into_iter()
+            .map(|row| (row.key, reading(row.change)))
+            .collect())
+    }
+
+    fn peers(&self, threshold: f64) -> Result<Readings, String> {
+        let findings = self.ask("spreaders", Measure::Packets, Some(threshold))?;
+        let Findings::Spreaders { rows, .. } = findings else {
+            return unexpected_findings();
+        };
+        let reading = |size| Reading {
+            value: as_float(size),
+            threshold,
+            unit: "peers",
+        };
+        Ok(rows
+            .into_iter()
+            .map(|row| (row.key, reading(row.size)))
+            .collect())
+    }
+
+    fn entropy(&self, threshold: f64) -> Result<Readings, String> {
+        let all_packets = self.epoch.header.counts.total.packets;
+        let matching = self.total(Measure::Packets);
+        if matching.map_or(all_packets, |total| total.estimate) < MIN_PACKETS {
+            return Ok(Vec::new());
+        }
+        let Findings::Summary {
+            census,
+            entropy_bits,
+            ..
+        } = self.ask("summary", Measure::Packets, None)?
+        else {
+            return unexpected_findings();
+        };
+        if census.distinct.upper == 0 {
+            return Ok(Vec::new());
+        }
+        let value = entropy_bits.ok_or("entropy needs --sketch elastic, univmon or aroma")?;
+        Ok(vec![(
+            NamedKey::default(),
+            Reading {
+                value,
+                threshold,
+                unit: "bits",
+            },
+        )])
     }
 }
 
@@ -55,129 +220,34 @@ fn are_alike(earlier: &Snapshot, epoch: &Snapshot) -> bool {
 }
 
 impl Rule {
-    /// `None` if this epoch cannot tell.
+    /// The keys that meet the condition, or `None` if this epoch cannot tell.
     pub fn met(
         &self,
         epoch: &Snapshot,
         earlier: Option<&Snapshot>,
-    ) -> Result<Option<Vec<(NamedKey, Reading)>>, String> {
-        let seconds = seconds(epoch);
-        let ask = |name, by, (least, rows): (f64, usize), earlier| {
-            let args = QueryArgs {
-                by,
-                rows: Some(rows),
-                threshold: Some(Threshold::Amount(least as u64)),
-                ..QueryArgs::default()
-            };
-            let question = Question {
-                snapshot: epoch,
-                earlier,
-                selection: &self.selection,
-                args: &args,
-            };
-            Query::named(name)
-                .ok_or(name)?
-                .answer(&question)
-                .map(|it| it.body.findings)
-                .map_err(String::from)
+    ) -> Result<Option<Readings>, String> {
+        let input = RuleInput {
+            epoch,
+            earlier: earlier.filter(|earlier| are_alike(earlier, epoch)),
+            selection: &self.selection,
         };
-        let findings = match self.condition {
-            Condition::Rate(by, least) => ask("top", by, (least * seconds, MAX_KEYS), None)?,
-            Condition::TotalRate(by, _) => ask("top", by, (0.0, 0), None)?,
-            Condition::Change(by, least) => match earlier.filter(|it| are_alike(it, epoch)) {
-                None => return Ok(None),
-                earlier => ask("changers", by, (least * seconds, MAX_KEYS), earlier)?,
-            },
-            Condition::Peers(least) => ask(
-                "spreaders",
-                Measure::Packets,
-                (least as f64, MAX_KEYS),
-                None,
-            )?,
-            _ => match ask("top", Measure::Packets, (0.0, 0), None) {
-                Ok(Findings::Flows {
-                    other: Some(all), ..
-                }) if all.estimate < MIN_PACKETS => return Ok(Some(Vec::new())),
-                Err(_) if epoch.header.counts.total.packets < MIN_PACKETS => {
-                    return Ok(Some(Vec::new()));
-                }
-                _ => ask("summary", Measure::Packets, (0.0, 0), None)?,
-            },
-        };
-        let float = |size: Estimate| size.map(|it| it as f64);
-        let mut readings = match (findings, self.condition) {
-            (Findings::Flows { rows, .. }, Condition::Rate(by, least)) => (rows
-                .into_iter()
-                .map(|it| (it.key, Reading::rate(float(it.size), seconds, (by, least)))))
-            .collect(),
-            (
-                Findings::Flows {
-                    other: Some(all), ..
-                },
-                Condition::TotalRate(by, least),
-            ) => {
-                vec![(
-                    NamedKey::default(),
-                    Reading::rate(float(all), seconds, (by, least)),
-                )]
-            }
-            (Findings::Changes { rows, .. }, Condition::Change(by, least)) => (rows.into_iter())
-                .map(|it| {
-                    (
-                        it.key,
-                        Reading::rate(it.change.map(|it| it as f64), seconds, (by, least)),
-                    )
-                })
-                .collect(),
-            (Findings::Spreaders { rows, .. }, Condition::Peers(least)) => {
-                let reading = |size| Reading {
-                    value: float(size),
-                    threshold: least as f64,
-                    unit: "peers",
-                };
-                rows.into_iter()
-                    .map(|it| (it.key, reading(it.size)))
-                    .collect()
-            }
-            (Findings::Summary { census, .. }, _) if census.distinct.upper == 0 => Vec::new(),
-            (
-                Findings::Summary { entropy_bits, .. },
-                Condition::EntropyBelow(threshold) | Condition::EntropyAbove(threshold),
-            ) => {
-                let value =
-                    entropy_bits.ok_or("entropy needs --sketch elastic, univmon or aroma")?;
-                vec![(
-                    NamedKey::default(),
-                    Reading {
-                        value,
-                        threshold,
-                        unit: "bits",
-                    },
-                )]
-            }
-            _ => Vec::new(),
-        };
-        readings.retain(
-            |(
-                _,
-                Reading {
-                    value, threshold, ..
-                },
-            )| match self.condition {
-                Condition::EntropyBelow(_) => value.upper < *threshold,
-                Condition::Change(..) => value.lower.max(-value.upper) >= *threshold,
-                _ => value.lower >= *threshold,
-            },
-        );
+        if self.condition.needs_earlier_epoch() && input.earlier.is_none() {
+            return Ok(None);
+        }
+        let mut readings = match self.condition {
+            Condition::Rate(threshold) => input.rates(threshold),
+            Condition::TotalRate(threshold) => input.total_rate(threshold),
+            Condition::Change(threshold) => input.changes(threshold),
+            Condition::Peers(threshold) => input.peers(threshold as f64),
+            Condition::EntropyBelow(bits) | Condition::EntropyAbove(bits) => input.entropy(bits),
+        }?;
+        readings.retain(|(_, reading)| self.condition.is_met_by(reading));
         Ok(Some(readings))
     }
 
-    /// The largest of the monitor's flows that make up `key`, if it can tell.
+    /// The largest of the monitor's flows that make up `key`, if the monitor can tell.
     pub fn evidence(&self, epoch: &Snapshot, key: &NamedKey) -> (Measure, Vec<Row>) {
-        let by = match self.condition {
-            Condition::Rate(by, _) | Condition::TotalRate(by, _) | Condition::Change(by, _) => by,
-            _ => Measure::Packets,
-        };
+        let by = self.condition.measure();
         let rows = || {
             let filter = self
                 .selection

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use condition::Reading;
 use delivery::Deliveries;
-use rules::{Condition, Rule};
+use rules::Rule;
 use serde::Serialize;
 use signal_hook::consts::SIGHUP;
 
@@ -289,7 +289,7 @@ impl Alerts {
         if self
             .watches
             .iter()
-            .any(|it| matches!(it.rule.condition, Condition::Change(..)))
+            .any(|watch| watch.rule.condition.needs_earlier_epoch())
         {
             self.earlier.insert(monitor.clone(), Arc::clone(epoch));
         }

@@ -19,10 +19,10 @@ const MAX_RULES: usize = 256;
 #[command(group = ArgGroup::new("condition").args(["rate", "change", "peers", "entropy_below", "entropy_above"]).required(true))]
 struct RuleArgs {
     #[arg(long, value_parser = parse_rate)]
-    rate: Option<(Measure, f64)>,
+    rate: Option<Rate>,
 
     #[arg(long, value_parser = parse_rate)]
-    change: Option<(Measure, f64)>,
+    change: Option<Rate>,
 
     #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]
     peers: Option<u64>,
@@ -58,12 +58,21 @@ struct RuleArgs {
     command: Vec<String>,
 }
 
+/// Packets or bytes a second.
+#[derive(Clone, Copy)]
+pub(super) struct Rate {
+    pub by: Measure,
+    pub per_second: f64,
+}
+
 #[derive(Clone, Copy)]
 pub(super) enum Condition {
-    /// Packets or bytes a second, of a key or of all that match.
-    Rate(Measure, f64),
-    TotalRate(Measure, f64),
-    Change(Measure, f64),
+    /// The rate of one key.
+    Rate(Rate),
+    /// The rate of all that matches the filter.
+    TotalRate(Rate),
+    /// The change in a key's rate since the epoch before, up or down.
+    Change(Rate),
     Peers(u64),
     EntropyBelow(f64),
     EntropyAbove(f64),
@@ -80,14 +89,16 @@ pub(super) struct Rule {
     pub receivers: Vec<Receiver>,
 }
 
-fn parse_rate(text: &str) -> Result<(Measure, f64), &'static str> {
-    let rate = match text.strip_suffix("pps") {
-        Some(packets) => parse_size(packets.trim()).map(|it| (Measure::Packets, it as f64)),
-        None => parse_bit_rate(text).map(|it| (Measure::Bytes, it as f64)),
+fn parse_rate(text: &str) -> Result<Rate, &'static str> {
+    let (by, amount) = match text.strip_suffix("pps") {
+        Some(packets) => (Measure::Packets, parse_size(packets.trim()).ok()),
+        None => (Measure::Bytes, parse_bit_rate(text).ok()),
     };
-    rate.or(Err(
-        "expected a rate with its unit, such as 100kpps or 1Gbit/s",
-    ))
+    let amount = amount.ok_or("expected a rate with its unit, such as 100kpps or 1Gbit/s")?;
+    Ok(Rate {
+        by,
+        per_second: amount as f64,
+    })
 }
 
 fn parse_bits(text: &str) -> Result<f64, &'static str> {
@@ -122,8 +133,10 @@ impl Rule {
         } else {
             Condition::Rate
         };
-        let condition = (args.rate.map(|it| rate(it.0, it.1)))
-            .or(args.change.map(|it| Condition::Change(it.0, it.1)))
+        let condition = args
+            .rate
+            .map(rate)
+            .or(args.change.map(Condition::Change))
             .or(args.peers.map(Condition::Peers))
             .or(args.entropy_below.map(Condition::EntropyBelow))
             .or(args.entropy_above.map(Condition::EntropyAbove));
