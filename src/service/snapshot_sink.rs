@@ -97,50 +97,127 @@ pub(crate) struct SnapshotSink {
     log: Log,
 }
 
+/// Where snapshots go if the user gives no `--store`.
+#[derive(Default)]
+pub(crate) struct DefaultStore {
+    pub directory: PathBuf,
+    pub retention: Retention,
+}
+
+/// Where the options say that snapshots go.
+struct Destination {
+    /// The store's directory or URL.
+    path: PathBuf,
+    /// Present if the store is on NATS.
+    address: Option<Address>,
+    /// This host's name, if the store is shared.
+    host: Option<String>,
+    /// Where snapshots are written: the host's folder in the store, or the spool.
+    folder: PathBuf,
+    retention: Retention,
+}
+
+impl Destination {
+    fn choose(args: &SinkArgs, role: &str, default: DefaultStore) -> Result<Self, String> {
+        let (path, retention) = match &args.store {
+            Some(path) => (path.clone(), Retention::default()),
+            None => (default.directory, default.retention),
+        };
+        match Address::parse(&path)? {
+            Some(address) => Self::on_nats(args, role, path, address),
+            None => Self::in_directory(args, path, retention),
+        }
+    }
+
+    fn on_nats(
+        args: &SinkArgs,
+        role: &str,
+        path: PathBuf,
+        address: Address,
+    ) -> Result<Self, String> {
+        let host = (args.host.clone()).unwrap_or_else(|| Identity::new_run("").host);
+        Ok(Self {
+            path,
+            address: Some(address),
+            folder: args.spool(role, &host)?,
+            host: Some(host),
+            retention: Retention {
+                age: Duration::MAX,
+                bytes: args.spool_size.unwrap_or(DEFAULT_SPOOL),
+            },
+        })
+    }
+
+    fn in_directory(args: &SinkArgs, path: PathBuf, default: Retention) -> Result<Self, String> {
+        if args.spool.is_some() || args.spool_size.is_some() {
+            return Err("--spool and --spool-size are for a store on NATS".to_owned());
+        }
+        Ok(Self {
+            folder: Directory::new(&path).folder_for(args.host.as_deref()),
+            path,
+            address: None,
+            host: args.host.clone(),
+            retention: args.limits.or(default),
+        })
+    }
+
+    fn cannot_store(&self, error: io::Error) -> String {
+        format!("cannot store in {}: {error}", self.folder.display())
+    }
+
+    fn open_folder(&self) -> Result<Store, String> {
+        Store::open(&self.folder, self.retention).map_err(|error| self.cannot_store(error))
+    }
+
+    /// The store as a query names it, without any secret. A directory must exist by now.
+    fn place(&self) -> Result<String, String> {
+        if let Some(address) = &self.address {
+            return Ok(address.to_string());
+        }
+        let path = fs::canonicalize(&self.path).map_err(|error| self.cannot_store(error))?;
+        Ok(path.display().to_string())
+    }
+
+    fn start_outputs(
+        &self,
+        args: &SinkArgs,
+        seed: Option<Seed>,
+    ) -> Result<Option<Outputs>, String> {
+        let asker = QueryRunner::of_store((&self.path, &args.nats), self.host.as_deref(), seed);
+        Outputs::start(&args.outputs, asker)
+    }
+
+    /// `None` unless the store is on NATS.
+    fn start_uploader(
+        &self,
+        args: &SinkArgs,
+        spool: &Arc<Mutex<Store>>,
+    ) -> Result<Option<SpoolUploader>, String> {
+        let start =
+            |address| SpoolUploader::start(Arc::clone(spool), (address, &args.nats), args.limits);
+        self.address.as_ref().map(start).transpose()
+    }
+}
+
 impl SnapshotSink {
-    /// `usual` is the directory and its limits, where the user gave no store.
+    /// `role` tells apart the spools of one host's commands.
     pub fn open(
         args: &SinkArgs,
         role: &str,
-        usual: (PathBuf, Retention),
+        default: DefaultStore,
         seed: Option<Seed>,
     ) -> Result<Self, String> {
-        let (path, limits) = (args.store.clone()).map_or(usual, |it| (it, Retention::default()));
-        let (address, mut host) = (Address::parse(&path)?, args.host.clone());
-        let (folder, retention) = match &address {
-            Some(_) => {
-                let host = host.get_or_insert_with(|| Identity::new_run("").host);
-                let (age, bytes) = (Duration::MAX, args.spool_size.unwrap_or(DEFAULT_SPOOL));
-                (args.spool(role, host)?, Retention { age, bytes })
-            }
-            None if args.spool.is_some() || args.spool_size.is_some() => {
-                return Err("--spool and --spool-size are for a store on NATS".to_owned());
-            }
-            None => (
-                Directory::new(&path).folder_for(host.as_deref()),
-                args.limits.or(limits),
-            ),
-        };
-        let cannot = |error| format!("cannot store in {}: {error}", folder.display());
-        let store = Store::open(&folder, retention).map_err(cannot)?;
-        let place = match &address {
-            Some(address) => address.to_string(),
-            None => fs::canonicalize(&path)
-                .map_err(cannot)?
-                .display()
-                .to_string(),
-        };
-        let (folder, store) = (store.directory().to_owned(), Arc::new(Mutex::new(store)));
-        let ship =
-            |address| SpoolUploader::start(Arc::clone(&store), (address, &args.nats), args.limits);
-        let asker = QueryRunner::of_store((&path, &args.nats), host.as_deref(), seed);
+        let destination = Destination::choose(args, role, default)?;
+        let store = destination.open_folder()?;
+        let (place, folder) = (destination.place()?, store.directory().to_owned());
+        let store = Arc::new(Mutex::new(store));
         Ok(Self {
-            outputs: Outputs::start(&args.outputs, asker)?,
+            outputs: destination.start_outputs(args, seed)?,
+            shipper: destination.start_uploader(args, &store)?,
             place,
-            host,
+            host: destination.host,
             folder,
-            retention,
-            shipper: address.as_ref().map(ship).transpose()?,
+            retention: destination.retention,
             store,
             bandwidth: args.bandwidth.map(Bandwidth::new),
             waiting: VecDeque::new(),

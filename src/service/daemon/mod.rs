@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::snapshot_sink::{SinkArgs, SnapshotSink};
+use super::snapshot_sink::{DefaultStore, SinkArgs, SnapshotSink};
 use crate::store::Retention;
 use crate::store::directory::is_same_file;
 use crate::sys::{Log, process};
@@ -66,11 +66,12 @@ pub(crate) fn run(args: &SinkArgs) -> Result<(), String> {
     let directory = run_directory();
     let (mut claim, mut log) = (Claim(None), Log::default());
     claim.renew(&directory)?;
-    let usual = (directory.join(RECENT), RECENT_RETENTION);
-    let (mut keeper, socket) = (
-        SnapshotSink::open(args, "daemon", usual, None)?,
-        directory.join(SOCKET),
-    );
+    let default_store = DefaultStore {
+        directory: directory.join(RECENT),
+        retention: RECENT_RETENTION,
+    };
+    let mut keeper = SnapshotSink::open(args, "daemon", default_store, None)?;
+    let socket = directory.join(SOCKET);
     while !stopping.load(Relaxed) {
         claim.renew(&directory)?;
         match UnixStream::connect(&socket) {

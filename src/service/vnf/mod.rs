@@ -22,7 +22,7 @@ use ipnet::IpNet;
 use senders::Senders;
 use writer::Writer;
 
-use super::snapshot_sink::{SinkArgs, SnapshotSink};
+use super::snapshot_sink::{DefaultStore, SinkArgs, SnapshotSink};
 use crate::monitor::{MonitorArgs, Options, Selection, Shard, parse_socket_address};
 use crate::snapshot::{Identity, Snapshot};
 use crate::sys::{Log, now_ns, process};
@@ -115,7 +115,7 @@ pub(crate) fn run(args: &VnfArgs) -> Result<(), String> {
     let keeper = SnapshotSink::open(
         &args.keeper,
         &format!("vnf-{}", args.name),
-        Default::default(),
+        DefaultStore::default(),
         args.monitor.seed,
     )?;
     let mut writer = Writer::start(keeper, &args.name, &options)?;
