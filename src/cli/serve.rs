@@ -7,7 +7,7 @@ use clap::Args;
 
 use crate::service::follow::follow;
 use crate::service::outputs::{OutputArgs, Outputs};
-use crate::service::replay::replay;
+use crate::service::replay::{ReplayOptions, replay};
 use crate::source::SourceArgs;
 use crate::source::query_runner::QueryRunner;
 use crate::store;
@@ -52,7 +52,11 @@ pub(super) fn run(
     match (outputs, asker.store()) {
         (Some(outputs), Some(store)) => follow(store, &asker, &outputs, &stopping),
         (Some(outputs), None) if !has_a_store => {
-            replay(&asker, (args.needs_every_epoch(), are_captures), |epoch| {
+            let options = ReplayOptions {
+                in_epochs: args.needs_every_epoch(),
+                are_captures,
+            };
+            replay(&asker, options, |epoch| {
                 outputs.give(epoch);
                 !stopping.load(Relaxed)
             })?;

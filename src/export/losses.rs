@@ -16,9 +16,19 @@ pub(crate) enum Loss {
     Requests,
 }
 
-/// For each kind: its count, and when that was last logged.
-static LOSSES: Mutex<[(u64, Option<Instant>); Loss::ALL.len()]> =
-    Mutex::new([(0, None); Loss::ALL.len()]);
+#[derive(Clone, Copy)]
+struct Tally {
+    count: u64,
+    logged: Option<Instant>,
+}
+
+/// In the order of `Loss`.
+static LOSSES: Mutex<[Tally; Loss::ALL.len()]> = Mutex::new(
+    [Tally {
+        count: 0,
+        logged: None,
+    }; Loss::ALL.len()],
+);
 
 impl Loss {
     pub const ALL: [Self; 5] = [
@@ -48,7 +58,7 @@ impl Loss {
 
     pub fn add(self, more: usize) {
         let mut losses = lock(&LOSSES);
-        let (count, logged) = &mut losses[self as usize];
+        let Tally { count, logged } = &mut losses[self as usize];
         *count += more as u64;
         if more > 0 && logged.is_none_or(|it| it.elapsed() > LOG_INTERVAL) {
             *logged = Some(Instant::now());
@@ -59,6 +69,6 @@ impl Loss {
     }
 
     pub fn count(self) -> u64 {
-        lock(&LOSSES)[self as usize].0
+        lock(&LOSSES)[self as usize].count
     }
 }

@@ -37,12 +37,25 @@ pub(crate) struct Metrics {
 
 type Labels = Vec<(&'static str, String)>;
 
+/// What all the series of one name share.
+#[derive(Clone, Copy)]
+struct Family<'a> {
+    /// Without the prefix. One that ends in `_total` is a counter's.
+    name: &'a str,
+    help: &'a str,
+}
+
+impl<'a> Family<'a> {
+    fn new(name: &'a str, help: &'a str) -> Self {
+        Self { name, help }
+    }
+}
+
 #[derive(Default)]
 struct Page(BTreeMap<String, MetricFamily>);
 
 impl Page {
-    /// A name that ends in `_total` is a counter's.
-    fn add(&mut self, (name, help): (&str, &str), labels: &[&Labels], value: f64) {
+    fn add(&mut self, Family { name, help }: Family<'_>, labels: &[&Labels], value: f64) {
         let (family, mut metric) = (
             self.0.entry(name.to_owned()).or_default(),
             Metric::default(),
@@ -70,7 +83,7 @@ impl Page {
         family.mut_metric().push(metric);
     }
 
-    fn add_estimate(&mut self, about: (&str, &str), labels: [&Labels; 2], it: Estimate<f64>) {
+    fn add_estimate(&mut self, about: Family<'_>, labels: [&Labels; 2], it: Estimate<f64>) {
         for (bound, value) in [
             ("estimate", it.estimate),
             ("lower", it.lower),
@@ -100,24 +113,30 @@ impl Page {
         );
         for (about, count) in [
             (
-                ("packets_total", "All frames, before any filter."),
+                Family::new("packets_total", "All frames, before any filter."),
                 counts.total.packets,
             ),
-            (("bytes_total", "Their bytes."), counts.total.bytes),
             (
-                ("unkeyed_packets_total", "The frames with no IP key."),
+                Family::new("bytes_total", "Their bytes."),
+                counts.total.bytes,
+            ),
+            (
+                Family::new("unkeyed_packets_total", "The frames with no IP key."),
                 counts.unkeyed.packets,
             ),
-            (("epochs_total", "The epochs that have ended."), *epochs),
             (
-                (
+                Family::new("epochs_total", "The epochs that have ended."),
+                *epochs,
+            ),
+            (
+                Family::new(
                     "unfinished_epochs_total",
                     "The epochs whose end the switch never reported.",
                 ),
                 counts.unfinished_epochs,
             ),
             (
-                (
+                Family::new(
                     "fast_path_packets_total",
                     "The packets that the daemon had no time for.",
                 ),
@@ -132,7 +151,7 @@ impl Page {
             ("ring", paths.lost.packets),
             ("reception", reception.lost.packets),
         ] {
-            let about = (
+            let about = Family::new(
                 "unattributed_packets_total",
                 "Packets that are in the totals and were counted for no flow.",
             );
@@ -144,13 +163,13 @@ impl Page {
             ("malformed", reception.malformed),
             ("refused", reception.refused),
         ] {
-            let about = (
+            let about = Family::new(
                 "uncounted_datagrams_total",
                 "sFlow datagrams that were not counted.",
             );
             self.add(about, &[monitor, &label("cause", cause)], count as f64);
         }
-        let about = ("epoch_end_timestamp_seconds", "When the last epoch ended.");
+        let about = Family::new("epoch_end_timestamp_seconds", "When the last epoch ended.");
         self.add(about, &[monitor], last.header.end_ns as f64 / 1e9);
     }
 
@@ -158,12 +177,12 @@ impl Page {
     fn add_gauges(&mut self, monitor: &Labels, epoch: &Snapshot, flows: usize) {
         let (header, none) = (&epoch.header, &Labels::new());
         self.add(
-            ("hosts", "The hosts in the last epoch."),
+            Family::new("hosts", "The hosts in the last epoch."),
             &[monitor],
             header.hosts.len() as f64,
         );
         self.add(
-            ("missing_hosts", "The hosts that it lacks."),
+            Family::new("missing_hosts", "The hosts that it lacks."),
             &[monitor],
             header.fleet.missing.len() as f64,
         );
@@ -197,13 +216,13 @@ impl Page {
                     ["flow", "other"].map(|it| format!("{it}_{}_per_second", by.name()));
                 for row in rows {
                     self.add_estimate(
-                        (&flow, "A large flow's rate in the last epoch."),
+                        Family::new(&flow, "A large flow's rate in the last epoch."),
                         [monitor, &key(&row)],
                         rate(row.size),
                     );
                 }
                 self.add_estimate(
-                    (&rest, "The rate of all but the large flows."),
+                    Family::new(&rest, "The rate of all but the large flows."),
                     [monitor, none],
                     rate(other),
                 );
@@ -216,9 +235,9 @@ impl Page {
             ..
         }) = named("summary")
         {
-            let about = ("distinct_flows", "The flows in the last epoch.");
+            let about = Family::new("distinct_flows", "The flows in the last epoch.");
             self.add_estimate(about, [monitor, none], census.distinct.map(|it| it as f64));
-            let about = (
+            let about = Family::new(
                 "flow_entropy",
                 "The Shannon entropy of their packets, in bits.",
             );
@@ -228,7 +247,7 @@ impl Page {
             epoch.distinct().and_then(|_| named("spreaders"))
         {
             for row in rows {
-                let about = (
+                let about = Family::new(
                     "spreader_peers",
                     "A key's distinct peers in the last epoch.",
                 );
@@ -286,7 +305,7 @@ impl Metrics {
     pub fn render(&self) -> Result<String, String> {
         let (mut page, monitors) = (Page::default(), lock(&self.monitors).clone());
         for loss in Loss::ALL {
-            let about = ("dropped_total", "What this process has dropped.");
+            let about = Family::new("dropped_total", "What this process has dropped.");
             page.add(
                 about,
                 &[&label("what", loss.describe().0)],

@@ -2,7 +2,7 @@
 
 use super::answer::{Body, Census, Counted, Findings, SizeClass};
 use super::error::QueryError;
-use super::flows::{Flows, Rows, narrow};
+use super::flows::{Flows, Rows, Sizing, narrow};
 use super::recovery::{FastPart, Recovery, census};
 use super::{Question, units};
 use crate::packet::{Filter, FlowKey};
@@ -119,7 +119,8 @@ fn find<'a>(
             let fast = overflowed.and_then(|_| {
                 FastPart::new(
                     snapshot,
-                    (section, packets()),
+                    section,
+                    packets(),
                     Measure::Packets,
                     args.recovery,
                 )
@@ -145,7 +146,10 @@ fn find<'a>(
                         snapshot,
                         |it| it == sketch.kind,
                         selection,
-                        (Measure::Packets, Recovery::Blend),
+                        Sizing {
+                            by: Measure::Packets,
+                            recovery: Recovery::Blend,
+                        },
                         Rows::Keys,
                     )?;
                     Some(Distribution::exact(
@@ -241,7 +245,10 @@ fn answer(
         snapshot,
         |it| it == kind,
         &Default::default(),
-        (Measure::Packets, Recovery::Blend),
+        Sizing {
+            by: Measure::Packets,
+            recovery: Recovery::Blend,
+        },
         Rows::Keys,
     )
     .ok();

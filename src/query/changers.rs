@@ -6,7 +6,7 @@ use ahash::HashMap;
 
 use super::answer::{Body, Change, Findings, Period};
 use super::error::QueryError;
-use super::flows::{Flows, Rows};
+use super::flows::{Flows, Rows, Sizing};
 use super::options::Threshold;
 use super::recovery::FastPart;
 use super::{Question, units};
@@ -36,8 +36,8 @@ pub(super) fn changers(question: &Question<'_>) -> Result<Body, QueryError> {
         both.clone().any(Snapshot::is_only_overflow) || both.all(|it| it.sketch(kind).is_some())
     };
     let sides = [
-        Flows::among(earlier, is_shared, selection, args.measure(), Rows::Keys)?,
-        Flows::among(later, is_shared, selection, args.measure(), Rows::Keys)?,
+        Flows::among(earlier, is_shared, selection, Sizing::of(args), Rows::Keys)?,
+        Flows::among(later, is_shared, selection, Sizing::of(args), Rows::Keys)?,
     ];
     let mut pairs = named_in_either(&sides, args.most_rows());
     let [earlier, later] = sides.each_ref().map(|side| &*side.sketch.contents);

@@ -1,7 +1,7 @@
 //! What compressing a snapshot costs its answers.
 
-use super::flows::{Flows, Rows};
-use super::{Recovery, units};
+use super::flows::{Flows, Rows, Sizing};
+use super::units;
 use crate::packet::FlowKey;
 use crate::sketch::Estimate;
 use crate::snapshot::{Measure, Snapshot};
@@ -10,8 +10,8 @@ const LARGEST: usize = 100;
 
 /// The largest flows by bytes, and the most that a flow without a name may have.
 fn largest(snapshot: &Snapshot) -> Option<(Vec<(FlowKey, Estimate)>, u64)> {
-    let by = (Measure::Bytes, Recovery::default());
-    let flows = Flows::new(snapshot, &Default::default(), by, Rows::Keys).ok()?;
+    let sizing = Sizing::by(Measure::Bytes);
+    let flows = Flows::new(snapshot, &Default::default(), sizing, Rows::Keys).ok()?;
     let mut known = flows.known(LARGEST);
     known.sort_unstable_by_key(|&(key, size)| (std::cmp::Reverse(size.estimate), key));
     known.truncate(LARGEST);

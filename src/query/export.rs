@@ -4,9 +4,8 @@ use std::cmp::Reverse;
 
 use ahash::HashMap;
 
-use super::Recovery;
 use super::error::QueryError;
-use super::flows::{Flows, Rows};
+use super::flows::{Flows, Rows, Sizing};
 use crate::packet::FlowKey;
 use crate::sketch::Traffic;
 use crate::snapshot::{Measure, Snapshot};
@@ -20,7 +19,7 @@ pub(crate) fn largest_flows(
         Flows::new(
             snapshot,
             &Default::default(),
-            (measure, Recovery::default()),
+            Sizing::by(measure),
             Rows::Keys,
         )
     };

@@ -104,16 +104,12 @@ impl QueryArgs {
     }
 
     /// Asks for every row of at least `amount`.
-    pub fn all_of_at_least(amount: u64, (by, recovery): (Measure, Recovery)) -> Self {
+    pub fn all_of_at_least(amount: u64, by: Measure, recovery: Recovery) -> Self {
         Self {
             threshold: Some(Threshold::Amount(amount)),
             recovery,
             ..Self::all_above(0.0, by)
         }
-    }
-
-    pub(super) fn measure(&self) -> (Measure, Recovery) {
-        (self.by, self.recovery)
     }
 
     pub fn last_ns(&self) -> Option<u64> {

@@ -7,7 +7,7 @@ use ahash::HashMap;
 
 use super::answer::{Body, Counted, Findings, NamedKey, Prefix};
 use super::error::QueryError;
-use super::flows::{Flows, Rows, allow_for_sampling, narrow};
+use super::flows::{Flows, Rows, Sizing, allow_for_sampling, narrow};
 use super::options::Threshold;
 use super::recovery::FastPart;
 use super::{QueryArgs, Question, units};
@@ -68,7 +68,7 @@ pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, QueryError> {
     };
     let Some(counts) = counts.filter(|_| !counts_once).filter(suits) else {
         let flows =
-            Flows::new(snapshot, selection, args.measure(), Rows::Sums).map_err(|error| {
+            Flows::new(snapshot, selection, Sizing::of(args), Rows::Sums).map_err(|error| {
                 match counts {
                     _ if matches!(error, QueryError::NeedsSeed(_)) => error,
                     Some(_) if filter == header.scope.filter => QueryError::no_suitable_sketch(
@@ -118,7 +118,7 @@ pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, QueryError> {
         .map(|(key, length, size)| ((key, length), size));
     let (mut sizes, mut unnamed): (HashMap<_, _>, _) =
         (named.collect(), counts.unnamed_at_most(by));
-    let fast = FastPart::new(snapshot, (counts, counts.total(by)), by, args.recovery);
+    let fast = FastPart::new(snapshot, counts, counts.total(by), by, args.recovery);
     let mut given = counts.total(by);
     if let Some(fast) = &fast {
         add_fast_path(&mut sizes, unnamed, fast, |key| {

@@ -6,7 +6,7 @@ use ahash::HashMap;
 
 use super::answer::{Body, Counted, Findings, NamedKey, Row};
 use super::error::QueryError;
-use super::flows::{Flows, Rows, both_filters};
+use super::flows::{Flows, Rows, Sizing, both_filters};
 use super::recovery::{FastPart, Recovery};
 use super::{Question, units};
 use crate::packet::{Filter, FlowKey, KeyMask};
@@ -14,6 +14,12 @@ use crate::sketch::sample::SampledSum;
 use crate::sketch::{Estimate, Measures};
 use crate::snapshot::kinds::{AROMA, AromaSamples, Arrays, FlowSizes, Kind, TWO_LEVEL};
 use crate::snapshot::{Measure, Snapshot};
+
+/// The fields that make a key, and those that make one of its peers.
+struct PairMasks {
+    key: KeyMask,
+    peers: KeyMask,
+}
 
 /// What a sketch knows of the keys' peers.
 struct Spread {
@@ -55,9 +61,14 @@ pub(super) fn spreaders(question: &Question<'_>) -> Result<Body, QueryError> {
     }
     let mut spread = match snapshot.section::<Arrays>(TWO_LEVEL) {
         Some(sketch) if snapshot.sketch(AROMA).is_none() => {
-            by_two_level(snapshot, sketch, (key, peers), &filter)?
+            by_two_level(snapshot, sketch, PairMasks { key, peers }, &filter)?
         }
-        _ => by_sample(snapshot, (key, peers), &filter, args.most_rows())?,
+        _ => by_sample(
+            snapshot,
+            PairMasks { key, peers },
+            &filter,
+            args.most_rows(),
+        )?,
     };
     let on_normal_path = spread.missed;
     add_fast_path(&mut spread, snapshot, key == scope.key, args.recovery);
@@ -105,7 +116,7 @@ pub(super) fn spreaders(question: &Question<'_>) -> Result<Body, QueryError> {
 
 fn by_sample(
     snapshot: &Snapshot,
-    (key, peers): (KeyMask, KeyMask),
+    PairMasks { key, peers }: PairMasks,
     filter: &Filter,
     chosen: usize,
 ) -> Result<Spread, QueryError> {
@@ -142,7 +153,7 @@ fn by_sample(
 fn by_two_level(
     snapshot: &Snapshot,
     sketch: &Arrays,
-    (key, peers): (KeyMask, KeyMask),
+    PairMasks { key, peers }: PairMasks,
     filter: &Filter,
 ) -> Result<Spread, QueryError> {
     let Snapshot { header, .. } = snapshot;
@@ -172,13 +183,17 @@ fn add_fast_path(spread: &mut Spread, snapshot: &Snapshot, has_monitors_key: boo
     let Some(sketch) = snapshot.overflowed().and(snapshot.sketch(spread.kind)) else {
         return;
     };
-    let by = (Measure::Packets, Recovery::None);
+    let by = Measure::Packets;
+    let sizing = Sizing {
+        by,
+        recovery: Recovery::None,
+    };
     let (packets, total): (HashMap<_, _>, _) = match snapshot.section::<Arrays>(spread.kind) {
         Some(arrays) => (
-            arrays.named(by.0).collect(),
-            arrays.outline(by.0, &snapshot.header.counts).total,
+            arrays.named(by).collect(),
+            arrays.outline(by, &snapshot.header.counts).total,
         ),
-        None => Flows::new(snapshot, &Default::default(), by, Rows::Keys)
+        None => Flows::new(snapshot, &Default::default(), sizing, Rows::Keys)
             .map(|it| {
                 (
                     it.known_on_normal_path(1).into_iter().collect(),
@@ -187,7 +202,7 @@ fn add_fast_path(spread: &mut Spread, snapshot: &Snapshot, has_monitors_key: boo
             })
             .unwrap_or_default(),
     };
-    let Some(fast) = FastPart::new(snapshot, (&*sketch.contents, total), by.0, how) else {
+    let Some(fast) = FastPart::new(snapshot, &*sketch.contents, total, by, how) else {
         return;
     };
     let grown = |peers: Estimate, normal: u64, more: u64, most: u64| {

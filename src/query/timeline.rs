@@ -67,7 +67,8 @@ impl Timeline {
     pub fn add(
         &mut self,
         snapshot: &Snapshot,
-        asked: (&Selection, &QueryArgs),
+        selection: &Selection,
+        args: &QueryArgs,
     ) -> Result<(), String> {
         let epoch = snapshot.header.identity.epoch;
         if self
@@ -75,12 +76,12 @@ impl Timeline {
             .as_ref()
             .is_some_and(|it| it.header.identity.epoch != epoch)
         {
-            self.close(asked)?;
+            self.close(selection, args)?;
         }
         Ok(snapshot.clone().merge_into(&mut self.open)?)
     }
 
-    fn close(&mut self, (selection, args): (&Selection, &QueryArgs)) -> Result<(), String> {
+    fn close(&mut self, selection: &Selection, args: &QueryArgs) -> Result<(), String> {
         let Some(snapshot) = self.open.take() else {
             return Ok(());
         };
@@ -137,9 +138,10 @@ impl Timeline {
     pub fn finish(
         mut self,
         answer: &mut Answer,
-        asked: (&Selection, &QueryArgs),
+        selection: &Selection,
+        args: &QueryArgs,
     ) -> Result<(), String> {
-        self.close(asked)?;
+        self.close(selection, args)?;
         if let Findings::Flows { rows, .. } = &answer.body.findings {
             let mut end_ns = u64::MAX;
             let step = |it: &Stretch| {

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use super::Question;
 use super::answer::{Body, Findings, NamedKey, Row};
 use super::error::QueryError;
-use super::flows::{Flows, Rows, narrow};
+use super::flows::{Flows, Rows, Sizing, narrow};
 use crate::packet::{FlowKey, port_id};
 use crate::sketch::Estimate;
 
@@ -17,7 +17,7 @@ pub(super) fn top(
         ..
     }: &Question<'_>,
 ) -> Result<Body, QueryError> {
-    let flows = Flows::new(snapshot, selection, args.measure(), Rows::Keys)?;
+    let flows = Flows::new(snapshot, selection, Sizing::of(args), Rows::Keys)?;
     let (whole, matching) = (flows.whole(), flows.matching());
     let least = (args.threshold).map_or(0, |threshold| threshold.out_of(whole.estimate));
     let mut largest = flows.known(args.most_rows());
@@ -62,7 +62,7 @@ pub(super) fn one(
         snapshot.header.scope.key,
     );
     let rows = filter.only_key(&kept).map_or(Rows::Sums, |_| Rows::Keys);
-    let flows = Flows::new(snapshot, selection, args.measure(), rows)?;
+    let flows = Flows::new(snapshot, selection, Sizing::of(args), rows)?;
     if filter.matches_all() {
         return Err(QueryError::bad_question(
             "name the flow, as in --filter tcp,src=10.0.0.1,dport=443",

@@ -11,10 +11,20 @@ use crate::snapshot::{Identity, Seed, Snapshot};
 use crate::source::query_runner::QueryRunner;
 use crate::source::{SourceArgs, read};
 
+pub(crate) struct ReplayOptions {
+    /// Whether captures are cut into epochs, and not counted whole.
+    pub in_epochs: bool,
+    /// Whether all sources are captures, so that a missing epoch is one without packets.
+    pub are_captures: bool,
+}
+
 /// Calls `each` with the files' epochs in order, monitor by monitor, for as long as it says to go on.
 pub(crate) fn replay(
     asker: &QueryRunner,
-    (in_epochs, are_captures): (bool, bool),
+    ReplayOptions {
+        in_epochs,
+        are_captures,
+    }: ReplayOptions,
     each: impl Fn(Snapshot) -> bool,
 ) -> Result<(), String> {
     let mut sources = asker.sources.clone();

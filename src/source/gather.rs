@@ -71,7 +71,7 @@ impl<'a> Gather<'a> {
             ));
         }
         if let (Some(timeline), None) = (&mut self.timeline, self.args.last) {
-            timeline.add(&snapshot, (self.selection, self.args))?;
+            timeline.add(&snapshot, self.selection, self.args)?;
         }
         match &mut self.kept {
             Kept::All(sum) => snapshot.merge_into(sum)?,
@@ -100,18 +100,22 @@ impl<'a> Gather<'a> {
     }
 
     pub fn answer(mut self) -> Result<Answer, String> {
-        let asked = (self.selection, self.args);
+        let (selection, args) = (self.selection, self.args);
         let Some(mut timeline) = self.timeline.take() else {
             return self.answer_for_all_the_time();
         };
         if let Kept::Recent(_, recent) = &self.kept {
             for bytes in recent.values().flatten() {
                 let snapshot = Snapshot::merge_encoded(None, [bytes].into_iter(), &self.seed)?;
-                snapshot.iter().try_for_each(|it| timeline.add(it, asked))?;
+                snapshot
+                    .iter()
+                    .try_for_each(|it| timeline.add(it, selection, args))?;
             }
         }
         let mut answer = self.answer_for_all_the_time()?;
-        timeline.finish(&mut answer, asked).map(|()| answer)
+        timeline
+            .finish(&mut answer, selection, args)
+            .map(|()| answer)
     }
 
     fn answer_for_all_the_time(self) -> Result<Answer, String> {

@@ -197,7 +197,7 @@ fn ask(
         snapshot: &snapshot,
         earlier: earlier.as_ref(),
         selection: &Selection::default(),
-        args: &QueryArgs::all_of_at_least(task.threshold, by),
+        args: &QueryArgs::all_of_at_least(task.threshold, by.0, by.1),
     });
     let seconds = start.elapsed().as_secs_f64() / if query.compares { 2.0 } else { 1.0 };
     Some((serde_json::json!(answer.ok()?), seconds))

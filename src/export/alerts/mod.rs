@@ -50,6 +50,20 @@ struct Event<'a> {
     flows: Vec<Row>,
 }
 
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct AlertId {
+    monitor: String,
+    key: NamedKey,
+}
+
+/// The epoch that caused an event.
+#[derive(Clone, Copy)]
+struct Trigger<'a> {
+    epoch: &'a Snapshot,
+    /// Whether to look in it for the flows behind the event.
+    wants_evidence: bool,
+}
+
 struct Alert {
     /// The start of the first epoch in which the condition held, and the end of the last.
     since_ns: u64,
@@ -60,8 +74,7 @@ struct Alert {
 
 struct Watch {
     rule: Rule,
-    /// By monitor and key.
-    alerts: BTreeMap<(String, NamedKey), Alert>,
+    alerts: BTreeMap<AlertId, Alert>,
     /// The monitors that it is known not to work on.
     unfit: BTreeSet<String>,
     /// Until an epoch of its monitor comes, or the lack of one is logged.
@@ -78,18 +91,18 @@ pub(crate) struct Alerts {
 }
 
 impl Alert {
-    /// The epoch comes with whether to look for evidence in it.
+    /// An alert that a reload of the rules clears has no `trigger`.
     fn event<'a>(
         &self,
         state: &'static str,
         rule: &'a Rule,
-        (monitor, key): &'a (String, NamedKey),
-        epoch: Option<(&'a Snapshot, bool)>,
+        AlertId { monitor, key }: &'a AlertId,
+        trigger: Option<Trigger<'a>>,
     ) -> Event<'a> {
-        let header = epoch.map(|it| &it.0.header);
-        let (by, flows) = epoch
-            .filter(|it| it.1)
-            .map(|it| rule.evidence(it.0, key))
+        let header = trigger.map(|trigger| &trigger.epoch.header);
+        let (by, flows) = trigger
+            .filter(|trigger| trigger.wants_evidence)
+            .map(|trigger| rule.evidence(trigger.epoch, key))
             .unwrap_or_default();
         Event {
             state,
@@ -151,12 +164,17 @@ impl Watch {
             }
         };
         let (since_ns, last_ns) = (header.start_ns, header.end_ns);
-        let met = BTreeMap::from_iter(
-            met.into_iter()
-                .map(|(key, reading)| ((monitor.clone(), key), reading)),
-        );
+        let id_of = |key| AlertId {
+            monitor: monitor.clone(),
+            key,
+        };
+        let met = BTreeMap::from_iter(met.into_iter().map(|(key, reading)| (id_of(key), reading)));
         let is_complete = met.len() <= MAX_ALERTS;
         let mut with_evidence = 0..MAX_WITH_EVIDENCE;
+        let mut trigger = || Trigger {
+            epoch,
+            wants_evidence: with_evidence.next().is_some(),
+        };
         self.alerts.retain(|id, alert| {
             let is_held = |until_ns: u64| {
                 alert.is_firing
@@ -165,7 +183,7 @@ impl Watch {
             // Time without epochs is a break too.
             let follows =
                 since_ns.saturating_sub(alert.last_ns) <= header.epoch_ns().unwrap_or(0) / 2;
-            let stays = id.0 != *monitor
+            let stays = id.monitor != *monitor
                 || match met.contains_key(id) {
                     true => follows || is_held(since_ns),
                     false => is_held(last_ns) || (alert.is_firing && !is_complete),
@@ -173,12 +191,7 @@ impl Watch {
             if !stays && alert.is_firing {
                 deliveries.send(
                     &rule.receivers,
-                    &alert.event(
-                        "cleared",
-                        rule,
-                        id,
-                        Some((epoch, with_evidence.next().is_some())),
-                    ),
+                    &alert.event("cleared", rule, id, Some(trigger())),
                 );
             }
             stays
@@ -203,12 +216,7 @@ impl Watch {
                 alert.is_firing = true;
                 deliveries.send(
                     &rule.receivers,
-                    &alert.event(
-                        "firing",
-                        rule,
-                        &id,
-                        Some((epoch, with_evidence.next().is_some())),
-                    ),
+                    &alert.event("firing", rule, &id, Some(trigger())),
                 );
             }
         }

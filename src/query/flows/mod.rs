@@ -13,6 +13,7 @@ pub(super) use choice::{both_filters, narrow};
 
 use super::answer::NamedKey;
 use super::error::QueryError;
+use super::options::QueryArgs;
 use super::recovery::{FastPart, Recovery};
 use crate::monitor::Selection;
 use crate::packet::{Filter, FlowKey, KeyMask};
@@ -46,6 +47,30 @@ pub(super) struct Flows<'a> {
     pub filter: Filter,
 }
 
+/// How flows are sized.
+#[derive(Clone, Copy)]
+pub(super) struct Sizing {
+    pub by: Measure,
+    pub recovery: Recovery,
+}
+
+impl Sizing {
+    pub fn of(args: &QueryArgs) -> Self {
+        Self {
+            by: args.by,
+            recovery: args.recovery,
+        }
+    }
+
+    /// With the default way of recovery.
+    pub fn by(by: Measure) -> Self {
+        Self {
+            by,
+            recovery: Recovery::default(),
+        }
+    }
+}
+
 /// What a question's rows are.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Rows {
@@ -69,10 +94,10 @@ impl<'a> Flows<'a> {
     pub fn new(
         snapshot: &'a Snapshot,
         selection: &Selection,
-        by: (Measure, Recovery),
+        sizing: Sizing,
         rows: Rows,
     ) -> Result<Self, QueryError> {
-        Self::among(snapshot, |_| true, selection, by, rows)
+        Self::among(snapshot, |_| true, selection, sizing, rows)
     }
 
     /// By the best of the sketches whose kind is `allowed`.
@@ -80,7 +105,7 @@ impl<'a> Flows<'a> {
         snapshot: &'a Snapshot,
         allowed: impl Fn(&Kind) -> bool,
         selection: &Selection,
-        (by, recovery): (Measure, Recovery),
+        Sizing { by, recovery }: Sizing,
         rows: Rows,
     ) -> Result<Self, QueryError> {
         let (header, scope) = (&snapshot.header, &snapshot.header.scope);
@@ -114,7 +139,7 @@ impl<'a> Flows<'a> {
             by_sample: sampled.is_some() && (of_groups || sizes.is_none()),
             outline,
             unnamed: named.fold(outline.total, |rest, row| rest.saturating_sub(row.1.lower)),
-            fast: FastPart::new(snapshot, (&*sketch.contents, outline.total), by, recovery),
+            fast: FastPart::new(snapshot, &*sketch.contents, outline.total, by, recovery),
             given: Estimate::exact(outline.total),
             by,
             key,

@@ -60,10 +60,11 @@ pub(super) struct FastPart<'a> {
 }
 
 impl<'a> FastPart<'a> {
-    /// `None` if nothing overflowed.
+    /// `normal` is the weight that `section` has. `None` if nothing overflowed.
     pub fn new(
         snapshot: &'a Snapshot,
-        (section, normal): (&dyn Section, u64),
+        section: &dyn Section,
+        normal: u64,
         by: Measure,
         how: Recovery,
     ) -> Option<Self> {

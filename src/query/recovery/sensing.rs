@@ -29,10 +29,16 @@ const BETA: f32 = 14.42;
 /// The counters that stand in for a sketch that is no matrix, for each flow in the table.
 const STAND_IN: usize = 4;
 
+#[derive(Clone, Copy)]
+struct Shape {
+    rows: usize,
+    columns: usize,
+}
+
 struct Problem<'a> {
     normal: Vec<f32>,
-    /// The rows and columns of the part of that which should have a low rank, column after column.
-    shape: Option<(usize, usize)>,
+    /// Of the part of `normal` that should have a low rank. It is stored column after column.
+    shape: Option<Shape>,
     cells: &'a [Vec<usize>],
     bounds: Vec<[f32; 2]>,
     total: f32,
@@ -76,7 +82,8 @@ impl FastPart<'_> {
                 (1, 1) => None,
                 (_, 1) => Some((width, rows)),
                 _ => Some((depth, rows * width)),
-            },
+            }
+            .map(|(rows, columns)| Shape { rows, columns }),
             cells,
             bounds: bounds
                 .iter()
@@ -143,7 +150,7 @@ impl Problem<'_> {
                 *wanted = known + noise - dual;
             }
             match self.shape {
-                Some(shape @ (rows, columns)) => {
+                Some(shape @ Shape { rows, columns }) => {
                     let alpha = ((rows as f32).sqrt() + (columns as f32).sqrt()) * density.sqrt();
                     shrink_singular_values(&wanted, shape, alpha, &mut whole);
                 }
@@ -204,7 +211,7 @@ impl Problem<'_> {
 /// Writes to `out` the matrix whose singular values are `by` less, and at least 0.
 fn shrink_singular_values(
     matrix: &[f32],
-    (rows, columns): (usize, usize),
+    Shape { rows, columns }: Shape,
     by: f32,
     out: &mut [f32],
 ) {
@@ -238,9 +245,9 @@ mod tests {
         // Orthogonal rows of length 10 and 1.
         let wide = [6.0, 0.0, 8.0, 0.0, 0.0, 1.0];
         let tall = [6.0, 8.0, 0.0, 0.0, 0.0, 1.0];
-        for (matrix, shape) in [(wide, (2, 3)), (tall, (3, 2))] {
+        for (matrix, rows, columns) in [(wide, 2, 3), (tall, 3, 2)] {
             let mut out = [f32::NAN; 6];
-            shrink_singular_values(&matrix, shape, 2.0, &mut out);
+            shrink_singular_values(&matrix, Shape { rows, columns }, 2.0, &mut out);
             let expected = matrix.map(|it| if it > 1.0 { 0.8 * it } else { 0.0 });
             assert!(
                 out.iter().zip(expected).all(|(a, b)| (a - b).abs() < 1e-4),
@@ -256,7 +263,10 @@ mod tests {
             .collect();
         let problem = Problem {
             normal: (0..200).map(|at| (at % 7) as f32).collect(),
-            shape: Some((4, 50)),
+            shape: Some(Shape {
+                rows: 4,
+                columns: 50,
+            }),
             cells: &cells,
             bounds: (0..10)
                 .map(|flow| [flow as f32, flow as f32 + 2.0])

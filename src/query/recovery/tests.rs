@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 use super::Recovery;
 use crate::monitor::{Options, Selection, simulate_daemon_mode};
 use crate::packet::{FlowKey, Link, PacketId};
+use crate::query::flows::Sizing;
 use crate::query::{Query, QueryArgs, QueryError, Question};
 use crate::snapshot::kinds::{Input, KINDS, TWO_LEVEL};
 use crate::snapshot::{Measure, Snapshot};
@@ -56,7 +57,7 @@ fn ask(
     name: &str,
     snapshot: &Snapshot,
     selection: [&str; 2],
-    by: (Measure, Recovery),
+    Sizing { by, recovery }: Sizing,
 ) -> Result<Value, QueryError> {
     let selection = Selection {
         key: selection[0].parse().ok(),
@@ -67,7 +68,11 @@ fn ask(
         snapshot,
         earlier: None,
         selection: &selection,
-        args: &QueryArgs::all_of_at_least(if by.0 == Measure::Bytes { 20_000 } else { 50 }, by),
+        args: &QueryArgs::all_of_at_least(
+            if by == Measure::Bytes { 20_000 } else { 50 },
+            by,
+            recovery,
+        ),
     });
     answer.map(|it| json!(it))
 }
@@ -107,7 +112,13 @@ fn every_sketch_and_query_keeps_to_its_bounds() {
                 [truth.totals[1], 0]
             );
             for &how in Recovery::value_variants() {
-                let (label, packets) = (format!("{options} {how:?}"), (Measure::Packets, how));
+                let (label, packets) = (
+                    format!("{options} {how:?}"),
+                    Sizing {
+                        by: Measure::Packets,
+                        recovery: how,
+                    },
+                );
                 let mut ask = |name, selection, by| {
                     ask(name, &snapshot, selection, by)
                         .ok()
@@ -115,7 +126,7 @@ fn every_sketch_and_query_keeps_to_its_bounds() {
                 };
                 for top in Measure::BOTH
                     .into_iter()
-                    .filter_map(|by| ask("top", ["", ""], (by, how)))
+                    .filter_map(|by| ask("top", ["", ""], Sizing { by, recovery: how }))
                 {
                     let least = if top["bounds"] == "certain" {
                         1.0
@@ -167,7 +178,7 @@ fn every_sketch_and_query_keeps_to_its_bounds() {
 
 #[test]
 fn a_flood_that_only_the_fast_path_saw_is_counted_and_not_hidden() {
-    let (workload, by) = (traffic(), (Measure::Packets, Recovery::Blend));
+    let (workload, by) = (traffic(), Sizing::by(Measure::Packets));
     let summary = ask(
         "summary",
         &counted("--sketch flowradar", &workload, THE_LAST_THIRD),
@@ -208,10 +219,7 @@ fn a_flood_that_only_the_fast_path_saw_is_counted_and_not_hidden() {
 
 #[test]
 fn a_fast_path_with_room_for_every_flow_leaves_answers_exact() {
-    let (workload, by) = (
-        Workload::zipf(5000, 100, 1),
-        (Measure::Packets, Recovery::Blend),
-    );
+    let (workload, by) = (Workload::zipf(5000, 100, 1), Sizing::by(Measure::Packets));
     let (snapshot, truth) = (counted("", &workload, AT_RANDOM), Truth::of(&workload));
     let [top, summary] = ["top", "summary"].map(|name| ask(name, &snapshot, ["", ""], by).unwrap());
     assert_eq!(
@@ -226,7 +234,7 @@ fn a_fast_path_with_room_for_every_flow_leaves_answers_exact() {
 
 #[test]
 fn a_sketch_that_fails_to_decode_says_so() {
-    let (workload, by) = (Workload::flood(), (Measure::Packets, Recovery::Blend));
+    let (workload, by) = (Workload::flood(), Sizing::by(Measure::Packets));
     for sketch in ["deltoid", "reversible", "flowradar"] {
         let snapshot = counted(
             &format!("--sketch {sketch} --memory 1MiB"),
@@ -254,12 +262,7 @@ fn the_fast_path_alone_has_the_top_hundred_of_backbone() {
     largest.sort_unstable_by_key(|flow| std::cmp::Reverse(flow.0));
     let [default, _] = [1024, 200].map(|entries| {
         let snapshot = counted(&format!("--fast-path {entries}"), &backbone, |_, _| true);
-        let top = ask(
-            "top",
-            &snapshot,
-            ["", ""],
-            (Measure::Bytes, Recovery::Blend),
-        );
+        let top = ask("top", &snapshot, ["", ""], Sizing::by(Measure::Bytes));
         let rows = lab::truth::rows(&top.unwrap());
         let off_by = |(size, flow): &(u64, _)| {
             rows.get(flow)

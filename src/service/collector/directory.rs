@@ -29,6 +29,12 @@ fn stamp(directory: &Directory, entry: &Entry) -> Option<Stamp> {
     Some((file.len(), file.ctime(), file.ctime_nsec()))
 }
 
+/// Keeps other collectors from a snapshot until it is settled.
+pub(super) struct Receipt {
+    entry: Entry,
+    _lock: Rc<File>,
+}
+
 pub(super) struct Folders {
     directory: Directory,
     retention: Retention,
@@ -142,7 +148,7 @@ fn version(bytes: Option<&Vec<u8>>) -> Option<(usize, u32)> {
 }
 
 impl CollectorStore for Folders {
-    type Receipt = (Entry, Rc<File>);
+    type Receipt = Receipt;
     type Version = Option<(usize, u32)>;
 
     fn next(&mut self) -> Result<Option<Delivery<Self::Receipt>>, String> {
@@ -173,16 +179,16 @@ impl CollectorStore for Folders {
                     ..entry.clone()
                 },
                 bytes,
-                receipt: (entry, lock),
+                receipt: Receipt { entry, _lock: lock },
             }));
         }
         std::thread::sleep(NAP);
         Ok(None)
     }
 
-    fn settle(&mut self, (entry, _): Self::Receipt, is_done: bool) {
+    fn settle(&mut self, receipt: Receipt, is_done: bool) {
         if !is_done {
-            self.taken.remove(&entry);
+            self.taken.remove(&receipt.entry);
         }
     }
 
@@ -195,7 +201,8 @@ impl CollectorStore for Folders {
     fn replace(
         &mut self,
         _: &str,
-        (name, bytes): (Name, &[u8]),
+        name: Name,
+        bytes: &[u8],
         earlier: &Self::Version,
     ) -> Result<bool, String> {
         let (folder, cannot) = (self.directory.merged(), |error| {

@@ -29,12 +29,18 @@ struct Open<R> {
     touched: Instant,
 }
 
+/// The hosts that should be in each of a monitor's epochs.
+struct ExpectedHosts {
+    names: BTreeSet<String>,
+    read_again_at: Instant,
+}
+
 pub(super) struct Merger<D: CollectorStore> {
     pub depot: D,
     how: Merging,
     open: BTreeMap<Name, Open<D::Receipt>>,
-    /// By monitor, each with when it should be read again.
-    rosters: BTreeMap<String, (BTreeSet<String>, Instant)>,
+    /// By monitor.
+    rosters: BTreeMap<String, ExpectedHosts>,
     /// The hosts' snapshots that it has stored.
     pub merged: u64,
     log: Log,
@@ -137,7 +143,7 @@ impl<D: CollectorStore> Merger<D> {
             }
         }
         open.receipts.push(receipt);
-        let is_whole = open.is_whole(name, &self.rosters[&open.monitor].0);
+        let is_whole = open.is_whole(name, &self.rosters[&open.monitor].names);
         self.open.insert(name, open);
         match is_whole {
             true => self.close(name),
@@ -174,15 +180,27 @@ impl<D: CollectorStore> Merger<D> {
                 self.close(stalest)?;
             }
             let in_use = |name: &String| self.open.values().any(|it| it.monitor == *name);
-            self.rosters.retain(|name, it| now < it.1 || in_use(name));
-            if self.rosters.get(monitor).is_none_or(|it| now >= it.1) {
-                let (start, roster) = (Instant::now(), self.depot.roster(monitor)?);
-                let next = start + LULL.max(start.elapsed() * ROSTER_SHARE).min(MAX_OPEN_TIME);
-                self.rosters.insert(monitor.clone(), (roster, next));
+            self.rosters
+                .retain(|name, hosts| now < hosts.read_again_at || in_use(name));
+            if self
+                .rosters
+                .get(monitor)
+                .is_none_or(|hosts| now >= hosts.read_again_at)
+            {
+                let (start, names) = (Instant::now(), self.depot.roster(monitor)?);
+                let read_again_at =
+                    start + LULL.max(start.elapsed() * ROSTER_SHARE).min(MAX_OPEN_TIME);
+                self.rosters.insert(
+                    monitor.clone(),
+                    ExpectedHosts {
+                        names,
+                        read_again_at,
+                    },
+                );
             }
         }
-        if let Some((roster, _)) = self.rosters.get_mut(monitor) {
-            roster.insert(header.identity.host.clone());
+        if let Some(hosts) = self.rosters.get_mut(monitor) {
+            hosts.names.insert(header.identity.host.clone());
         }
         if let Some(open) = self.open.remove(&name) {
             return Ok(Open {
@@ -248,9 +266,9 @@ impl<D: CollectorStore> Merger<D> {
                 None => {}
             }
             let bytes = whole
-                .finish(name, &self.rosters[monitor].0, self.how)
+                .finish(name, &self.rosters[monitor].names, self.how)
                 .encode();
-            if self.depot.replace(monitor, (name, &bytes), &version)? {
+            if self.depot.replace(monitor, name, &bytes, &version)? {
                 return Ok(true);
             }
         }

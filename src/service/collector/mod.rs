@@ -91,7 +91,8 @@ trait CollectorStore {
     fn replace(
         &mut self,
         monitor: &str,
-        snapshot: (Name, &[u8]),
+        name: Name,
+        bytes: &[u8],
         earlier: &Self::Version,
     ) -> Result<bool, String>;
 

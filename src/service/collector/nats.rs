@@ -153,10 +153,11 @@ impl CollectorStore for Queue {
     fn replace(
         &mut self,
         monitor: &str,
-        snapshot: (Name, &[u8]),
+        name: Name,
+        bytes: &[u8],
         earlier: &Version,
     ) -> Result<bool, String> {
-        self.nats.replace(monitor, snapshot, earlier)
+        self.nats.replace(monitor, (name, bytes), earlier)
     }
 
     fn roster(&mut self, monitor: &str) -> Result<BTreeSet<String>, String> {

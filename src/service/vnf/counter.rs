@@ -41,7 +41,8 @@ impl SampleCounter {
     pub fn new(
         options: &Options,
         shards: [Shard; 2],
-        (allowed, senders): (Vec<IpNet>, Senders),
+        allowed: Vec<IpNet>,
+        senders: Senders,
         now_ns: u64,
     ) -> Self {
         Self {
@@ -66,7 +67,7 @@ impl SampleCounter {
             return;
         };
         let was_held_up = now_ns.min(self.drained_ns) < self.epochs.open[0].start_ns;
-        let number = (self.senders).receive(from, (&datagram, bytes), &mut self.epochs, now_ns);
+        let number = (self.senders).receive(from, &datagram, bytes, &mut self.epochs, now_ns);
         let Some(Epoch { shard, ledger, .. }) = number.and_then(|it| self.epochs.get(it)) else {
             return;
         };

@@ -121,8 +121,7 @@ pub(crate) fn run(args: &VnfArgs) -> Result<(), String> {
     let mut writer = Writer::start(keeper, &args.name, &options)?;
     let senders = Senders::new(args.max_senders as usize, now_ns());
     let shards = [writer.spare(), writer.spare()];
-    let mut collector =
-        SampleCounter::new(&options, shards, (args.allow.clone(), senders), now_ns());
+    let mut collector = SampleCounter::new(&options, shards, args.allow.clone(), senders, now_ns());
     let mut intake = match args.sflow {
         Some(address) => Intake::udp(address),
         None => Intake::interface(args.interface.as_deref().unwrap_or_default(), read),
@@ -155,8 +154,14 @@ pub fn count_from_memory(datagrams: &[Vec<u8>]) -> Result<u64, String> {
 pub(crate) fn snapshots_of(datagrams: &[Vec<u8>], options: &str) -> Result<[Snapshot; 2], String> {
     let (options, start_ns) = (Options::parse(&format!("--epoch 1h {options}"))?, now_ns());
     let shard = |number| Shard::new(&options, number).map_err(|error| error.to_string());
-    let senders = (Vec::new(), Senders::new(1024, start_ns));
-    let mut collector = SampleCounter::new(&options, [shard(0)?, shard(1)?], senders, start_ns);
+    let senders = Senders::new(1024, start_ns);
+    let mut collector = SampleCounter::new(
+        &options,
+        [shard(0)?, shard(1)?],
+        Vec::new(),
+        senders,
+        start_ns,
+    );
     for datagram in datagrams {
         collector.datagram(Ipv4Addr::LOCALHOST.into(), datagram, now_ns());
     }

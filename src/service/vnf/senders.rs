@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 
 use super::epochs::{Epoch, Epochs, Ledger};
 use super::foreign::Foreign;
@@ -17,8 +18,22 @@ const LINGER_NS: u64 = 3 * SECOND / 2;
 /// Then a silent sender is taken to be gone, and another may have its place.
 const GONE_NS: u64 = 60 * SECOND;
 
-/// Where it sends from, its agent and its sub-agent.
-type Name = (IpAddr, Option<IpAddr>, u32);
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct SenderId {
+    /// The source address of its datagrams.
+    from: IpAddr,
+    agent: Option<IpAddr>,
+    sub_agent: u32,
+    /// Only our switches tell their runs apart. It comes last, so that a sender's runs sort together.
+    run: Option<u64>,
+}
+
+impl SenderId {
+    fn all_runs(self) -> RangeInclusive<Self> {
+        let with_run = |run| Self { run, ..self };
+        with_run(None)..=with_run(Some(u64::MAX))
+    }
+}
 
 enum Kind {
     Ours(Ours),
@@ -49,7 +64,7 @@ impl Sender {
 
 pub(super) struct Senders {
     /// Each of our runs has an entry, so that its late datagrams are still understood.
-    known: BTreeMap<(Name, Option<u64>), Sender>,
+    known: BTreeMap<SenderId, Sender>,
     most: usize,
     /// No sender that started since then has been forgotten.
     horizon_ns: u64,
@@ -71,14 +86,17 @@ impl Senders {
     pub fn receive(
         &mut self,
         from: IpAddr,
-        (datagram, bytes): (&Datagram<'_>, &[u8]),
+        datagram: &Datagram<'_>,
+        bytes: &[u8],
         epochs: &mut Epochs,
         now_ns: u64,
     ) -> Option<u64> {
-        let key = (
-            (from, datagram.agent, datagram.sub_agent),
-            datagram.report.map(|it| it.run),
-        );
+        let key = SenderId {
+            from,
+            agent: datagram.agent,
+            sub_agent: datagram.sub_agent,
+            run: datagram.report.map(|report| report.run),
+        };
         if !self.known.contains_key(&key) {
             self.admit(key, datagram, &mut epochs.at(now_ns).ledger, now_ns);
         }
@@ -98,20 +116,14 @@ impl Senders {
         epoch
     }
 
-    fn admit(
-        &mut self,
-        key: (Name, Option<u64>),
-        datagram: &Datagram<'_>,
-        ledger: &mut Ledger,
-        now_ns: u64,
-    ) {
-        let runs = (key.0, None)..=(key.0, Some(u64::MAX));
+    fn admit(&mut self, key: SenderId, datagram: &Datagram<'_>, ledger: &mut Ledger, now_ns: u64) {
+        let runs = key.all_runs();
         let is_restart = self.known.range(runs.clone()).next().is_some();
         let uptime_ns = u64::from(datagram.uptime_ms) * 1_000_000;
         let since_its_start =
             uptime_ns < now_ns.minus(self.horizon_ns) && datagram.number.cast_signed() > 0;
         if self.known.len() >= self.most {
-            self.make_room(key.0, now_ns);
+            self.make_room(key, now_ns);
         }
         if self.known.len() < self.most {
             ledger.reception.restarts += u64::from(is_restart);
@@ -132,8 +144,8 @@ impl Senders {
     }
 
     /// Forgets an earlier run of this sender, or else those that are gone.
-    fn make_room(&mut self, name: Name, now_ns: u64) {
-        let runs = self.known.range((name, None)..=(name, Some(u64::MAX)));
+    fn make_room(&mut self, newcomer: SenderId, now_ns: u64) {
+        let runs = self.known.range(newcomer.all_runs());
         let before = self.known.len();
         if let Some((&key, _)) = runs.min_by_key(|it| it.1.heard_ns) {
             self.known.remove(&key);

@@ -15,10 +15,17 @@ pub(super) enum Arrival<B> {
     Old,
 }
 
+/// A run of missing datagrams.
+struct Gap<B> {
+    first: u32,
+    count: u32,
+    booking: B,
+}
+
 pub(super) struct Sequence<B> {
     newest: u32,
-    /// The first missing number, how many there are, and the booking.
-    gaps: VecDeque<(u32, u32, B)>,
+    /// The newest first.
+    gaps: VecDeque<Gap<B>>,
 }
 
 impl<B: Copy> Sequence<B> {
@@ -37,9 +44,13 @@ impl<B: Copy> Sequence<B> {
             self.newest = number;
             return Arrival::Newest(ahead - 1);
         }
-        let place =
-            (self.gaps.iter()).position(|&(first, count, _)| number.wrapping_sub(first) < count);
-        let Some((first, count, booking)) = place.and_then(|it| self.gaps.remove(it)) else {
+        let place = (self.gaps.iter()).position(|gap| number.wrapping_sub(gap.first) < gap.count);
+        let Some(Gap {
+            first,
+            count,
+            booking,
+        }) = place.and_then(|it| self.gaps.remove(it))
+        else {
             return Arrival::Old;
         };
         let before = number.wrapping_sub(first);
@@ -56,7 +67,11 @@ impl<B: Copy> Sequence<B> {
     fn remember(&mut self, first: u32, count: u32, booking: B) {
         if count > 0 {
             self.gaps.truncate(GAPS - 1);
-            self.gaps.push_front((first, count, booking));
+            self.gaps.push_front(Gap {
+                first,
+                count,
+                booking,
+            });
         }
     }
 }

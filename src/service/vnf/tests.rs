@@ -24,9 +24,9 @@ impl Vnf {
     fn new(most_senders: usize) -> Self {
         let options = Options::parse("--memory 64KiB").unwrap();
         let shards = [0, 1].map(|it| Shard::new(&options, it).unwrap());
-        let senders = (Vec::new(), Senders::new(most_senders, START));
+        let senders = Senders::new(most_senders, START);
         Self {
-            collector: SampleCounter::new(&options, shards, senders, START),
+            collector: SampleCounter::new(&options, shards, Vec::new(), senders, START),
             now_ns: START,
             closed: Vec::new(),
         }
