@@ -13,10 +13,10 @@ use crate::sys::{Log, now_ns};
 const UDP_PORT: u16 = 4739;
 const VERSION: u16 = 10;
 const TEMPLATE_SET: u16 = 2;
-/// IPv4's. IPv6's is the next.
-const TEMPLATE: u16 = 256;
+/// The id of the template for IPv4 flows. The one for IPv6 has the next id.
+const IPV4_TEMPLATE: u16 = 256;
 /// With their template, this many IPv6 records fit in the least MTU.
-const RECORDS: usize = 12;
+const RECORDS_PER_DATAGRAM: usize = 12;
 /// A VXLAN identifier, as `layer2SegmentId` marks it.
 const VXLAN_SEGMENT: u64 = 1 << 56;
 
@@ -63,7 +63,7 @@ fn elements(header: &Header, key: &FlowKey, traffic: Traffic) -> Vec<(u16, Vec<u
     ]
 }
 
-/// A number, the length of the whole, and the body: a set, or a message.
+/// A set or a message: its id or version, its whole length, and its body.
 fn framed(number: u16, body: &[u8]) -> Vec<u8> {
     [
         &number.to_be_bytes(),
@@ -107,19 +107,19 @@ impl Ipfix {
                 ));
             }
         };
-        flows.sort_by_key(|it| it.0.is_ipv6());
+        flows.sort_by_key(|(key, _)| key.is_ipv6());
         let domain = crc32fast::hash(monitor.as_bytes());
         let sent = self.sent.entry(domain).or_default();
         for flows in flows
             .chunk_by(|a, b| a.0.is_ipv6() == b.0.is_ipv6())
-            .flat_map(|it| it.chunks(RECORDS))
+            .flat_map(|same_version| same_version.chunks(RECORDS_PER_DATAGRAM))
         {
             let records = Vec::from_iter(
                 flows
                     .iter()
                     .map(|(key, traffic)| elements(header, key, *traffic)),
             );
-            let id = TEMPLATE + u16::from(flows[0].0.is_ipv6());
+            let id = IPV4_TEMPLATE + u16::from(flows[0].0.is_ipv6());
             let fields = records[0]
                 .iter()
                 .flat_map(|(number, value)| [*number, value.len() as u16]);
@@ -134,7 +134,7 @@ impl Ipfix {
                 framed(TEMPLATE_SET, &Vec::from_iter(template)),
                 framed(
                     id,
-                    &Vec::from_iter(records.into_iter().flatten().flat_map(|it| it.1)),
+                    &Vec::from_iter(records.into_iter().flatten().flat_map(|(_, value)| value)),
                 ),
             ];
             *sent = sent.wrapping_add(flows.len() as u32);

@@ -9,19 +9,19 @@ use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily, MetricT
 
 use super::Loss;
 use crate::monitor::Selection;
-use crate::query::{Findings, Query, QueryArgs, TOP};
+use crate::query::{Findings, Query, QueryArgs, Row, TOP};
 use crate::sketch::Estimate;
 use crate::snapshot::{Counts, Measure, Snapshot};
 use crate::sys::lock;
 
 const MAX_MONITORS: usize = 64;
-/// A monitor's gauges go once it has been silent for this long and two epochs,
-const STALE: Duration = Duration::from_secs(5);
-/// and its counters after this long more.
-const FORGOTTEN: Duration = Duration::from_secs(600);
+/// A monitor's gauges go once it has been silent for this long and two epochs.
+const GAUGE_TIMEOUT: Duration = Duration::from_secs(5);
+/// A monitor's counters go once it has been silent for this long and two epochs.
+const COUNTER_TIMEOUT: Duration = Duration::from_secs(600);
 
 #[derive(Clone)]
-struct Monitor {
+struct MonitorMetrics {
     last: Arc<Snapshot>,
     heard: Instant,
     counts: Counts,
@@ -30,9 +30,9 @@ struct Monitor {
 
 pub(crate) struct Metrics {
     flows: usize,
-    /// Otherwise the source has ended, and nothing gets stale.
+    /// Whether more epochs may come. If not, no series times out.
     is_live: bool,
-    monitors: Mutex<BTreeMap<String, Monitor>>,
+    monitors: Mutex<BTreeMap<String, MonitorMetrics>>,
 }
 
 type Labels = Vec<(&'static str, String)>;
@@ -83,14 +83,14 @@ impl Page {
         family.mut_metric().push(metric);
     }
 
-    fn add_estimate(&mut self, about: Family<'_>, labels: [&Labels; 2], it: Estimate<f64>) {
+    fn add_estimate(&mut self, family: Family<'_>, labels: [&Labels; 2], size: Estimate<f64>) {
         for (bound, value) in [
-            ("estimate", it.estimate),
-            ("lower", it.lower),
-            ("upper", it.upper),
+            ("estimate", size.estimate),
+            ("lower", size.lower),
+            ("upper", size.upper),
         ] {
             self.add(
-                about,
+                family,
                 &[labels[0], labels[1], &label("bound", bound)],
                 value,
             );
@@ -100,18 +100,18 @@ impl Page {
     fn add_counters(
         &mut self,
         monitor: &Labels,
-        Monitor {
+        MonitorMetrics {
             counts,
             epochs,
             last,
             ..
-        }: &Monitor,
+        }: &MonitorMetrics,
     ) {
         let (paths, reception) = (
             counts.paths.unwrap_or_default(),
             counts.reception.unwrap_or_default(),
         );
-        for (about, count) in [
+        for (family, count) in [
             (
                 Family::new("packets_total", "All frames, before any filter."),
                 counts.total.packets,
@@ -143,7 +143,7 @@ impl Page {
                 paths.fast.packets,
             ),
         ] {
-            self.add(about, &[monitor], count as f64);
+            self.add(family, &[monitor], count as f64);
         }
         for (cause, count) in [
             ("sampling", counts.skipped_packets),
@@ -151,11 +151,11 @@ impl Page {
             ("ring", paths.lost.packets),
             ("reception", reception.lost.packets),
         ] {
-            let about = Family::new(
+            let family = Family::new(
                 "unattributed_packets_total",
                 "Packets that are in the totals and were counted for no flow.",
             );
-            self.add(about, &[monitor, &label("cause", cause)], count as f64);
+            self.add(family, &[monitor, &label("cause", cause)], count as f64);
         }
         for (cause, count) in [
             ("lost", reception.lost_datagrams),
@@ -163,14 +163,14 @@ impl Page {
             ("malformed", reception.malformed),
             ("refused", reception.refused),
         ] {
-            let about = Family::new(
+            let family = Family::new(
                 "uncounted_datagrams_total",
                 "sFlow datagrams that were not counted.",
             );
-            self.add(about, &[monitor, &label("cause", cause)], count as f64);
+            self.add(family, &[monitor, &label("cause", cause)], count as f64);
         }
-        let about = Family::new("epoch_end_timestamp_seconds", "When the last epoch ended.");
-        self.add(about, &[monitor], last.header.end_ns as f64 / 1e9);
+        let family = Family::new("epoch_end_timestamp_seconds", "When the last epoch ended.");
+        self.add(family, &[monitor], last.header.end_ns as f64 / 1e9);
     }
 
     /// What the monitor cannot answer has no series.
@@ -197,7 +197,7 @@ impl Page {
                 .ok()
                 .map(|it| it.body.findings)
         };
-        let key = |row: &crate::query::Row| {
+        let key = |row: &Row| {
             row.key
                 .0
                 .iter()
@@ -213,7 +213,7 @@ impl Page {
             {
                 let rate = |size: Estimate| size.map(|it| it as f64 / header.seconds());
                 let [flow, rest] =
-                    ["flow", "other"].map(|it| format!("{it}_{}_per_second", by.name()));
+                    ["flow", "other"].map(|subject| format!("{subject}_{}_per_second", by.name()));
                 for row in rows {
                     self.add_estimate(
                         Family::new(&flow, "A large flow's rate in the last epoch."),
@@ -235,23 +235,24 @@ impl Page {
             ..
         }) = named("summary")
         {
-            let about = Family::new("distinct_flows", "The flows in the last epoch.");
-            self.add_estimate(about, [monitor, none], census.distinct.map(|it| it as f64));
-            let about = Family::new(
+            let family = Family::new("distinct_flows", "The flows in the last epoch.");
+            self.add_estimate(family, [monitor, none], census.distinct.map(|it| it as f64));
+            let family = Family::new(
                 "flow_entropy",
                 "The Shannon entropy of their packets, in bits.",
             );
-            (entropy_bits.into_iter()).for_each(|it| self.add_estimate(about, [monitor, none], it));
+            (entropy_bits.into_iter())
+                .for_each(|bits| self.add_estimate(family, [monitor, none], bits));
         }
         if let Some(Findings::Spreaders { rows, .. }) =
             epoch.distinct().and_then(|_| named("spreaders"))
         {
             for row in rows {
-                let about = Family::new(
+                let family = Family::new(
                     "spreader_peers",
                     "A key's distinct peers in the last epoch.",
                 );
-                self.add_estimate(about, [monitor, &key(&row)], row.size.map(|it| it as f64));
+                self.add_estimate(family, [monitor, &key(&row)], row.size.map(|it| it as f64));
             }
         }
     }
@@ -270,29 +271,29 @@ impl Metrics {
         }
     }
 
-    fn is_within(&self, monitor: &Monitor, patience: Duration) -> bool {
+    fn was_heard_within(&self, monitor: &MonitorMetrics, timeout: Duration) -> bool {
         let epoch = Duration::from_nanos(monitor.last.header.epoch_ns().unwrap_or(0));
-        !self.is_live || monitor.heard.elapsed() < patience + 2 * epoch
+        !self.is_live || monitor.heard.elapsed() < timeout + 2 * epoch
     }
 
     pub fn observe(&self, last: Arc<Snapshot>) {
         let (mut monitors, name) = (lock(&self.monitors), last.header.identity.monitor.clone());
         let (mut counts, epochs) = monitors
             .remove(&name)
-            .map(|it| (it.counts, it.epochs))
+            .map(|monitor| (monitor.counts, monitor.epochs))
             .unwrap_or_default();
         let best = last.best_first().next();
-        counts.merge(&best.map_or(last.header.counts, |it| last.counts_by(it)));
+        counts.merge(&best.map_or(last.header.counts, |sketch| last.counts_by(sketch)));
         let stalest = monitors
             .iter()
-            .min_by_key(|it| it.1.heard)
-            .map(|it| it.0.clone());
+            .min_by_key(|(_, monitor)| monitor.heard)
+            .map(|(name, _)| name.clone());
         if let Some(stalest) = stalest.filter(|_| monitors.len() >= MAX_MONITORS) {
             monitors.remove(&stalest);
         }
         monitors.insert(
             name,
-            Monitor {
+            MonitorMetrics {
                 last,
                 heard: Instant::now(),
                 counts,
@@ -305,16 +306,19 @@ impl Metrics {
     pub fn render(&self) -> Result<String, String> {
         let (mut page, monitors) = (Page::default(), lock(&self.monitors).clone());
         for loss in Loss::ALL {
-            let about = Family::new("dropped_total", "What this process has dropped.");
+            let family = Family::new("dropped_total", "What this process has dropped.");
             page.add(
-                about,
+                family,
                 &[&label("what", loss.describe().0)],
                 loss.count() as f64,
             );
         }
-        for (name, monitor) in monitors.iter().filter(|it| self.is_within(it.1, FORGOTTEN)) {
+        for (name, monitor) in monitors
+            .iter()
+            .filter(|(_, monitor)| self.was_heard_within(monitor, COUNTER_TIMEOUT))
+        {
             page.add_counters(&label("monitor", name), monitor);
-            if self.is_within(monitor, STALE) {
+            if self.was_heard_within(monitor, GAUGE_TIMEOUT) {
                 page.add_gauges(&label("monitor", name), &monitor.last, self.flows);
             }
         }

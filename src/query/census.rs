@@ -18,7 +18,7 @@ pub(super) fn summary(question: &Question<'_>) -> Result<Body, QueryError> {
             ..Distribution::default()
         })
     };
-    let remedy = |obstacle| match obstacle {
+    let remedy = |reason| match reason {
         CannotAnswer::WrongSketch => "--sketch elastic, --sketch univmon or --sketch aroma",
         _ => "--sketch univmon beside --mode sampled, or --mode inline with no --budget",
     };
@@ -41,7 +41,7 @@ pub(super) fn summary(question: &Question<'_>) -> Result<Body, QueryError> {
 }
 
 pub(super) fn sizes(question: &Question<'_>) -> Result<Body, QueryError> {
-    let remedy = |obstacle| match obstacle {
+    let remedy = |reason| match reason {
         CannotAnswer::WrongSketch => "--sketch elastic or --sketch aroma",
         _ => "--mode inline with no --budget, or --sketch aroma",
     };
@@ -89,7 +89,8 @@ fn distinct_packets(snapshot: &Snapshot, filter: &Filter) -> Option<Estimate> {
     }))
 }
 
-/// Asks the best sketch that can answer, and a saturated one last. A sample of flows needs no `ask`, but must be `enough`.
+/// Finds the best sketch that can answer, and a saturated one last. A sketch that samples flows
+/// gives its own census, if that is `enough`. Any other is given to `ask`.
 fn find<'a>(
     &Question {
         snapshot,
@@ -104,7 +105,7 @@ fn find<'a>(
     let (scope, counts) = (&snapshot.header.scope, &snapshot.header.counts);
     let (key, filter) = narrow(scope, selection)?;
     let matches = |flow: &FlowKey| filter.matches(&scope.filter.restore(*flow));
-    let (mut obstacle, mut too_narrow) = (CannotAnswer::WrongSketch, false);
+    let (mut reason, mut too_narrow) = (CannotAnswer::WrongSketch, false);
     let (is_whole, overflowed) = (
         key == scope.key && filter == scope.filter,
         snapshot.overflowed(),
@@ -158,7 +159,7 @@ fn find<'a>(
                 }
                 Ok(_) => None,
                 Err(error) => {
-                    obstacle = obstacle.max(error);
+                    reason = reason.max(error);
                     continue;
                 }
             },
@@ -178,7 +179,7 @@ fn find<'a>(
             None => too_narrow = true,
         }
     }
-    let cause = || match obstacle {
+    let cause = || match reason {
         _ if too_narrow => {
             let filter = (!filter.matches_all()).then(|| format!(" --filter {filter}"));
             format!(
@@ -192,10 +193,10 @@ fn find<'a>(
              in --mode inline or from --interface on a mirror port"
                 .to_owned()
         }
-        CannotAnswer::WrongSketch => format!("this question needs {}", remedy(obstacle)),
+        CannotAnswer::WrongSketch => format!("this question needs {}", remedy(reason)),
         CannotAnswer::Sampled => format!(
             "packets were sampled, so most small flows were never seen; this question needs {}",
-            remedy(obstacle)
+            remedy(reason)
         ),
         CannotAnswer::MaxCompressed => "the counters no longer hold the small flows' sizes; this \
                                     question needs --compress sum or a larger --snapshot-size"

@@ -16,7 +16,7 @@ use crate::snapshot::kinds::Kind;
 use crate::snapshot::{Header, Snapshot};
 
 /// Stretches whose lengths differ by more than this share get a note.
-const UNEQUAL: f64 = 0.1;
+const MAX_LENGTH_DIFFERENCE: f64 = 0.1;
 
 /// A flow's sizes, before and after.
 type Pair = [Estimate; 2];
@@ -182,7 +182,7 @@ fn allow_for_sampling(sides: &[Flows<'_>; 2], total: Estimate) -> Estimate {
 
 fn notes_on_time([earlier, later]: [&Header; 2]) -> impl Iterator<Item = String> {
     let [before, after] = [earlier, later].map(Header::seconds);
-    let unequal = ((before - after).abs() > UNEQUAL * before.max(after)).then(|| {
+    let unequal = ((before - after).abs() > MAX_LENGTH_DIFFERENCE * before.max(after)).then(|| {
         let [before, after] = [before, after].map(units::duration);
         format!("this compares {before} with {after}, so steady flows seem to change too")
     });

@@ -6,15 +6,15 @@ use crate::packet::FlowKey;
 use crate::sketch::Estimate;
 use crate::snapshot::{Measure, Snapshot};
 
-const LARGEST: usize = 100;
+const COMPARED_FLOWS: usize = 100;
 
 /// The largest flows by bytes, and the most that a flow without a name may have.
 fn largest(snapshot: &Snapshot) -> Option<(Vec<(FlowKey, Estimate)>, u64)> {
     let sizing = Sizing::by(Measure::Bytes);
     let flows = Flows::new(snapshot, &Default::default(), sizing, Rows::Keys).ok()?;
-    let mut known = flows.known(LARGEST);
+    let mut known = flows.known(COMPARED_FLOWS);
     known.sort_unstable_by_key(|&(key, size)| (std::cmp::Reverse(size.estimate), key));
-    known.truncate(LARGEST);
+    known.truncate(COMPARED_FLOWS);
     Some((known, flows.outline.unnamed_at_most))
 }
 

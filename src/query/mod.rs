@@ -22,8 +22,12 @@ pub(crate) mod units;
 
 use std::ffi::CStr;
 
+use self::answer::{Body, Decayed};
+use crate::monitor::Selection;
+use crate::snapshot::kinds::{AROMA, BANDWIDTH, Input, Kind, PREFIXES};
+use crate::snapshot::{Fading, Measure, Snapshot};
+
 pub(crate) use answer::{Answer, Findings, HostAnswer, NamedKey, Row, Time, to_json};
-use answer::{Body, Decayed};
 pub(crate) use cost::cost_of_compression;
 pub(crate) use error::QueryError;
 pub(crate) use export::largest_flows;
@@ -32,10 +36,6 @@ pub(crate) use reception::troubles;
 pub(crate) use recovery::Recovery;
 pub(crate) use table::{Align, Table};
 pub(crate) use timeline::Timeline;
-
-use crate::monitor::Selection;
-use crate::snapshot::kinds::{AROMA, BANDWIDTH, Input, Kind, PREFIXES};
-use crate::snapshot::{Fading, Measure, Snapshot};
 
 /// A kind of question that both `ovs-appctl` and the program answer.
 pub(crate) struct Query {

@@ -53,11 +53,11 @@ impl Table {
 impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         /// A longer cell sticks out, rather than widening every row.
-        const WIDEST: usize = 64;
+        const MAX_WIDTH: usize = 64;
         let width = |column: usize| {
             let cells = self.rows.iter().filter_map(|row| row.get(column));
             cells
-                .map(|cell| cell.chars().count().min(WIDEST))
+                .map(|cell| cell.chars().count().min(MAX_WIDTH))
                 .max()
                 .unwrap_or(0)
         };

@@ -11,7 +11,7 @@ use crate::snapshot::Snapshot;
 /// Beyond this, neighbours are joined.
 const MAX_STEPS: usize = 240;
 /// The flows that a step knows by name. Any other has at most all that is left.
-const NAMES: usize = 500;
+const MAX_NAMED_FLOWS: usize = 500;
 
 struct Stretch {
     start_ns: u64,
@@ -44,9 +44,11 @@ impl Stretch {
             let ours = self.flows.entry(key).or_default();
             *ours = (ours.0.plus(size), ours.1.plus(rest));
         }
-        if self.flows.len() > 2 * NAMES {
+        if self.flows.len() > 2 * MAX_NAMED_FLOWS {
             let mut sizes = Vec::from_iter(self.flows.values().map(|it| it.0.estimate));
-            let least = *sizes.select_nth_unstable(self.flows.len() - NAMES).1;
+            let least = *sizes
+                .select_nth_unstable(self.flows.len() - MAX_NAMED_FLOWS)
+                .1;
             for (size, _) in self.flows.values().filter(|it| it.0.estimate <= least) {
                 self.rest = self.rest.plus(size.upper);
             }
@@ -85,7 +87,7 @@ impl Timeline {
         let Some(snapshot) = self.open.take() else {
             return Ok(());
         };
-        let (rows, threshold, header) = (Some(NAMES), None, &snapshot.header);
+        let (rows, threshold, header) = (Some(MAX_NAMED_FLOWS), None, &snapshot.header);
         let answer = TOP.ask(
             &snapshot,
             selection,

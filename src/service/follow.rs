@@ -16,62 +16,62 @@ use crate::store::period::Period;
 use crate::store::{self, Author, Entry, Failure, StoreReader};
 use crate::sys::{Log, now_ns};
 
-const INTERVAL: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// An epoch of many hosts is taken as it is this long after its end.
 const SETTLED_NS: u64 = 2_000_000_000;
 /// Epochs that come later than this are passed over.
 const STALE_NS: u64 = 60_000_000_000;
 
-struct Follower<'a> {
-    asker: &'a QueryRunner,
+struct StoreFollower<'a> {
+    runner: &'a QueryRunner,
     outputs: &'a Outputs,
     started_ns: u64,
     /// By monitor, the end of the last epoch that was given.
     given: BTreeMap<u32, u64>,
 }
 
-/// Returns once it is `stopping`.
-pub(crate) fn follow(store: &Path, asker: &QueryRunner, outputs: &Outputs, stopping: &AtomicBool) {
-    let mut follower = Follower {
-        asker,
+/// Gives `outputs` each new epoch of the store, until `stopping` is set.
+pub(crate) fn follow(store: &Path, runner: &QueryRunner, outputs: &Outputs, stopping: &AtomicBool) {
+    let mut follower = StoreFollower {
+        runner,
         outputs,
         started_ns: now_ns(),
         given: BTreeMap::new(),
     };
-    let (mut shelf, mut log) = (None, Log::default());
+    let (mut reader, mut log) = (None, Log::default());
     while !stopping.load(Relaxed) {
         let mut look = || {
-            if shelf.is_none() {
-                shelf = store::shelf(store, &asker.sources.nats)?;
+            if reader.is_none() {
+                reader = store::shelf(store, &runner.sources.nats)?;
             }
-            follower.look(shelf.as_deref().ok_or("it is gone")?)
+            follower.look(reader.as_deref().ok_or("it is gone")?)
         };
         if let Err(error) = look() {
             log.say(format!("warning: cannot follow the store: {error}"));
         }
-        std::thread::sleep(INTERVAL);
+        std::thread::sleep(POLL_INTERVAL);
     }
 }
 
-impl Follower<'_> {
-    fn look(&mut self, shelf: &dyn StoreReader) -> Result<(), Failure> {
+impl StoreFollower<'_> {
+    fn look(&mut self, reader: &dyn StoreReader) -> Result<(), Failure> {
         let now_ns = now_ns();
         let newest_ns = self
             .given
             .values()
             .max()
-            .map_or(0, |it| it.saturating_sub(2 * SETTLED_NS));
+            .map_or(0, |end_ns| end_ns.saturating_sub(2 * SETTLED_NS));
         let since_ns = newest_ns
             .max(self.started_ns)
             .max(now_ns.saturating_sub(STALE_NS));
         let args = QueryArgs {
-            monitor: self.asker.monitor.clone(),
+            monitor: self.runner.monitor.clone(),
             ..QueryArgs::default()
         };
         let selected = store::select(
-            shelf,
+            reader,
             (None, &args),
-            (&Period::since(since_ns), &self.asker.sources.hosts),
+            (&Period::since(since_ns), &self.runner.sources.hosts),
         );
         let selected = match selected {
             Err(error) if error.to_string() == store::EMPTY => return Ok(()),
@@ -95,7 +95,7 @@ impl Follower<'_> {
             let name = parts[0].name;
             if parts[0].author == Author::Owner || name.end_ns.saturating_add(SETTLED_NS) < now_ns {
                 self.given.insert(name.monitor, name.end_ns);
-                let mut epoch = merge(shelf, parts).inspect_err(|_| Loss::Epochs.add(1))?;
+                let mut epoch = merge(reader, parts).inspect_err(|_| Loss::Epochs.add(1))?;
                 epoch.header.fleet.missing.extend(
                     selected
                         .missing
@@ -110,11 +110,11 @@ impl Follower<'_> {
     }
 }
 
-fn merge(shelf: &dyn StoreReader, parts: &[&Entry]) -> Result<Snapshot, Failure> {
+fn merge(reader: &dyn StoreReader, parts: &[&Entry]) -> Result<Snapshot, Failure> {
     let mut sum = None;
     for entry in parts {
         let mut bytes = Vec::new();
-        shelf.open(entry)?.read_to_end(&mut bytes)?;
+        reader.open(entry)?.read_to_end(&mut bytes)?;
         let mut part = Snapshot::decode(&bytes)?;
         entry.label(&mut part.header);
         part.merge_into(&mut sum)?;

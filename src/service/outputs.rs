@@ -16,10 +16,10 @@ use crate::source::query_runner::QueryRunner;
 use crate::sys::process::spawn;
 use crate::web::{self, ListenArgs};
 
-/// As many as a switch has monitors, twice.
-const QUEUE: usize = 32;
+/// Room for two epochs of each of a switch's monitors.
+const QUEUE_LENGTH: usize = 32;
 /// How soon a SIGHUP is noticed.
-const NAP: Duration = Duration::from_millis(100);
+const RELOAD_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Args)]
 #[command(next_help_heading = "Output options")]
@@ -61,31 +61,31 @@ pub(crate) struct Outputs {
 }
 
 impl Outputs {
-    /// `None` if the user asked for none. `asker` answers the web page.
-    pub fn start(args: &OutputArgs, asker: QueryRunner) -> Result<Option<Self>, String> {
+    /// `None` if the user asked for none. `runner` answers the web page.
+    pub fn start(args: &OutputArgs, runner: QueryRunner) -> Result<Option<Self>, String> {
         if !args.listens() && !args.needs_every_epoch() {
             return Ok(None);
         }
         let mut alerts = args
             .alerts
             .as_deref()
-            .map(|it| Alerts::load(it, asker.store().is_some()))
+            .map(|path| Alerts::load(path, runner.store().is_some()))
             .transpose()?;
         let ipfix = |address| Ipfix::new(address, args.ipfix_flows.into());
         let mut ipfix = args.ipfix.as_deref().map(ipfix).transpose()?;
         let metrics = Arc::new(Metrics::new(
             args.metrics_flows.into(),
-            asker.store().is_some(),
+            runner.store().is_some(),
         ));
         let (seed, listens) = (
-            asker.sources.monitor.seed.unwrap_or_default(),
+            runner.sources.monitor.seed.unwrap_or_default(),
             args.listens(),
         );
-        web::start(&args.listen, asker, Arc::clone(&metrics))?;
-        let (queue, epochs) = sync_channel::<Snapshot>(QUEUE);
+        web::start(&args.listen, runner, Arc::clone(&metrics))?;
+        let (queue, epochs) = sync_channel::<Snapshot>(QUEUE_LENGTH);
         let work = move || {
             loop {
-                let epoch = epochs.recv_timeout(NAP);
+                let epoch = epochs.recv_timeout(RELOAD_CHECK_INTERVAL);
                 alerts.iter_mut().for_each(Alerts::reload_if_told);
                 let mut epoch = match epoch {
                     Ok(epoch) => epoch,
@@ -94,8 +94,8 @@ impl Outputs {
                 };
                 epoch.unlock(&seed);
                 let epoch = Arc::new(epoch);
-                alerts.iter_mut().for_each(|it| it.observe(&epoch));
-                ipfix.iter_mut().for_each(|it| it.export(&epoch));
+                alerts.iter_mut().for_each(|alerts| alerts.observe(&epoch));
+                ipfix.iter_mut().for_each(|ipfix| ipfix.export(&epoch));
                 if listens {
                     metrics.observe(epoch);
                 }
@@ -107,7 +107,7 @@ impl Outputs {
         }))
     }
 
-    /// It never waits.
+    /// Queues a copy of the epoch, or counts it as lost if the queue is full.
     pub fn offer(&self, epoch: &Snapshot) {
         if self
             .queue
@@ -118,7 +118,7 @@ impl Outputs {
         }
     }
 
-    /// It waits for room.
+    /// Queues the epoch, and waits for room if the queue is full.
     pub fn give(&self, epoch: Snapshot) {
         if self
             .queue

@@ -20,34 +20,35 @@ pub(crate) struct ReplayOptions {
 
 /// Calls `each` with the files' epochs in order, monitor by monitor, for as long as it says to go on.
 pub(crate) fn replay(
-    asker: &QueryRunner,
+    runner: &QueryRunner,
     ReplayOptions {
         in_epochs,
         are_captures,
     }: ReplayOptions,
     each: impl Fn(Snapshot) -> bool,
 ) -> Result<(), String> {
-    let mut sources = asker.sources.clone();
+    let mut sources = runner.sources.clone();
     sources.manner.in_epochs = in_epochs;
     let give = |epoch| each(epoch).then_some(()).ok_or("stopped");
-    let names = asker.monitors()?.into_iter().map(|it| it.name);
-    for name in names.filter(|name| asker.monitor.as_ref().is_none_or(|it| it == name)) {
+    let names = runner.monitors()?.into_iter().map(|monitor| monitor.name);
+    for name in names.filter(|name| runner.monitor.as_ref().is_none_or(|wanted| wanted == name)) {
         let args = QueryArgs {
             monitor: Some(name),
             ..QueryArgs::default()
         };
-        let mut sorter = Sorter::new()?;
-        read::read_all(&sources, &args, None, |snapshot| sorter.add(&snapshot))?;
+        let mut epochs = EpochFile::new()?;
+        read::read_all(&sources, &args, None, |snapshot| epochs.add(&snapshot))?;
         let mut next = None;
-        for (&number, parts) in &sorter.places {
-            let epoch = sorter.merge(parts)?;
-            // A capture has no snapshot of an epoch without packets. The first and last such will do.
+        for (&number, parts) in &epochs.places {
+            let epoch = epochs.merge(parts)?;
+            // A capture has no snapshot of an epoch without packets. Of a run of such epochs, the
+            // outputs need only the first and the last.
             if let Some(next) = next
                 .replace(number + 1)
-                .filter(|&it| are_captures && it < number)
+                .filter(|&next| are_captures && next < number)
             {
                 for number in BTreeSet::from([next, number - 1]) {
-                    give(silence(&sources, &epoch, number)?)?;
+                    give(empty_epoch(&sources, &epoch, number)?)?;
                 }
             }
             give(epoch)?;
@@ -57,7 +58,7 @@ pub(crate) fn replay(
 }
 
 /// An epoch without packets, of the same monitor as `like`.
-fn silence(sources: &SourceArgs, like: &Snapshot, epoch: u64) -> Result<Snapshot, String> {
+fn empty_epoch(sources: &SourceArgs, like: &Snapshot, epoch: u64) -> Result<Snapshot, String> {
     let options = Options::new(&sources.selection, &sources.monitor)?;
     let mut shard = Shard::new(&options, 0).map_err(|error| error.to_string())?;
     let mut empty = shard.drain(&Identity {
@@ -70,19 +71,20 @@ fn silence(sources: &SourceArgs, like: &Snapshot, epoch: u64) -> Result<Snapshot
 }
 
 /// Snapshots by epoch. They wait in a file, since any source may have more of an epoch.
-struct Sorter {
+struct EpochFile {
     file: File,
+    /// By epoch, each snapshot's offset and length in the file.
     places: BTreeMap<u64, Vec<(u64, usize)>>,
 }
 
-fn no_room(error: io::Error) -> String {
+fn temporary_file_error(error: io::Error) -> String {
     format!("cannot use a temporary file: {error}")
 }
 
-impl Sorter {
+impl EpochFile {
     fn new() -> Result<Self, String> {
         Ok(Self {
-            file: tempfile::tempfile().map_err(no_room)?,
+            file: tempfile::tempfile().map_err(temporary_file_error)?,
             places: BTreeMap::new(),
         })
     }
@@ -90,14 +92,14 @@ impl Sorter {
     fn add(&mut self, snapshot: &Snapshot) -> Result<(), String> {
         let (bytes, start) = (
             snapshot.encode(),
-            self.file.stream_position().map_err(no_room)?,
+            self.file.stream_position().map_err(temporary_file_error)?,
         );
         let parts = self
             .places
             .entry(snapshot.header.identity.epoch.min(u64::MAX - 1))
             .or_default();
         parts.push((start, bytes.len()));
-        self.file.write_all(&bytes).map_err(no_room)
+        self.file.write_all(&bytes).map_err(temporary_file_error)
     }
 
     fn merge(&self, parts: &[(u64, usize)]) -> Result<Snapshot, String> {
@@ -106,7 +108,7 @@ impl Sorter {
             let mut bytes = vec![0; length];
             self.file
                 .read_exact_at(&mut bytes, start)
-                .map_err(no_room)?;
+                .map_err(temporary_file_error)?;
             sum = Snapshot::merge_encoded(sum, [&bytes].into_iter(), &Seed::default())?;
         }
         sum.ok_or_else(|| "an epoch has no parts".to_owned())

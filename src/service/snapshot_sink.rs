@@ -23,7 +23,7 @@ use crate::sys::{Log, lock, now_ns};
 /// While the store fails, the newest snapshots wait in this much memory.
 const MAX_WAITING: usize = 64 << 20;
 const DEFAULT_SPOOL: u64 = 1 << 30;
-/// With escapes, a longer name might not fit in a folder's.
+/// With escapes, a longer host name might not fit in a folder's name.
 const MAX_HOST: usize = 85;
 
 #[derive(Args)]
@@ -69,13 +69,13 @@ impl SinkArgs {
     fn spool(&self, role: &str, host: &str) -> Result<PathBuf, String> {
         let folder = |variable, below: &str| {
             let value = env::var_os(variable).filter(|it| !it.is_empty());
-            value.map(|it| Path::new(&it).join(below))
+            value.map(|value| Path::new(&value).join(below))
         };
         let state = folder("STATE_DIRECTORY", "")
             .or(folder("XDG_STATE_HOME", "ovs-sketch"))
             .or(folder("HOME", ".local/state/ovs-sketch"));
-        let usual = state.map(|it| it.join("spool").join(token(host)).join(token(role)));
-        (self.spool.clone().or(usual))
+        let default = state.map(|state| state.join("spool").join(token(host)).join(token(role)));
+        (self.spool.clone().or(default))
             .ok_or_else(|| "there is no home directory, so give --spool".to_owned())
     }
 }
@@ -83,13 +83,13 @@ impl SinkArgs {
 pub(crate) struct SnapshotSink {
     /// The store, as a query takes it, without any secret.
     pub place: String,
-    /// Ours, if the store is shared.
+    /// This host's name, if the store is shared.
     pub host: Option<String>,
-    /// The store's own, or the spool.
+    /// Where snapshots are written: the host's folder in the store, or the spool.
     folder: PathBuf,
     retention: Retention,
     store: Arc<Mutex<Store>>,
-    shipper: Option<SpoolUploader>,
+    uploader: Option<SpoolUploader>,
     bandwidth: Option<Bandwidth>,
     waiting: VecDeque<(Header, Vec<u8>)>,
     is_failing: bool,
@@ -183,8 +183,8 @@ impl Destination {
         args: &SinkArgs,
         seed: Option<Seed>,
     ) -> Result<Option<Outputs>, String> {
-        let asker = QueryRunner::of_store((&self.path, &args.nats), self.host.as_deref(), seed);
-        Outputs::start(&args.outputs, asker)
+        let runner = QueryRunner::of_store((&self.path, &args.nats), self.host.as_deref(), seed);
+        Outputs::start(&args.outputs, runner)
     }
 
     /// `None` unless the store is on NATS.
@@ -213,7 +213,7 @@ impl SnapshotSink {
         let store = Arc::new(Mutex::new(store));
         Ok(Self {
             outputs: destination.start_outputs(args, seed)?,
-            shipper: destination.start_uploader(args, &store)?,
+            uploader: destination.start_uploader(args, &store)?,
             place,
             host: destination.host,
             folder,
@@ -228,7 +228,9 @@ impl SnapshotSink {
 
     pub fn put(&mut self, mut snapshot: Snapshot) {
         (self.host.iter()).for_each(|host| snapshot.header.rename_host(host));
-        self.outputs.iter().for_each(|it| it.offer(&snapshot));
+        self.outputs
+            .iter()
+            .for_each(|outputs| outputs.offer(&snapshot));
         let bytes = match &mut self.bandwidth {
             Some(bandwidth) => bandwidth.fit(&mut snapshot),
             None => snapshot.encode(),
@@ -236,8 +238,8 @@ impl SnapshotSink {
         self.waiting.push_back((snapshot.header, bytes));
         self.tidy();
         let mut room = MAX_WAITING;
-        let fitting = self.waiting.iter().rev().take_while(|it| {
-            room.checked_sub(it.1.len())
+        let fitting = self.waiting.iter().rev().take_while(|(_, bytes)| {
+            room.checked_sub(bytes.len())
                 .inspect(|&left| room = left)
                 .is_some()
         });
@@ -271,7 +273,7 @@ impl SnapshotSink {
             Err(error) => self
                 .log
                 .say(format!("warning: cannot delete old snapshots: {error}")),
-            Ok(count) if self.shipper.is_some() => Loss::Snapshots.add(count),
+            Ok(count) if self.uploader.is_some() => Loss::Snapshots.add(count),
             Ok(_) => {}
         }
     }
@@ -284,7 +286,7 @@ impl SnapshotSink {
             }
             store.put(header, snapshot)?;
             self.waiting.pop_front();
-            self.shipper.iter().for_each(SpoolUploader::wake);
+            self.uploader.iter().for_each(SpoolUploader::wake);
         }
         Ok(())
     }

@@ -35,7 +35,7 @@ fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
         .unwrap_or(text)
         .parse::<u16>();
     (port
-        .map(|it| (Ipv4Addr::LOCALHOST, it).into())
+        .map(|port| (Ipv4Addr::LOCALHOST, port).into())
         .or_else(|_| text.parse()))
     .or(Err(
         "expected a port, or an IP address and a port, such as 8080, 0.0.0.0:8080 or [::]:8080",
@@ -47,7 +47,8 @@ pub(super) enum Access {
     /// Whoever asks for an address or for localhost. Any other name may be a web site's, made to
     /// point here so that its scripts can read the answers.
     Local,
-    /// Its digest, so that the time of a comparison tells nothing.
+    /// Whoever has the token with this digest. Digests are compared, so that the time of a
+    /// comparison tells nothing of the token.
     Token([u8; 32]),
 }
 
@@ -112,7 +113,7 @@ impl Access {
             Self::Local
                 if !headers
                     .get(HOST)
-                    .is_none_or(|it| it.as_bytes().try_into().is_ok_and(is_local)) =>
+                    .is_none_or(|host| host.as_bytes().try_into().is_ok_and(is_local)) =>
             {
                 Err((
                     StatusCode::FORBIDDEN,
@@ -120,7 +121,8 @@ impl Access {
                 ))
             }
             Self::Token(digest)
-                if offered_token(headers).is_none_or(|it| Sha256::digest(it)[..] != digest[..]) =>
+                if offered_token(headers)
+                    .is_none_or(|token| Sha256::digest(token)[..] != digest[..]) =>
             {
                 Err((
                     StatusCode::UNAUTHORIZED,

@@ -7,26 +7,27 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use access::Access;
-pub(super) use access::ListenArgs;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use routes::{Reply, Route, Site, refusal};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
+use self::access::Access;
+use self::routes::{Reply, Route, Site, refusal};
 use crate::export::{Loss, Metrics};
 use crate::source::query_runner::{MAX_QUERY, QueryRunner};
 use crate::sys::Log;
 use crate::sys::process::spawn;
 
+pub(crate) use access::ListenArgs;
+
 const MAX_CONNECTIONS: usize = 64;
 const MAX_QUERIES: usize = 2;
-const LARGEST_HEAD: usize = 16 << 10;
+const MAX_HEAD_SIZE: usize = 16 << 10;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a query waits for its turn.
 const TURN_TIMEOUT: Duration = Duration::from_secs(20);
@@ -36,14 +37,14 @@ struct Server {
     access: Access,
     site: Site,
     queries: Arc<Semaphore>,
-    /// Apart from the queries, so that no page can hold a scrape up.
+    /// Scrapes of `/metrics` have their own turn, so that queries cannot hold one up.
     scrapes: Arc<Semaphore>,
 }
 
-/// It serves until the process ends.
-pub(super) fn start(
+/// Starts the server, if `--listen` was given. It serves until the process ends.
+pub(crate) fn start(
     args: &ListenArgs,
-    asker: QueryRunner,
+    runner: QueryRunner,
     metrics: Arc<Metrics>,
 ) -> Result<(), String> {
     let Some(address) = args.listen else {
@@ -51,7 +52,7 @@ pub(super) fn start(
     };
     let server = Server {
         access: args.access(address)?,
-        site: Site { asker, metrics },
+        site: Site { runner, metrics },
         queries: Semaphore::new(MAX_QUERIES).into(),
         scrapes: Semaphore::new(1).into(),
     };
@@ -82,7 +83,7 @@ impl Server {
                 sleep(Duration::from_millis(100)).await;
                 continue;
             };
-            let Ok(place) = Arc::clone(&connections).try_acquire_owned() else {
+            let Ok(permit) = Arc::clone(&connections).try_acquire_owned() else {
                 Loss::Requests.add(1);
                 continue;
             };
@@ -94,16 +95,16 @@ impl Server {
                 let connection = http1::Builder::new()
                     .timer(TokioTimer::new())
                     .header_read_timeout(HEAD_TIMEOUT)
-                    .max_buf_size(LARGEST_HEAD)
+                    .max_buf_size(MAX_HEAD_SIZE)
                     .keep_alive(false)
                     .serve_connection(TokioIo::new(stream), service);
-                // A client that breaks off has only itself to tell.
+                // A client that breaks off or is too slow cannot be sent an error.
                 let _ = timeout(
                     HEAD_TIMEOUT + TURN_TIMEOUT + MAX_QUERY + REPLY_TIMEOUT,
                     connection,
                 )
                 .await;
-                drop(place);
+                drop(permit);
             });
         }
     }

@@ -44,11 +44,11 @@ const FILES: &[(&str, &str, &str)] = files![
 pub(super) type Reply = Response<Full<Bytes>>;
 
 pub(super) enum Route {
-    /// Its type and its content.
+    /// A file of the page: its media type and its content.
     File(&'static str, &'static str),
     Metrics,
     Monitors,
-    /// With its options, as on a command line.
+    /// A query, with its options as on a command line.
     Query(&'static Query, Vec<String>),
     Unknown,
 }
@@ -66,7 +66,7 @@ impl Route {
         let path = uri.path().strip_prefix('/').unwrap_or_default();
         let file = FILES
             .iter()
-            .find(|it| it.0 == if path.is_empty() { "index.html" } else { path });
+            .find(|(name, ..)| *name == if path.is_empty() { "index.html" } else { path });
         match (path, file, path.strip_prefix("api/").and_then(Query::named)) {
             ("metrics", ..) => Self::Metrics,
             ("api/monitors", ..) => Self::Monitors,
@@ -105,7 +105,7 @@ pub(super) fn refusal(status: StatusCode, cause: &str) -> Reply {
 }
 
 pub(super) struct Site {
-    pub asker: QueryRunner,
+    pub runner: QueryRunner,
     pub metrics: Arc<Metrics>,
 }
 
@@ -117,15 +117,17 @@ impl Site {
             Route::Metrics => self
                 .metrics
                 .render()
-                .map(|it| reply("text/plain; version=0.0.4; charset=utf-8", it)),
-            Route::Monitors => (self.asker.monitors()).map(|it| {
+                .map(|text| reply("text/plain; version=0.0.4; charset=utf-8", text)),
+            Route::Monitors => (self.runner.monitors()).map(|monitors| {
                 reply(
                     JSON,
-                    to_json(&json!({ "live": self.asker.store().is_some(), "monitors": it })),
+                    to_json(
+                        &json!({ "live": self.runner.store().is_some(), "monitors": monitors }),
+                    ),
                 )
             }),
             Route::Query(query, words) => {
-                self.asker
+                self.runner
                     .ask(query, &words)
                     .map(|(answer, args)| match args.csv {
                         true => reply("text/csv; charset=utf-8", answer.render(&args)),

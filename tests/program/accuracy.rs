@@ -4,7 +4,7 @@ use lab::truth::{MEASURES, outside_data, size, totals};
 use lab::{Truth, Workload};
 
 use super::Scratch;
-use super::questions::FLOW_SKETCHES;
+use super::flow_statistics::FLOW_SKETCHES;
 
 #[test]
 fn the_default_monitor_on_datacenter() {

@@ -1,25 +1,25 @@
 //! The `ovs-sketch` program, run as a user would.
 
 mod accuracy;
-mod afterwards;
 mod alerts;
-mod cache;
 mod captures;
+mod decay_and_bursts;
 mod exports;
 mod fat_tree;
 mod fleet;
+mod flow_statistics;
+mod http_api;
 mod limits;
+mod lrfu;
 mod nats;
 mod overlap;
 mod page;
-mod queries;
-mod questions;
+mod query_time_keys;
 mod recovery;
-mod serving;
 mod snapshots;
 mod spreaders;
 mod stores;
-mod time;
+mod top_and_flow;
 mod vnf;
 mod watch;
 

@@ -5,7 +5,7 @@ use std::fs;
 use lab::truth::{rows, size, totals};
 use lab::{Truth, Workload};
 
-use super::questions::FLOW_SKETCHES;
+use super::flow_statistics::FLOW_SKETCHES;
 use super::{Scratch, small, web};
 
 /// Written by `record --memory 4KiB --epoch 10ms` of this workload. Never write it again.

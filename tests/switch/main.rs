@@ -1,7 +1,6 @@
 //! Tests against a real, patched OVS-DPDK. Run `scripts/build-ovs` first, as `scripts/test` does.
 
 mod adapting;
-mod afterwards;
 mod alerts;
 mod commands;
 mod counting;
@@ -11,7 +10,8 @@ mod forward;
 mod live;
 mod outages;
 mod replayable;
-mod survival;
+mod samples_and_time;
+mod soak_and_panics;
 mod vm;
 mod watch;
 

@@ -8,21 +8,21 @@ use crate::query::{Findings, NamedKey, Query, QueryArgs, Question, Row, TOP, Thr
 use crate::sketch::Estimate;
 use crate::snapshot::{Measure, Snapshot};
 
-/// One more than can be followed, so that an excess shows.
+/// One more than a rule can have alerts for, so that an excess shows.
 const MAX_KEYS: usize = super::MAX_ALERTS + 1;
-const EVIDENCE: usize = 5;
+const EVIDENCE_ROWS: usize = 5;
 /// The entropy of fewer packets says nothing.
 const MIN_PACKETS: u64 = 100;
 
 #[derive(Clone, Copy, Serialize)]
-pub(super) struct Reading {
+pub(super) struct Measurement {
     #[serde(flatten)]
     value: Estimate<f64>,
     threshold: f64,
     unit: &'static str,
 }
 
-impl Reading {
+impl Measurement {
     /// The rate of `size` in so many seconds, in the unit of the rule's `threshold`.
     fn rate(size: Estimate<f64>, seconds: f64, threshold: Rate) -> Self {
         let (scale, unit) = match threshold.by {
@@ -37,16 +37,16 @@ impl Reading {
     }
 }
 
-type Readings = Vec<(NamedKey, Reading)>;
+type Measurements = Vec<(NamedKey, Measurement)>;
 
 // Each match on a condition names every variant, so that a new one does not compile until it is
 // handled.
 impl Condition {
     fn is_met_by(
         self,
-        Reading {
+        Measurement {
             value, threshold, ..
-        }: &Reading,
+        }: &Measurement,
     ) -> bool {
         match self {
             Self::Rate(_) | Self::TotalRate(_) | Self::Peers(_) | Self::EntropyAbove(_) => {
@@ -121,59 +121,59 @@ impl RuleInput<'_> {
         }
     }
 
-    fn total_rate(&self, threshold: Rate) -> Result<Readings, String> {
+    fn total_rate(&self, threshold: Rate) -> Result<Measurements, String> {
         let total = as_float(self.total(threshold.by)?);
         Ok(vec![(
             NamedKey::default(),
-            Reading::rate(total, seconds(self.epoch), threshold),
+            Measurement::rate(total, seconds(self.epoch), threshold),
         )])
     }
 
-    fn rates(&self, threshold: Rate) -> Result<Readings, String> {
+    fn rates(&self, threshold: Rate) -> Result<Measurements, String> {
         let seconds = seconds(self.epoch);
         let least = Some(threshold.per_second * seconds);
         let Findings::Flows { rows, .. } = self.ask("top", threshold.by, least)? else {
             return unexpected_findings();
         };
-        let reading = |size| Reading::rate(as_float(size), seconds, threshold);
+        let measurement = |size| Measurement::rate(as_float(size), seconds, threshold);
         Ok(rows
             .into_iter()
-            .map(|row| (row.key, reading(row.size)))
+            .map(|row| (row.key, measurement(row.size)))
             .collect())
     }
 
-    fn changes(&self, threshold: Rate) -> Result<Readings, String> {
+    fn changes(&self, threshold: Rate) -> Result<Measurements, String> {
         let seconds = seconds(self.epoch);
         let least = Some(threshold.per_second * seconds);
         let Findings::Changes { rows, .. } = self.ask("changers", threshold.by, least)? else {
             return unexpected_findings();
         };
-        let reading = |change: Estimate<i128>| {
-            Reading::rate(change.map(|amount| amount as f64), seconds, threshold)
+        let measurement = |change: Estimate<i128>| {
+            Measurement::rate(change.map(|amount| amount as f64), seconds, threshold)
         };
         Ok(rows
             .into_iter()
-            .map(|row| (row.key, reading(row.change)))
+            .map(|row| (row.key, measurement(row.change)))
             .collect())
     }
 
-    fn peers(&self, threshold: f64) -> Result<Readings, String> {
+    fn peers(&self, threshold: f64) -> Result<Measurements, String> {
         let findings = self.ask("spreaders", Measure::Packets, Some(threshold))?;
         let Findings::Spreaders { rows, .. } = findings else {
             return unexpected_findings();
         };
-        let reading = |size| Reading {
+        let measurement = |size| Measurement {
             value: as_float(size),
             threshold,
             unit: "peers",
         };
         Ok(rows
             .into_iter()
-            .map(|row| (row.key, reading(row.size)))
+            .map(|row| (row.key, measurement(row.size)))
             .collect())
     }
 
-    fn entropy(&self, threshold: f64) -> Result<Readings, String> {
+    fn entropy(&self, threshold: f64) -> Result<Measurements, String> {
         let all_packets = self.epoch.header.counts.total.packets;
         let matching = self.total(Measure::Packets);
         if matching.map_or(all_packets, |total| total.estimate) < MIN_PACKETS {
@@ -193,7 +193,7 @@ impl RuleInput<'_> {
         let value = entropy_bits.ok_or("entropy needs --sketch elastic, univmon or aroma")?;
         Ok(vec![(
             NamedKey::default(),
-            Reading {
+            Measurement {
                 value,
                 threshold,
                 unit: "bits",
@@ -202,7 +202,8 @@ impl RuleInput<'_> {
     }
 }
 
-/// A burst in a short part of an epoch is no rate.
+/// The time that rates are over. It is at least a whole epoch, so that a burst in a short part of
+/// one does not pass for a high rate.
 fn seconds(epoch: &Snapshot) -> f64 {
     epoch
         .header
@@ -225,7 +226,7 @@ impl Rule {
         &self,
         epoch: &Snapshot,
         earlier: Option<&Snapshot>,
-    ) -> Result<Option<Readings>, String> {
+    ) -> Result<Option<Measurements>, String> {
         let input = RuleInput {
             epoch,
             earlier: earlier.filter(|earlier| are_alike(earlier, epoch)),
@@ -234,15 +235,15 @@ impl Rule {
         if self.condition.needs_earlier_epoch() && input.earlier.is_none() {
             return Ok(None);
         }
-        let mut readings = match self.condition {
+        let mut measurements = match self.condition {
             Condition::Rate(threshold) => input.rates(threshold),
             Condition::TotalRate(threshold) => input.total_rate(threshold),
             Condition::Change(threshold) => input.changes(threshold),
             Condition::Peers(threshold) => input.peers(threshold as f64),
             Condition::EntropyBelow(bits) | Condition::EntropyAbove(bits) => input.entropy(bits),
         }?;
-        readings.retain(|(_, reading)| self.condition.is_met_by(reading));
-        Ok(Some(readings))
+        measurements.retain(|(_, measurement)| self.condition.is_met_by(measurement));
+        Ok(Some(measurements))
     }
 
     /// The largest of the monitor's flows that make up `key`, if the monitor can tell.
@@ -262,7 +263,7 @@ impl Rule {
             };
             let args = QueryArgs {
                 by,
-                rows: Some(EVIDENCE),
+                rows: Some(EVIDENCE_ROWS),
                 ..QueryArgs::default()
             };
             match TOP.ask(epoch, &selection, &args).ok()?.body.findings {

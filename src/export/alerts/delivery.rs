@@ -26,10 +26,10 @@ use crate::query::to_json;
 use crate::sys::Log;
 use crate::sys::process::{TOKEN_VARIABLE, spawn, stopping};
 
-const QUEUE: usize = 1000;
+const QUEUE_LENGTH: usize = 1000;
 const WEBHOOK_TIMEOUT: Duration = Duration::from_secs(5);
-/// Before each try of a webhook.
-const PAUSES: [Duration; 4] = [
+/// The pause before each try of a webhook.
+const WEBHOOK_PAUSES: [Duration; 4] = [
     Duration::ZERO,
     Duration::from_millis(250),
     Duration::from_secs(1),
@@ -37,16 +37,16 @@ const PAUSES: [Duration; 4] = [
 ];
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long the last events get, at exit.
-const FAREWELL: Duration = Duration::from_secs(5);
-const NAP: Duration = Duration::from_millis(5);
-/// The kernel refuses a larger variable.
-const LARGEST_VARIABLE: usize = 100_000;
+const EXIT_TIMEOUT: Duration = Duration::from_secs(5);
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
+/// The kernel refuses a larger environment variable.
+const MAX_VARIABLE_SIZE: usize = 100_000;
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Receiver {
-    Output,
+    Stdout,
     Log(PathBuf),
-    /// Its path may be a secret.
+    /// A URL, whose path may be a secret.
     Webhook(String),
     Command(Vec<String>),
 }
@@ -59,7 +59,7 @@ fn append_to(path: &Path) -> io::Result<File> {
 impl Receiver {
     pub fn log(path: &Path) -> Result<Self, String> {
         match path.as_os_str() == "-" {
-            true => Ok(Self::Output),
+            true => Ok(Self::Stdout),
             // Opening a pipe would wait for its reader.
             false if path.exists() && !path.is_file() && !path.is_dir() => {
                 Ok(Self::Log(path.to_owned()))
@@ -70,9 +70,9 @@ impl Receiver {
     }
 
     pub fn webhook(url: &str) -> Result<Self, String> {
-        let is_web = |it: Uri| {
-            matches!(it.scheme_str(), Some("http" | "https"))
-                && it.host().is_some_and(|it| !it.is_empty())
+        let is_web = |uri: Uri| {
+            matches!(uri.scheme_str(), Some("http" | "https"))
+                && uri.host().is_some_and(|host| !host.is_empty())
         };
         (url.parse()
             .is_ok_and(is_web)
@@ -90,9 +90,10 @@ impl Receiver {
             env::var_os("PATH").unwrap_or_default()
         };
         let runs = |path| {
-            fs::metadata(path).is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o111 != 0)
+            fs::metadata(path)
+                .is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
         };
-        match env::split_paths(&folders).any(|it| runs(it.join(&words[0]))) {
+        match env::split_paths(&folders).any(|folder| runs(folder.join(&words[0]))) {
             true => Ok(Self::Command(words)),
             false => Err(format!("--command: {:?} is not a program", words[0])),
         }
@@ -100,7 +101,7 @@ impl Receiver {
 
     fn deliver(&self, line: &str) -> Result<(), String> {
         match self {
-            Self::Output => io::stdout()
+            Self::Stdout => io::stdout()
                 .write_all(line.as_bytes())
                 .map_err(|error| format!("standard output: {error}")),
             Self::Log(path) => (append_to(path).and_then(|mut it| it.write_all(line.as_bytes())))
@@ -139,7 +140,7 @@ fn post(url: &str, line: &str) -> Result<(), ureq::Error> {
         .timeout_global(Some(WEBHOOK_TIMEOUT))
         .max_redirects(0);
     let (agent, mut outcome) = (config.tls_config(tls.build()).build().new_agent(), Ok(()));
-    for pause in PAUSES {
+    for pause in WEBHOOK_PAUSES {
         sleep(pause);
         outcome = match agent.post(url).content_type("application/json").send(line) {
             Ok(response) if response.status().is_success() => return Ok(()),
@@ -159,16 +160,17 @@ fn run(words: &[String], line: &str) -> io::Result<()> {
         .into_iter()
         .filter_map(Value::as_object)
         .flatten();
-    let plain = members.filter(|it| it.1.is_string() || it.1.is_number());
-    let plain = plain.map(|(name, it)| {
+    let plain = members.filter(|(_, value)| value.is_string() || value.is_number());
+    let plain = plain.map(|(name, value)| {
         (
             name.to_uppercase(),
-            it.as_str()
-                .map_or_else(|| it.to_string(), |it| it.replace('\0', "")),
+            value
+                .as_str()
+                .map_or_else(|| value.to_string(), |text| text.replace('\0', "")),
         )
     });
     let whole =
-        (line.len() < LARGEST_VARIABLE).then(|| ("EVENT".to_owned(), line.trim_end().to_owned()));
+        (line.len() < MAX_VARIABLE_SIZE).then(|| ("EVENT".to_owned(), line.trim_end().to_owned()));
     let mut command = Command::new(&words[0]);
     command
         .args(&words[1..])
@@ -188,7 +190,7 @@ fn run(words: &[String], line: &str) -> io::Result<()> {
             child.wait()?;
             return Err(io::ErrorKind::TimedOut.into());
         }
-        sleep(NAP);
+        sleep(POLL_INTERVAL);
     }
     let status = child.wait()?;
     status
@@ -198,8 +200,8 @@ fn run(words: &[String], line: &str) -> io::Result<()> {
 }
 
 pub(super) struct Deliveries {
-    /// Until this is set, it waits for room in a queue and for the last events.
-    is_in_a_hurry: Arc<AtomicBool>,
+    /// Until this is set, `send` waits for room in a queue, and `drop` waits for the last events.
+    must_not_wait: Arc<AtomicBool>,
     queues: BTreeMap<Receiver, SyncSender<String>>,
     threads: Vec<JoinHandle<()>>,
 }
@@ -207,7 +209,7 @@ pub(super) struct Deliveries {
 impl Deliveries {
     pub fn new(is_live: bool) -> Result<Self, String> {
         Ok(Self {
-            is_in_a_hurry: if is_live {
+            must_not_wait: if is_live {
                 Arc::new(true.into())
             } else {
                 stopping()?
@@ -221,10 +223,14 @@ impl Deliveries {
         let line = to_json(event);
         for receiver in receivers {
             let queue = self.queues.entry(receiver.clone()).or_insert_with(|| {
-                let ((queue, lines), receiver) = (sync_channel::<String>(QUEUE), receiver.clone());
+                let ((queue, lines), receiver) =
+                    (sync_channel::<String>(QUEUE_LENGTH), receiver.clone());
                 let work = move || {
                     let mut log = Log::default();
-                    for cause in lines.iter().filter_map(|it| receiver.deliver(&it).err()) {
+                    for cause in lines
+                        .iter()
+                        .filter_map(|line| receiver.deliver(&line).err())
+                    {
                         log.say(format!("warning: cannot deliver an alert: {cause}"));
                         Loss::Events.add(1);
                     }
@@ -234,21 +240,21 @@ impl Deliveries {
                 queue
             });
             while let Err(refusal) = queue.try_send(line.clone()) {
-                if self.is_in_a_hurry.load(Relaxed)
+                if self.must_not_wait.load(Relaxed)
                     || matches!(refusal, TrySendError::Disconnected(_))
                 {
                     Loss::Events.add(1);
                     break;
                 }
-                sleep(NAP);
+                sleep(POLL_INTERVAL);
             }
         }
     }
 
-    /// The others still get what is queued for them.
+    /// Closes the queues of unused receivers, which still get what is queued for them.
     pub fn keep_only(&mut self, is_used: impl Fn(&Receiver) -> bool) {
         self.queues.retain(|receiver, _| is_used(receiver));
-        self.threads.retain(|it| !it.is_finished());
+        self.threads.retain(|thread| !thread.is_finished());
     }
 }
 
@@ -256,10 +262,10 @@ impl Drop for Deliveries {
     fn drop(&mut self) {
         let start = Instant::now();
         while !self.threads.is_empty()
-            && (start.elapsed() < FAREWELL || !self.is_in_a_hurry.load(Relaxed))
+            && (start.elapsed() < EXIT_TIMEOUT || !self.must_not_wait.load(Relaxed))
         {
             self.keep_only(|_| false);
-            sleep(NAP);
+            sleep(POLL_INTERVAL);
         }
         if !self.threads.is_empty() {
             Log::default().say("warning: a receiver did not take the last alerts".to_owned());

@@ -11,23 +11,23 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use condition::Reading;
-use delivery::Deliveries;
-use rules::Rule;
 use serde::Serialize;
 use signal_hook::consts::SIGHUP;
 
+use self::condition::Measurement;
+use self::delivery::Deliveries;
+use self::rules::Rule;
 use super::Loss;
 use crate::query::{NamedKey, Row, Time, units};
 use crate::snapshot::{Measure, Snapshot};
 use crate::sys::Log;
 
-/// For one rule.
+/// The most alerts that one rule has at once.
 const MAX_ALERTS: usize = 1000;
 /// Evidence takes a query, so only this many of a rule's events in one epoch have it.
 const MAX_WITH_EVIDENCE: usize = 20;
-/// A rule's monitor should have had an epoch by then.
-const PATIENCE: Duration = Duration::from_secs(60);
+/// A rule whose monitor has had no epoch for this long gets a warning.
+const MONITOR_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Its members, under these names, are the JSON that receivers rely on.
 #[derive(Serialize)]
@@ -41,9 +41,9 @@ struct Event<'a> {
     /// The epoch that caused the event.
     #[serde(flatten)]
     time: Time,
-    /// Of the last epoch in which the condition held.
+    /// The measurement in the last epoch in which the condition held.
     #[serde(flatten)]
-    reading: Reading,
+    measurement: Measurement,
     hosts: Vec<&'a String>,
     missing_hosts: Vec<&'a String>,
     by: Measure,
@@ -68,22 +68,23 @@ struct Alert {
     /// The start of the first epoch in which the condition held, and the end of the last.
     since_ns: u64,
     last_ns: u64,
-    reading: Reading,
+    measurement: Measurement,
     is_firing: bool,
 }
 
-struct Watch {
+struct RuleState {
     rule: Rule,
     alerts: BTreeMap<AlertId, Alert>,
-    /// The monitors that it is known not to work on.
-    unfit: BTreeSet<String>,
-    /// Until an epoch of its monitor comes, or the lack of one is logged.
+    /// The monitors that cannot answer the rule, and that have had their warning.
+    unsuitable_monitors: BTreeSet<String>,
+    /// When the rule was loaded. It is cleared once an epoch of its monitor comes, or the lack of
+    /// one is logged.
     waiting_since: Option<Instant>,
 }
 
 pub(crate) struct Alerts {
     path: PathBuf,
-    watches: Vec<Watch>,
+    rules: Vec<RuleState>,
     /// Each monitor's last epoch, while a rule needs that.
     earlier: BTreeMap<String, Arc<Snapshot>>,
     deliveries: Deliveries,
@@ -110,14 +111,14 @@ impl Alert {
             monitor,
             key,
             since: units::timestamp(self.since_ns),
-            time: header.map_or(Time::between(self.last_ns, self.last_ns), |it| {
-                Time::between(it.start_ns, it.end_ns)
+            time: header.map_or(Time::between(self.last_ns, self.last_ns), |header| {
+                Time::between(header.start_ns, header.end_ns)
             }),
-            reading: self.reading,
-            hosts: header.iter().flat_map(|it| &it.hosts).collect(),
+            measurement: self.measurement,
+            hosts: header.iter().flat_map(|header| &header.hosts).collect(),
             missing_hosts: header
                 .iter()
-                .flat_map(|it| it.fleet.missing.keys())
+                .flat_map(|header| header.fleet.missing.keys())
                 .collect(),
             by,
             flows,
@@ -125,11 +126,11 @@ impl Alert {
     }
 }
 
-impl Watch {
-    fn complain_after(&mut self, patience: Duration) {
+impl RuleState {
+    fn warn_if_no_epoch_for(&mut self, timeout: Duration) {
         let is_overdue = self
             .waiting_since
-            .take_if(|it| it.elapsed() >= patience)
+            .take_if(|since| since.elapsed() >= timeout)
             .is_some();
         if let Some(monitor) = self.rule.monitor.as_ref().filter(|_| is_overdue) {
             Log::default().say(format!(
@@ -147,15 +148,19 @@ impl Watch {
     ) {
         let (rule, header) = (&self.rule, &epoch.header);
         let (monitor, name) = (&header.identity.monitor, rule.name());
-        if rule.monitor.as_ref().is_some_and(|it| it != monitor) {
-            return self.complain_after(PATIENCE);
+        if rule
+            .monitor
+            .as_ref()
+            .is_some_and(|wanted| wanted != monitor)
+        {
+            return self.warn_if_no_epoch_for(MONITOR_TIMEOUT);
         }
         self.waiting_since = None;
         let met = match rule.met(epoch, earlier) {
             Ok(Some(met)) => met,
             Ok(None) => return,
             Err(cause) => {
-                if self.unfit.insert(monitor.clone()) {
+                if self.unsuitable_monitors.insert(monitor.clone()) {
                     Log::default().say(format!(
                         "warning: rule {name:?} cannot watch monitor {monitor:?}: {cause}"
                     ));
@@ -168,7 +173,10 @@ impl Watch {
             monitor: monitor.clone(),
             key,
         };
-        let met = BTreeMap::from_iter(met.into_iter().map(|(key, reading)| (id_of(key), reading)));
+        let met = BTreeMap::from_iter(
+            met.into_iter()
+                .map(|(key, measurement)| (id_of(key), measurement)),
+        );
         let is_complete = met.len() <= MAX_ALERTS;
         let mut with_evidence = 0..MAX_WITH_EVIDENCE;
         let mut trigger = || Trigger {
@@ -196,7 +204,7 @@ impl Watch {
             }
             stays
         });
-        for (id, reading) in met {
+        for (id, measurement) in met {
             if self.alerts.len() >= MAX_ALERTS && !self.alerts.contains_key(&id) {
                 Loss::Events.add(1);
                 continue;
@@ -204,10 +212,10 @@ impl Watch {
             let alert = self.alerts.entry(id.clone()).or_insert(Alert {
                 since_ns,
                 last_ns,
-                reading,
+                measurement,
                 is_firing: false,
             });
-            (alert.last_ns, alert.reading) = (last_ns, reading);
+            (alert.last_ns, alert.measurement) = (last_ns, measurement);
             // A switch's epochs are a little longer or shorter than they should be.
             let lasted_ns = last_ns
                 .saturating_sub(alert.since_ns)
@@ -225,7 +233,7 @@ impl Watch {
 
 impl Drop for Alerts {
     fn drop(&mut self) {
-        (self.watches.iter_mut()).for_each(|it| it.complain_after(Duration::ZERO));
+        (self.rules.iter_mut()).for_each(|state| state.warn_if_no_epoch_for(Duration::ZERO));
     }
 }
 
@@ -234,7 +242,7 @@ impl Alerts {
     pub fn load(path: &Path, is_live: bool) -> Result<Self, String> {
         let mut alerts = Self {
             path: path.to_owned(),
-            watches: Vec::new(),
+            rules: Vec::new(),
             earlier: BTreeMap::new(),
             deliveries: Deliveries::new(is_live)?,
             is_told_to_reload: Arc::default(),
@@ -255,49 +263,49 @@ impl Alerts {
     /// The alerts of a rule that is changed or gone are cleared.
     fn reload(&mut self) -> Result<(), String> {
         let rules = rules::read(&self.path)?;
-        let mut gone = std::mem::take(&mut self.watches);
+        let mut gone = std::mem::take(&mut self.rules);
         for rule in rules {
-            let same = gone.iter().position(|it| it.rule.words == rule.words);
-            self.watches.push(Watch {
+            let same = gone.iter().position(|state| state.rule.words == rule.words);
+            self.rules.push(RuleState {
                 rule,
                 alerts: same.map(|at| gone.remove(at).alerts).unwrap_or_default(),
-                unfit: BTreeSet::new(),
+                unsuitable_monitors: BTreeSet::new(),
                 waiting_since: Some(Instant::now()),
             });
         }
-        for Watch { rule, alerts, .. } in &gone {
-            for (id, alert) in alerts.iter().filter(|it| it.1.is_firing) {
+        for RuleState { rule, alerts, .. } in &gone {
+            for (id, alert) in alerts.iter().filter(|(_, alert)| alert.is_firing) {
                 self.deliveries
                     .send(&rule.receivers, &alert.event("cleared", rule, id, None));
             }
         }
         self.deliveries.keep_only(|receiver| {
-            self.watches
+            self.rules
                 .iter()
-                .any(|it| it.rule.receivers.contains(receiver))
+                .any(|state| state.rule.receivers.contains(receiver))
         });
-        Log::default().say(format!("alert rules in force: {}", self.watches.len()));
+        Log::default().say(format!("alert rules in force: {}", self.rules.len()));
         Ok(())
     }
 
     pub fn observe(&mut self, epoch: &Arc<Snapshot>) {
         let monitor = &epoch.header.identity.monitor;
         let earlier = self.earlier.remove(monitor);
-        (self.watches.iter_mut())
-            .for_each(|it| it.observe(epoch, earlier.as_deref(), &mut self.deliveries));
-        let is_recent = |it: &Snapshot| {
-            epoch.header.end_ns.saturating_sub(it.header.end_ns) / 2
-                <= it
+        (self.rules.iter_mut())
+            .for_each(|state| state.observe(epoch, earlier.as_deref(), &mut self.deliveries));
+        let is_recent = |earlier: &Snapshot| {
+            epoch.header.end_ns.saturating_sub(earlier.header.end_ns) / 2
+                <= earlier
                     .header
                     .epoch_ns()
                     .unwrap_or(0)
-                    .max(PATIENCE.as_nanos() as u64)
+                    .max(MONITOR_TIMEOUT.as_nanos() as u64)
         };
-        self.earlier.retain(|_, it| is_recent(it));
+        self.earlier.retain(|_, earlier| is_recent(earlier));
         if self
-            .watches
+            .rules
             .iter()
-            .any(|watch| watch.rule.condition.needs_earlier_epoch())
+            .any(|state| state.rule.condition.needs_earlier_epoch())
         {
             self.earlier.insert(monitor.clone(), Arc::clone(epoch));
         }

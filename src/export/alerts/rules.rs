@@ -12,7 +12,7 @@ use crate::monitor::{Selection, one_line, parse_words};
 use crate::query::units::{parse_bit_rate, parse_size};
 use crate::snapshot::Measure;
 
-const LARGEST_FILE: u64 = 1 << 20;
+const MAX_FILE_SIZE: u64 = 1 << 20;
 const MAX_RULES: usize = 256;
 
 #[derive(Args)]
@@ -79,7 +79,7 @@ pub(super) enum Condition {
 }
 
 pub(super) struct Rule {
-    /// As written. A rule whose words stay the same keeps its alerts through a reload.
+    /// The rule's line. A rule whose words stay the same keeps its alerts through a reload.
     pub words: Vec<String>,
     pub condition: Condition,
     pub monitor: Option<String>,
@@ -121,7 +121,7 @@ impl Rule {
         let args: RuleArgs = parse_words(command, &words[1..]).map_err(|error| {
             let urls = words
                 .iter()
-                .filter_map(|it| Some(it.split_once("://")?.1))
+                .filter_map(|word| Some(word.split_once("://")?.1))
                 .filter(|it| !it.is_empty());
             urls.fold(one_line(&error), |text, url| text.replace(url, "..."))
         })?;
@@ -144,7 +144,7 @@ impl Rule {
             .chain(args.webhook.iter().map(|it| Receiver::webhook(it)))
             .chain(args.command.iter().map(|it| Receiver::command(it)));
         let mut receivers = receivers.collect::<Result<Vec<_>, _>>()?;
-        receivers.extend(receivers.is_empty().then_some(Receiver::Output));
+        receivers.extend(receivers.is_empty().then_some(Receiver::Stdout));
         Ok(Self {
             words,
             condition: condition.ok_or("a rule needs a condition")?,
@@ -159,8 +159,8 @@ impl Rule {
 
 pub(super) fn read(path: &Path) -> Result<Vec<Rule>, String> {
     let (name, mut bytes) = (path.display(), Vec::new());
-    let read = File::open(path).and_then(|it| it.take(LARGEST_FILE + 1).read_to_end(&mut bytes));
-    if read.map_err(|error| format!("{name}: {error}"))? as u64 > LARGEST_FILE {
+    let read = File::open(path).and_then(|it| it.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes));
+    if read.map_err(|error| format!("{name}: {error}"))? as u64 > MAX_FILE_SIZE {
         return Err(format!("{name}: a rules file has at most 1 MiB"));
     }
     let text = str::from_utf8(&bytes).map_err(|error| {
@@ -177,7 +177,7 @@ pub(super) fn read(path: &Path) -> Result<Vec<Rule>, String> {
             _ if line.contains('\0') => Err("this is not UTF-8 text".to_owned()),
             None => Err("a quote is not closed, or the line ends in a backslash".to_owned()),
             Some(words) if words.is_empty() => continue,
-            Some(words) if rules.iter().any(|it| it.name() == words[0]) => {
+            Some(words) if rules.iter().any(|rule| rule.name() == words[0]) => {
                 Err(format!("another rule is named {:?}", words[0]))
             }
             Some(_) if rules.len() == MAX_RULES => {

@@ -8,9 +8,7 @@ use std::hash::Hash;
 
 use ahash::HashMap;
 
-use choice::best_sketch;
-pub(super) use choice::{both_filters, narrow};
-
+use self::choice::best_sketch;
 use super::answer::NamedKey;
 use super::error::QueryError;
 use super::options::QueryArgs;
@@ -22,6 +20,8 @@ use crate::sketch::sample::{SampledSum, Sums};
 use crate::sketch::skipper::widen_if_sampled;
 use crate::snapshot::kinds::{FlowSizes, Kind, Outline, Sampled};
 use crate::snapshot::{Counts, Header, Measure, Sketch, Snapshot};
+
+pub(super) use choice::{both_filters, narrow};
 
 /// A sketch's named flows, a sample of the rest, or both.
 pub(super) struct Flows<'a> {

@@ -14,12 +14,13 @@ use crate::store::directory::{Directory, MEMORY, skew_ns};
 use crate::store::{Entry, Name, Retention, Store, StoreReader};
 use crate::sys::now_ns;
 
-const NAP: Duration = Duration::from_millis(20);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// Listing takes at most one part in this many of the time.
-const LISTING_SHARE: u32 = 5;
+const LISTING_TIME_DIVISOR: u32 = 5;
 const TRIM_INTERVAL: Duration = Duration::from_secs(5);
-/// Each second of each monitor belongs to one of these, and whoever locks it.
-const LANES: u64 = 16;
+/// Each second of each monitor falls in one partition, and the collector that locks the partition
+/// merges it.
+const PARTITIONS: u64 = 16;
 
 /// A file's size, and when anything about it last changed.
 type Stamp = (u64, i64, i64);
@@ -35,35 +36,36 @@ pub(super) struct Receipt {
     _lock: Rc<File>,
 }
 
-pub(super) struct Folders {
+pub(super) struct DirectoryStore {
     directory: Directory,
     retention: Retention,
-    /// Oldest last.
+    /// The snapshots to take next, the oldest last.
     queue: Vec<Entry>,
-    /// What is being worked on, or is dealt with.
+    /// The snapshots that are being merged, or have been.
     taken: BTreeSet<Entry>,
-    /// Those among them that could not be read, as they were then. They may be still being copied.
+    /// Taken snapshots that could not be read, with their stamps at the time. One that changes is
+    /// tried again, since it may have been half copied.
     unread: BTreeMap<Entry, Option<Stamp>>,
-    lanes: BTreeMap<u64, Weak<File>>,
+    partition_locks: BTreeMap<u64, Weak<File>>,
     next_listing: Instant,
     next_trim: Instant,
 }
 
-impl Folders {
+impl DirectoryStore {
     pub fn open(args: &CollectorArgs) -> io::Result<Self> {
         let mut directory = Directory::new(&args.store);
         directory.memory = args.forget_after.unwrap_or(MEMORY);
-        let mut folders = Self {
+        let mut store = Self {
             directory,
             retention: args.limits.or(Retention::default()),
             queue: Vec::new(),
             taken: BTreeSet::new(),
             unread: BTreeMap::new(),
-            lanes: BTreeMap::new(),
+            partition_locks: BTreeMap::new(),
             next_listing: Instant::now(),
             next_trim: Instant::now(),
         };
-        folders.trim().map(|()| folders)
+        store.trim().map(|()| store)
     }
 
     fn trim(&mut self) -> io::Result<()> {
@@ -78,8 +80,13 @@ impl Folders {
         let start = Instant::now();
         let listed = self.directory.list(false, None, &|_, _| false);
         let listed = listed.map_err(|error| error.to_string())?.into_iter();
-        let listed: BTreeSet<_> = listed.map(|it| Entry { skew_ns: 0, ..it }).collect();
-        self.taken.retain(|it| listed.contains(it));
+        let listed: BTreeSet<_> = listed
+            .map(|entry| Entry {
+                skew_ns: 0,
+                ..entry
+            })
+            .collect();
+        self.taken.retain(|entry| listed.contains(entry));
         self.unread.retain(|entry, earlier| {
             let is_same = stamp(&self.directory, entry) == *earlier;
             if !is_same {
@@ -90,27 +97,27 @@ impl Folders {
         self.queue = listed
             .into_iter()
             .rev()
-            .filter(|it| !self.taken.contains(it))
+            .filter(|entry| !self.taken.contains(entry))
             .collect();
-        self.next_listing = start + NAP.max(start.elapsed() * LISTING_SHARE);
+        self.next_listing = start + POLL_INTERVAL.max(start.elapsed() * LISTING_TIME_DIVISOR);
         Ok(())
     }
 
-    /// `None` if another collector has it.
-    fn lock_lane(&mut self, name: Name) -> io::Result<Option<Rc<File>>> {
-        let lane = ((name.start_ns / 2 + name.end_ns / 2) / 1_000_000_000
+    /// Locks the partition of the snapshot `name`. `None` if another collector has the lock.
+    fn lock_partition(&mut self, name: Name) -> io::Result<Option<Rc<File>>> {
+        let partition = ((name.start_ns / 2 + name.end_ns / 2) / 1_000_000_000
             + u64::from(name.monitor))
-            % LANES;
-        if let Some(lock) = self.lanes.get(&lane).and_then(Weak::upgrade) {
+            % PARTITIONS;
+        if let Some(lock) = self.partition_locks.get(&partition).and_then(Weak::upgrade) {
             return Ok(Some(lock));
         }
         let lock = Rc::new(File::create(
-            self.directory.merged().join(format!(".lane-{lane}")),
+            self.directory.merged().join(format!(".lane-{partition}")),
         )?);
         if lock.try_lock().is_err() {
             return Ok(None);
         }
-        self.lanes.insert(lane, Rc::downgrade(&lock));
+        self.partition_locks.insert(partition, Rc::downgrade(&lock));
         Ok(Some(lock))
     }
 
@@ -127,7 +134,7 @@ impl Folders {
                 Err("it holds several snapshots".to_owned())
             }
             read => read
-                .and_then(|it| it.ok_or(FormatError::CutShort))
+                .and_then(|bytes| bytes.ok_or(FormatError::CutShort))
                 .map_err(|error| error.to_string()),
         };
         Ok((bytes, written.unwrap_or_default().as_nanos() as u64))
@@ -143,11 +150,16 @@ impl Folders {
 
 /// Tells one stored snapshot from the next, which has more parts.
 fn version(bytes: Option<&Vec<u8>>) -> Option<(usize, u32)> {
-    // The checksum of a snapshot with its own at the end is the same for all.
-    bytes.map(|it| (it.len(), crc32fast::hash(&it[..it.len().saturating_sub(4)])))
+    // A snapshot ends in its checksum. With those four bytes, every snapshot would hash alike.
+    bytes.map(|bytes| {
+        (
+            bytes.len(),
+            crc32fast::hash(&bytes[..bytes.len().saturating_sub(4)]),
+        )
+    })
 }
 
-impl CollectorStore for Folders {
+impl CollectorStore for DirectoryStore {
     type Receipt = Receipt;
     type Version = Option<(usize, u32)>;
 
@@ -161,7 +173,7 @@ impl CollectorStore for Folders {
         }
         while let Some(entry) = self.queue.pop() {
             let Some(lock) = self
-                .lock_lane(entry.name)
+                .lock_partition(entry.name)
                 .map_err(|error| error.to_string())?
             else {
                 continue;
@@ -182,7 +194,7 @@ impl CollectorStore for Folders {
                 receipt: Receipt { entry, _lock: lock },
             }));
         }
-        std::thread::sleep(NAP);
+        std::thread::sleep(POLL_INTERVAL);
         Ok(None)
     }
 
@@ -217,7 +229,7 @@ impl CollectorStore for Folders {
         Ok(is_unchanged)
     }
 
-    fn roster(&mut self, monitor: &str) -> Result<BTreeSet<String>, String> {
+    fn expected_hosts(&mut self, monitor: &str) -> Result<BTreeSet<String>, String> {
         self.directory
             .roster(monitor)
             .map_err(|error| error.to_string())

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::Merging;
+use super::MergeArgs;
 use crate::sketch::Compression;
 use crate::snapshot::{Counts, Fleet, Header, Identity, Member, Mismatch, Snapshot};
 use crate::store::{NO_SNAPSHOT, Name, SKEWED, skew_cause};
@@ -13,15 +13,15 @@ const TYPICAL_SIZE: usize = 1_000_000;
 pub(super) type Members = BTreeMap<String, Member>;
 
 #[derive(Clone)]
-pub(super) struct Sum {
+pub(super) struct EpochSum {
     snapshot: Snapshot,
     pub members: Members,
-    /// The most bytes that it may take by default.
-    room: usize,
+    /// The most bytes that the stored snapshot may take, unless `--snapshot-size` is given.
+    max_size: usize,
 }
 
-/// The name of the merged snapshot that a host's belongs in. If its clock is off, that is the one
-/// which says so, and the cause comes too.
+/// The name of the merged snapshot that a host's belongs in. If the host's clock is off, the
+/// name is that of the epoch's list of skewed hosts, and it comes with the cause.
 pub(super) fn place_of(header: &Header, skew_ns: i64) -> Result<(Name, Option<String>), String> {
     let length_ns = header
         .epoch_ns()
@@ -56,20 +56,20 @@ pub(super) fn place_of(header: &Header, skew_ns: i64) -> Result<(Name, Option<St
 
 pub(super) fn has_part(members: &Members, header: &Header) -> bool {
     let member = members.get(&header.identity.host);
-    member.is_some_and(|it| it.parts.contains(&header.identity.checksum()))
+    member.is_some_and(|member| member.parts.contains(&header.identity.checksum()))
 }
 
-impl Sum {
+impl EpochSum {
     pub fn of_host(snapshot: Snapshot, size: usize) -> Self {
         let header = &snapshot.header;
         Self {
             members: [(header.identity.host.clone(), Member::of(header))].into(),
             snapshot,
-            room: size.saturating_mul(2),
+            max_size: size.saturating_mul(2),
         }
     }
 
-    /// Names a host, and has none of its traffic.
+    /// Lists a host whose clock is off as missing, and has none of its traffic.
     pub fn of_skewed(header: Header, cause: String) -> Self {
         let fleet = Fleet {
             missing: [(header.identity.host.clone(), cause)].into(),
@@ -96,19 +96,19 @@ impl Sum {
         Self {
             members: std::mem::take(&mut snapshot.header.fleet.members),
             snapshot,
-            room: size,
+            max_size: size,
         }
     }
 
     pub fn shares_a_part_with(&self, other: &Self) -> bool {
         other.members.iter().any(|(host, theirs)| {
             let ours = self.members.get(host);
-            ours.is_some_and(|ours| theirs.parts.iter().any(|it| ours.parts.contains(it)))
+            ours.is_some_and(|ours| theirs.parts.iter().any(|part| ours.parts.contains(part)))
         })
     }
 
     /// After an error the sum is spoiled.
-    pub fn add(&mut self, other: Self, how: Merging) -> Result<(), Mismatch> {
+    pub fn add(&mut self, other: Self, merging: MergeArgs) -> Result<(), Mismatch> {
         if self.members.is_empty() && other.members.is_empty() {
             self.snapshot
                 .header
@@ -117,18 +117,26 @@ impl Sum {
                 .extend(other.snapshot.header.fleet.missing);
             return Ok(());
         }
-        let disjoint =
-            how.disjoint && !other.members.keys().any(|it| self.members.contains_key(it));
+        let disjoint = merging.disjoint
+            && !other
+                .members
+                .keys()
+                .any(|host| self.members.contains_key(host));
         self.snapshot.merge_as(&other.snapshot, disjoint)?;
         for (host, member) in other.members {
             self.members.entry(host).or_default().add(&member);
         }
-        self.room = self.room.max(other.room);
+        self.max_size = self.max_size.max(other.max_size);
         Ok(())
     }
 
-    /// The snapshot to store. `roster` has the hosts that should be in it.
-    pub fn finish(mut self, name: Name, roster: &BTreeSet<String>, how: Merging) -> Snapshot {
+    /// The snapshot to store. `expected_hosts` has the hosts that should be in it.
+    pub fn finish(
+        mut self,
+        name: Name,
+        expected_hosts: &BTreeSet<String>,
+        merging: MergeArgs,
+    ) -> Snapshot {
         let (header, epoch) = (&mut self.snapshot.header, name.start_ns..name.end_ns);
         let hosts = Vec::from_iter(self.members.keys().map(String::as_str)).join(",");
         header.identity = Identity {
@@ -140,7 +148,11 @@ impl Sum {
                 crc32fast::hash(hosts.as_bytes())
             ),
             epoch: epoch.start / (epoch.end - epoch.start),
-            part: self.members.values().map(|it| it.parts.len() as u64).sum(),
+            part: self
+                .members
+                .values()
+                .map(|member| member.parts.len() as u64)
+                .sum(),
         };
         header.start_ns = header.start_ns.clamp(epoch.start, epoch.end);
         header.end_ns = header.end_ns.clamp(header.start_ns, epoch.end);
@@ -150,7 +162,7 @@ impl Sum {
         }
         let missing = &mut header.fleet.missing;
         missing.extend(
-            roster
+            expected_hosts
                 .iter()
                 .map(|host| (host.clone(), NO_SNAPSHOT.to_owned())),
         );
@@ -168,8 +180,10 @@ impl Sum {
         }
         // The lists of hosts must not crowd the sketches out.
         let lists = serde_json::to_vec(&(&header.hosts, &header.fleet)).map_or(0, |it| it.len());
-        let room = how.snapshot_size.unwrap_or(self.room.max(TYPICAL_SIZE));
-        self.snapshot.compress(room + lists, Compression::Sum);
+        let max_size = merging
+            .snapshot_size
+            .unwrap_or(self.max_size.max(TYPICAL_SIZE));
+        self.snapshot.compress(max_size + lists, Compression::Sum);
         self.snapshot.header.fleet.members = self.members;
         self.snapshot
     }

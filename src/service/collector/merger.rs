@@ -3,27 +3,27 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use super::epoch::{Members, Sum, has_part, place_of};
-use super::{CollectorStore, Delivery, Merging};
+use super::epoch::{EpochSum, Members, has_part, place_of};
+use super::{CollectorStore, Delivery, MergeArgs};
 use crate::snapshot::{FormatError, Header, Member, Snapshot};
 use crate::store::Name;
 use crate::sys::Log;
 
-/// An epoch that lacks hosts is stored once none has come for this long,
-const LULL: Duration = Duration::from_millis(250);
-/// and in any case after this long, so that its snapshots are not given to another collector.
+/// An epoch that lacks hosts is stored once none has come for this long.
+const QUIET_TIME: Duration = Duration::from_millis(250);
+/// Any epoch is stored after this long, so that its snapshots are not given to another collector.
 pub(super) const MAX_OPEN_TIME: Duration = Duration::from_secs(3);
 const MAX_OPEN_EPOCHS: usize = 16;
-/// Reading a roster takes at most one part in this many of the time.
-const ROSTER_SHARE: u32 = 20;
+/// Reading a monitor's list of hosts takes at most one part in this many of the time.
+const HOST_LIST_TIME_DIVISOR: u32 = 20;
 /// How often a sum is tried again on top of what other collectors have stored.
-const TRIES: usize = 4;
+const MAX_STORE_TRIES: usize = 4;
 
-struct Open<R> {
+struct OpenEpoch<R> {
     monitor: String,
     /// What the stored snapshot had when the epoch was opened.
     stored: Members,
-    sum: Option<Sum>,
+    sum: Option<EpochSum>,
     receipts: Vec<R>,
     opened: Instant,
     touched: Instant,
@@ -35,37 +35,43 @@ struct ExpectedHosts {
     read_again_at: Instant,
 }
 
-pub(super) struct Merger<D: CollectorStore> {
-    pub depot: D,
-    how: Merging,
-    open: BTreeMap<Name, Open<D::Receipt>>,
+pub(super) struct Merger<S: CollectorStore> {
+    pub store: S,
+    merging: MergeArgs,
+    open: BTreeMap<Name, OpenEpoch<S::Receipt>>,
     /// By monitor.
-    rosters: BTreeMap<String, ExpectedHosts>,
-    /// The hosts' snapshots that it has stored.
+    expected_hosts: BTreeMap<String, ExpectedHosts>,
+    /// How many hosts' snapshots this collector has merged and stored.
     pub merged: u64,
     log: Log,
 }
 
-impl<R> Open<R> {
-    fn is_whole(&self, name: Name, roster: &BTreeSet<String>) -> bool {
-        let fresh = self.sum.as_ref().map(|it| &it.members);
+impl<R> OpenEpoch<R> {
+    fn is_whole(&self, name: Name, hosts: &BTreeSet<String>) -> bool {
+        let fresh = self.sum.as_ref().map(|sum| &sum.members);
         let fits = |host: &String| {
             let mut member = Member::default();
-            let parts = [self.stored.get(host), fresh.and_then(|it| it.get(host))];
-            parts.into_iter().flatten().for_each(|it| member.add(it));
+            let parts = [
+                self.stored.get(host),
+                fresh.and_then(|members| members.get(host)),
+            ];
+            parts
+                .into_iter()
+                .flatten()
+                .for_each(|part| member.add(part));
             !member.parts.is_empty() && member.misfit(&(name.start_ns..name.end_ns)).is_none()
         };
-        self.stored.len() + fresh.map_or(0, Members::len) >= roster.len() && roster.iter().all(fits)
+        self.stored.len() + fresh.map_or(0, Members::len) >= hosts.len() && hosts.iter().all(fits)
     }
 }
 
-impl<D: CollectorStore> Merger<D> {
-    pub fn new(depot: D, how: Merging) -> Self {
+impl<S: CollectorStore> Merger<S> {
+    pub fn new(store: S, merging: MergeArgs) -> Self {
         Self {
-            depot,
-            how,
+            store,
+            merging,
             open: BTreeMap::new(),
-            rosters: BTreeMap::new(),
+            expected_hosts: BTreeMap::new(),
             merged: 0,
             log: Log::default(),
         }
@@ -73,13 +79,19 @@ impl<D: CollectorStore> Merger<D> {
 
     /// Stores the epochs that are due, and takes the next snapshot. Says whether there was one.
     pub fn work(&mut self) -> Result<bool, String> {
-        let is_due =
-            |it: &Open<_>| it.touched.elapsed() > LULL || it.opened.elapsed() > MAX_OPEN_TIME;
-        for name in Vec::from_iter(self.open.iter().filter(|it| is_due(it.1)).map(|it| *it.0)) {
+        let is_due = |open: &OpenEpoch<_>| {
+            open.touched.elapsed() > QUIET_TIME || open.opened.elapsed() > MAX_OPEN_TIME
+        };
+        for name in Vec::from_iter(
+            self.open
+                .iter()
+                .filter(|(_, open)| is_due(open))
+                .map(|(name, _)| *name),
+        ) {
             self.close(name)?;
         }
-        let delivery = self.depot.next()?;
-        delivery.map_or(Ok(false), |it| self.take(it).map(|()| true))
+        let delivery = self.store.next()?;
+        delivery.map_or(Ok(false), |delivery| self.take(delivery).map(|()| true))
     }
 
     pub fn finish(&mut self) -> Result<(), String> {
@@ -88,10 +100,10 @@ impl<D: CollectorStore> Merger<D> {
             .try_for_each(|name| self.close(name))
     }
 
-    fn refuse(&mut self, name: Name, cause: &str, receipt: D::Receipt) -> Result<(), String> {
+    fn refuse(&mut self, name: Name, cause: &str, receipt: S::Receipt) -> Result<(), String> {
         self.log
             .say(format!("warning: {name} is left out: {cause}"));
-        self.depot.settle(receipt, true);
+        self.store.settle(receipt, true);
         Ok(())
     }
 
@@ -101,7 +113,7 @@ impl<D: CollectorStore> Merger<D> {
             entry,
             bytes,
             receipt,
-        }: Delivery<D::Receipt>,
+        }: Delivery<S::Receipt>,
     ) -> Result<(), String> {
         let placed = bytes.and_then(|bytes| {
             let mut header = Snapshot::decode_header(&bytes).map_err(|error| error.to_string())?;
@@ -120,22 +132,23 @@ impl<D: CollectorStore> Merger<D> {
         let mut open = match self.reopen(name, &header) {
             Ok(open) => open,
             Err(error) => {
-                self.depot.settle(receipt, false);
+                self.store.settle(receipt, false);
                 return Err(error);
             }
         };
         let is_repeat = |members: &Members| has_part(members, &header);
         if is_repeat(&open.stored) {
             self.open.insert(name, open);
-            self.depot.settle(receipt, true);
+            self.store.settle(receipt, true);
             return Ok(());
         }
-        if !open.sum.as_ref().is_some_and(|it| is_repeat(&it.members)) {
+        if !open.sum.as_ref().is_some_and(|sum| is_repeat(&sum.members)) {
             let host = header.identity.host.clone();
             let part = match skew {
-                Some(cause) => Ok(Sum::of_skewed(header, cause)),
-                None => Snapshot::decode(&bytes)
-                    .map(|it| Sum::of_host(Snapshot { header, ..it }, bytes.len())),
+                Some(cause) => Ok(EpochSum::of_skewed(header, cause)),
+                None => Snapshot::decode(&bytes).map(|snapshot| {
+                    EpochSum::of_host(Snapshot { header, ..snapshot }, bytes.len())
+                }),
             };
             if let Err(cause) = self.add(&mut open, part) {
                 self.open.insert(name, open);
@@ -143,7 +156,7 @@ impl<D: CollectorStore> Merger<D> {
             }
         }
         open.receipts.push(receipt);
-        let is_whole = open.is_whole(name, &self.rosters[&open.monitor].names);
+        let is_whole = open.is_whole(name, &self.expected_hosts[&open.monitor].names);
         self.open.insert(name, open);
         match is_whole {
             true => self.close(name),
@@ -153,18 +166,18 @@ impl<D: CollectorStore> Merger<D> {
 
     fn add(
         &mut self,
-        open: &mut Open<D::Receipt>,
-        part: Result<Sum, FormatError>,
+        open: &mut OpenEpoch<S::Receipt>,
+        part: Result<EpochSum, FormatError>,
     ) -> Result<(), String> {
         let part = part.map_err(|error| error.to_string())?;
         let Some(mut sum) = open.sum.take() else {
             open.sum = Some(part);
             return Ok(());
         };
-        if let Err(mismatch) = sum.add(part, self.how) {
+        if let Err(mismatch) = sum.add(part, self.merging) {
             open.receipts
                 .drain(..)
-                .for_each(|it| self.depot.settle(it, false));
+                .for_each(|receipt| self.store.settle(receipt, false));
             return Err(mismatch.into());
         }
         open.sum = Some(sum);
@@ -172,25 +185,27 @@ impl<D: CollectorStore> Merger<D> {
     }
 
     /// Takes an epoch out of the open ones, or opens it.
-    fn reopen(&mut self, name: Name, header: &Header) -> Result<Open<D::Receipt>, String> {
+    fn reopen(&mut self, name: Name, header: &Header) -> Result<OpenEpoch<S::Receipt>, String> {
         let (monitor, now) = (&header.identity.monitor, Instant::now());
         if !self.open.contains_key(&name) {
-            let stalest = self.open.iter().min_by_key(|it| it.1.touched);
+            let stalest = self.open.iter().min_by_key(|(_, open)| open.touched);
             if let Some((&stalest, _)) = stalest.filter(|_| self.open.len() >= MAX_OPEN_EPOCHS) {
                 self.close(stalest)?;
             }
-            let in_use = |name: &String| self.open.values().any(|it| it.monitor == *name);
-            self.rosters
+            let in_use = |name: &String| self.open.values().any(|open| open.monitor == *name);
+            self.expected_hosts
                 .retain(|name, hosts| now < hosts.read_again_at || in_use(name));
             if self
-                .rosters
+                .expected_hosts
                 .get(monitor)
                 .is_none_or(|hosts| now >= hosts.read_again_at)
             {
-                let (start, names) = (Instant::now(), self.depot.roster(monitor)?);
-                let read_again_at =
-                    start + LULL.max(start.elapsed() * ROSTER_SHARE).min(MAX_OPEN_TIME);
-                self.rosters.insert(
+                let (start, names) = (Instant::now(), self.store.expected_hosts(monitor)?);
+                let read_again_at = start
+                    + QUIET_TIME
+                        .max(start.elapsed() * HOST_LIST_TIME_DIVISOR)
+                        .min(MAX_OPEN_TIME);
+                self.expected_hosts.insert(
                     monitor.clone(),
                     ExpectedHosts {
                         names,
@@ -199,20 +214,22 @@ impl<D: CollectorStore> Merger<D> {
                 );
             }
         }
-        if let Some(hosts) = self.rosters.get_mut(monitor) {
+        if let Some(hosts) = self.expected_hosts.get_mut(monitor) {
             hosts.names.insert(header.identity.host.clone());
         }
         if let Some(open) = self.open.remove(&name) {
-            return Ok(Open {
+            return Ok(OpenEpoch {
                 touched: now,
                 ..open
             });
         }
-        let stored = self.depot.load(monitor, name)?.0;
-        let stored = stored.and_then(|it| Snapshot::decode_header(&it).ok());
-        Ok(Open {
+        let stored = self.store.load(monitor, name)?.0;
+        let stored = stored.and_then(|bytes| Snapshot::decode_header(&bytes).ok());
+        Ok(OpenEpoch {
             monitor: monitor.clone(),
-            stored: stored.map(|it| it.fleet.members).unwrap_or_default(),
+            stored: stored
+                .map(|header| header.fleet.members)
+                .unwrap_or_default(),
             sum: None,
             receipts: Vec::new(),
             opened: now,
@@ -221,7 +238,7 @@ impl<D: CollectorStore> Merger<D> {
     }
 
     fn close(&mut self, name: Name) -> Result<(), String> {
-        let Some(Open {
+        let Some(OpenEpoch {
             monitor,
             sum: Some(sum),
             receipts,
@@ -230,27 +247,27 @@ impl<D: CollectorStore> Merger<D> {
         else {
             return Ok(());
         };
-        let parts: usize = sum.members.values().map(|it| it.parts.len()).sum();
-        let outcome = self.store(&monitor, name, &sum);
+        let parts: usize = sum.members.values().map(|member| member.parts.len()).sum();
+        let outcome = self.store_sum(&monitor, name, &sum);
         let is_done = outcome == Ok(true);
         self.merged += parts as u64 * u64::from(is_done);
         receipts
             .into_iter()
-            .for_each(|it| self.depot.settle(it, is_done));
+            .for_each(|receipt| self.store.settle(receipt, is_done));
         outcome.map(drop)
     }
 
     /// Says whether the sum's snapshots are dealt with. They are not if another collector has stored
     /// any of them, since a sum cannot be taken apart.
-    fn store(&mut self, monitor: &str, name: Name, sum: &Sum) -> Result<bool, String> {
-        for _ in 0..TRIES {
-            let ((bytes, version), mut whole) = (self.depot.load(monitor, name)?, sum.clone());
-            match bytes
-                .map(|it| Snapshot::decode(&it).map(|stored| Sum::of_stored(stored, it.len())))
-            {
+    fn store_sum(&mut self, monitor: &str, name: Name, sum: &EpochSum) -> Result<bool, String> {
+        for _ in 0..MAX_STORE_TRIES {
+            let ((bytes, version), mut whole) = (self.store.load(monitor, name)?, sum.clone());
+            match bytes.map(|bytes| {
+                Snapshot::decode(&bytes).map(|stored| EpochSum::of_stored(stored, bytes.len()))
+            }) {
                 Some(Ok(stored)) if stored.shares_a_part_with(sum) => return Ok(false),
                 Some(Ok(stored)) => {
-                    if let Err(mismatch) = whole.add(stored, self.how) {
+                    if let Err(mismatch) = whole.add(stored, self.merging) {
                         self.log.say(format!(
                             "warning: snapshots for {name} are left out: {mismatch}"
                         ));
@@ -266,9 +283,9 @@ impl<D: CollectorStore> Merger<D> {
                 None => {}
             }
             let bytes = whole
-                .finish(name, &self.rosters[monitor].names, self.how)
+                .finish(name, &self.expected_hosts[monitor].names, self.merging)
                 .encode();
-            if self.depot.replace(monitor, name, &bytes, &version)? {
+            if self.store.replace(monitor, name, &bytes, &version)? {
                 return Ok(true);
             }
         }

@@ -16,8 +16,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use clap::Args;
-use merger::Merger;
 
+use self::merger::Merger;
 use super::follow::follow;
 use super::outputs::{OutputArgs, Outputs};
 use crate::monitor::{parse_duration, parse_snapshot_size};
@@ -26,7 +26,7 @@ use crate::store::nats::{Address, NatsArgs, is_url};
 use crate::store::{Entry, Name, RetentionArgs};
 use crate::sys::{Log, process};
 
-const RETRY: Duration = Duration::from_millis(500);
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Args)]
 pub(crate) struct CollectorArgs {
@@ -42,7 +42,7 @@ pub(crate) struct CollectorArgs {
     forget_after: Option<Duration>,
 
     #[command(flatten)]
-    merging: Merging,
+    merging: MergeArgs,
 
     #[command(flatten)]
     nats: NatsArgs,
@@ -52,7 +52,7 @@ pub(crate) struct CollectorArgs {
 }
 
 #[derive(Args, Clone, Copy, Default)]
-struct Merging {
+struct MergeArgs {
     /// Compress each merged epoch to at most this [default: 1MB, or twice its largest part]
     #[arg(long, value_name = "SIZE", value_parser = parse_snapshot_size)]
     snapshot_size: Option<usize>,
@@ -65,14 +65,16 @@ struct Merging {
 /// A host's snapshot, which comes again unless it is settled.
 struct Delivery<R> {
     entry: Entry,
-    /// Or why it cannot be had, ever.
+    /// The encoded snapshot, or why it can never be read.
     bytes: Result<Vec<u8>, String>,
     receipt: R,
 }
 
 /// A store, as a collector uses it. After an error, a call may or may not have had its effect.
 trait CollectorStore {
+    /// What settles a delivery.
     type Receipt;
+    /// Tells a stored snapshot from one that has replaced it.
     type Version;
 
     /// Waits a little for a snapshot that no other collector is working on.
@@ -81,6 +83,7 @@ trait CollectorStore {
     /// Says that a snapshot is dealt with, or else that it should come again.
     fn settle(&mut self, receipt: Self::Receipt, is_done: bool);
 
+    /// The merged snapshot of this name, if there is one, and its version for `replace`.
     fn load(
         &mut self,
         monitor: &str,
@@ -96,11 +99,12 @@ trait CollectorStore {
         earlier: &Self::Version,
     ) -> Result<bool, String>;
 
-    fn roster(&mut self, monitor: &str) -> Result<BTreeSet<String>, String>;
+    /// The hosts that should be in each of a monitor's epochs.
+    fn expected_hosts(&mut self, monitor: &str) -> Result<BTreeSet<String>, String>;
 }
 
 pub(crate) fn run(args: &CollectorArgs) -> Result<(), String> {
-    let (stopping, asker) = (
+    let (stopping, runner) = (
         process::stopping()?,
         QueryRunner::of_store((&args.store, &args.nats), None, None),
     );
@@ -108,10 +112,10 @@ pub(crate) fn run(args: &CollectorArgs) -> Result<(), String> {
         std::fs::create_dir_all(&args.store)
             .map_err(|error| format!("cannot store in {}: {error}", args.store.display()))?;
     }
-    let outputs = Outputs::start(&args.outputs, asker.clone())?;
+    let outputs = Outputs::start(&args.outputs, runner.clone())?;
     std::thread::scope(|scope| {
         if let Some(outputs) = &outputs {
-            scope.spawn(|| follow(&args.store, &asker, outputs, &stopping));
+            scope.spawn(|| follow(&args.store, &runner, outputs, &stopping));
         }
         let outcome = open_and_collect(args, &stopping);
         stopping.store(true, Relaxed);
@@ -121,26 +125,26 @@ pub(crate) fn run(args: &CollectorArgs) -> Result<(), String> {
 
 fn open_and_collect(args: &CollectorArgs, stopping: &AtomicBool) -> Result<(), String> {
     match Address::parse(&args.store)? {
-        Some(address) => match nats::Queue::open(&address, args, stopping)? {
-            Some(queue) => collect(queue, &address.to_string(), args, stopping),
+        Some(address) => match nats::NatsStore::open(&address, args, stopping)? {
+            Some(store) => collect(store, &address.to_string(), args, stopping),
             None => Ok(()),
         },
         None => {
             let place = args.store.display().to_string();
-            let folders = directory::Folders::open(args);
-            let folders = folders.map_err(|error| format!("cannot store in {place}: {error}"))?;
-            collect(folders, &place, args, stopping)
+            let store = directory::DirectoryStore::open(args);
+            let store = store.map_err(|error| format!("cannot store in {place}: {error}"))?;
+            collect(store, &place, args, stopping)
         }
     }
 }
 
 fn collect(
-    depot: impl CollectorStore,
+    store: impl CollectorStore,
     place: &str,
     args: &CollectorArgs,
     stopping: &AtomicBool,
 ) -> Result<(), String> {
-    let (mut merger, mut log) = (Merger::new(depot, args.merging), Log::default());
+    let (mut merger, mut log) = (Merger::new(store, args.merging), Log::default());
     log.say(format!("merging in {place}"));
     let mut is_failing = false;
     while !stopping.load(Relaxed) {
@@ -150,7 +154,7 @@ fn collect(
             Err(cause) => {
                 is_failing = true;
                 log.say(format!("warning: {place}: {cause}"));
-                std::thread::sleep(RETRY);
+                std::thread::sleep(RETRY_INTERVAL);
             }
         }
     }

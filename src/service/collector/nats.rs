@@ -12,28 +12,28 @@ use futures_util::StreamExt;
 use tokio::time::timeout;
 
 use super::merger::MAX_OPEN_TIME;
-use super::{CollectorArgs, CollectorStore, Delivery, RETRY};
+use super::{CollectorArgs, CollectorStore, Delivery, RETRY_INTERVAL};
 use crate::store::nats::{Address, Nats, Version, Which, entry_of};
 use crate::store::{Name, RetentionArgs, StoreReader};
 use crate::sys::Log;
 
 const CONSUMER: &str = "collectors";
-/// The most snapshots that wait in a collector, and for how long it asks.
+/// The most snapshots that one request asks the server for, and how long the request lasts.
 const BATCH: usize = 8;
 const BATCH_TIME: Duration = Duration::from_secs(1);
-const NAP: Duration = Duration::from_millis(20);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// The server gives out no more while this many are in open epochs.
 const MAX_UNSETTLED: i64 = 100_000;
 
-pub(super) struct Queue {
-    /// Both are made anew after an error.
+pub(super) struct NatsStore {
+    /// The batch and the consumer are made anew after an error.
     batch: Option<pull::Batch>,
     consumer: Option<PullConsumer>,
     limits: [(Which, RetentionArgs); 3],
     nats: Nats,
 }
 
-impl Queue {
+impl NatsStore {
     /// Waits for a server that is down, unless it is `stopping`.
     pub fn open(
         address: &Address,
@@ -63,7 +63,7 @@ impl Queue {
                 }
                 Err(refusal) => log.say(format!("warning: {address}: {}", refusal.cause)),
             }
-            std::thread::sleep(RETRY);
+            std::thread::sleep(RETRY_INTERVAL);
         }
         Ok(None)
     }
@@ -86,7 +86,7 @@ impl Queue {
     }
 }
 
-impl CollectorStore for Queue {
+impl CollectorStore for NatsStore {
     type Receipt = Acker;
     type Version = Version;
 
@@ -102,7 +102,9 @@ impl CollectorStore for Queue {
             )
         };
         let mut batch = self.batch.take().map_or_else(ask, Ok)?;
-        let message = self.nats.wait(async { timeout(NAP, batch.next()).await });
+        let message = self
+            .nats
+            .wait(async { timeout(POLL_INTERVAL, batch.next()).await });
         self.batch = (!matches!(message, Ok(None | Some(Err(_))))).then_some(batch);
         let message = message
             .unwrap_or(None)
@@ -141,7 +143,7 @@ impl CollectorStore for Queue {
         // If this is lost the snapshot comes again, which changes nothing.
         let _ = self
             .nats
-            .wait(async { timeout(NAP, receipt.ack_with(verdict)).await });
+            .wait(async { timeout(POLL_INTERVAL, receipt.ack_with(verdict)).await });
     }
 
     fn load(&mut self, monitor: &str, name: Name) -> Result<(Option<Vec<u8>>, Version), String> {
@@ -160,7 +162,7 @@ impl CollectorStore for Queue {
         self.nats.replace(monitor, (name, bytes), earlier)
     }
 
-    fn roster(&mut self, monitor: &str) -> Result<BTreeSet<String>, String> {
+    fn expected_hosts(&mut self, monitor: &str) -> Result<BTreeSet<String>, String> {
         self.nats.roster(monitor).map_err(|error| error.to_string())
     }
 }

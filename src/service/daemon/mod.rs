@@ -1,6 +1,6 @@
 //! `daemon`: runs the normal path of a switch's monitors, and stores the epochs of all of them.
 
-mod follower;
+mod monitor;
 mod session;
 
 use std::fs::{File, TryLockError};
@@ -10,33 +10,34 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use self::session::Session;
 use super::snapshot_sink::{DefaultStore, SinkArgs, SnapshotSink};
 use crate::store::Retention;
 use crate::store::directory::is_same_file;
 use crate::sys::{Log, process};
 use crate::transport::SOCKET;
-use session::Session;
 
-/// Where OVS's packages put it, and where a build from source does.
+/// Where OVS's packages put the run directory, and where a build from source does.
 const RUN_DIRECTORIES: [&str; 2] = ["/var/run/openvswitch", "/usr/local/var/run/openvswitch"];
-/// Without `--store`, in the run directory. That is usually in memory, so it keeps little.
-const RECENT: &str = "sketch-recent";
-const RECENT_RETENTION: Retention = Retention {
+/// Without `--store`, snapshots go to this folder in the run directory. The run directory is usually
+/// in memory, so little is kept.
+const DEFAULT_STORE: &str = "sketch-recent";
+const DEFAULT_RETENTION: Retention = Retention {
     age: Duration::from_secs(300),
     bytes: 64 << 20,
 };
-const RETRY: Duration = Duration::from_millis(100);
+const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The lock on a run directory, which only one daemon can have.
-struct Claim(Option<File>);
+struct RunDirectoryLock(Option<File>);
 
-impl Claim {
+impl RunDirectoryLock {
     /// A service manager may replace the directory when the switch restarts.
     fn renew(&mut self, directory: &Path) -> Result<(), String> {
         if !self
             .0
             .as_ref()
-            .is_some_and(|it| is_same_file(it, directory))
+            .is_some_and(|locked| is_same_file(locked, directory))
         {
             self.0 = File::open(directory).ok();
             if let Some(Err(TryLockError::WouldBlock)) = self.0.as_ref().map(File::try_lock) {
@@ -52,31 +53,31 @@ impl Claim {
 
 /// Where the local switch has its sockets.
 pub(crate) fn run_directory() -> PathBuf {
-    let usual = RUN_DIRECTORIES
+    let existing = RUN_DIRECTORIES
         .into_iter()
         .find(|it| Path::new(it).is_dir());
     let directory = std::env::var_os("OVS_RUNDIR").filter(|it| !it.is_empty());
     directory
-        .unwrap_or(usual.unwrap_or(RUN_DIRECTORIES[0]).into())
+        .unwrap_or(existing.unwrap_or(RUN_DIRECTORIES[0]).into())
         .into()
 }
 
 pub(crate) fn run(args: &SinkArgs) -> Result<(), String> {
     let stopping = process::stopping()?;
     let directory = run_directory();
-    let (mut claim, mut log) = (Claim(None), Log::default());
-    claim.renew(&directory)?;
+    let (mut lock, mut log) = (RunDirectoryLock(None), Log::default());
+    lock.renew(&directory)?;
     let default_store = DefaultStore {
-        directory: directory.join(RECENT),
-        retention: RECENT_RETENTION,
+        directory: directory.join(DEFAULT_STORE),
+        retention: DEFAULT_RETENTION,
     };
-    let mut keeper = SnapshotSink::open(args, "daemon", default_store, None)?;
+    let mut sink = SnapshotSink::open(args, "daemon", default_store, None)?;
     let socket = directory.join(SOCKET);
     while !stopping.load(Relaxed) {
-        claim.renew(&directory)?;
+        lock.renew(&directory)?;
         match UnixStream::connect(&socket) {
             Ok(stream) => {
-                if let Err(error) = Session::run(stream, &mut keeper, &mut log, &stopping) {
+                if let Err(error) = Session::run(stream, &mut sink, &mut log, &stopping) {
                     log.say(match error.kind() {
                         io::ErrorKind::InvalidData => {
                             return Err(format!("cannot follow this switch: {error}"));
@@ -96,8 +97,8 @@ pub(crate) fn run(args: &SinkArgs) -> Result<(), String> {
                 socket.display()
             )),
         }
-        keeper.tidy();
-        std::thread::sleep(RETRY);
+        sink.tidy();
+        std::thread::sleep(RETRY_INTERVAL);
     }
     Ok(())
 }

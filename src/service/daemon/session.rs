@@ -9,30 +9,30 @@ use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::follower::Follower;
-use super::{Log, SnapshotSink};
+use super::monitor::DaemonMonitor;
+use crate::service::snapshot_sink::SnapshotSink;
 use crate::snapshot::Snapshot;
-use crate::sys::now_ns;
+use crate::sys::{Log, now_ns};
 use crate::transport::{FromDaemon, FromSwitch, Link, Origin, Reader, VERSION};
 
-/// The switch cannot wake the daemon without a system call, so the daemon naps, and longer while
-/// nothing comes. A ring holds far more than the longest nap's worth of an idle switch's next burst.
-const MIN_NAP: Duration = Duration::from_micros(500);
-const MAX_NAP: Duration = Duration::from_millis(8);
+/// The switch cannot wake the daemon without a system call, so the daemon polls the rings, less
+/// often while nothing comes. A ring holds far more than can arrive in the longest interval.
+const MIN_POLL_INTERVAL: Duration = Duration::from_micros(500);
+const MAX_POLL_INTERVAL: Duration = Duration::from_millis(8);
 /// With no ring, only the socket and signals matter.
-const SLEEP: Duration = Duration::from_millis(500);
+const IDLE_POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// A turn that read fewer words than this has caught up.
-const LITTLE: usize = 2048;
+const CAUGHT_UP_WORDS: usize = 2048;
 /// How long a switch gets to answer a goodbye.
-const FAREWELL: Duration = Duration::from_secs(5);
+const GOODBYE_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_MESSAGE: usize = 2 << 30;
 
 pub(super) struct Session<'a> {
     link: Link,
-    keeper: &'a mut SnapshotSink,
+    sink: &'a mut SnapshotSink,
     log: &'a mut Log,
-    /// By their monitors' ids. `None` is one that cannot be followed.
-    followers: BTreeMap<u64, Option<Follower>>,
+    /// By id. `None` is a monitor that this daemon cannot count for.
+    monitors: BTreeMap<u64, Option<DaemonMonitor>>,
     /// The ids of the monitors and rings that the switch still has.
     alive: Vec<u64>,
 }
@@ -42,18 +42,18 @@ fn invalid(cause: impl ToString) -> io::Error {
 }
 
 impl<'a> Session<'a> {
-    /// Ends well only when it is `stopping`.
+    /// Returns `Ok` only once the daemon is `stopping`, and an error if the switch goes first.
     pub fn run(
         stream: UnixStream,
-        keeper: &'a mut SnapshotSink,
+        sink: &'a mut SnapshotSink,
         log: &'a mut Log,
         stopping: &AtomicBool,
     ) -> io::Result<()> {
         let mut session = Self {
             link: Link::new(stream, MAX_MESSAGE)?,
-            keeper,
+            sink,
             log,
-            followers: BTreeMap::new(),
+            monitors: BTreeMap::new(),
             alive: Vec::new(),
         };
         let outcome = session.serve(stopping);
@@ -67,7 +67,7 @@ impl<'a> Session<'a> {
         outcome
     }
 
-    /// A switch that does not listen is found out by the next read, after all that it had sent.
+    /// Errors are ignored: if the switch has gone, a read says so once all that it sent is read.
     fn send(&self, message: &FromDaemon) {
         let _ = self.link.send(message, (&[], None), || true);
     }
@@ -75,56 +75,56 @@ impl<'a> Session<'a> {
     fn serve(&mut self, stopping: &AtomicBool) -> io::Result<()> {
         self.send(&FromDaemon::Hello {
             version: VERSION,
-            store: self.keeper.place.clone(),
-            host: self.keeper.host.clone(),
+            store: self.sink.place.clone(),
+            host: self.sink.host.clone(),
         });
-        let (mut nap, mut leaving) = (MIN_NAP, None);
+        let (mut interval, mut goodbye_at) = (MIN_POLL_INTERVAL, None);
         loop {
             while let Some((message, snapshot)) = self.link.receive()? {
                 if matches!(message, FromSwitch::Done) {
                     return Ok(());
                 }
                 self.handle(message, &snapshot)?;
-                self.say_goodbye(stopping, &mut leaving);
+                self.say_goodbye(stopping, &mut goodbye_at);
             }
-            self.say_goodbye(stopping, &mut leaving);
-            if leaving.is_some_and(|since| since.elapsed() > FAREWELL) {
+            self.say_goodbye(stopping, &mut goodbye_at);
+            if goodbye_at.is_some_and(|since| since.elapsed() > GOODBYE_TIMEOUT) {
                 self.log
                     .say("warning: the switch did not hand over the running epoch".to_owned());
                 return Ok(());
             }
             let read: usize = self
-                .followers
+                .monitors
                 .values_mut()
                 .flatten()
-                .map(Follower::work)
+                .map(DaemonMonitor::work)
                 .sum();
-            if read < LITTLE {
-                nap = if read > 0 {
-                    MIN_NAP
+            if read < CAUGHT_UP_WORDS {
+                interval = if read > 0 {
+                    MIN_POLL_INTERVAL
                 } else {
-                    MAX_NAP.min(2 * nap)
+                    MAX_POLL_INTERVAL.min(2 * interval)
                 };
-                self.rest(if self.followers.is_empty() {
-                    SLEEP
+                self.wait_for_switch(if self.monitors.is_empty() {
+                    IDLE_POLL_INTERVAL
                 } else {
-                    nap
+                    interval
                 });
             }
         }
     }
 
-    fn say_goodbye(&self, stopping: &AtomicBool, leaving: &mut Option<Instant>) {
-        if stopping.load(Relaxed) && leaving.is_none() {
-            *leaving = Some(Instant::now());
+    fn say_goodbye(&self, stopping: &AtomicBool, goodbye_at: &mut Option<Instant>) {
+        if stopping.load(Relaxed) && goodbye_at.is_none() {
+            *goodbye_at = Some(Instant::now());
             self.send(&FromDaemon::Goodbye);
         }
     }
 
-    /// Until the switch says something or a signal comes, and at most this long.
-    fn rest(&mut self, length: Duration) {
-        if length == SLEEP {
-            self.keeper.tidy();
+    /// Waits until the switch says something or a signal comes, and at most this long.
+    fn wait_for_switch(&mut self, length: Duration) {
+        if length == IDLE_POLL_INTERVAL {
+            self.sink.tidy();
         }
         let _ = poll(
             &mut [PollFd::new(&self.link, PollFlags::IN)],
@@ -132,7 +132,7 @@ impl<'a> Session<'a> {
         );
     }
 
-    fn follower(&mut self, origin: &Origin, epoch: u64) -> Option<&mut Follower> {
+    fn monitor(&mut self, origin: &Origin, epoch: u64) -> Option<&mut DaemonMonitor> {
         let start = || {
             let complain = |error| {
                 self.log.say(format!(
@@ -140,9 +140,9 @@ impl<'a> Session<'a> {
                     origin.name
                 ))
             };
-            Follower::new(origin, epoch).map_err(complain).ok()
+            DaemonMonitor::new(origin, epoch).map_err(complain).ok()
         };
-        self.followers
+        self.monitors
             .entry(origin.id)
             .or_insert_with(start)
             .as_mut()
@@ -152,7 +152,7 @@ impl<'a> Session<'a> {
         match message {
             FromSwitch::Hello { version: VERSION } => {
                 self.log
-                    .say(format!("attached; storing in {}", self.keeper.place));
+                    .say(format!("attached; storing in {}", self.sink.place));
             }
             FromSwitch::Hello { version } => {
                 return Err(invalid(format!(
@@ -165,8 +165,8 @@ impl<'a> Session<'a> {
                     .take_file()
                     .ok_or_else(|| invalid("a ring came without its file"))?;
                 let ring = Reader::open(file).map_err(invalid)?;
-                self.follower(&origin, epoch)
-                    .map(|it| it.rings.insert(id, ring));
+                self.monitor(&origin, epoch)
+                    .map(|monitor| monitor.rings.insert(id, ring));
                 self.alive.extend([origin.id, id]);
             }
             FromSwitch::Epoch {
@@ -176,7 +176,7 @@ impl<'a> Session<'a> {
             } => {
                 let snapshot = Snapshot::decode(bytes).map_err(invalid)?;
                 self.store(&origin, epoch, snapshot);
-                if self.keeper.is_up_to_date() {
+                if self.sink.is_up_to_date() {
                     self.send(&FromDaemon::Stored(serial));
                 }
             }
@@ -191,25 +191,25 @@ impl<'a> Session<'a> {
 
     fn store(&mut self, origin: &Origin, epoch: u64, snapshot: Snapshot) {
         let alive = self.alive.clone();
-        let follower = snapshot
+        let monitor = snapshot
             .overflow
             .is_some()
-            .then(|| self.follower(origin, epoch));
-        let Some(follower) = follower.flatten() else {
-            return self.keeper.put(snapshot);
+            .then(|| self.monitor(origin, epoch));
+        let Some(monitor) = monitor.flatten() else {
+            return self.sink.put(snapshot);
         };
-        let snapshots = follower.complete(epoch, snapshot);
-        let damaged = follower
+        let snapshots = monitor.complete(epoch, snapshot);
+        let damaged = monitor
             .rings
             .values_mut()
             .map(Reader::was_damaged)
-            .filter(|&it| it)
+            .filter(|&was_damaged| was_damaged)
             .count();
         // A retired thread's ring may hold keys until its last epoch is counted.
-        follower
+        monitor
             .rings
             .retain(|id, ring| alive.contains(id) || ring.next_epoch().is_some());
-        snapshots.for_each(|it| self.keeper.put(it));
+        snapshots.for_each(|snapshot| self.sink.put(snapshot));
         if damaged > 0 {
             self.log.say(format!(
                 "warning: a ring of monitor {:?} held garbage, which was skipped",
@@ -220,14 +220,14 @@ impl<'a> Session<'a> {
 
     /// Drops the monitors that are gone, and keeps what was counted for them.
     fn retire(&mut self) {
-        self.followers.retain(|id, follower| {
+        self.monitors.retain(|id, monitor| {
             let stays = self.alive.contains(id);
-            if let Some(last) = follower
+            if let Some(last) = monitor
                 .as_mut()
                 .filter(|_| !stays)
-                .and_then(|it| it.salvage(now_ns()))
+                .and_then(|monitor| monitor.salvage(now_ns()))
             {
-                self.keeper.put(last);
+                self.sink.put(last);
             }
             stays
         });

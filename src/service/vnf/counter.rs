@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use ahash::HashMap;
 use ipnet::IpNet;
 
-use super::epochs::{Epoch, Epochs, Ledger};
-use super::intake::Read;
+use super::epochs::{Epoch, Epochs, Tally};
+use super::input::ReadMode;
 use super::senders::Senders;
 use crate::capture::Packet;
 use crate::monitor::{Options, Shard};
@@ -14,7 +14,7 @@ use crate::packet::{FlowKey, parse_any, port_id};
 use crate::sketch::{Measures, Traffic};
 use crate::transport::sflow::{Contents, Datagram};
 
-/// An epoch shows further ports by their ids.
+/// An epoch names this many ports, and shows any others by their ids.
 const MAX_PORTS: usize = 65_536;
 
 pub(super) struct SampleCounter {
@@ -30,9 +30,9 @@ pub(super) struct SampleCounter {
     pub drained_ns: u64,
 }
 
-fn name_port(ledger: &mut Ledger, id: u32, name: impl FnOnce() -> String) -> u32 {
-    if ledger.ports.len() < MAX_PORTS {
-        ledger.ports.entry(id).or_insert_with(name);
+fn name_port(tally: &mut Tally, id: u32, name: impl FnOnce() -> String) -> u32 {
+    if tally.ports.len() < MAX_PORTS {
+        tally.ports.entry(id).or_insert_with(name);
     }
     id
 }
@@ -57,8 +57,8 @@ impl SampleCounter {
     }
 
     pub fn datagram(&mut self, from: IpAddr, bytes: &[u8], now_ns: u64) {
-        let reception = &mut self.epochs.at(now_ns).ledger.reception;
-        if !self.allowed.is_empty() && !self.allowed.iter().any(|it| it.contains(&from)) {
+        let reception = &mut self.epochs.at(now_ns).tally.reception;
+        if !self.allowed.is_empty() && !self.allowed.iter().any(|network| network.contains(&from)) {
             reception.refused += 1;
             return;
         }
@@ -68,14 +68,15 @@ impl SampleCounter {
         };
         let was_held_up = now_ns.min(self.drained_ns) < self.epochs.open[0].start_ns;
         let number = (self.senders).receive(from, &datagram, bytes, &mut self.epochs, now_ns);
-        let Some(Epoch { shard, ledger, .. }) = number.and_then(|it| self.epochs.get(it)) else {
+        let Some(Epoch { shard, tally, .. }) = number.and_then(|number| self.epochs.get(number))
+        else {
             return;
         };
         let agent = datagram.agent.unwrap_or(from);
-        ledger.agents.insert(agent);
-        ledger.reception.datagrams += 1;
-        ledger.reception.untimely += u64::from(was_held_up && datagram.report.is_none());
-        ledger.reception.samples += datagram.samples.len() as u64;
+        tally.agents.insert(agent);
+        tally.reception.datagrams += 1;
+        tally.reception.untimely += u64::from(was_held_up && datagram.report.is_none());
+        tally.reception.samples += datagram.samples.len() as u64;
         for sample in &datagram.samples {
             let key = match sample.contents {
                 Contents::Header(header, link) if self.inner => parse_any(header, link, true),
@@ -84,10 +85,12 @@ impl SampleCounter {
                 Contents::Unknown => None,
             };
             let port = self.port_ids.as_mut().map_or(0, |ids| {
-                if let Some(port) = datagram.ports.iter().find(|it| it.ifindex == sample.input) {
-                    return name_port(ledger, port.id, || {
-                        String::from_utf8_lossy(port.name).into()
-                    });
+                if let Some(port) = datagram
+                    .ports
+                    .iter()
+                    .find(|port| port.ifindex == sample.input)
+                {
+                    return name_port(tally, port.id, || String::from_utf8_lossy(port.name).into());
                 }
                 if ids.len() == MAX_PORTS {
                     ids.clear();
@@ -96,31 +99,31 @@ impl SampleCounter {
                 let id = ids
                     .entry((agent, sample.input))
                     .or_insert_with(|| port_id(&name()));
-                name_port(ledger, *id, name)
+                name_port(tally, *id, name)
             });
-            ledger.note_sampling(sample.rate, sample.length);
+            tally.note_sampling(sample.rate, sample.length);
             shard.observe_sample(key, port, sample.weight());
         }
     }
 
-    /// Counts a frame of the interface for itself.
+    /// Counts a frame of the interface as one packet, and not as a carrier of samples.
     pub fn frame(&mut self, packet: &Packet<'_>) {
         let time_ns = packet.time_ns.unwrap_or_default();
         let Epoch {
             shard,
-            ledger,
+            tally,
             start_ns,
             ..
         } = self.epochs.at(time_ns);
-        ledger.reception.untimely += u64::from(time_ns < *start_ns);
+        tally.reception.untimely += u64::from(time_ns < *start_ns);
         let port = *self
             .interface_id
             .get_or_insert_with(|| port_id(packet.interface));
-        if ledger.frames.is_zero() {
-            name_port(ledger, port, || packet.interface.to_owned());
+        if tally.frames.is_zero() {
+            name_port(tally, port, || packet.interface.to_owned());
         }
-        ledger.frames = ledger.frames.plus(Traffic::frame(packet.length));
-        ledger.longest_frame = ledger.longest_frame.max(packet.length);
+        tally.frames = tally.frames.plus(Traffic::frame(packet.length));
+        tally.longest_frame = tally.longest_frame.max(packet.length);
         // Without the memory for new tables, the old ones still count correctly.
         let _ = shard.observe_one(
             packet.time_ns,
@@ -130,17 +133,18 @@ impl SampleCounter {
         );
     }
 
-    /// Where they were datagrams, the senders' sequence numbers show what they stood for.
-    pub fn kernel_dropped(&mut self, frames: u64, read: Read, now_ns: u64) {
-        let ledgers = self.epochs.open.each_ref().map(|it| &it.ledger);
-        let has_frames = ledgers
+    /// Counts frames that the kernel dropped. If they were sFlow datagrams, the senders' sequence
+    /// numbers show the loss, so it is not added here.
+    pub fn kernel_dropped(&mut self, frames: u64, read: ReadMode, now_ns: u64) {
+        let tallies = self.epochs.open.each_ref().map(|epoch| &epoch.tally);
+        let has_frames = tallies
             .iter()
-            .any(|it| it.frames.packets > it.reception.datagrams);
-        let has_datagrams = ledgers.iter().any(|it| it.reception.datagrams > 0);
-        let ledger = &mut self.epochs.at(now_ns).ledger;
-        ledger.reception.kernel_drops += frames;
-        if read != Read::Samples && (has_frames || !has_datagrams) {
-            ledger.frames_lost += frames;
+            .any(|tally| tally.frames.packets > tally.reception.datagrams);
+        let has_datagrams = tallies.iter().any(|tally| tally.reception.datagrams > 0);
+        let tally = &mut self.epochs.at(now_ns).tally;
+        tally.reception.kernel_drops += frames;
+        if read != ReadMode::Samples && (has_frames || !has_datagrams) {
+            tally.frames_lost += frames;
         }
     }
 

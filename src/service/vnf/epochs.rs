@@ -17,18 +17,18 @@ pub(super) struct Epoch {
     pub start_ns: u64,
     pub end_ns: u64,
     pub shard: Shard,
-    pub ledger: Ledger,
+    pub tally: Tally,
 }
 
 /// All that the shard does not count itself.
 #[derive(Default)]
-pub(super) struct Ledger {
+pub(super) struct Tally {
     pub reception: Reception,
     /// The totals that our switches reported.
     pub reported: Traffic,
-    /// What other agents' samples stand for, and the packets that their lost ones do.
-    pub foreign: Traffic,
-    pub foreign_lost: u64,
+    /// The traffic that plain sFlow samples stand for, and the packets that lost ones stand for.
+    pub plain_total: Traffic,
+    pub plain_lost: u64,
     /// The frames that were counted one by one, and those like them that the kernel dropped.
     pub frames: Traffic,
     pub frames_lost: u64,
@@ -38,9 +38,10 @@ pub(super) struct Ledger {
     pub ports: BTreeMap<u32, String>,
 }
 
-impl Ledger {
-    /// Books a stretch of one of our sub-agents' packets, whose samples that came stand for `received`.
-    pub fn book(&mut self, stretch: Progress, received: Traffic) {
+impl Tally {
+    /// Adds a stretch of packets that one of our switches reported. Those of its samples that
+    /// arrived stand for `received`.
+    pub fn add_progress(&mut self, stretch: Progress, received: Traffic) {
         self.reported = self.reported.plus(stretch.total);
         self.reception.lost = self.reception.lost.plus(stretch.sampled.minus(received));
     }
@@ -51,7 +52,7 @@ impl Ledger {
     }
 
     fn counts(&self) -> Counts {
-        let total = self.reported.plus(self.foreign);
+        let total = self.reported.plus(self.plain_total);
         // If no sample stands for more than itself, the lost ones explain what is missing.
         let lost_samples = if self.largest_rate > 1 {
             0
@@ -72,10 +73,10 @@ impl Ledger {
             }),
             ..Counts::default()
         };
-        counts.lose(self.foreign_lost, self.foreign);
+        counts.lose(self.plain_lost, self.plain_total);
         counts.lose(self.frames_lost, self.frames);
         if self.largest_rate > 1 {
-            counts.skipped_packets = counts.skipped_packets.plus(self.foreign_lost);
+            counts.skipped_packets = counts.skipped_packets.plus(self.plain_lost);
         }
         counts
     }
@@ -88,20 +89,20 @@ impl Ledger {
 impl Epoch {
     /// Leaves the shard empty.
     pub fn snapshot(&mut self, identity: &Identity) -> Snapshot {
-        self.shard.add_counts(&self.ledger.counts());
+        self.shard.add_counts(&self.tally.counts());
         let mut snapshot = self.shard.drain(&Identity {
             epoch: self.number,
             ..identity.clone()
         });
         let header = &mut snapshot.header;
         (header.start_ns, header.end_ns) = (self.start_ns, self.end_ns);
-        if self.ledger.frames.is_zero() {
+        if self.tally.frames.is_zero() {
             header.hosts.clear();
         }
         header
             .hosts
-            .extend(self.ledger.agents.iter().map(IpAddr::to_string));
-        snapshot.name_ports(&self.ledger.ports);
+            .extend(self.tally.agents.iter().map(IpAddr::to_string));
+        snapshot.name_ports(&self.tally.ports);
         snapshot
     }
 }
@@ -123,7 +124,7 @@ impl Epochs {
                 start_ns: 0,
                 end_ns: 0,
                 shard,
-                ledger: Ledger::default(),
+                tally: Tally::default(),
             }),
         };
         epochs.renumber(epochs.oldest_at(now_ns));
@@ -142,7 +143,7 @@ impl Epochs {
         }
     }
 
-    /// Gives `exchange` the epochs that are over, for an empty shard each.
+    /// Gives `exchange` each epoch that is over. It must leave the epoch empty.
     pub fn tick(&mut self, now_ns: u64, mut exchange: impl FnMut(&mut Epoch)) {
         let (oldest, started_ns) = (self.oldest_at(now_ns), self.started_ns);
         let over = oldest.wrapping_sub(self.open[0].number).min(2) as usize;
@@ -176,7 +177,7 @@ impl Epochs {
 /// Cuts an epoch's time to when the VNF ran. One that lies outside keeps its time, unless it is empty.
 fn clip(epoch: &mut Epoch, started_ns: u64, now_ns: u64) {
     let (start_ns, end_ns) = (epoch.start_ns.max(started_ns), epoch.end_ns.min(now_ns));
-    if start_ns < end_ns || epoch.ledger.is_empty() {
+    if start_ns < end_ns || epoch.tally.is_empty() {
         (epoch.start_ns, epoch.end_ns) = (start_ns, end_ns.max(start_ns));
     }
 }

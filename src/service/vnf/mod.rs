@@ -2,11 +2,11 @@
 
 mod counter;
 mod epochs;
-mod foreign;
-mod intake;
-mod ours;
+mod input;
+mod plain_agent;
 mod senders;
 mod sequence;
+mod switch_agent;
 #[cfg(test)]
 mod tests;
 mod writer;
@@ -16,12 +16,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use clap::builder::NonEmptyStringValueParser;
 use clap::{ArgGroup, Args};
-use counter::SampleCounter;
-use intake::{Intake, Read};
 use ipnet::IpNet;
-use senders::Senders;
-use writer::Writer;
 
+use self::counter::SampleCounter;
+use self::input::{Input, ReadMode};
+use self::senders::Senders;
+use self::writer::EpochWriter;
 use super::snapshot_sink::{DefaultStore, SinkArgs, SnapshotSink};
 use crate::monitor::{MonitorArgs, Options, Selection, Shard, parse_socket_address};
 use crate::snapshot::{Identity, Snapshot};
@@ -47,7 +47,7 @@ pub(crate) struct VnfArgs {
         default_value_t,
         conflicts_with = "sflow"
     )]
-    read: Read,
+    read: ReadMode,
 
     /// Take datagrams only from these addresses or networks [default: all]
     #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = parse_network)]
@@ -68,7 +68,7 @@ pub(crate) struct VnfArgs {
     monitor: MonitorArgs,
 
     #[command(flatten, next_help_heading = "Store options")]
-    keeper: SinkArgs,
+    sink: SinkArgs,
 }
 
 fn parse_network(text: &str) -> Result<IpNet, &'static str> {
@@ -82,7 +82,7 @@ fn parse_network(text: &str) -> Result<IpNet, &'static str> {
 }
 
 impl VnfArgs {
-    fn options(&self) -> Result<(Options, Read), String> {
+    fn options(&self) -> Result<(Options, ReadMode), String> {
         let options = Options::new(&self.selection, &self.monitor)?;
         if options.half_life.is_some() {
             return Err("give --half-life to the queries of the store".to_owned());
@@ -93,15 +93,15 @@ impl VnfArgs {
             );
         }
         let read = match (options.needs_every_packet(), self.read) {
-            (Some(option), read) if self.sflow.is_some() || read == Read::Samples => {
+            (Some(option), read) if self.sflow.is_some() || read == ReadMode::Samples => {
                 return Err(format!(
                     "{option} needs every packet, from --interface on a mirror port, and cannot use samples"
                 ));
             }
-            (Some(_), _) => Read::Packets,
+            (Some(_), _) => ReadMode::Packets,
             (None, read) => read,
         };
-        if read == Read::Packets && !self.allow.is_empty() {
+        if read == ReadMode::Packets && !self.allow.is_empty() {
             return Err(
                 "--allow is for the senders of samples; --filter chooses packets".to_owned(),
             );
@@ -112,41 +112,41 @@ impl VnfArgs {
 
 pub(crate) fn run(args: &VnfArgs) -> Result<(), String> {
     let ((options, read), stopping) = (args.options()?, process::stopping()?);
-    let keeper = SnapshotSink::open(
-        &args.keeper,
+    let sink = SnapshotSink::open(
+        &args.sink,
         &format!("vnf-{}", args.name),
         DefaultStore::default(),
         args.monitor.seed,
     )?;
-    let mut writer = Writer::start(keeper, &args.name, &options)?;
+    let mut writer = EpochWriter::start(sink, &args.name, &options)?;
     let senders = Senders::new(args.max_senders as usize, now_ns());
     let shards = [writer.spare(), writer.spare()];
-    let mut collector = SampleCounter::new(&options, shards, args.allow.clone(), senders, now_ns());
-    let mut intake = match args.sflow {
-        Some(address) => Intake::udp(address),
-        None => Intake::interface(args.interface.as_deref().unwrap_or_default(), read),
+    let mut counter = SampleCounter::new(&options, shards, args.allow.clone(), senders, now_ns());
+    let mut input = match args.sflow {
+        Some(address) => Input::udp(address),
+        None => Input::interface(args.interface.as_deref().unwrap_or_default(), read),
     }?;
-    Log::default().say(format!("listening on {intake}"));
+    Log::default().say(format!("listening on {input}"));
     let mut outcome = Ok(());
     while outcome.is_ok() && !stopping.load(Relaxed) {
-        outcome = intake.wait();
-        collector.tick(now_ns(), |ended| writer.exchange(ended));
-        outcome = outcome.and(intake.receive(&mut collector));
+        outcome = input.wait();
+        counter.tick(now_ns(), |ended| writer.exchange(ended));
+        outcome = outcome.and(input.receive(&mut counter));
     }
-    outcome = outcome.and(intake.receive_the_rest(&mut collector));
-    let stored = writer.finish(collector.finish(now_ns()));
+    outcome = outcome.and(input.receive_the_rest(&mut counter));
+    let stored = writer.finish(counter.finish(now_ns()));
     outcome
-        .map_err(|error| format!("{intake}: {error}"))
+        .map_err(|error| format!("{input}: {error}"))
         .and(stored)
 }
 
 /// For the benchmark: counts the datagrams as a default VNF does, and returns their samples.
 pub fn count_from_memory(datagrams: &[Vec<u8>]) -> Result<u64, String> {
-    let counts = snapshots_of(datagrams, "")?.map(|it| it.header.counts);
+    let counts = snapshots_of(datagrams, "")?.map(|snapshot| snapshot.header.counts);
     Ok(counts
         .iter()
-        .flat_map(|it| it.reception)
-        .map(|it| it.samples)
+        .flat_map(|counts| counts.reception)
+        .map(|reception| reception.samples)
         .sum())
 }
 
@@ -155,7 +155,7 @@ pub(crate) fn snapshots_of(datagrams: &[Vec<u8>], options: &str) -> Result<[Snap
     let (options, start_ns) = (Options::parse(&format!("--epoch 1h {options}"))?, now_ns());
     let shard = |number| Shard::new(&options, number).map_err(|error| error.to_string());
     let senders = Senders::new(1024, start_ns);
-    let mut collector = SampleCounter::new(
+    let mut counter = SampleCounter::new(
         &options,
         [shard(0)?, shard(1)?],
         Vec::new(),
@@ -163,7 +163,7 @@ pub(crate) fn snapshots_of(datagrams: &[Vec<u8>], options: &str) -> Result<[Snap
         start_ns,
     );
     for datagram in datagrams {
-        collector.datagram(Ipv4Addr::LOCALHOST.into(), datagram, now_ns());
+        counter.datagram(Ipv4Addr::LOCALHOST.into(), datagram, now_ns());
     }
-    Ok((collector.finish(now_ns())).map(|mut it| it.snapshot(&Identity::new_run(""))))
+    Ok((counter.finish(now_ns())).map(|mut epoch| epoch.snapshot(&Identity::new_run(""))))
 }

@@ -4,18 +4,18 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
-use super::epochs::{Epoch, Epochs, Ledger};
-use super::foreign::Foreign;
-use super::ours::Ours;
+use super::epochs::{Epoch, Epochs, Tally};
+use super::plain_agent::PlainAgent;
+use super::switch_agent::SwitchAgent;
 use crate::sketch::Measures;
 use crate::transport::sflow::Datagram;
 
 const SECOND: u64 = 1_000_000_000;
-/// Ours report four times a second.
+/// Our switches report four times a second, so one that is not heard for this long is silent.
 const SILENT_NS: u64 = 2 * SECOND / 5;
-/// One that has ended or been replaced may have datagrams on their way for this long.
+/// A sender that has ended or been replaced may have datagrams on their way for this long.
 const LINGER_NS: u64 = 3 * SECOND / 2;
-/// Then a silent sender is taken to be gone, and another may have its place.
+/// After this long, a silent sender is taken to be gone, and another may have its place.
 const GONE_NS: u64 = 60 * SECOND;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,13 +35,13 @@ impl SenderId {
     }
 }
 
-enum Kind {
-    Ours(Ours),
-    Foreign(Foreign),
+enum Agent {
+    Switch(SwitchAgent),
+    Plain(PlainAgent),
 }
 
 struct Sender {
-    kind: Kind,
+    agent: Agent,
     heard_ns: u64,
     /// Whether a newer run has its name.
     is_replaced: bool,
@@ -49,23 +49,23 @@ struct Sender {
 
 impl Sender {
     fn has_ended(&self) -> bool {
-        matches!(&self.kind, Kind::Ours(ours) if ours.has_ended)
+        matches!(&self.agent, Agent::Switch(agent) if agent.has_ended)
     }
 
     fn is_gone(&self, now_ns: u64) -> bool {
-        let patience = if self.is_replaced || self.has_ended() {
+        let timeout_ns = if self.is_replaced || self.has_ended() {
             LINGER_NS
         } else {
             GONE_NS
         };
-        now_ns.abs_diff(self.heard_ns) > patience
+        now_ns.abs_diff(self.heard_ns) > timeout_ns
     }
 }
 
 pub(super) struct Senders {
-    /// Each of our runs has an entry, so that its late datagrams are still understood.
+    /// Each run of one of our switches has an entry, so that its late datagrams are still understood.
     known: BTreeMap<SenderId, Sender>,
-    most: usize,
+    max_senders: usize,
     /// No sender that started since then has been forgotten.
     horizon_ns: u64,
     /// When room was last looked for.
@@ -73,16 +73,16 @@ pub(super) struct Senders {
 }
 
 impl Senders {
-    pub fn new(most: usize, now_ns: u64) -> Self {
+    pub fn new(max_senders: usize, now_ns: u64) -> Self {
         Self {
             known: BTreeMap::new(),
-            most,
+            max_senders,
             horizon_ns: now_ns,
             swept_ns: 0,
         }
     }
 
-    /// Books a datagram, and returns the epoch for its samples unless they are to be left out.
+    /// Tallies a datagram, and returns the epoch for its samples unless they are to be left out.
     pub fn receive(
         &mut self,
         from: IpAddr,
@@ -91,51 +91,51 @@ impl Senders {
         epochs: &mut Epochs,
         now_ns: u64,
     ) -> Option<u64> {
-        let key = SenderId {
+        let id = SenderId {
             from,
             agent: datagram.agent,
             sub_agent: datagram.sub_agent,
             run: datagram.report.map(|report| report.run),
         };
-        if !self.known.contains_key(&key) {
-            self.admit(key, datagram, &mut epochs.at(now_ns).ledger, now_ns);
+        if !self.known.contains_key(&id) {
+            self.admit(id, datagram, &mut epochs.at(now_ns).tally, now_ns);
         }
-        let Some(sender) = self.known.get_mut(&key) else {
-            epochs.at(now_ns).ledger.reception.refused += 1;
+        let Some(sender) = self.known.get_mut(&id) else {
+            epochs.at(now_ns).tally.reception.refused += 1;
             return None;
         };
         sender.heard_ns = now_ns;
-        let epoch = match (&mut sender.kind, &datagram.report) {
-            (Kind::Ours(ours), Some(report)) => ours.receive(datagram, report, epochs, now_ns),
-            (Kind::Foreign(foreign), _) => foreign.receive(datagram, bytes, epochs, now_ns),
-            (Kind::Ours(_), None) => None,
+        let epoch = match (&mut sender.agent, &datagram.report) {
+            (Agent::Switch(agent), Some(report)) => agent.receive(datagram, report, epochs, now_ns),
+            (Agent::Plain(agent), _) => agent.receive(datagram, bytes, epochs, now_ns),
+            (Agent::Switch(_), None) => None,
         };
         // Two switches may share a name.
         sender.is_replaced &= epoch.is_none();
-        epochs.at(now_ns).ledger.reception.duplicates += u64::from(epoch.is_none());
+        epochs.at(now_ns).tally.reception.duplicates += u64::from(epoch.is_none());
         epoch
     }
 
-    fn admit(&mut self, key: SenderId, datagram: &Datagram<'_>, ledger: &mut Ledger, now_ns: u64) {
-        let runs = key.all_runs();
+    fn admit(&mut self, id: SenderId, datagram: &Datagram<'_>, tally: &mut Tally, now_ns: u64) {
+        let runs = id.all_runs();
         let is_restart = self.known.range(runs.clone()).next().is_some();
         let uptime_ns = u64::from(datagram.uptime_ms) * 1_000_000;
         let since_its_start =
             uptime_ns < now_ns.minus(self.horizon_ns) && datagram.number.cast_signed() > 0;
-        if self.known.len() >= self.most {
-            self.make_room(key, now_ns);
+        if self.known.len() >= self.max_senders {
+            self.make_room(id, now_ns);
         }
-        if self.known.len() < self.most {
-            ledger.reception.restarts += u64::from(is_restart);
+        if self.known.len() < self.max_senders {
+            tally.reception.restarts += u64::from(is_restart);
             (self.known.range_mut(runs)).for_each(|(_, earlier)| earlier.is_replaced = true);
-            let kind = match &datagram.report {
-                Some(report) => Kind::Ours(Ours::new(datagram, report, since_its_start)),
-                None => Kind::Foreign(Foreign::new(datagram, now_ns)),
+            let agent = match &datagram.report {
+                Some(report) => Agent::Switch(SwitchAgent::new(datagram, report, since_its_start)),
+                None => Agent::Plain(PlainAgent::new(datagram, now_ns)),
             };
             self.known.insert(
-                key,
+                id,
                 Sender {
-                    kind,
+                    agent,
                     heard_ns: now_ns,
                     is_replaced: false,
                 },
@@ -147,10 +147,10 @@ impl Senders {
     fn make_room(&mut self, newcomer: SenderId, now_ns: u64) {
         let runs = self.known.range(newcomer.all_runs());
         let before = self.known.len();
-        if let Some((&key, _)) = runs.min_by_key(|it| it.1.heard_ns) {
-            self.known.remove(&key);
+        if let Some((&id, _)) = runs.min_by_key(|(_, sender)| sender.heard_ns) {
+            self.known.remove(&id);
         } else if now_ns.abs_diff(self.swept_ns) > SECOND {
-            self.known.retain(|_, it| !it.is_gone(now_ns));
+            self.known.retain(|_, sender| !sender.is_gone(now_ns));
             self.swept_ns = now_ns;
         }
         if self.known.len() < before {
@@ -160,20 +160,19 @@ impl Senders {
 
     /// Allows for the senders that an epoch has little or nothing from.
     pub fn close(&self, epoch: &mut Epoch, now_ns: u64) {
-        let is_expected = |it: &&Sender| !it.is_gone(now_ns) || it.heard_ns >= epoch.start_ns;
+        let is_expected =
+            |sender: &&Sender| !sender.is_gone(now_ns) || sender.heard_ns >= epoch.start_ns;
         for sender in self.known.values().filter(is_expected) {
             let is_silent =
                 sender.heard_ns < epoch.end_ns && now_ns.minus(sender.heard_ns) > SILENT_NS;
-            match &sender.kind {
-                Kind::Foreign(foreign) if foreign.rate > 0 => {
-                    epoch
-                        .ledger
-                        .note_sampling(foreign.rate, foreign.longest_frame);
-                    epoch.ledger.reception.estimated = true;
+            match &sender.agent {
+                Agent::Plain(agent) if agent.rate > 0 => {
+                    epoch.tally.note_sampling(agent.rate, agent.longest_frame);
+                    epoch.tally.reception.estimated = true;
                 }
-                Kind::Ours(ours) if is_silent && !ours.has_ended => {
-                    epoch.ledger.reception.silences += 1;
-                    epoch.ledger.reception.estimated = true;
+                Agent::Switch(agent) if is_silent && !agent.has_ended => {
+                    epoch.tally.reception.silences += 1;
+                    epoch.tally.reception.estimated = true;
                 }
                 _ => {}
             }

@@ -2,33 +2,33 @@
 
 use std::collections::VecDeque;
 
-/// A datagram that is missing from an older gap is lost for good.
-const GAPS: usize = 32;
+/// This many gaps are remembered. A datagram of an older gap is lost for good.
+const MAX_GAPS: usize = 32;
 
 #[derive(Debug, PartialEq)]
-pub(super) enum Arrival<B> {
+pub(super) enum Arrival<Place> {
     /// The newest so far, with so many missing before it.
     Newest(u32),
-    /// One that was missing, and where its loss was booked.
-    Late(B),
+    /// One that was missing, and what its loss was charged to.
+    Late(Place),
     /// It came before, or is too old to tell.
     Old,
 }
 
 /// A run of missing datagrams.
-struct Gap<B> {
+struct Gap<Place> {
     first: u32,
     count: u32,
-    booking: B,
+    charged_to: Place,
 }
 
-pub(super) struct Sequence<B> {
+pub(super) struct Sequence<Place> {
     newest: u32,
     /// The newest first.
-    gaps: VecDeque<Gap<B>>,
+    gaps: VecDeque<Gap<Place>>,
 }
 
-impl<B: Copy> Sequence<B> {
+impl<Place: Copy> Sequence<Place> {
     pub fn after(newest: u32) -> Self {
         Self {
             newest,
@@ -36,11 +36,11 @@ impl<B: Copy> Sequence<B> {
         }
     }
 
-    /// `booking` is for the gap before this datagram, if there is one.
-    pub fn arrive(&mut self, number: u32, booking: B) -> Arrival<B> {
+    /// If there is a gap before this datagram, its loss is `charged_to` that place.
+    pub fn arrive(&mut self, number: u32, charged_to: Place) -> Arrival<Place> {
         let ahead = number.wrapping_sub(self.newest);
         if ahead.cast_signed() > 0 {
-            self.remember(self.newest.wrapping_add(1), ahead - 1, booking);
+            self.remember(self.newest.wrapping_add(1), ahead - 1, charged_to);
             self.newest = number;
             return Arrival::Newest(ahead - 1);
         }
@@ -48,15 +48,15 @@ impl<B: Copy> Sequence<B> {
         let Some(Gap {
             first,
             count,
-            booking,
+            charged_to,
         }) = place.and_then(|it| self.gaps.remove(it))
         else {
             return Arrival::Old;
         };
         let before = number.wrapping_sub(first);
-        self.remember(first, before, booking);
-        self.remember(number.wrapping_add(1), count - before - 1, booking);
-        Arrival::Late(booking)
+        self.remember(first, before, charged_to);
+        self.remember(number.wrapping_add(1), count - before - 1, charged_to);
+        Arrival::Late(charged_to)
     }
 
     /// How many datagrams ago this number was the newest.
@@ -64,13 +64,13 @@ impl<B: Copy> Sequence<B> {
         self.newest.wrapping_sub(number)
     }
 
-    fn remember(&mut self, first: u32, count: u32, booking: B) {
+    fn remember(&mut self, first: u32, count: u32, charged_to: Place) {
         if count > 0 {
-            self.gaps.truncate(GAPS - 1);
+            self.gaps.truncate(MAX_GAPS - 1);
             self.gaps.push_front(Gap {
                 first,
                 count,
-                booking,
+                charged_to,
             });
         }
     }

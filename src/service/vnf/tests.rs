@@ -1,4 +1,4 @@
-//! The collector, on a clock that the test sets.
+//! The sample counter, on a clock that the test sets.
 
 use lab::Flow;
 use lab::sflow::Agent;
@@ -14,19 +14,19 @@ const SECOND: u64 = 1_000_000_000;
 const START: u64 = 1000 * SECOND;
 
 struct Vnf {
-    collector: SampleCounter,
+    counter: SampleCounter,
     now_ns: u64,
     /// From the epoch before the start.
     closed: Vec<Counts>,
 }
 
 impl Vnf {
-    fn new(most_senders: usize) -> Self {
+    fn new(max_senders: usize) -> Self {
         let options = Options::parse("--memory 64KiB").unwrap();
         let shards = [0, 1].map(|it| Shard::new(&options, it).unwrap());
-        let senders = Senders::new(most_senders, START);
+        let senders = Senders::new(max_senders, START);
         Self {
-            collector: SampleCounter::new(&options, shards, Vec::new(), senders, START),
+            counter: SampleCounter::new(&options, shards, Vec::new(), senders, START),
             now_ns: START,
             closed: Vec::new(),
         }
@@ -35,17 +35,17 @@ impl Vnf {
     fn wait_until(&mut self, ms: u64) {
         while self.now_ns < START + ms * 1_000_000 {
             self.now_ns += 10_000_000;
-            self.collector.tick(self.now_ns, |epoch| {
+            self.counter.tick(self.now_ns, |epoch| {
                 self.closed
                     .push(epoch.snapshot(&Identity::new_run("")).header.counts);
-                epoch.ledger = Default::default();
+                epoch.tally = Default::default();
             });
         }
     }
 
     fn at(&mut self, ms: u64, datagram: &[u8]) {
         self.wait_until(ms);
-        self.collector
+        self.counter
             .datagram(Ipv4Addr::LOCALHOST.into(), datagram, self.now_ns);
     }
 
@@ -62,7 +62,7 @@ fn frame() -> Vec<u8> {
 }
 
 /// A datagram for each of these seconds, about ten packets of which one is sampled.
-fn ours(run: u64, seconds: &[u64]) -> Vec<Vec<u8>> {
+fn switch_datagrams(run: u64, seconds: &[u64]) -> Vec<Vec<u8>> {
     let forward = Options::parse("--mode forward --output-port out")
         .unwrap()
         .forward
@@ -114,8 +114,8 @@ fn ours(run: u64, seconds: &[u64]) -> Vec<Vec<u8>> {
 }
 
 #[test]
-fn a_gap_across_an_epochs_edge_is_booked_on_both_sides() {
-    let (mut vnf, datagrams) = (Vnf::new(4), ours(1, &[0, 0, 0, 1, 1]));
+fn a_gap_across_an_epochs_edge_is_counted_on_both_sides() {
+    let (mut vnf, datagrams) = (Vnf::new(4), switch_datagrams(1, &[0, 0, 0, 1, 1]));
     vnf.at(100, &datagrams[0]);
     vnf.at(1100, &datagrams[4]);
     let [(first, earlier), (second, later)] = [0, 1].map(|it| vnf.epoch(it));
@@ -128,7 +128,7 @@ fn a_gap_across_an_epochs_edge_is_booked_on_both_sides() {
 
 #[test]
 fn an_outage_past_an_epochs_close_leaves_neither_side_exact() {
-    let (mut vnf, datagrams) = (Vnf::new(4), ours(1, &[0, 0, 1, 1]));
+    let (mut vnf, datagrams) = (Vnf::new(4), switch_datagrams(1, &[0, 0, 1, 1]));
     vnf.at(300, &datagrams[0]);
     vnf.at(1600, &datagrams[2]);
     vnf.at(2100, &datagrams[3]);
@@ -157,7 +157,7 @@ fn a_gap_counts_once_although_its_data_source_is_heard_only_later() {
 #[test]
 fn what_waited_in_the_socket_past_its_epoch_is_told() {
     let (mut vnf, mut agent) = (Vnf::new(1), Agent::default());
-    vnf.collector.drained_ns = START;
+    vnf.counter.drained_ns = START;
     vnf.at(100, &agent.datagram(5, &[frame()]));
     vnf.at(3000, &agent.datagram(5, &[frame()]));
     assert_eq!([0, 3].map(|it| vnf.epoch(it).1.untimely), [0, 1]);
@@ -165,18 +165,18 @@ fn what_waited_in_the_socket_past_its_epoch_is_told() {
 
 #[test]
 fn a_late_datagram_makes_its_loss_good_once() {
-    let (mut vnf, datagrams) = (Vnf::new(4), ours(1, &[0, 0, 0]));
+    let (mut vnf, datagrams) = (Vnf::new(4), switch_datagrams(1, &[0, 0, 0]));
     [0, 2, 1, 1]
         .into_iter()
         .for_each(|it| vnf.at(100, &datagrams[it]));
-    let (packets, it) = vnf.epoch(0);
+    let (packets, reception) = vnf.epoch(0);
     assert_eq!(
         [
             packets,
-            it.samples,
-            it.duplicates,
-            it.lost_datagrams,
-            it.lost.packets
+            reception.samples,
+            reception.duplicates,
+            reception.lost_datagrams,
+            reception.lost.packets
         ],
         [30, 3, 1, 0, 0]
     );
@@ -185,8 +185,8 @@ fn a_late_datagram_makes_its_loss_good_once() {
 #[test]
 fn a_restart_a_wrong_clock_and_a_silence_are_told() {
     let mut vnf = Vnf::new(4);
-    vnf.at(100, &ours(1, &[0])[0]);
-    vnf.at(200, &ours(2, &[60])[0]);
+    vnf.at(100, &switch_datagrams(1, &[0])[0]);
+    vnf.at(200, &switch_datagrams(2, &[60])[0]);
     let (packets, reception) = vnf.epoch(0);
     assert_eq!(
         [
@@ -233,9 +233,14 @@ fn another_agents_sequence_numbers_may_wrap() {
     [0, 1, 4, 5]
         .into_iter()
         .for_each(|it| vnf.at(100, &datagrams[it]));
-    let (packets, it) = vnf.epoch(0);
+    let (packets, reception) = vnf.epoch(0);
     assert_eq!(
-        [packets, it.lost.packets, it.lost_datagrams, it.restarts],
+        [
+            packets,
+            reception.lost.packets,
+            reception.lost_datagrams,
+            reception.restarts
+        ],
         [30, 10, 2, 0]
     );
 }

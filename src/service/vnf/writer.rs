@@ -14,21 +14,22 @@ use crate::snapshot::{Identity, Reception};
 use crate::sys::Log;
 use crate::sys::process::spawn;
 
-/// Two are open, and two may be on their way to the store.
+/// Two epochs are open, and two may be on their way to the store.
 const SHARDS: usize = 4;
 /// What a port takes in a header beside its name. Many ports must not crowd the sketches out.
-const PORT_FIELDS: usize = 16;
+const PORT_OVERHEAD: usize = 16;
 /// Troubles are summed, and logged at most this often.
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
-pub(super) struct Writer {
+pub(super) struct EpochWriter {
     ended: Sender<Epoch>,
     spares: Receiver<Shard>,
     /// Says whether all was stored.
     thread: JoinHandle<bool>,
 }
 
-fn log(reception: &Reception) -> bool {
+/// Says whether there were any.
+fn log_troubles(reception: &Reception) -> bool {
     let troubles = troubles(reception);
     if !troubles.is_empty() {
         Log::default().say(format!("warning: {}", troubles.join("; ")));
@@ -36,8 +37,8 @@ fn log(reception: &Reception) -> bool {
     !troubles.is_empty()
 }
 
-impl Writer {
-    pub fn start(mut keeper: SnapshotSink, name: &str, options: &Options) -> Result<Self, String> {
+impl EpochWriter {
+    pub fn start(mut sink: SnapshotSink, name: &str, options: &Options) -> Result<Self, String> {
         let ((ended, to_store), (emptied, spares)) = (channel::<Epoch>(), channel());
         for number in 0..SHARDS {
             let shard = Shard::new(options, RandomState::new().hash_one(number));
@@ -53,7 +54,7 @@ impl Writer {
                 // If the clock is set back, epochs' numbers repeat.
                 identity.part += 1;
                 unlogged = unlogged.plus(snapshot.header.counts.reception.unwrap_or_default());
-                if Instant::now() >= quiet_until && log(&std::mem::take(&mut unlogged)) {
+                if Instant::now() >= quiet_until && log_troubles(&std::mem::take(&mut unlogged)) {
                     quiet_until = Instant::now() + LOG_INTERVAL;
                 }
                 if epoch.start_ns < epoch.end_ns {
@@ -61,14 +62,14 @@ impl Writer {
                         .header
                         .ports
                         .values()
-                        .map(|it| it.len() + PORT_FIELDS)
+                        .map(|name| name.len() + PORT_OVERHEAD)
                         .sum();
                     snapshot.compress(options.stored_epoch_size() + names, options.compression);
-                    keeper.put(snapshot);
+                    sink.put(snapshot);
                 }
             }
-            log(&unlogged);
-            keeper.is_up_to_date()
+            log_troubles(&unlogged);
+            sink.is_up_to_date()
         };
         Ok(Self {
             ended,
@@ -87,7 +88,7 @@ impl Writer {
     pub fn exchange(&mut self, epoch: &mut Epoch) {
         let ended = Epoch {
             shard: std::mem::replace(&mut epoch.shard, self.spare()),
-            ledger: std::mem::take(&mut epoch.ledger),
+            tally: std::mem::take(&mut epoch.tally),
             ..*epoch
         };
         // If the writer has panicked, the next spare says so.

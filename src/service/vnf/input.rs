@@ -7,22 +7,23 @@ use std::net::{SocketAddr, UdpSocket};
 use clap::ValueEnum;
 use rustix::net::sockopt;
 
-use super::SampleCounter;
+use super::counter::SampleCounter;
 use crate::capture::live::{Interface, Received, Wanted};
 use crate::packet::udp_payload;
 use crate::sys::now_ns;
 use crate::sys::process::wait_for_input;
 use crate::transport::sflow::{UDP_PORT, has_version};
 
-/// The kernel doubles it.
+/// The size that we ask for the socket's buffer. The kernel doubles it.
 const RECEIVE_BUFFER: usize = 16 << 20;
-/// Then epochs get their turn.
+/// After this many, the VNF looks whether an epoch has ended.
 const DATAGRAMS_AT_ONCE: usize = 256;
-/// More than the buffer holds, so that only a flood is cut short when the VNF stops.
-const LAST_TURNS: usize = 256;
+/// When the VNF stops, it reads this many times more. That is more than the buffer holds, so only
+/// a flood is cut short.
+const MAX_FINAL_READS: usize = 256;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
-pub(super) enum Read {
+pub(super) enum ReadMode {
     /// The samples in sFlow to its own or a group's MAC address and port 6343, and all other frames one by one
     #[default]
     Auto,
@@ -32,12 +33,12 @@ pub(super) enum Read {
     Packets,
 }
 
-pub(super) enum Intake {
+pub(super) enum Input {
     Udp(UdpSocket, Vec<u8>),
-    Interface(Interface, Read),
+    Interface(Interface, ReadMode),
 }
 
-impl Intake {
+impl Input {
     pub fn udp(address: SocketAddr) -> Result<Self, String> {
         let open = || {
             let socket = UdpSocket::bind(address)?;
@@ -50,11 +51,11 @@ impl Intake {
         open().map_err(|error: io::Error| format!("cannot listen on {address}: {error}"))
     }
 
-    pub fn interface(name: &str, read: Read) -> Result<Self, String> {
+    pub fn interface(name: &str, read: ReadMode) -> Result<Self, String> {
         let wanted = match read {
-            Read::Auto => Wanted::HeadersAndSflow,
-            Read::Samples => Wanted::Everything,
-            Read::Packets => Wanted::Headers,
+            ReadMode::Auto => Wanted::HeadersAndSflow,
+            ReadMode::Samples => Wanted::Everything,
+            ReadMode::Packets => Wanted::Headers,
         };
         let interface =
             Interface::open(name, wanted).map_err(|error| format!("{name}: {error}"))?;
@@ -69,18 +70,16 @@ impl Intake {
         }
     }
 
-    pub fn receive(&mut self, collector: &mut SampleCounter) -> io::Result<()> {
+    pub fn receive(&mut self, counter: &mut SampleCounter) -> io::Result<()> {
         match self {
             Self::Udp(socket, buffer) => {
                 for _ in 0..DATAGRAMS_AT_ONCE {
                     match socket.recv_from(buffer) {
-                        Ok((length, from)) => collector.datagram(
-                            from.ip().to_canonical(),
-                            &buffer[..length],
-                            now_ns(),
-                        ),
+                        Ok((length, from)) => {
+                            counter.datagram(from.ip().to_canonical(), &buffer[..length], now_ns())
+                        }
                         Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                            collector.drained_ns = now_ns();
+                            counter.drained_ns = now_ns();
                             break;
                         }
                         Err(error) => return Err(error),
@@ -88,45 +87,45 @@ impl Intake {
                 }
             }
             Self::Interface(interface, read) => {
-                interface.receive(|received| take(&received, *read, collector));
-                collector.kernel_dropped(interface.drops()?, *read, now_ns());
+                interface.receive(|received| take(&received, *read, counter));
+                counter.kernel_dropped(interface.drops()?, *read, now_ns());
             }
         }
         Ok(())
     }
 
     /// Takes what has arrived so far.
-    pub fn receive_the_rest(&mut self, collector: &mut SampleCounter) -> io::Result<()> {
+    pub fn receive_the_rest(&mut self, counter: &mut SampleCounter) -> io::Result<()> {
         if let Self::Interface(interface, _) = self {
             interface.settle();
-            return self.receive(collector);
+            return self.receive(counter);
         }
-        (0..LAST_TURNS).try_for_each(|_| self.receive(collector))
+        (0..MAX_FINAL_READS).try_for_each(|_| self.receive(counter))
     }
 }
 
-fn take(received: &Received<'_>, read: Read, collector: &mut SampleCounter) {
+fn take(received: &Received<'_>, read: ReadMode, counter: &mut SampleCounter) {
     let packet = received.packet;
     let may_be_sflow = match read {
-        Read::Auto => received.is_for_us,
-        Read::Samples => !received.is_outgoing,
-        Read::Packets => false,
+        ReadMode::Auto => received.is_for_us,
+        ReadMode::Samples => !received.is_outgoing,
+        ReadMode::Packets => false,
     };
     let udp = may_be_sflow
         .then(|| udp_payload(packet.bytes, packet.link))
         .flatten();
     match udp.filter(|(key, payload)| {
-        key.dport() == UDP_PORT || (read == Read::Samples && has_version(payload))
+        key.dport() == UDP_PORT || (read == ReadMode::Samples && has_version(payload))
     }) {
         Some((key, payload)) => {
-            collector.datagram(key.src(), payload, packet.time_ns.unwrap_or_default())
+            counter.datagram(key.src(), payload, packet.time_ns.unwrap_or_default())
         }
-        None if read != Read::Samples => collector.frame(packet),
+        None if read != ReadMode::Samples => counter.frame(packet),
         None => {}
     }
 }
 
-impl fmt::Display for Intake {
+impl fmt::Display for Input {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Udp(socket, _) => socket.local_addr().map_or(Ok(()), |it| it.fmt(f)),

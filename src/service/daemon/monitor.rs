@@ -12,20 +12,20 @@ use crate::sys::now_ns;
 use crate::transport::{Origin, Reader};
 
 /// The words that are read from one ring before the next has its turn.
-const TURN: usize = 4096;
+const WORDS_PER_TURN: usize = 4096;
 
-pub(super) struct Follower {
+pub(super) struct DaemonMonitor {
     pub rings: BTreeMap<u64, Reader>,
     normal: NormalPath,
     /// The number of the epoch that is being counted, and when it began.
     epoch: u64,
     start_ns: u64,
     epoch_ns: u64,
-    /// That of the last epoch.
+    /// The identity of the last epoch's snapshot.
     identity: Identity,
 }
 
-impl Follower {
+impl DaemonMonitor {
     pub fn new(origin: &Origin, epoch: u64) -> Result<Self, String> {
         let options = Options::parse(&origin.options)?;
         let normal = NormalPath::new(&options, RandomState::new().hash_one(0));
@@ -41,7 +41,11 @@ impl Follower {
 
     /// Counts some of what the rings hold. Returns how many words that was.
     pub fn work(&mut self) -> usize {
-        let read = |ring: &mut Reader| ring.receive(self.epoch, TURN, |it| self.normal.insert(it));
+        let read = |ring: &mut Reader| {
+            ring.receive(self.epoch, WORDS_PER_TURN, |record| {
+                self.normal.insert(record)
+            })
+        };
         self.rings.values_mut().map(read).sum()
     }
 
@@ -52,7 +56,7 @@ impl Follower {
     }
 
     /// Adds the normal path to the switch's snapshot of `epoch`. If the switch has skipped the epoch
-    /// that was being counted, that comes first.
+    /// that was being counted, a snapshot of the skipped epoch comes first.
     pub fn complete(
         &mut self,
         epoch: u64,
