@@ -1,7 +1,7 @@
 //! What the fuzzer does with each parser's input. No input may panic, hang or take much memory.
 //!
 //! `scripts/fuzz` runs these under libFuzzer. The tests run them on their seeds, on mutations of those,
-//! and on all that the fuzzer has found.
+//! and on the inputs in `tests/fixtures/fuzz/`: hard cases, and whatever the fuzzer finds.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -287,7 +287,7 @@ mod tests {
 
     /// It also leaves the seeds where `scripts/fuzz` starts from.
     #[test]
-    fn no_seed_mutation_or_earlier_finding_panics() {
+    fn no_seed_or_mutation_panics() {
         let mut rng = lab::rng(1);
         for (name, target) in TARGETS {
             let corpus = Path::new(ROOT).join("target/fuzz").join(name);
@@ -300,10 +300,20 @@ mod tests {
                     bytes[at] = rng.random();
                 }
             }
-            let findings = fs::read_dir(format!("{ROOT}/tests/fixtures/fuzz/{name}"))
-                .into_iter()
-                .flatten();
-            findings.for_each(|it| target(&fs::read(it.unwrap().path()).unwrap()));
+        }
+    }
+
+    #[test]
+    fn no_kept_input_panics() {
+        for (name, target) in TARGETS {
+            let folder = format!("{ROOT}/tests/fixtures/fuzz/{name}");
+            let files = fs::read_dir(&folder).unwrap_or_else(|error| panic!("{folder}: {error}"));
+            let paths = Vec::from_iter(files.map(|file| file.unwrap().path()));
+            assert!(!paths.is_empty(), "{folder} has no inputs");
+            for path in paths {
+                println!("{}", path.display());
+                target(&fs::read(path).unwrap());
+            }
         }
     }
 }

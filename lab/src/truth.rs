@@ -185,6 +185,9 @@ pub fn rows(answer: &Value) -> HashMap<Flow, [u64; 3]> {
 }
 
 /// A path in the folder of real traffic, or `None` after saying that the test is skipped.
+///
+/// If `OVS_SKETCH_TEST_DATA` names a folder that lacks the path, the test fails.
+#[track_caller]
 pub fn outside_data(path: &str) -> Option<PathBuf> {
     let folder = env::var_os("OVS_SKETCH_TEST_DATA").filter(|folder| !folder.is_empty());
     if folder.is_none() {
@@ -192,5 +195,11 @@ pub fn outside_data(path: &str) -> Option<PathBuf> {
         let notice = format!("skipped: the test on {path} needs OVS_SKETCH_TEST_DATA\n");
         io::stderr().write_all(notice.as_bytes()).unwrap();
     }
-    Some(Path::new(&folder?).join(path))
+    let path = Path::new(&folder?).join(path);
+    assert!(
+        path.exists(),
+        "OVS_SKETCH_TEST_DATA is set, but {} is missing",
+        path.display()
+    );
+    Some(path)
 }

@@ -1,6 +1,9 @@
+use std::cell::Cell;
+
 use etherparse::{NetSlice, SlicedPacket, TransportSlice};
 use lab::Flow;
 use proptest::prelude::*;
+use proptest::test_runner::TestRunner;
 
 use super::*;
 
@@ -240,27 +243,49 @@ proptest! {
             prop_assert!(outer.is_some() || parse_any(&frame, link, true).is_none());
         }
     }
+}
 
-    #[test]
-    fn agrees_with_etherparse(frame in damaged_frame()) {
-        let Ok(packet) = SlicedPacket::from_ethernet(&frame) else { return Ok(()) };
-        let (proto, sport, dport) = match packet.transport {
-            Some(TransportSlice::Tcp(tcp)) => (6, tcp.source_port(), tcp.destination_port()),
-            Some(TransportSlice::Udp(udp)) => (17, udp.source_port(), udp.destination_port()),
-            _ => return Ok(()),
-        };
-        let (src, dst) = match packet.net {
-            Some(NetSlice::Ipv4(ip)) => {
-                (ip.header().source_addr().into(), ip.header().destination_addr().into())
-            }
-            Some(NetSlice::Ipv6(ip)) => {
-                (ip.header().source_addr().into(), ip.header().destination_addr().into())
-            }
-            _ => return Ok(()),
-        };
-        let expected = Flow { src, dst, proto, sport, dport };
-        prop_assert_eq!(parsed(Link::Ethernet, &[&frame]), Some(expected));
-    }
+/// The five-tuple of a frame that etherparse takes for valid TCP or UDP.
+fn by_etherparse(frame: &[u8]) -> Option<Flow> {
+    let packet = SlicedPacket::from_ethernet(frame).ok()?;
+    let (proto, sport, dport) = match packet.transport? {
+        TransportSlice::Tcp(tcp) => (6, tcp.source_port(), tcp.destination_port()),
+        TransportSlice::Udp(udp) => (17, udp.source_port(), udp.destination_port()),
+        _ => return None,
+    };
+    let (src, dst) = match packet.net? {
+        NetSlice::Ipv4(ip) => (
+            ip.header().source_addr().into(),
+            ip.header().destination_addr().into(),
+        ),
+        NetSlice::Ipv6(ip) => (
+            ip.header().source_addr().into(),
+            ip.header().destination_addr().into(),
+        ),
+        _ => return None,
+    };
+    Some(Flow {
+        src,
+        dst,
+        proto,
+        sport,
+        dport,
+    })
+}
+
+#[test]
+fn agrees_with_etherparse() {
+    let compared = Cell::new(0);
+    let outcome = TestRunner::new(lab::seeded_cases(20_000)).run(&damaged_frame(), |frame| {
+        if let Some(expected) = by_etherparse(&frame) {
+            compared.set(compared.get() + 1);
+            prop_assert_eq!(parsed(Link::Ethernet, &[&frame]), Some(expected));
+        }
+        Ok(())
+    });
+    outcome.unwrap();
+    let compared = compared.get();
+    assert!(compared >= 1000, "only {compared} frames were compared");
 }
 
 fn id(frame: &[u8], inner: bool) -> PacketId {
@@ -269,7 +294,7 @@ fn id(frame: &[u8], inner: bool) -> PacketId {
 }
 
 #[test]
-fn a_mark_changes_with_just_the_bytes_that_no_hop_changes() {
+fn a_packet_id_changes_with_just_the_bytes_that_no_hop_changes() {
     // MAC addresses; DSCP and ECN, or those and the flow label; TTL; checksums; later payload.
     for (flow, changing) in [
         (
@@ -301,7 +326,7 @@ fn a_mark_changes_with_just_the_bytes_that_no_hop_changes() {
 }
 
 #[test]
-fn a_mark_survives_every_tunnel() {
+fn a_packet_id_survives_every_tunnel() {
     let plain = [80, 100].map(|length| id(&flow4().frame(length), false));
     for (frame, _) in tunnels() {
         assert!(plain.contains(&id(&frame, true)));

@@ -77,6 +77,18 @@ fn ask(
     answer.map(|it| json!(it))
 }
 
+/// Whether the sketch of this name is meant to answer the query.
+fn should_answer(sketch: &str, query: &str) -> bool {
+    let only_counts_flows = ["distinct", "fm", "kmin", "linearcounting", "mrac"].contains(&sketch);
+    match query {
+        "summary" => {
+            only_counts_flows || ["aroma", "elastic", "flowradar", "univmon"].contains(&sketch)
+        }
+        "prefixes" => !only_counts_flows,
+        _ => !only_counts_flows && sketch != "prefixes",
+    }
+}
+
 #[track_caller]
 fn holds(size: &Value, truth: f64) -> bool {
     let [lower, estimate, upper] =
@@ -119,10 +131,19 @@ fn every_sketch_and_query_keeps_to_its_bounds() {
                         recovery: how,
                     },
                 );
-                let mut ask = |name, selection, by| {
-                    ask(name, &snapshot, selection, by)
-                        .ok()
-                        .inspect(|_| answered += 1)
+                let mut ask = |name, selection, by| match (
+                    ask(name, &snapshot, selection, by),
+                    should_answer(kind.name, name),
+                ) {
+                    (Ok(answer), true) => {
+                        answered += 1;
+                        Some(answer)
+                    }
+                    (Err(QueryError::NoSuitableSketch(_)), false) => None,
+                    (Ok(_), false) => {
+                        panic!("{label}: {name} {selection:?} has an unexpected answer")
+                    }
+                    (Err(error), _) => panic!("{label}: {name} {selection:?}: {error}"),
                 };
                 for top in Measure::BOTH
                     .into_iter()
@@ -172,7 +193,7 @@ fn every_sketch_and_query_keeps_to_its_bounds() {
                 }
             }
         }
-        assert!(answered >= 10, "{options}");
+        assert!(answered >= 10, "{options}: {answered} answers");
     }
 }
 
