@@ -17,14 +17,14 @@ pub(crate) enum Loss {
 }
 
 #[derive(Clone, Copy)]
-struct Tally {
+struct LossCount {
     count: u64,
     logged: Option<Instant>,
 }
 
 /// In the order of `Loss`.
-static LOSSES: Mutex<[Tally; Loss::ALL.len()]> = Mutex::new(
-    [Tally {
+static LOSSES: Mutex<[LossCount; Loss::ALL.len()]> = Mutex::new(
+    [LossCount {
         count: 0,
         logged: None,
     }; Loss::ALL.len()],
@@ -58,7 +58,7 @@ impl Loss {
 
     pub fn add(self, more: usize) {
         let mut losses = lock(&LOSSES);
-        let Tally { count, logged } = &mut losses[self as usize];
+        let LossCount { count, logged } = &mut losses[self as usize];
         *count += more as u64;
         if more > 0 && logged.is_none_or(|it| it.elapsed() > LOG_INTERVAL) {
             *logged = Some(Instant::now());

@@ -25,7 +25,7 @@ pub(crate) struct Answer {
     #[serde(flatten)]
     pub totals: Totals,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub decayed: Option<Decayed>,
+    pub decayed: Option<DecayedTotals>,
     /// Present if the sketch lacks any packets.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub recovery: Option<Recovery>,
@@ -67,7 +67,7 @@ fn hosts_and_causes<S: Serializer>(
 
 /// With a half-life: the time and the totals, decayed as the rows are.
 #[derive(Serialize)]
-pub(crate) struct Decayed {
+pub(crate) struct DecayedTotals {
     pub half_life_seconds: f64,
     pub seconds: f64,
     #[serde(flatten)]
@@ -175,8 +175,8 @@ pub(crate) enum Findings {
         rows: Vec<Change>,
         /// The sum of every flow's change, up or down.
         total_change: Estimate,
-        before: Period,
-        after: Period,
+        before: ComparedPeriod,
+        after: ComparedPeriod,
     },
     Summary {
         #[serde(flatten)]
@@ -243,14 +243,14 @@ pub(crate) struct Change {
 
 /// One of two stretches of time that are compared.
 #[derive(Serialize)]
-pub(crate) struct Period {
+pub(crate) struct ComparedPeriod {
     #[serde(flatten)]
     pub time: Time,
     #[serde(flatten)]
     pub total: Traffic,
 }
 
-impl Period {
+impl ComparedPeriod {
     pub fn of(header: &Header, total: Traffic) -> Self {
         Self {
             time: Time::of(header),

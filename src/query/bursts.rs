@@ -54,8 +54,8 @@ pub(super) fn bursts(
         start: units::fine_timestamp(tick * TICK_NS),
         size,
     };
-    let rows: Vec<_> = heaviest.take(args.most_rows()).map(burst).collect();
-    let enough_for_a_row = match rows.get(args.most_rows().saturating_sub(1)) {
+    let rows: Vec<_> = heaviest.take(args.max_rows()).map(burst).collect();
+    let enough_for_a_row = match rows.get(args.max_rows().saturating_sub(1)) {
         Some(last) => last.size.estimate.saturating_add(1),
         None => least.max(1),
     };

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use ahash::HashMap;
 
-use super::answer::{Body, Change, Findings, Period};
+use super::answer::{Body, Change, ComparedPeriod, Findings};
 use super::error::QueryError;
 use super::flows::{Flows, Rows, Sizing};
 use super::options::Threshold;
@@ -19,7 +19,7 @@ use crate::snapshot::{Header, Snapshot};
 const MAX_LENGTH_DIFFERENCE: f64 = 0.1;
 
 /// A flow's sizes, before and after.
-type Pair = [Estimate; 2];
+type BeforeAndAfter = [Estimate; 2];
 
 pub(super) fn changers(question: &Question<'_>) -> Result<Body, QueryError> {
     let Question {
@@ -39,7 +39,7 @@ pub(super) fn changers(question: &Question<'_>) -> Result<Body, QueryError> {
         Flows::among(earlier, is_shared, selection, Sizing::of(args), Rows::Keys)?,
         Flows::among(later, is_shared, selection, Sizing::of(args), Rows::Keys)?,
     ];
-    let mut pairs = named_in_either(&sides, args.most_rows());
+    let mut pairs = named_in_either(&sides, args.max_rows());
     let [earlier, later] = sides.each_ref().map(|side| &*side.sketch.contents);
     let by_sketch = (sides[1].is_whole() && sides.iter().all(|side| side.fast.is_none()))
         .then(|| earlier.change_to(later, args.by))
@@ -49,16 +49,16 @@ pub(super) fn changers(question: &Question<'_>) -> Result<Body, QueryError> {
         by_sketch.unwrap_or_else(|| total_change(&sides, &pairs)),
     );
     let least = (args.threshold).map_or(0, |threshold| threshold.out_of(total.estimate));
-    let amount = |[before, after]: &Pair| before.estimate.abs_diff(after.estimate);
+    let amount = |[before, after]: &BeforeAndAfter| before.estimate.abs_diff(after.estimate);
     pairs.retain(|(_, pair)| amount(pair) >= least.max(1));
     pairs.sort_unstable_by_key(|(key, pair)| (Reverse(amount(pair)), *key));
-    let enough_for_a_row = match pairs.get(args.most_rows().saturating_sub(1)) {
+    let enough_for_a_row = match pairs.get(args.max_rows().saturating_sub(1)) {
         Some((_, last)) => amount(last).saturating_add(1),
         None => least.max(1),
     };
-    pairs.truncate(args.most_rows());
+    pairs.truncate(args.max_rows());
 
-    let row = |(key, pair): &(FlowKey, Pair)| {
+    let row = |(key, pair): &(FlowKey, BeforeAndAfter)| {
         // As many flows as could have changed this much competed for the rows.
         let rivals = total.upper as f64 / amount(pair) as f64 / pairs.len() as f64;
         let [before, after] = [0, 1].map(|at| sides[at].allow_for_sampling(pair[at], rivals));
@@ -72,7 +72,7 @@ pub(super) fn changers(question: &Question<'_>) -> Result<Body, QueryError> {
     let headers = sides.each_ref().map(|side| side.header);
     let [before, after] = sides
         .each_ref()
-        .map(|side| Period::of(side.header, side.counts().total));
+        .map(|side| ComparedPeriod::of(side.header, side.counts().total));
     let findings = Findings::Changes {
         by: args.by,
         rows: pairs.iter().map(row).collect(),
@@ -102,7 +102,7 @@ pub(super) fn changers(question: &Question<'_>) -> Result<Body, QueryError> {
     Ok(body)
 }
 
-pub(super) fn difference(pair: Pair) -> Estimate<i128> {
+pub(super) fn difference(pair: BeforeAndAfter) -> Estimate<i128> {
     let [before, after] = pair.map(|size| size.map(i128::from));
     Estimate {
         estimate: after.estimate - before.estimate,
@@ -111,7 +111,7 @@ pub(super) fn difference(pair: Pair) -> Estimate<i128> {
     }
 }
 
-fn named_in_either(sides: &[Flows<'_>; 2], chosen: usize) -> Vec<(FlowKey, Pair)> {
+fn named_in_either(sides: &[Flows<'_>; 2], chosen: usize) -> Vec<(FlowKey, BeforeAndAfter)> {
     let mut named: HashMap<FlowKey, [Option<Estimate>; 2]> = HashMap::default();
     for (at, side) in sides.iter().enumerate() {
         for (key, size) in side.known(chosen) {
@@ -128,7 +128,11 @@ fn named_in_either(sides: &[Flows<'_>; 2], chosen: usize) -> Vec<(FlowKey, Pair)
 
 /// Where a flow is known exactly, its shared counter holds only other flows. Most flows are steady,
 /// so that much of the counter on the other side is taken to be theirs too.
-fn without_neighbours(sides: &[Flows<'_>; 2], key: &FlowKey, mut pair: Pair) -> Pair {
+fn without_neighbours(
+    sides: &[Flows<'_>; 2],
+    key: &FlowKey,
+    mut pair: BeforeAndAfter,
+) -> BeforeAndAfter {
     let exact = pair.map(|size| size.lower == size.upper);
     if exact[0] != exact[1] && sides[0].has_monitors_key() {
         let (known, vague) = (
@@ -142,8 +146,8 @@ fn without_neighbours(sides: &[Flows<'_>; 2], key: &FlowKey, mut pair: Pair) -> 
 }
 
 /// The sum of every flow's change, up or down, as far as the `named` flows show it.
-fn total_change(sides: &[Flows<'_>; 2], named: &[(FlowKey, Pair)]) -> Estimate {
-    let sum = |of: &dyn Fn(Pair) -> u64| {
+fn total_change(sides: &[Flows<'_>; 2], named: &[(FlowKey, BeforeAndAfter)]) -> Estimate {
+    let sum = |of: &dyn Fn(BeforeAndAfter) -> u64| {
         (named.iter()).fold(0, |sum, flow| of(flow.1).saturating_add(sum))
     };
     // What has no name changed by at least its difference, and at most its sum.

@@ -7,7 +7,7 @@ use crate::sketch::Estimate;
 use crate::sys::printable;
 
 /// Each cell with its column's name.
-type Line = Vec<(&'static str, String)>;
+type CsvLine = Vec<(&'static str, String)>;
 
 /// A spreadsheet takes a cell that starts with one of these for a formula, unless a quote is before it.
 fn text(text: &str) -> String {
@@ -15,14 +15,14 @@ fn text(text: &str) -> String {
     format!("{}{}", if is_formula { "'" } else { "" }, printable(text))
 }
 
-fn key(key: &NamedKey) -> Line {
+fn key(key: &NamedKey) -> CsvLine {
     (key.0
         .iter()
         .map(|(field, value)| (field.name(), text(&value.to_string()))))
     .collect()
 }
 
-fn size(size: Estimate<impl Display>) -> Line {
+fn size(size: Estimate<impl Display>) -> CsvLine {
     let cells = [
         ("estimate", size.estimate),
         ("lower", size.lower),
@@ -31,14 +31,14 @@ fn size(size: Estimate<impl Display>) -> Line {
     cells.map(|(name, value)| (name, value.to_string())).into()
 }
 
-fn cell(name: &'static str, value: impl Display) -> Line {
+fn cell(name: &'static str, value: impl Display) -> CsvLine {
     vec![(name, value.to_string())]
 }
 
 impl Answer {
     /// What each line is about, and its numbers.
-    fn lines(&self) -> Vec<(&Time, Line)> {
-        let lines: Vec<Vec<Line>> = match (&self.body.findings, &self.timeline) {
+    fn lines(&self) -> Vec<(&Time, CsvLine)> {
+        let lines: Vec<Vec<CsvLine>> = match (&self.body.findings, &self.timeline) {
             (Findings::Flows { by, rows, .. }, Some(steps)) => {
                 let line = |(row, &amount): (&super::Row, _)| {
                     [key(&row.key), cell("by", by.name()), size(amount)].concat()
@@ -137,7 +137,7 @@ impl Answer {
     /// Each line stands alone. The first of each answer has its notes.
     pub(super) fn to_csv(&self) -> String {
         let each = self.per_host.iter().map(|it| (&*it.host, &it.answer));
-        let mut table: Vec<Line> = Vec::new();
+        let mut table: Vec<CsvLine> = Vec::new();
         for (host, answer) in [("", self)].into_iter().chain(each) {
             let mut notes = text(&answer.caveats().join(". "));
             let bounds = if answer.body.bounds == Bounds::Certain {

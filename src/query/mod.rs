@@ -22,7 +22,7 @@ pub(crate) mod units;
 
 use std::ffi::CStr;
 
-use self::answer::{Body, Decayed};
+use self::answer::{Body, DecayedTotals};
 use crate::monitor::Selection;
 use crate::snapshot::kinds::{AROMA, BANDWIDTH, Input, Kind, PREFIXES};
 use crate::snapshot::{Fading, Measure, Snapshot};
@@ -255,7 +255,7 @@ impl Query {
         let snapshot = &fading.snapshot();
         let mut answer = self.ask(snapshot, selection, args)?;
         answer.totals = fading.header.counts.totals();
-        answer.decayed = Some(Decayed {
+        answer.decayed = Some(DecayedTotals {
             half_life_seconds: fading.half_life_ns as f64 / 1e9,
             seconds: fading.seconds(),
             total: snapshot.header.counts.total,

@@ -116,7 +116,7 @@ impl QueryArgs {
         Some(self.last?.as_nanos().try_into().unwrap_or(u64::MAX))
     }
 
-    pub fn most_rows(&self) -> usize {
+    pub fn max_rows(&self) -> usize {
         let unless_given = if self.threshold.is_some() {
             usize::MAX
         } else {

@@ -102,7 +102,7 @@ pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, QueryError> {
         let tree = Tree {
             field,
             mask,
-            sizes: flows.groups(networks, args.most_rows()),
+            sizes: flows.groups(networks, args.max_rows()),
             nested: flows.is_certain() || flows.leaves_out_small_flows(),
             whole: flows.whole(),
         };
@@ -186,12 +186,12 @@ impl Tree {
         let (rows, listed) = loop {
             self.sizes.retain(|_, size| size.estimate >= threshold);
             let (rows, listed) = self.heavy(threshold, ties.unwrap_or(usize::MAX));
-            let Some((_, first_too_many)) = rows.get(args.most_rows()) else {
+            let Some((_, first_too_many)) = rows.get(args.max_rows()) else {
                 break (rows, listed);
             };
             threshold = first_too_many.estimate;
             ties = Some(
-                rows[..args.most_rows()]
+                rows[..args.max_rows()]
                     .iter()
                     .filter(|row| row.1.estimate == threshold)
                     .count(),

@@ -63,12 +63,7 @@ pub(super) fn spreaders(question: &Question<'_>) -> Result<Body, QueryError> {
         Some(sketch) if snapshot.sketch(AROMA).is_none() => {
             by_two_level(snapshot, sketch, PairMasks { key, peers }, &filter)?
         }
-        _ => by_sample(
-            snapshot,
-            PairMasks { key, peers },
-            &filter,
-            args.most_rows(),
-        )?,
+        _ => by_sample(snapshot, PairMasks { key, peers }, &filter, args.max_rows())?,
     };
     let on_normal_path = spread.missed;
     add_fast_path(&mut spread, snapshot, key == scope.key, args.recovery);
@@ -76,8 +71,8 @@ pub(super) fn spreaders(question: &Question<'_>) -> Result<Body, QueryError> {
     let least = (args.threshold).map_or(0, |threshold| threshold.out_of(spread.pairs.estimate));
     spread.keys.sort_by_key(|row| Reverse(row.1.estimate));
     let passing = spread.keys.partition_point(|row| row.1.estimate >= least);
-    let unlisted = spread.keys.split_off(passing.min(args.most_rows()));
-    let enough_for_a_row = match spread.keys.get(args.most_rows().saturating_sub(1)) {
+    let unlisted = spread.keys.split_off(passing.min(args.max_rows()));
+    let enough_for_a_row = match spread.keys.get(args.max_rows().saturating_sub(1)) {
         Some((_, last)) => last.estimate.saturating_add(1),
         None => least.max(1),
     };

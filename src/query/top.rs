@@ -20,14 +20,14 @@ pub(super) fn top(
     let flows = Flows::new(snapshot, selection, Sizing::of(args), Rows::Keys)?;
     let (whole, matching) = (flows.whole(), flows.matching());
     let least = (args.threshold).map_or(0, |threshold| threshold.out_of(whole.estimate));
-    let mut largest = flows.known(args.most_rows());
+    let mut largest = flows.known(args.max_rows());
     largest.retain(|(_, size)| size.estimate >= least);
     largest.sort_unstable_by_key(|&(key, size)| (Reverse((size.estimate, size.lower)), key));
-    let enough_for_a_row = match largest.get(args.most_rows().saturating_sub(1)) {
+    let enough_for_a_row = match largest.get(args.max_rows().saturating_sub(1)) {
         Some((_, last)) => last.lower.saturating_add(1),
         None => least.max(1),
     };
-    largest.truncate(args.most_rows());
+    largest.truncate(args.max_rows());
 
     let rivals = |size: Estimate| matching.estimate as f64 / size.estimate.max(1) as f64;
     let row = |(key, size): &(FlowKey, Estimate)| Row {

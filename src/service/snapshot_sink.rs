@@ -105,7 +105,7 @@ pub(crate) struct DefaultStore {
 }
 
 /// Where the options say that snapshots go.
-struct Destination {
+struct StoreLocation {
     /// The store's directory or URL.
     path: PathBuf,
     /// Present if the store is on NATS.
@@ -117,7 +117,7 @@ struct Destination {
     retention: Retention,
 }
 
-impl Destination {
+impl StoreLocation {
     fn choose(args: &SinkArgs, role: &str, default: DefaultStore) -> Result<Self, String> {
         let (path, retention) = match &args.store {
             Some(path) => (path.clone(), Retention::default()),
@@ -207,17 +207,17 @@ impl SnapshotSink {
         default: DefaultStore,
         seed: Option<Seed>,
     ) -> Result<Self, String> {
-        let destination = Destination::choose(args, role, default)?;
-        let store = destination.open_folder()?;
-        let (place, folder) = (destination.place()?, store.directory().to_owned());
+        let location = StoreLocation::choose(args, role, default)?;
+        let store = location.open_folder()?;
+        let (place, folder) = (location.place()?, store.directory().to_owned());
         let store = Arc::new(Mutex::new(store));
         Ok(Self {
-            outputs: destination.start_outputs(args, seed)?,
-            uploader: destination.start_uploader(args, &store)?,
+            outputs: location.start_outputs(args, seed)?,
+            uploader: location.start_uploader(args, &store)?,
             place,
-            host: destination.host,
+            host: location.host,
             folder,
-            retention: destination.retention,
+            retention: location.retention,
             store,
             bandwidth: args.bandwidth.map(Bandwidth::new),
             waiting: VecDeque::new(),

@@ -17,7 +17,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
 use self::access::Access;
-use self::routes::{Reply, Route, Site, refusal};
+use self::routes::{HttpReply, Route, Site, refusal};
 use crate::export::{Loss, Metrics};
 use crate::source::query_runner::{MAX_QUERY, QueryRunner};
 use crate::sys::Log;
@@ -109,7 +109,7 @@ impl Server {
         }
     }
 
-    async fn reply(self: Arc<Self>, request: Request<Incoming>) -> Reply {
+    async fn reply(self: Arc<Self>, request: Request<Incoming>) -> HttpReply {
         if let Err((status, cause)) = self.access.check(request.headers()) {
             return refusal(status, cause);
         }

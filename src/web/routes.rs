@@ -41,7 +41,7 @@ const FILES: &[(&str, &str, &str)] = files![
     "uplot/LICENSE": "text/plain; charset=utf-8",
 ];
 
-pub(super) type Reply = Response<Full<Bytes>>;
+pub(super) type HttpReply = Response<Full<Bytes>>;
 
 pub(super) enum Route {
     /// A file of the page: its media type and its content.
@@ -77,7 +77,7 @@ impl Route {
     }
 }
 
-fn reply(kind: &'static str, content: impl Into<Bytes>) -> Reply {
+fn reply(kind: &'static str, content: impl Into<Bytes>) -> HttpReply {
     let mut reply = Response::new(Full::new(content.into()));
     for (name, value) in [
         (header::CONTENT_TYPE, kind),
@@ -92,7 +92,7 @@ fn reply(kind: &'static str, content: impl Into<Bytes>) -> Reply {
     reply
 }
 
-pub(super) fn refusal(status: StatusCode, cause: &str) -> Reply {
+pub(super) fn refusal(status: StatusCode, cause: &str) -> HttpReply {
     let mut reply = reply(JSON, to_json(&json!({ "error": cause })));
     *reply.status_mut() = status;
     if status == StatusCode::UNAUTHORIZED {
@@ -110,7 +110,7 @@ pub(super) struct Site {
 }
 
 impl Site {
-    pub fn reply(&self, route: Route) -> Reply {
+    pub fn reply(&self, route: Route) -> HttpReply {
         let outcome = match route {
             Route::Unknown => return refusal(StatusCode::NOT_FOUND, "there is no such page"),
             Route::File(kind, content) => Ok(reply(kind, content)),

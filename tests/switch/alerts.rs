@@ -9,11 +9,11 @@ use super::{capture, turn};
 #[test]
 fn a_flood_raises_an_alert_that_names_the_victim_and_then_clears() {
     let (background, _turn) = (capture(&Workload::zipf(50_000, 10_000, 1)), turn());
-    let siege = Siege::start(env!("CARGO_BIN_EXE_ovs-sketch"), background.path());
-    wait_until(|| siege.switch.status("all")["packets"].as_u64() > Some(20_000));
-    assert!(siege.events().is_empty());
-    siege.strike();
-    let events = siege.events();
+    let scenario = Siege::start(env!("CARGO_BIN_EXE_ovs-sketch"), background.path());
+    wait_until(|| scenario.switch.status("all")["packets"].as_u64() > Some(20_000));
+    assert!(scenario.events().is_empty());
+    scenario.strike();
+    let events = scenario.events();
     let flood = Vec::from_iter(events.iter().filter(|it| it["rule"] == "flood"));
     assert!(
         flood[0]["state"] == "firing"

@@ -30,7 +30,7 @@ const BETA: f32 = 14.42;
 const STAND_IN: usize = 4;
 
 #[derive(Clone, Copy)]
-struct Shape {
+struct MatrixShape {
     rows: usize,
     columns: usize,
 }
@@ -38,7 +38,7 @@ struct Shape {
 struct Problem<'a> {
     normal: Vec<f32>,
     /// Of the part of `normal` that should have a low rank. It is stored column after column.
-    shape: Option<Shape>,
+    shape: Option<MatrixShape>,
     cells: &'a [Vec<usize>],
     bounds: Vec<[f32; 2]>,
     total: f32,
@@ -83,7 +83,7 @@ impl FastPart<'_> {
                 (_, 1) => Some((width, rows)),
                 _ => Some((depth, rows * width)),
             }
-            .map(|(rows, columns)| Shape { rows, columns }),
+            .map(|(rows, columns)| MatrixShape { rows, columns }),
             cells,
             bounds: bounds
                 .iter()
@@ -150,7 +150,7 @@ impl Problem<'_> {
                 *wanted = known + noise - dual;
             }
             match self.shape {
-                Some(shape @ Shape { rows, columns }) => {
+                Some(shape @ MatrixShape { rows, columns }) => {
                     let alpha = ((rows as f32).sqrt() + (columns as f32).sqrt()) * density.sqrt();
                     shrink_singular_values(&wanted, shape, alpha, &mut whole);
                 }
@@ -211,7 +211,7 @@ impl Problem<'_> {
 /// Writes to `out` the matrix whose singular values are `by` less, and at least 0.
 fn shrink_singular_values(
     matrix: &[f32],
-    Shape { rows, columns }: Shape,
+    MatrixShape { rows, columns }: MatrixShape,
     by: f32,
     out: &mut [f32],
 ) {
@@ -247,7 +247,7 @@ mod tests {
         let tall = [6.0, 8.0, 0.0, 0.0, 0.0, 1.0];
         for (matrix, rows, columns) in [(wide, 2, 3), (tall, 3, 2)] {
             let mut out = [f32::NAN; 6];
-            shrink_singular_values(&matrix, Shape { rows, columns }, 2.0, &mut out);
+            shrink_singular_values(&matrix, MatrixShape { rows, columns }, 2.0, &mut out);
             let expected = matrix.map(|it| if it > 1.0 { 0.8 * it } else { 0.0 });
             assert!(
                 out.iter().zip(expected).all(|(a, b)| (a - b).abs() < 1e-4),
@@ -263,7 +263,7 @@ mod tests {
             .collect();
         let problem = Problem {
             normal: (0..200).map(|at| (at % 7) as f32).collect(),
-            shape: Some(Shape {
+            shape: Some(MatrixShape {
                 rows: 4,
                 columns: 50,
             }),

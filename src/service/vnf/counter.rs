@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ahash::HashMap;
 use ipnet::IpNet;
 
-use super::epochs::{Epoch, Epochs, Tally};
+use super::epochs::{EpochTally, OpenEpochs, VnfEpoch};
 use super::input::ReadMode;
 use super::senders::Senders;
 use crate::capture::Packet;
@@ -18,7 +18,7 @@ use crate::transport::sflow::{Contents, Datagram};
 const MAX_PORTS: usize = 65_536;
 
 pub(super) struct SampleCounter {
-    epochs: Epochs,
+    epochs: OpenEpochs,
     allowed: Vec<IpNet>,
     senders: Senders,
     inner: bool,
@@ -30,7 +30,7 @@ pub(super) struct SampleCounter {
     pub drained_ns: u64,
 }
 
-fn name_port(tally: &mut Tally, id: u32, name: impl FnOnce() -> String) -> u32 {
+fn name_port(tally: &mut EpochTally, id: u32, name: impl FnOnce() -> String) -> u32 {
     if tally.ports.len() < MAX_PORTS {
         tally.ports.entry(id).or_insert_with(name);
     }
@@ -46,7 +46,7 @@ impl SampleCounter {
         now_ns: u64,
     ) -> Self {
         Self {
-            epochs: Epochs::new(options.epoch_ns(), shards, now_ns),
+            epochs: OpenEpochs::new(options.epoch_ns(), shards, now_ns),
             allowed,
             senders,
             inner: options.scope.inner,
@@ -68,7 +68,7 @@ impl SampleCounter {
         };
         let was_held_up = now_ns.min(self.drained_ns) < self.epochs.open[0].start_ns;
         let number = (self.senders).receive(from, &datagram, bytes, &mut self.epochs, now_ns);
-        let Some(Epoch { shard, tally, .. }) = number.and_then(|number| self.epochs.get(number))
+        let Some(VnfEpoch { shard, tally, .. }) = number.and_then(|number| self.epochs.get(number))
         else {
             return;
         };
@@ -109,7 +109,7 @@ impl SampleCounter {
     /// Counts a frame of the interface as one packet, and not as a carrier of samples.
     pub fn frame(&mut self, packet: &Packet<'_>) {
         let time_ns = packet.time_ns.unwrap_or_default();
-        let Epoch {
+        let VnfEpoch {
             shard,
             tally,
             start_ns,
@@ -149,14 +149,14 @@ impl SampleCounter {
     }
 
     /// Gives `exchange` the epochs that are over. It must leave them empty.
-    pub fn tick(&mut self, now_ns: u64, mut exchange: impl FnMut(&mut Epoch)) {
+    pub fn tick(&mut self, now_ns: u64, mut exchange: impl FnMut(&mut VnfEpoch)) {
         self.epochs.tick(now_ns, |epoch| {
             self.senders.close(epoch, now_ns);
             exchange(epoch);
         });
     }
 
-    pub fn finish(self, now_ns: u64) -> [Epoch; 2] {
+    pub fn finish(self, now_ns: u64) -> [VnfEpoch; 2] {
         let mut epochs = self.epochs.finish(now_ns);
         (epochs.iter_mut()).for_each(|epoch| self.senders.close(epoch, now_ns));
         epochs

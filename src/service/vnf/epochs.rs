@@ -11,18 +11,18 @@ use crate::transport::sflow::Progress;
 /// An epoch stays open for half its length after its end, and at most this long.
 const MAX_GRACE_NS: u64 = 1_000_000_000;
 
-pub(super) struct Epoch {
+pub(super) struct VnfEpoch {
     pub number: u64,
     /// The time that it covers.
     pub start_ns: u64,
     pub end_ns: u64,
     pub shard: Shard,
-    pub tally: Tally,
+    pub tally: EpochTally,
 }
 
 /// All that the shard does not count itself.
 #[derive(Default)]
-pub(super) struct Tally {
+pub(super) struct EpochTally {
     pub reception: Reception,
     /// The totals that our switches reported.
     pub reported: Traffic,
@@ -38,7 +38,7 @@ pub(super) struct Tally {
     pub ports: BTreeMap<u32, String>,
 }
 
-impl Tally {
+impl EpochTally {
     /// Adds a stretch of packets that one of our switches reported. Those of its samples that
     /// arrived stand for `received`.
     pub fn add_progress(&mut self, stretch: Progress, received: Traffic) {
@@ -86,7 +86,7 @@ impl Tally {
     }
 }
 
-impl Epoch {
+impl VnfEpoch {
     /// Leaves the shard empty.
     pub fn snapshot(&mut self, identity: &Identity) -> Snapshot {
         self.shard.add_counts(&self.tally.counts());
@@ -107,24 +107,24 @@ impl Epoch {
     }
 }
 
-pub(super) struct Epochs {
+pub(super) struct OpenEpochs {
     length_ns: u64,
     started_ns: u64,
     /// Adjacent, the earlier first.
-    pub open: [Epoch; 2],
+    pub open: [VnfEpoch; 2],
 }
 
-impl Epochs {
+impl OpenEpochs {
     pub fn new(length_ns: u64, shards: [Shard; 2], now_ns: u64) -> Self {
         let mut epochs = Self {
             length_ns,
             started_ns: now_ns,
-            open: shards.map(|shard| Epoch {
+            open: shards.map(|shard| VnfEpoch {
                 number: 0,
                 start_ns: 0,
                 end_ns: 0,
                 shard,
-                tally: Tally::default(),
+                tally: EpochTally::default(),
             }),
         };
         epochs.renumber(epochs.oldest_at(now_ns));
@@ -144,7 +144,7 @@ impl Epochs {
     }
 
     /// Gives `exchange` each epoch that is over. It must leave the epoch empty.
-    pub fn tick(&mut self, now_ns: u64, mut exchange: impl FnMut(&mut Epoch)) {
+    pub fn tick(&mut self, now_ns: u64, mut exchange: impl FnMut(&mut VnfEpoch)) {
         let (oldest, started_ns) = (self.oldest_at(now_ns), self.started_ns);
         let over = oldest.wrapping_sub(self.open[0].number).min(2) as usize;
         for epoch in &mut self.open[..over] {
@@ -155,17 +155,17 @@ impl Epochs {
         self.renumber(oldest);
     }
 
-    pub fn finish(mut self, now_ns: u64) -> [Epoch; 2] {
+    pub fn finish(mut self, now_ns: u64) -> [VnfEpoch; 2] {
         (self.open.iter_mut()).for_each(|epoch| clip(epoch, self.started_ns, now_ns));
         self.open
     }
 
-    pub fn get(&mut self, number: u64) -> Option<&mut Epoch> {
+    pub fn get(&mut self, number: u64) -> Option<&mut VnfEpoch> {
         self.open.iter_mut().find(|it| it.number == number)
     }
 
     /// The open epoch that is nearest to this time.
-    pub fn at(&mut self, time_ns: u64) -> &mut Epoch {
+    pub fn at(&mut self, time_ns: u64) -> &mut VnfEpoch {
         &mut self.open[usize::from(time_ns >= self.open[0].end_ns)]
     }
 
@@ -175,7 +175,7 @@ impl Epochs {
 }
 
 /// Cuts an epoch's time to when the VNF ran. One that lies outside keeps its time, unless it is empty.
-fn clip(epoch: &mut Epoch, started_ns: u64, now_ns: u64) {
+fn clip(epoch: &mut VnfEpoch, started_ns: u64, now_ns: u64) {
     let (start_ns, end_ns) = (epoch.start_ns.max(started_ns), epoch.end_ns.min(now_ns));
     if start_ns < end_ns || epoch.tally.is_empty() {
         (epoch.start_ns, epoch.end_ns) = (start_ns, end_ns.max(start_ns));

@@ -33,12 +33,12 @@ pub(super) enum ReadMode {
     Packets,
 }
 
-pub(super) enum Input {
+pub(super) enum VnfInput {
     Udp(UdpSocket, Vec<u8>),
     Interface(Interface, ReadMode),
 }
 
-impl Input {
+impl VnfInput {
     pub fn udp(address: SocketAddr) -> Result<Self, String> {
         let open = || {
             let socket = UdpSocket::bind(address)?;
@@ -125,7 +125,7 @@ fn take(received: &Received<'_>, read: ReadMode, counter: &mut SampleCounter) {
     }
 }
 
-impl fmt::Display for Input {
+impl fmt::Display for VnfInput {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Udp(socket, _) => socket.local_addr().map_or(Ok(()), |it| it.fmt(f)),

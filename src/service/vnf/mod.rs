@@ -19,7 +19,7 @@ use clap::{ArgGroup, Args};
 use ipnet::IpNet;
 
 use self::counter::SampleCounter;
-use self::input::{Input, ReadMode};
+use self::input::{ReadMode, VnfInput};
 use self::senders::Senders;
 use self::writer::EpochWriter;
 use super::snapshot_sink::{DefaultStore, SinkArgs, SnapshotSink};
@@ -123,8 +123,8 @@ pub(crate) fn run(args: &VnfArgs) -> Result<(), String> {
     let shards = [writer.spare(), writer.spare()];
     let mut counter = SampleCounter::new(&options, shards, args.allow.clone(), senders, now_ns());
     let mut input = match args.sflow {
-        Some(address) => Input::udp(address),
-        None => Input::interface(args.interface.as_deref().unwrap_or_default(), read),
+        Some(address) => VnfInput::udp(address),
+        None => VnfInput::interface(args.interface.as_deref().unwrap_or_default(), read),
     }?;
     Log::default().say(format!("listening on {input}"));
     let mut outcome = Ok(());

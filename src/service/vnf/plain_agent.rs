@@ -2,7 +2,7 @@
 
 use ahash::HashMap;
 
-use super::epochs::{Epochs, Tally};
+use super::epochs::{EpochTally, OpenEpochs};
 use super::sequence::{Arrival, Sequence};
 use crate::sketch::Measures;
 use crate::transport::sflow::{Datagram, FlowSample};
@@ -87,7 +87,7 @@ impl PlainAgent {
         &mut self,
         datagram: &Datagram<'_>,
         bytes: &[u8],
-        epochs: &mut Epochs,
+        epochs: &mut OpenEpochs,
         now_ns: u64,
     ) -> Option<u64> {
         let (checksum, mut epoch) = (crc32fast::hash(bytes), epochs.at(now_ns));
@@ -136,7 +136,7 @@ impl PlainAgent {
     }
 
     #[inline]
-    fn add_sample(&mut self, sample: &FlowSample<'_>, is_late: bool, tally: &mut Tally) {
+    fn add_sample(&mut self, sample: &FlowSample<'_>, is_late: bool, tally: &mut EpochTally) {
         (self.rate, self.longest_frame) = (sample.rate, self.longest_frame.max(sample.length));
         tally.plain_total = tally.plain_total.plus(sample.weight());
         tally.reception.estimated = true;

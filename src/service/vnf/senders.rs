@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
-use super::epochs::{Epoch, Epochs, Tally};
+use super::epochs::{EpochTally, OpenEpochs, VnfEpoch};
 use super::plain_agent::PlainAgent;
 use super::switch_agent::SwitchAgent;
 use crate::sketch::Measures;
@@ -40,14 +40,14 @@ enum Agent {
     Plain(PlainAgent),
 }
 
-struct Sender {
+struct KnownSender {
     agent: Agent,
     heard_ns: u64,
     /// Whether a newer run has its name.
     is_replaced: bool,
 }
 
-impl Sender {
+impl KnownSender {
     fn has_ended(&self) -> bool {
         matches!(&self.agent, Agent::Switch(agent) if agent.has_ended)
     }
@@ -64,7 +64,7 @@ impl Sender {
 
 pub(super) struct Senders {
     /// Each run of one of our switches has an entry, so that its late datagrams are still understood.
-    known: BTreeMap<SenderId, Sender>,
+    known: BTreeMap<SenderId, KnownSender>,
     max_senders: usize,
     /// No sender that started since then has been forgotten.
     horizon_ns: u64,
@@ -88,7 +88,7 @@ impl Senders {
         from: IpAddr,
         datagram: &Datagram<'_>,
         bytes: &[u8],
-        epochs: &mut Epochs,
+        epochs: &mut OpenEpochs,
         now_ns: u64,
     ) -> Option<u64> {
         let id = SenderId {
@@ -116,7 +116,13 @@ impl Senders {
         epoch
     }
 
-    fn admit(&mut self, id: SenderId, datagram: &Datagram<'_>, tally: &mut Tally, now_ns: u64) {
+    fn admit(
+        &mut self,
+        id: SenderId,
+        datagram: &Datagram<'_>,
+        tally: &mut EpochTally,
+        now_ns: u64,
+    ) {
         let runs = id.all_runs();
         let is_restart = self.known.range(runs.clone()).next().is_some();
         let uptime_ns = u64::from(datagram.uptime_ms) * 1_000_000;
@@ -134,7 +140,7 @@ impl Senders {
             };
             self.known.insert(
                 id,
-                Sender {
+                KnownSender {
                     agent,
                     heard_ns: now_ns,
                     is_replaced: false,
@@ -159,9 +165,9 @@ impl Senders {
     }
 
     /// Allows for the senders that an epoch has little or nothing from.
-    pub fn close(&self, epoch: &mut Epoch, now_ns: u64) {
+    pub fn close(&self, epoch: &mut VnfEpoch, now_ns: u64) {
         let is_expected =
-            |sender: &&Sender| !sender.is_gone(now_ns) || sender.heard_ns >= epoch.start_ns;
+            |sender: &&KnownSender| !sender.is_gone(now_ns) || sender.heard_ns >= epoch.start_ns;
         for sender in self.known.values().filter(is_expected) {
             let is_silent =
                 sender.heard_ns < epoch.end_ns && now_ns.minus(sender.heard_ns) > SILENT_NS;

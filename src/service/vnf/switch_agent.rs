@@ -1,6 +1,6 @@
 //! A sub-agent of one of our switches. Its reports give exact totals, and what any loss stands for.
 
-use super::epochs::Epochs;
+use super::epochs::OpenEpochs;
 use super::sequence::{Arrival, Sequence};
 use crate::sketch::{Measures, Traffic};
 use crate::transport::sflow::{Datagram, Progress, Report};
@@ -48,7 +48,7 @@ impl SwitchAgent {
         &mut self,
         datagram: &Datagram<'_>,
         report: &Report,
-        epochs: &mut Epochs,
+        epochs: &mut OpenEpochs,
         now_ns: u64,
     ) -> Option<u64> {
         let is_timely = epochs.is_open_at(time_of(report, now_ns));

@@ -6,7 +6,7 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use super::epochs::Epoch;
+use super::epochs::VnfEpoch;
 use crate::monitor::{Options, Shard};
 use crate::query::troubles;
 use crate::service::snapshot_sink::SnapshotSink;
@@ -22,7 +22,7 @@ const PORT_OVERHEAD: usize = 16;
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(super) struct EpochWriter {
-    ended: Sender<Epoch>,
+    ended: Sender<VnfEpoch>,
     spares: Receiver<Shard>,
     /// Says whether all was stored.
     thread: JoinHandle<bool>,
@@ -39,7 +39,7 @@ fn log_troubles(reception: &Reception) -> bool {
 
 impl EpochWriter {
     pub fn start(mut sink: SnapshotSink, name: &str, options: &Options) -> Result<Self, String> {
-        let ((ended, to_store), (emptied, spares)) = (channel::<Epoch>(), channel());
+        let ((ended, to_store), (emptied, spares)) = (channel::<VnfEpoch>(), channel());
         for number in 0..SHARDS {
             let shard = Shard::new(options, RandomState::new().hash_one(number));
             let _ = emptied.send(shard.map_err(|error| error.to_string())?);
@@ -85,8 +85,8 @@ impl EpochWriter {
     }
 
     /// Takes an epoch's contents, and leaves it empty.
-    pub fn exchange(&mut self, epoch: &mut Epoch) {
-        let ended = Epoch {
+    pub fn exchange(&mut self, epoch: &mut VnfEpoch) {
+        let ended = VnfEpoch {
             shard: std::mem::replace(&mut epoch.shard, self.spare()),
             tally: std::mem::take(&mut epoch.tally),
             ..*epoch
@@ -95,7 +95,7 @@ impl EpochWriter {
         let _ = self.ended.send(ended);
     }
 
-    pub fn finish(self, last: [Epoch; 2]) -> Result<(), String> {
+    pub fn finish(self, last: [VnfEpoch; 2]) -> Result<(), String> {
         let is_sent = last.into_iter().all(|epoch| self.ended.send(epoch).is_ok());
         drop(self.ended);
         match is_sent && self.thread.join().unwrap_or(false) {
