@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use ahash::HashMap;
 use ipnet::IpNet;
 
+use super::ReadMode;
 use super::epochs::{EpochTally, OpenEpochs, VnfEpoch};
-use super::input::ReadMode;
 use super::senders::Senders;
 use crate::capture::Packet;
 use crate::monitor::{Options, Shard};

@@ -4,9 +4,9 @@ use std::fmt;
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, UdpSocket};
 
-use clap::ValueEnum;
 use rustix::net::sockopt;
 
+use super::ReadMode;
 use super::counter::SampleCounter;
 use crate::capture::live::{Interface, Received, Wanted};
 use crate::packet::udp_payload;
@@ -21,17 +21,6 @@ const DATAGRAMS_AT_ONCE: usize = 256;
 /// When the VNF stops, it reads this many times more. That is more than the buffer holds, so only
 /// a flood is cut short.
 const MAX_FINAL_READS: usize = 256;
-
-#[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
-pub(super) enum ReadMode {
-    /// The samples in sFlow to its own or a group's MAC address and port 6343, and all other frames one by one
-    #[default]
-    Auto,
-    /// Only the samples in sFlow that comes in, to any address and port
-    Samples,
-    /// Every frame one by one, as on a mirror port
-    Packets,
-}
 
 pub(super) enum VnfInput {
     Udp(UdpSocket, Vec<u8>),

@@ -15,11 +15,11 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::atomic::Ordering::Relaxed;
 
 use clap::builder::NonEmptyStringValueParser;
-use clap::{ArgGroup, Args};
+use clap::{ArgGroup, Args, ValueEnum};
 use ipnet::IpNet;
 
 use self::counter::SampleCounter;
-use self::input::{ReadMode, VnfInput};
+use self::input::VnfInput;
 use self::senders::Senders;
 use self::writer::EpochWriter;
 use super::snapshot_sink::{DefaultStore, SinkArgs, SnapshotSink};
@@ -69,6 +69,17 @@ pub(crate) struct VnfArgs {
 
     #[command(flatten, next_help_heading = "Store options")]
     sink: SinkArgs,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
+enum ReadMode {
+    /// The samples in sFlow to its own or a group's MAC address and port 6343, and all other frames one by one
+    #[default]
+    Auto,
+    /// Only the samples in sFlow that comes in, to any address and port
+    Samples,
+    /// Every frame one by one, as on a mirror port
+    Packets,
 }
 
 fn parse_network(text: &str) -> Result<IpNet, &'static str> {
