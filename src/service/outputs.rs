@@ -4,7 +4,6 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::mpsc::{RecvTimeoutError, SyncSender, sync_channel};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -14,6 +13,7 @@ use crate::export::{Alerts, Ipfix, Loss, Metrics};
 use crate::snapshot::Snapshot;
 use crate::source::query_runner::QueryRunner;
 use crate::sys::process::spawn;
+use crate::sys::queue::{self, QueueError, QueueSender};
 use crate::web::{self, ListenArgs};
 
 /// Room for two epochs of each of a switch's monitors.
@@ -56,7 +56,7 @@ impl OutputArgs {
 
 /// When it is dropped, it finishes what it has been given.
 pub(crate) struct Outputs {
-    queue: Option<SyncSender<Snapshot>>,
+    queue: Option<QueueSender<Snapshot>>,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -82,15 +82,15 @@ impl Outputs {
             args.listens(),
         );
         web::start(&args.listen, runner, Arc::clone(&metrics))?;
-        let (queue, epochs) = sync_channel::<Snapshot>(QUEUE_LENGTH);
+        let (queue, epochs) = queue::bounded::<Snapshot>(QUEUE_LENGTH);
         let work = move || {
             loop {
-                let epoch = epochs.recv_timeout(RELOAD_CHECK_INTERVAL);
+                let epoch = epochs.receive_within(RELOAD_CHECK_INTERVAL);
                 alerts.iter_mut().for_each(Alerts::reload_if_told);
                 let mut epoch = match epoch {
                     Ok(epoch) => epoch,
-                    Err(RecvTimeoutError::Timeout) => continue,
-                    Err(RecvTimeoutError::Disconnected) => return,
+                    Err(QueueError::TimedOut) => continue,
+                    Err(QueueError::Closed) => return,
                 };
                 epoch.unlock(&seed);
                 let epoch = Arc::new(epoch);
@@ -112,7 +112,7 @@ impl Outputs {
         if self
             .queue
             .as_ref()
-            .is_some_and(|it| it.try_send(epoch.clone()).is_err())
+            .is_some_and(|queue| queue.try_send(epoch.clone()).is_err())
         {
             Loss::Epochs.add(1);
         }
@@ -123,7 +123,7 @@ impl Outputs {
         if self
             .queue
             .as_ref()
-            .is_some_and(|it| it.send(epoch).is_err())
+            .is_some_and(|queue| queue.send(epoch).is_err())
         {
             Loss::Epochs.add(1);
         }

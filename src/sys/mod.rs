@@ -5,6 +5,8 @@ pub(crate) mod cycles;
 mod log;
 #[cfg(feature = "cli")]
 pub(crate) mod process;
+#[cfg(feature = "cli")]
+pub(crate) mod queue;
 
 use std::any::Any;
 use std::sync::{Mutex, MutexGuard, PoisonError};

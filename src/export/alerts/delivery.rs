@@ -11,7 +11,6 @@ use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{SyncSender, TrySendError, sync_channel};
 use std::thread::{JoinHandle, sleep};
 use std::time::{Duration, Instant};
 
@@ -25,6 +24,7 @@ use crate::export::Loss;
 use crate::query::to_json;
 use crate::sys::Log;
 use crate::sys::process::{TOKEN_VARIABLE, spawn, stopping};
+use crate::sys::queue::{self, QueueError, QueueSender};
 
 const QUEUE_LENGTH: usize = 1000;
 const WEBHOOK_TIMEOUT: Duration = Duration::from_secs(5);
@@ -39,6 +39,7 @@ const COMMAND_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long the last events get, at exit.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(5);
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
+const SIGNAL_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 /// The kernel refuses a larger environment variable.
 const MAX_VARIABLE_SIZE: usize = 100_000;
 
@@ -202,7 +203,7 @@ fn run(words: &[String], line: &str) -> io::Result<()> {
 pub(super) struct Deliveries {
     /// Until this is set, `send` waits for room in a queue, and `drop` waits for the last events.
     must_not_wait: Arc<AtomicBool>,
-    queues: BTreeMap<Receiver, SyncSender<String>>,
+    queues: BTreeMap<Receiver, QueueSender<String>>,
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -224,13 +225,10 @@ impl Deliveries {
         for receiver in receivers {
             let queue = self.queues.entry(receiver.clone()).or_insert_with(|| {
                 let ((queue, lines), receiver) =
-                    (sync_channel::<String>(QUEUE_LENGTH), receiver.clone());
+                    (queue::bounded::<String>(QUEUE_LENGTH), receiver.clone());
                 let work = move || {
                     let mut log = Log::default();
-                    for cause in lines
-                        .iter()
-                        .filter_map(|line| receiver.deliver(&line).err())
-                    {
+                    for cause in lines.filter_map(|line| receiver.deliver(&line).err()) {
                         log.say(format!("warning: cannot deliver an alert: {cause}"));
                         Loss::Events.add(1);
                     }
@@ -239,14 +237,13 @@ impl Deliveries {
                 self.threads.extend(spawn("alerts", work).ok());
                 queue
             });
-            while let Err(refusal) = queue.try_send(line.clone()) {
-                if self.must_not_wait.load(Relaxed)
-                    || matches!(refusal, TrySendError::Disconnected(_))
-                {
-                    Loss::Events.add(1);
-                    break;
-                }
-                sleep(POLL_INTERVAL);
+            let mut outcome = queue.try_send(line.clone());
+            // A signal sets the flag, and cannot wake this thread.
+            while outcome == Err(QueueError::TimedOut) && !self.must_not_wait.load(Relaxed) {
+                outcome = queue.send_within(line.clone(), SIGNAL_CHECK_INTERVAL);
+            }
+            if outcome.is_err() {
+                Loss::Events.add(1);
             }
         }
     }

@@ -2,7 +2,6 @@
 //! that is two epochs behind.
 
 use std::hash::{BuildHasher, RandomState};
-use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -13,6 +12,7 @@ use crate::service::snapshot_sink::SnapshotSink;
 use crate::snapshot::{Identity, Reception};
 use crate::sys::Log;
 use crate::sys::process::spawn;
+use crate::sys::queue::{self, QueueReceiver, QueueSender};
 
 /// Two epochs are open, and two may be on their way to the store.
 const SHARDS: usize = 4;
@@ -22,8 +22,8 @@ const PORT_OVERHEAD: usize = 16;
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(super) struct EpochWriter {
-    ended: Sender<VnfEpoch>,
-    spares: Receiver<Shard>,
+    ended: QueueSender<VnfEpoch>,
+    spares: QueueReceiver<Shard>,
     /// Says whether all was stored.
     thread: JoinHandle<bool>,
 }
@@ -39,7 +39,9 @@ fn log_troubles(reception: &Reception) -> bool {
 
 impl EpochWriter {
     pub fn start(mut sink: SnapshotSink, name: &str, options: &Options) -> Result<Self, String> {
-        let ((ended, to_store), (emptied, spares)) = (channel::<VnfEpoch>(), channel());
+        // Each item holds a shard, so neither queue is ever too full.
+        let (ended, to_store) = queue::bounded::<VnfEpoch>(SHARDS);
+        let (emptied, spares) = queue::bounded(SHARDS);
         for number in 0..SHARDS {
             let shard = Shard::new(options, RandomState::new().hash_one(number));
             let _ = emptied.send(shard.map_err(|error| error.to_string())?);
@@ -80,7 +82,7 @@ impl EpochWriter {
 
     pub fn spare(&mut self) -> Shard {
         self.spares
-            .recv()
+            .next()
             .expect("the writer runs until it is told to finish")
     }
 
