@@ -1,6 +1,8 @@
 //! A monitor's options, and counting into a shard. Nothing here knows of a switch.
 
+mod destination;
 mod frame;
+mod key_queue;
 mod normal_path;
 mod options;
 mod ring_sink;
@@ -9,6 +11,7 @@ mod shard;
 mod simulation;
 mod sketches;
 
+pub(crate) use destination::{EpochLabel, Exit};
 pub(crate) use frame::Frame;
 pub(crate) use normal_path::NormalPath;
 pub(crate) use options::{

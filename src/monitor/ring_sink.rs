@@ -12,9 +12,14 @@ use crate::snapshot::kinds::Packet;
 use crate::snapshot::{Counts, FlowOverflow, Paths};
 use crate::transport::KeyRing;
 
+pub(super) struct RingRoute {
+    /// The ring of the thread that has the shard.
+    pub ring: Arc<KeyRing>,
+    pub epoch: u64,
+}
+
 pub(super) struct RingSink {
-    /// The ring of the thread that has the shard, and the epoch.
-    pub route: Option<(Arc<KeyRing>, u64)>,
+    pub route: Option<RingRoute>,
     sent: Traffic,
     fast_path: TrafficPath<FlowKey>,
 }
@@ -29,7 +34,7 @@ impl RingSink {
     }
 
     pub fn insert(&mut self, keys: &[FlowKey], frames: &[Traffic], packets: Option<&[Packet]>) {
-        let is_sent = |(ring, epoch): &(Arc<KeyRing>, u64)| {
+        let is_sent = |RingRoute { ring, epoch }: &RingRoute| {
             ring.has_reader()
                 && match packets {
                     Some(packets) => ring.writer.send_packets(*epoch, packets, frames),
@@ -52,7 +57,6 @@ impl RingSink {
             fast: overflow.total,
             lost: std::mem::take(&mut self.sent),
         });
-        self.route = None;
         overflow
     }
 

@@ -2,17 +2,22 @@
 
 use std::sync::Arc;
 
-use super::Frame;
+use super::frame::Frame;
 use crate::packet::{FlowKey, Link};
 use crate::sketch::{Measures, Skipper, Traffic};
 use crate::snapshot::Counts;
 use crate::transport::SampleQueue;
 use crate::transport::samples::{Batch, Sample};
 
+pub(super) struct SampleRoute {
+    /// The queue of the thread that has the shard.
+    pub queue: Arc<SampleQueue>,
+    pub epoch_start_ns: u64,
+}
+
 #[derive(Default)]
-pub(crate) struct SampleSink {
-    /// The queue of the thread that has the shard, and when the epoch began.
-    pub route: Option<(Arc<SampleQueue>, u64)>,
+pub(super) struct SampleSink {
+    pub route: Option<SampleRoute>,
     batch: Batch,
 }
 
@@ -22,14 +27,19 @@ impl SampleSink {
     pub fn pick(
         &mut self,
         frames: &[impl Frame],
-        (port, traffic): (u32, Traffic),
+        port: u32,
+        traffic: Traffic,
         skipper: &mut Skipper,
         counts: &mut Counts,
     ) {
-        let Some((tap, epoch_ns)) = &self.route else {
+        let Some(SampleRoute {
+            queue: output,
+            epoch_start_ns: epoch_ns,
+        }) = &self.route
+        else {
             return;
         };
-        let mut state = tap.queue.own_state();
+        let mut state = output.queue.own_state();
         if state.epoch_ns != *epoch_ns {
             (state.epoch_ns, state.at_epoch_start, state.longest_frame) = (*epoch_ns, state.now, 0);
         }
@@ -42,24 +52,24 @@ impl SampleSink {
                 .fold(total, |sum, it| sum.plus(Traffic::frame(it.length())));
             let header = frame.bytes();
             let sample = Sample {
-                header: &header[..header.len().min(tap.header_bytes)],
+                header: &header[..header.len().min(output.header_bytes)],
                 length: frame.length(),
                 rate: rate.try_into().unwrap_or(u32::MAX),
                 port,
                 total,
             };
             match FlowKey::parse(header, Link::Ethernet) {
-                Some(key) if tap.own_flows.contains(key) => return,
+                Some(key) if output.own_flows.contains(key) => return,
                 Some(_) => {}
                 None => counts.unkeyed = counts.unkeyed.plus(sample.weight()),
             }
             skipped -= 1;
-            self.batch.add(&sample, &mut state, &tap.queue);
+            self.batch.add(&sample, &mut state, &output.queue);
         });
-        self.batch.push(&mut state, &tap.queue);
+        self.batch.push(&mut state, &output.queue);
         state.now.total = before.plus(traffic);
         state.rate = skipper.rate().try_into().unwrap_or(u32::MAX);
-        tap.queue.publish(&state);
+        output.queue.publish(&state);
         counts.note_sampling(skipped, skipper.rate());
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{NormalPath, Options, Shard};
+use super::{EpochLabel, Exit, NormalPath, Options, Shard};
 use crate::snapshot::{Identity, Snapshot};
 use crate::transport::{KeyRing, Reader, Record};
 
@@ -18,7 +18,7 @@ pub(crate) fn simulate_daemon_mode(
     let ring = Arc::new(KeyRing::new(Arc::clone(&attached))?);
     let mut reader = Reader::open(ring.writer.file().try_clone_to_owned()?)?;
     let (mut shard, mut normal) = (Shard::for_switch(options, 0)?, NormalPath::new(options, 0)?);
-    shard.route(Some((ring, 0)));
+    shard.connect(Some(Exit::Ring(ring)), EpochLabel::default());
     for batch in packets.chunks(32) {
         attached.store(!overflows(), Relaxed);
         (batch.iter()).for_each(|it| shard.observe_key(it.key, it.length, it.id));

@@ -28,13 +28,12 @@ impl Sketches {
     /// Takes the `skipper` if some sketch needs every key.
     pub fn new(
         options: &Options,
-        kinds: &[&'static Kind],
         skipper: &mut Option<Skipper>,
         randomness: u64,
     ) -> Result<Self, Error> {
         let (mut unsampled, mut others) = (Vec::new(), Vec::new());
         let has = |kind| options.sketches.contains(&kind);
-        for (place, &kind) in (0..).zip(kinds) {
+        for (place, &kind) in (0..).zip(&options.sketches) {
             if kind == PRIORITY && has(ELASTIC) {
                 continue;
             }

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use crate::packet::FlowKey;
-use crate::transport::{FromDaemon, FromSwitch, Link, Reader, SOCKET, VERSION};
+use crate::transport::{Attachment, FromDaemon, FromSwitch, Link, Reader, SOCKET, VERSION};
 
 /// Attaches as a daemon does, and calls `each` with every key and length until it is `done`.
 pub fn tap(
@@ -21,7 +21,7 @@ pub fn tap(
         store: String::new(),
         host: None,
     };
-    link.send(&hello, (&[], None), || true)?;
+    link.send(&hello, Attachment::None, || true)?;
     let mut rings = BTreeMap::new();
     while !done() {
         match link.receive()? {

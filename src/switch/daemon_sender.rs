@@ -14,7 +14,7 @@ use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
 use super::outbox::{Daemon, DaemonStore, Outbox};
-use crate::transport::{FromDaemon, FromSwitch, Link, VERSION};
+use crate::transport::{Attachment, FromDaemon, FromSwitch, Link, VERSION};
 
 /// A daemon says nothing longer than a path.
 const MAX_MESSAGE: usize = 32 << 10;
@@ -76,10 +76,14 @@ impl DaemonSender<'_> {
     }
 
     fn serve(&self, mut link: Link) -> io::Result<()> {
-        let send = |link: &Link, message: FromSwitch, parts: (&[u8], Option<BorrowedFd<'_>>)| {
-            link.send(&message, parts, || self.stopping.load(Relaxed))
+        let send = |link: &Link, message: FromSwitch, attachment: Attachment<'_>| {
+            link.send(&message, attachment, || self.stopping.load(Relaxed))
         };
-        send(&link, FromSwitch::Hello { version: VERSION }, (&[], None))?;
+        send(
+            &link,
+            FromSwitch::Hello { version: VERSION },
+            Attachment::None,
+        )?;
         let (mut greeted, mut leaving, mut sent, mut alive) = (false, false, 0, Vec::new());
         loop {
             while let Some((message, _)) = link.receive()? {
@@ -115,7 +119,7 @@ impl DaemonSender<'_> {
                     send(
                         &link,
                         FromSwitch::Ring { id, origin, epoch },
-                        (&[], Some(offer.ring.writer.file())),
+                        Attachment::File(offer.ring.writer.file()),
                     )?;
                 }
                 // One at a time, so that the daemon's replies are read in between.
@@ -130,7 +134,7 @@ impl DaemonSender<'_> {
                                 origin,
                                 epoch,
                             },
-                            (&snapshot, None),
+                            Attachment::Snapshot(&snapshot),
                         )?;
                     }
                     alive.extend(
@@ -144,11 +148,11 @@ impl DaemonSender<'_> {
                     continue;
                 }
                 if std::mem::replace(&mut alive, pending.alive) != alive {
-                    send(&link, FromSwitch::Alive(alive.clone()), (&[], None))?;
+                    send(&link, FromSwitch::Alive(alive.clone()), Attachment::None)?;
                 }
                 if leaving {
                     greeted = false;
-                    send(&link, FromSwitch::Done, (&[], None))?;
+                    send(&link, FromSwitch::Done, Attachment::None)?;
                 }
             }
             if !self.wait_for(link.as_fd()) {

@@ -7,8 +7,9 @@ use serde::Serialize;
 
 use super::forward::ForwardStatus;
 use super::history::{EncodedSnapshot, History};
+use super::live_shard::LiveShard;
 use super::thread::Thread;
-use crate::monitor::{Options, Shard, duration_text};
+use crate::monitor::{Options, duration_text};
 use crate::packet::Field;
 use crate::snapshot::{Counts, Fading, Identity, Paths, Snapshot, Totals};
 use crate::sys::cycles::Meter;
@@ -105,10 +106,11 @@ impl Epochs {
     pub fn collect(
         &mut self,
         thread: Thread,
-        (shard, cost): (&mut Shard, Meter),
+        live: &mut LiveShard,
         ports: &BTreeMap<u32, String>,
         now_ns: u64,
     ) {
+        let (shard, cost) = (&mut live.shard, std::mem::take(&mut live.cost));
         let mut part = shard.drain(&self.identity);
         part.header.start_ns = self.epoch_start_ns.min(now_ns);
         part.header.end_ns = now_ns;

@@ -7,21 +7,24 @@ use super::datapath::{Datapath, LaneControl};
 use super::epochs::{Epochs, Reading, Status, Window};
 use super::live_shard::LiveShard;
 use super::outbox::Outbox;
-use super::outputs::MonitorOutputs;
+use super::outputs::{Definition, MonitorOutputs};
 use super::thread::Thread;
 use crate::monitor::Options;
 use crate::sys::panic_message;
 
-/// Shards that have left their threads, and are yet to be emptied.
-type Retired = Vec<(Thread, Box<LiveShard>)>;
+/// Shards that have left their threads. Only [`Monitor::collect`] takes them.
+#[must_use]
+pub(super) struct Cut(Vec<(Thread, Box<LiveShard>)>);
+
+/// Proof that a cut's shards are in the running epoch. Only then can that epoch close.
+pub(super) struct Collected(());
 
 pub(super) struct Monitor {
     pub options: Options,
     /// Which slot of every lane holds this monitor's shard.
     pub slot: usize,
-    /// One for each lane, while `retired` is empty.
+    /// One for each lane, except between a cut and its collection.
     spares: Vec<Box<LiveShard>>,
-    retired: Retired,
     epochs: Epochs,
     outputs: MonitorOutputs,
     budget: Option<Budget>,
@@ -35,30 +38,33 @@ impl Monitor {
     /// Starts counting in `slot`, in place of `earlier` if there is one. Where their snapshots
     /// merge, the totals and history carry over. On an error `earlier` is untouched.
     pub fn start(
-        (name, text): (&str, &str),
-        options: Options,
-        (slot, earlier): (usize, &mut Option<Self>),
+        definition: Definition<'_>,
+        earlier: &mut Option<Self>,
         datapath: &mut Datapath,
         now_ns: u64,
     ) -> Result<Self, String> {
+        let outputs = MonitorOutputs::new(&definition, datapath, now_ns)?;
+        let Definition {
+            name,
+            options,
+            slot,
+            ..
+        } = definition;
         let shards = (0..2 * datapath.lanes.len()).map(|_| LiveShard::new(&options));
         let mut spares = shards.collect::<Result<Vec<_>, _>>()?;
         let mut budget = options.budget.map(Budget::new);
-        let outputs = MonitorOutputs::new((name, text), &options, slot, datapath, now_ns)?;
-        let retired = swap_all(datapath, slot, |lane| {
+        let cut = swap_all(datapath, slot, |lane| {
             Some(for_thread(spares.pop()?, lane, &outputs, &mut budget))
         });
         let mut epochs = Epochs::new(name, &options, now_ns);
         if let Some(mut earlier) = earlier.take() {
-            earlier.retired = retired;
             let merges = earlier.options.scope == options.scope
                 && earlier.options.fast_path.is_some() == options.fast_path.is_some()
                 && earlier.options.forward.is_none()
                 && options.forward.is_none();
             let carry_over = AssertUnwindSafe(|| {
-                earlier.collect(datapath, now_ns).ok()?;
-                let last = earlier.epochs.close(&options, now_ns);
-                earlier.outputs.end_epoch(&datapath.outbox, last, true);
+                let collected = earlier.collect(cut, datapath, now_ns).ok()?;
+                earlier.close_last_epoch(collected, &options, &datapath.outbox, now_ns);
                 merges.then_some(earlier.epochs)
             });
             // If the earlier monitor had failed, this one starts afresh.
@@ -68,7 +74,6 @@ impl Monitor {
             options,
             slot,
             spares,
-            retired: Vec::new(),
             epochs,
             outputs,
             budget,
@@ -78,20 +83,25 @@ impl Monitor {
     }
 
     pub fn stop(self, datapath: &mut Datapath) {
-        swap_all(datapath, self.slot, |_| None);
+        drop(swap_all(datapath, self.slot, |_| None));
     }
 
     /// Stops counting, and leaves the running epoch for the daemon.
     pub fn finish(&mut self, datapath: &mut Datapath, now_ns: u64) -> Result<(), String> {
-        self.retired = swap_all(datapath, self.slot, |_| None);
-        self.collect(datapath, now_ns)?;
-        let last = self.epochs.close(&self.options, now_ns);
-        self.outputs.end_epoch(&datapath.outbox, last, true);
+        let cut = swap_all(datapath, self.slot, |_| None);
+        let collected = self.collect(cut, datapath, now_ns)?;
+        self.close_last_epoch(collected, &self.options.clone(), &datapath.outbox, now_ns);
         Ok(())
     }
 
+    /// The history then goes on under the `next` options.
+    fn close_last_epoch(&mut self, _: Collected, next: &Options, outbox: &Outbox, now_ns: u64) {
+        let last = self.epochs.close(next, now_ns);
+        self.outputs.end_epoch(outbox, last, true);
+    }
+
     pub fn add_lane(&mut self, lane: &mut LaneControl, datapath: &Datapath) -> Result<(), String> {
-        self.outputs.add_lane(lane, &self.options, datapath)?;
+        self.outputs.add_lane(lane, datapath)?;
         self.spares.push(LiveShard::new(&self.options)?);
         let shard = for_thread(
             LiveShard::new(&self.options)?,
@@ -111,8 +121,8 @@ impl Monitor {
         now_ns: u64,
     ) -> Result<(), String> {
         let shard = lane.slots.swap(self.slot, None);
-        self.retired.extend(shard.map(|shard| (lane.thread, shard)));
-        self.collect(datapath, now_ns)?;
+        let cut = Cut(Vec::from_iter(shard.map(|shard| (lane.thread, shard))));
+        self.collect(cut, datapath, now_ns)?;
         self.outputs.remove_lane(lane);
         self.spares.truncate(datapath.lanes.len());
         Ok(())
@@ -126,13 +136,20 @@ impl Monitor {
         self.epochs.is_due(&self.options, now_ns)
     }
 
-    /// Swaps a spare in on every thread. This is quick, so that all threads cut at one moment;
-    /// [`Self::collect`] must follow, and for the `next_epoch` [`Self::close_epoch`].
-    pub fn cut(&mut self, datapath: &mut Datapath, next_epoch: bool, now_ns: u64) {
-        if next_epoch {
-            self.outputs.begin_epoch(&self.options, now_ns);
-        }
-        self.retired = swap_all(datapath, self.slot, |lane| {
+    /// Brings the running epoch up to the present.
+    pub fn catch_up(&mut self, datapath: &mut Datapath, now_ns: u64) -> Result<(), String> {
+        let cut = self.swap_in_spares(datapath, false);
+        self.collect(cut, datapath, now_ns).map(drop)
+    }
+
+    /// Makes every thread count for the next epoch. This is quick, so that all cut at one moment.
+    pub fn cut(&mut self, datapath: &mut Datapath, now_ns: u64) -> Cut {
+        self.outputs.begin_epoch(&self.options, now_ns);
+        self.swap_in_spares(datapath, true)
+    }
+
+    fn swap_in_spares(&mut self, datapath: &mut Datapath, next_epoch: bool) -> Cut {
+        swap_all(datapath, self.slot, |lane| {
             let mut spare = self.spares.pop()?;
             if !next_epoch {
                 // This leaves out the shard being swapped, so it errs towards sampling more.
@@ -141,16 +158,21 @@ impl Monitor {
                     .resume_sampling(self.epochs.collected(lane.thread));
             }
             Some(for_thread(spare, lane, &self.outputs, &mut self.budget))
-        });
+        })
     }
 
     /// Empties the shards that were swapped out into the running epoch.
-    pub fn collect(&mut self, datapath: &Datapath, now_ns: u64) -> Result<(), String> {
+    pub fn collect(
+        &mut self,
+        cut: Cut,
+        datapath: &Datapath,
+        now_ns: u64,
+    ) -> Result<Collected, String> {
         if let Some(cause) = self.outputs.failure() {
             return Err(cause.clone());
         }
         let ports = &datapath.port_names;
-        for (thread, mut live) in std::mem::take(&mut self.retired) {
+        for (thread, mut live) in cut.0 {
             if let Some(panic) = &live.panic {
                 return Err(panic_message(&**panic));
             }
@@ -159,9 +181,7 @@ impl Monitor {
             {
                 self.heavy_slots_wanted = self.heavy_slots_wanted.max(wanted);
             }
-            let cost = std::mem::take(&mut live.cost);
-            self.epochs
-                .collect(thread, (&mut live.shard, cost), ports, now_ns);
+            self.epochs.collect(thread, &mut live, ports, now_ns);
             self.spares.push(live);
         }
         if self.is_due(now_ns) {
@@ -175,10 +195,10 @@ impl Monitor {
             // Without the memory for new tables, the old ones still count correctly.
             let _ = spare.shard.resize(self.heavy_slots);
         }
-        Ok(())
+        Ok(Collected(()))
     }
 
-    pub fn close_epoch(&mut self, outbox: &Outbox, now_ns: u64) {
+    pub fn close_epoch(&mut self, _: Collected, outbox: &Outbox, now_ns: u64) {
         self.epochs.note_lateness(&self.options, now_ns);
         let ended = self.epochs.close(&self.options, now_ns);
         self.outputs.end_epoch(outbox, ended, false);
@@ -206,7 +226,7 @@ impl Monitor {
         Status {
             heavy_slots: heavy_slots.map(|[slots, _]| slots),
             cycle_share: self.budget.as_ref().and_then(|budget| budget.used),
-            forward: self.outputs.status(),
+            forward: self.outputs.forward_status(),
             ..self
                 .epochs
                 .status(&self.options, 2 * spares + self.outputs.memory(), now_ns)
@@ -229,10 +249,10 @@ fn swap_all(
     datapath: &mut Datapath,
     slot: usize,
     mut new: impl FnMut(&LaneControl) -> Option<Box<LiveShard>>,
-) -> Retired {
+) -> Cut {
     let swap = |lane: &mut LaneControl| {
         let shard = new(lane);
         Some((lane.thread, lane.slots.swap(slot, shard)?))
     };
-    datapath.lanes.values_mut().filter_map(swap).collect()
+    Cut(datapath.lanes.values_mut().filter_map(swap).collect())
 }

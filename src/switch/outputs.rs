@@ -4,42 +4,68 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::datapath::{Datapath, LaneControl};
-use super::forward::{Destination, ForwardStatus};
+use super::forward::{ForwardStatus, ForwardTarget};
 use super::history::EncodedSnapshot;
 use super::outbox::{MonitorSource, Outbox};
-use crate::monitor::{Options, Shard};
-use crate::transport::{KeyRing, SampleQueue};
+use crate::monitor::{EpochLabel, Exit, Options, Shard};
+use crate::transport::SampleQueue;
+
+/// A monitor, as the database gives it.
+pub(super) struct Definition<'a> {
+    pub name: &'a str,
+    /// The options, as the user wrote them.
+    pub text: &'a str,
+    pub options: Options,
+    /// Which slot of every lane holds the monitor's shard.
+    pub slot: usize,
+}
+
+/// What leaves the switch while an epoch runs.
+enum Stream {
+    Nothing,
+    Keys,
+    Samples(Arc<ForwardTarget>),
+}
 
 pub(super) struct MonitorOutputs {
     source: Arc<MonitorSource>,
-    /// In daemon mode, a ring for each lane.
-    rings: BTreeMap<u64, Arc<KeyRing>>,
-    /// In forward mode, with a queue for each lane.
-    destination: Option<Arc<Destination>>,
-    queues: BTreeMap<u64, Arc<SampleQueue>>,
-    /// For the shards that are swapped in next: their epoch's number in the rings, and its start.
-    epoch: u64,
-    epoch_start_ns: u64,
+    stream: Stream,
+    /// By lane.
+    exits: BTreeMap<u64, Exit>,
+    /// The epoch of the shards that are swapped in next.
+    epoch: EpochLabel,
 }
 
 impl MonitorOutputs {
     pub fn new(
-        (name, text): (&str, &str),
-        options: &Options,
-        slot: usize,
+        definition: &Definition<'_>,
         datapath: &Datapath,
         now_ns: u64,
     ) -> Result<Self, String> {
-        let destination = |it| (datapath.forwarder).new_destination(it, slot, options.epoch_ns());
+        let Definition {
+            name,
+            text,
+            options,
+            slot,
+        } = definition;
         let mut outputs = Self {
             source: datapath.outbox.new_source(name, text),
-            rings: BTreeMap::new(),
-            destination: options.forward.as_ref().map(destination),
-            queues: BTreeMap::new(),
-            epoch: 0,
-            epoch_start_ns: now_ns - now_ns % options.epoch_ns(),
+            stream: match (options.fast_path, &options.forward) {
+                (Some(_), _) => Stream::Keys,
+                (None, Some(forward)) => Stream::Samples((datapath.forwarder).new_target(
+                    forward,
+                    *slot,
+                    options.epoch_ns(),
+                )),
+                (None, None) => Stream::Nothing,
+            },
+            exits: BTreeMap::new(),
+            epoch: EpochLabel {
+                number: 0,
+                start_ns: now_ns - now_ns % options.epoch_ns(),
+            },
         };
-        (datapath.lanes.values()).try_for_each(|lane| outputs.add_lane(lane, options, datapath))?;
+        (datapath.lanes.values()).try_for_each(|lane| outputs.add_lane(lane, datapath))?;
         Ok(outputs)
     }
 
@@ -47,59 +73,64 @@ impl MonitorOutputs {
         &self.source.origin.name
     }
 
-    pub fn add_lane(
-        &mut self,
-        lane: &LaneControl,
-        options: &Options,
-        datapath: &Datapath,
-    ) -> Result<(), String> {
-        if options.fast_path.is_some() {
-            (self.rings).insert(lane.id, datapath.outbox.new_ring(&self.source)?);
-        }
-        if let Some(destination) = &self.destination {
-            let tap =
-                (datapath.forwarder).new_queue(destination, lane.thread, self.epoch_start_ns)?;
-            self.queues.insert(lane.id, tap);
-        }
+    pub fn add_lane(&mut self, lane: &LaneControl, datapath: &Datapath) -> Result<(), String> {
+        let exit = match &self.stream {
+            Stream::Nothing => return Ok(()),
+            Stream::Keys => Exit::Ring(datapath.outbox.new_ring(&self.source)?),
+            Stream::Samples(target) => Exit::Samples((datapath.forwarder).new_queue(
+                target,
+                lane.thread,
+                self.epoch.start_ns,
+            )?),
+        };
+        self.exits.insert(lane.id, exit);
         Ok(())
     }
 
     pub fn remove_lane(&mut self, lane: &LaneControl) {
-        self.rings.remove(&lane.id);
-        self.queues.remove(&lane.id);
+        self.exits.remove(&lane.id);
     }
 
     /// Readies a shard for the lane that it is about to be swapped into.
     pub fn connect(&self, shard: &mut Shard, lane: &LaneControl) {
-        shard.route((self.rings.get(&lane.id)).map(|ring| (Arc::clone(ring), self.epoch)));
-        shard.tap((self.queues.get(&lane.id)).map(|tap| (Arc::clone(tap), self.epoch_start_ns)));
+        shard.connect(self.exits.get(&lane.id).cloned(), self.epoch);
     }
 
-    /// [`Self::end_epoch`] must follow, for the epoch before.
+    /// Labels the shards that are connected from now on with the next epoch.
     pub fn begin_epoch(&mut self, options: &Options, now_ns: u64) {
-        self.epoch = self.source.epoch() + 1;
-        self.epoch_start_ns = now_ns - now_ns % options.epoch_ns();
+        self.epoch = EpochLabel {
+            number: self.source.epoch() + 1,
+            start_ns: now_ns - now_ns % options.epoch_ns(),
+        };
     }
 
     /// In forward mode the VNF stores the epochs, and the daemon gets none.
     pub fn end_epoch(&self, outbox: &Outbox, snapshot: Option<EncodedSnapshot>, is_final: bool) {
         outbox.end_epoch(
             &self.source,
-            snapshot.filter(|_| self.destination.is_none()),
+            snapshot.filter(|_| self.target().is_none()),
             is_final,
         );
     }
 
-    pub fn failure(&self) -> Option<&String> {
-        self.destination.as_ref()?.failure.get()
+    fn target(&self) -> Option<&ForwardTarget> {
+        match &self.stream {
+            Stream::Samples(target) => Some(target),
+            Stream::Nothing | Stream::Keys => None,
+        }
     }
 
-    pub fn status(&self) -> Option<ForwardStatus> {
-        self.destination.as_ref().map(|it| it.status())
+    pub fn failure(&self) -> Option<&String> {
+        self.target()?.failure.get()
+    }
+
+    pub fn forward_status(&self) -> Option<ForwardStatus> {
+        self.target().map(ForwardTarget::status)
     }
 
     /// The bytes that forward mode's queues take.
     pub fn memory(&self) -> usize {
-        self.queues.len() * SampleQueue::BYTES
+        self.target()
+            .map_or(0, |_| self.exits.len() * SampleQueue::BYTES)
     }
 }

@@ -10,12 +10,25 @@ use super::epochs::{Reading, Status, Window};
 use super::handoff::{self, SLOTS, User};
 use super::live_shard::LiveShard;
 use super::monitor::Monitor;
+use super::outputs::Definition;
 use super::thread::Thread;
 use crate::monitor::Options;
 use crate::sys::panic_message;
 
 pub(crate) const NO_MONITOR: &str = "No monitor is configured. Start one with:\n  \
     ovs-vsctl set Open_vSwitch . other_config:sketch-all=\"--mode inline\"";
+
+/// Why a monitor's options are not in force.
+#[derive(Debug, thiserror::Error)]
+enum Refusal {
+    /// The options are tried again when a slot is free.
+    #[error("at most {SLOTS} monitors can run")]
+    NoSlot,
+    #[error("disabled until its options change: {0}")]
+    Disabled(String),
+    #[error("{0}")]
+    Other(String),
+}
 
 /// A `sketch-NAME` key of the database.
 #[derive(Default)]
@@ -24,7 +37,7 @@ struct Entry {
     text: Option<String>,
     monitor: Option<Monitor>,
     /// Why `text` is not in force.
-    error: Option<String>,
+    error: Option<Refusal>,
 }
 
 impl Entry {
@@ -40,18 +53,21 @@ impl Entry {
         outcome.map_err(|cause| self.disable(datapath, &cause)).ok()
     }
 
+    fn error_text(&self) -> Option<String> {
+        self.error.as_ref().map(Refusal::to_string)
+    }
+
     fn disable(&mut self, datapath: &mut Datapath, cause: &str) {
         if let Some(monitor) = self.monitor.take() {
             monitor.stop(datapath);
-            self.error = Some(format!("disabled until its options change: {cause}"));
+            self.error = Some(Refusal::Disabled(cause.to_owned()));
         }
     }
 
     /// Brings the running epoch up to the present.
     fn catch_up(&mut self, datapath: &mut Datapath, now_ns: u64) {
         self.guard(datapath, |monitor, datapath| {
-            monitor.cut(datapath, false, now_ns);
-            monitor.collect(datapath, now_ns)
+            monitor.catch_up(datapath, now_ns)
         });
     }
 }
@@ -92,7 +108,7 @@ impl MonitorRegistry {
         for (&name, &text) in wanted {
             let mut entry = self.entries.remove(name).unwrap_or_default();
             let free_slot = (0..SLOTS).find(|&slot| self.monitors().all(|it| it.slot != slot));
-            let waited_for_a_slot = entry.error.as_deref() == Some(&too_many());
+            let waited_for_a_slot = matches!(entry.error, Some(Refusal::NoSlot));
             if entry.text.as_deref() != Some(text) || (waited_for_a_slot && free_slot.is_some()) {
                 entry.text = Some(text.to_owned());
                 entry.error = self
@@ -117,15 +133,17 @@ impl MonitorRegistry {
         monitor: &mut Option<Monitor>,
         free_slot: Option<usize>,
         now_ns: u64,
-    ) -> Result<(), String> {
+    ) -> Result<(), Refusal> {
         let keeps = if monitor.is_some() {
             " (the earlier options stay in force)"
         } else {
             ""
         };
-        let refused = |error: String| format!("{error}{keeps}");
+        let refused = |error: String| Refusal::Other(format!("{error}{keeps}"));
         if name.is_empty() {
-            return Err("a monitor needs a name, as in sketch-all".to_owned());
+            return Err(Refusal::Other(
+                "a monitor needs a name, as in sketch-all".to_owned(),
+            ));
         }
         let options = Options::parse(text).map_err(refused)?;
         if monitor
@@ -136,11 +154,15 @@ impl MonitorRegistry {
                 .as_ref()
                 .map(|it| it.slot)
                 .or(free_slot)
-                .ok_or_else(too_many)?;
+                .ok_or(Refusal::NoSlot)?;
             let started = Monitor::start(
-                (name, text),
-                options,
-                (slot, monitor),
+                Definition {
+                    name,
+                    text,
+                    options,
+                    slot,
+                },
+                monitor,
                 &mut self.datapath,
                 now_ns,
             );
@@ -187,17 +209,19 @@ impl MonitorRegistry {
 
     /// All are cut first, so that none waits for another.
     pub fn close_epochs(&mut self, is_due: impl Fn(&Monitor) -> bool, now_ns: u64) {
-        let is_due = |entry: &&mut Entry| entry.monitor.as_ref().is_some_and(&is_due);
-        for entry in self.entries.values_mut().filter(is_due) {
-            entry.guard(&mut self.datapath, |monitor, datapath| {
-                monitor.cut(datapath, true, now_ns);
-                Ok(())
-            });
+        let mut cuts = Vec::new();
+        for entry in self.entries.values_mut() {
+            if entry.monitor.as_ref().is_some_and(&is_due) {
+                let cut = entry.guard(&mut self.datapath, |monitor, datapath| {
+                    Ok(monitor.cut(datapath, now_ns))
+                });
+                cuts.extend(cut.map(|cut| (entry, cut)));
+            }
         }
-        for entry in self.entries.values_mut().filter(is_due) {
+        for (entry, cut) in cuts {
             entry.guard(&mut self.datapath, |monitor, datapath| {
-                monitor.collect(datapath, now_ns)?;
-                monitor.close_epoch(&datapath.outbox, now_ns);
+                let collected = monitor.collect(cut, datapath, now_ns)?;
+                monitor.close_epoch(collected, &datapath.outbox, now_ns);
                 Ok(())
             });
         }
@@ -237,7 +261,7 @@ impl MonitorRegistry {
         if let Window::Last(_) = window {
             entry.catch_up(&mut self.datapath, now_ns);
         }
-        match (&entry.monitor, entry.error.as_deref().unwrap_or_default()) {
+        match (&entry.monitor, entry.error_text().unwrap_or_default()) {
             (Some(monitor), _) => monitor.read(window, now_ns),
             (None, error) => Err(format!("monitor {name:?} is not running: {error}")),
         }
@@ -256,7 +280,7 @@ impl MonitorRegistry {
             MonitorReport {
                 name: name.clone(),
                 running: entry.monitor.is_some(),
-                error: entry.error.clone(),
+                error: entry.error_text(),
                 misses_transit: (entry.monitor.as_ref())
                     .is_some_and(|it| it.options.misses_transit(&self.datapath.port_names)),
                 status: entry.monitor.as_ref().map(|monitor| monitor.status(now_ns)),
@@ -264,8 +288,4 @@ impl MonitorRegistry {
         };
         self.entries.iter_mut().map(report).collect()
     }
-}
-
-fn too_many() -> String {
-    format!("at most {SLOTS} monitors can run")
 }

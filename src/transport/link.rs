@@ -73,6 +73,14 @@ pub(crate) enum FromDaemon {
     Goodbye,
 }
 
+/// What travels beside a message.
+#[derive(Clone, Copy)]
+pub(crate) enum Attachment<'a> {
+    None,
+    Snapshot(&'a [u8]),
+    File(BorrowedFd<'a>),
+}
+
 pub(crate) struct Link {
     stream: UnixStream,
     received: Vec<u8>,
@@ -96,9 +104,14 @@ impl Link {
     pub fn send(
         &self,
         message: &impl Serialize,
-        (snapshot, file): (&[u8], Option<BorrowedFd<'_>>),
+        attachment: Attachment<'_>,
         give_up: impl Fn() -> bool,
     ) -> io::Result<()> {
+        let (snapshot, file) = match attachment {
+            Attachment::None => (&[][..], None),
+            Attachment::Snapshot(bytes) => (bytes, None),
+            Attachment::File(file) => (&[][..], Some(file)),
+        };
         let json = serde_json::to_vec(message)?;
         let lengths = [json.len(), snapshot.len()].map(|it| (it as u32).to_le_bytes());
         let mut parts = [lengths.as_flattened(), &json, snapshot].map(IoSlice::new);

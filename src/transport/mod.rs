@@ -13,7 +13,7 @@ pub(crate) mod samples;
 pub(crate) mod sflow;
 
 pub(crate) use key_ring::KeyRing;
-pub(crate) use link::{FromDaemon, FromSwitch, Link, Origin, SOCKET, VERSION};
+pub(crate) use link::{Attachment, FromDaemon, FromSwitch, Link, Origin, SOCKET, VERSION};
 #[cfg(any(test, fuzzing))]
 pub(crate) use records::Writer;
 pub(crate) use records::{Reader, Record};

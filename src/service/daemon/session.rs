@@ -13,7 +13,7 @@ use super::follower::Follower;
 use super::{Log, SnapshotSink};
 use crate::snapshot::Snapshot;
 use crate::sys::now_ns;
-use crate::transport::{FromDaemon, FromSwitch, Link, Origin, Reader, VERSION};
+use crate::transport::{Attachment, FromDaemon, FromSwitch, Link, Origin, Reader, VERSION};
 
 /// The switch cannot wake the daemon without a system call, so the daemon naps, and longer while
 /// nothing comes. A ring holds far more than the longest nap's worth of an idle switch's next burst.
@@ -69,7 +69,7 @@ impl<'a> Session<'a> {
 
     /// A switch that does not listen is found out by the next read, after all that it had sent.
     fn send(&self, message: &FromDaemon) {
-        let _ = self.link.send(message, (&[], None), || true);
+        let _ = self.link.send(message, Attachment::None, || true);
     }
 
     fn serve(&mut self, stopping: &AtomicBool) -> io::Result<()> {

@@ -59,7 +59,7 @@ pub(crate) struct ForwardStatus {
 }
 
 /// What a monitor's threads share.
-pub(super) struct Destination {
+pub(super) struct ForwardTarget {
     options: Forward,
     slot: usize,
     epoch_length_ns: u64,
@@ -68,7 +68,7 @@ pub(super) struct Destination {
     pub failure: OnceLock<String>,
 }
 
-impl Destination {
+impl ForwardTarget {
     pub fn status(&self) -> ForwardStatus {
         lock(&self.status).clone()
     }
@@ -76,9 +76,9 @@ impl Destination {
 
 /// A queue that has no sender yet, and where its samples go.
 struct NewQueue {
-    tap: Weak<SampleQueue>,
+    output: Weak<SampleQueue>,
     sub_agent: SubAgent,
-    destination: Arc<Destination>,
+    target: Arc<ForwardTarget>,
 }
 
 pub(super) struct Forwarder {
@@ -99,15 +99,15 @@ impl Default for Forwarder {
 }
 
 impl Forwarder {
-    pub fn new_destination(
+    pub fn new_target(
         &self,
         options: &Forward,
         slot: usize,
         epoch_length_ns: u64,
-    ) -> Arc<Destination> {
+    ) -> Arc<ForwardTarget> {
         let flow = FlowKey::parse(&options.addresses.frame(&[]), Link::Ethernet);
         self.own_flows.set(slot, flow.unwrap_or_default());
-        Arc::new(Destination {
+        Arc::new(ForwardTarget {
             options: options.clone(),
             slot,
             epoch_length_ns,
@@ -121,7 +121,7 @@ impl Forwarder {
 
     pub fn new_queue(
         &self,
-        destination: &Arc<Destination>,
+        target: &Arc<ForwardTarget>,
         thread: Thread,
         epoch_ns: u64,
     ) -> Result<Arc<SampleQueue>, String> {
@@ -129,23 +129,23 @@ impl Forwarder {
             Thread::Pmd(core) => core % MAIN_THREAD,
             Thread::Main => MAIN_THREAD,
         };
-        let tap = Arc::new(SampleQueue {
+        let output = Arc::new(SampleQueue {
             queue: Queue::new(epoch_ns)?,
-            header_bytes: destination.options.header_bytes,
+            header_bytes: target.options.header_bytes,
             own_flows: Arc::clone(&self.own_flows),
         });
         let mut new_queues = lock(&self.new_queues);
-        new_queues.retain(|it| it.tap.strong_count() > 0);
+        new_queues.retain(|it| it.output.strong_count() > 0);
         new_queues.push(NewQueue {
-            tap: Arc::downgrade(&tap),
+            output: Arc::downgrade(&output),
             sub_agent: SubAgent {
-                addresses: destination.options.addresses,
-                id: (destination.slot as u32) << CORE_BITS | core,
-                enterprise: destination.options.enterprise,
+                addresses: target.options.addresses,
+                id: (target.slot as u32) << CORE_BITS | core,
+                enterprise: target.options.enterprise,
             },
-            destination: Arc::clone(destination),
+            target: Arc::clone(target),
         });
-        Ok(tap)
+        Ok(output)
     }
 
     /// Sends what is due. Returns how long to rest, or `None` if there are no threads to send for.
@@ -165,11 +165,11 @@ impl Forwarder {
         senders.retain_mut(|sender| {
             let goes_on = catch_unwind(AssertUnwindSafe(|| sender.send(egress, ports, now_ns)));
             goes_on.unwrap_or_else(|panic| {
-                (sender.destination.failure).get_or_init(|| panic_message(&*panic));
+                (sender.target.failure).get_or_init(|| panic_message(&*panic));
                 false
             })
         });
-        let is_pressed = senders.iter().any(Sender::is_pressed);
-        (!senders.is_empty()).then_some(if is_pressed { Duration::ZERO } else { REST })
+        let has_backlog = senders.iter().any(Sender::has_backlog);
+        (!senders.is_empty()).then_some(if has_backlog { Duration::ZERO } else { REST })
     }
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Acquire;
 use std::sync::atomic::fence;
 use std::sync::{Arc, Mutex};
 
-use super::{Destination, Egress, NewQueue};
+use super::{Egress, ForwardTarget, NewQueue};
 use crate::sketch::Measures;
 use crate::switch::ports::Ports;
 use crate::sys::lock;
@@ -30,15 +30,15 @@ const MAX_IN_A_ROUND: usize = 256;
 const DEFAULT_MTU: usize = 1500;
 
 pub(super) struct Sender {
-    tap: Arc<SampleQueue>,
-    pub destination: Arc<Destination>,
+    output: Arc<SampleQueue>,
+    pub target: Arc<ForwardTarget>,
     reader: Reader,
     packer: Packer,
     /// Known while the port can be used.
     mtu: Option<usize>,
     probed_ns: u64,
     counted_drops: u64,
-    is_pressed: bool,
+    has_backlog: bool,
 }
 
 struct Packer {
@@ -118,13 +118,13 @@ impl Packer {
 impl Sender {
     /// `None` if the queue has gone already.
     pub fn new(new: NewQueue, now_ns: u64) -> Option<Self> {
-        let tap = new.tap.upgrade()?;
+        let output = new.output.upgrade()?;
         Some(Self {
-            reader: Reader::new(&tap.queue),
+            reader: Reader::new(&output.queue),
             packer: Packer {
                 encoder: Encoder::new(new.sub_agent),
                 run: RandomState::new().hash_one(now_ns),
-                epoch_length_ns: new.destination.epoch_length_ns,
+                epoch_length_ns: new.target.epoch_length_ns,
                 state: State::default(),
                 reported: Progress::default(),
                 reported_ns: 0,
@@ -133,51 +133,51 @@ impl Sender {
                 frames: Vec::new(),
                 samples: 0,
             },
-            tap,
-            destination: new.destination,
+            output,
+            target: new.target,
             mtu: None,
             probed_ns: 0,
             counted_drops: 0,
-            is_pressed: false,
+            has_backlog: false,
         })
     }
 
     /// Whether the last round left work that should not wait.
-    pub fn is_pressed(&self) -> bool {
-        self.is_pressed
+    pub fn has_backlog(&self) -> bool {
+        self.has_backlog
     }
 
     /// One round. Returns false after the last datagram of a thread or monitor that has gone.
     pub fn send(&mut self, egress: &mut dyn Egress, ports: &Mutex<Ports>, now_ns: u64) -> bool {
-        let is_abandoned = Arc::strong_count(&self.tap) == 1;
+        let is_abandoned = Arc::strong_count(&self.output) == 1;
         fence(Acquire);
         self.packer.uptime_ns += now_ns.saturating_sub(self.packer.now_ns);
         self.packer.now_ns = now_ns;
-        if self.mtu.is_none() && self.reader.fill(&self.tap.queue) > 0.0 {
-            self.hand_over(egress);
+        if self.mtu.is_none() && self.reader.fill(&self.output.queue) > 0.0 {
+            self.send_round(egress);
         }
         let is_drained = self.pack(ports, is_abandoned);
         if is_drained && (is_abandoned || self.packer.is_due()) {
             self.packer.finish(is_abandoned);
         }
         if !self.packer.frames.is_empty() {
-            self.hand_over(egress);
+            self.send_round(egress);
         }
         !is_abandoned
     }
 
     /// Returns whether the queue is empty.
     fn pack(&mut self, ports: &Mutex<Ports>, to_the_end: bool) -> bool {
-        let (queue, packer) = (&self.tap.queue, &mut self.packer);
+        let (queue, packer) = (&self.output.queue, &mut self.packer);
         // Read first, so that it counts no sample which is still in the queue afterwards.
         let published = queue.published_state();
-        self.is_pressed = false;
+        self.has_backlog = false;
         while let Some(before) = self.reader.peek(queue) {
             if packer.frames.len() >= PACE && !to_the_end {
                 let is_urgent =
                     self.reader.fill(queue) > FILLING || packer.has_ended(before.epoch_ns);
                 if !is_urgent || packer.frames.len() >= MAX_IN_A_ROUND {
-                    self.is_pressed = is_urgent;
+                    self.has_backlog = is_urgent;
                     return false;
                 }
             }
@@ -194,14 +194,14 @@ impl Sender {
     }
 
     /// Gives the port the round's datagrams, and keeps the books.
-    fn hand_over(&mut self, egress: &mut dyn Egress) {
-        let (destination, packer) = (&self.destination, &mut self.packer);
-        let port = &destination.options.port;
+    fn send_round(&mut self, egress: &mut dyn Egress) {
+        let (target, packer) = (&self.target, &mut self.packer);
+        let port = &target.options.port;
         let (frames, samples) = (
             std::mem::take(&mut packer.frames),
             std::mem::take(&mut packer.samples),
         );
-        let counted_ns = lock(&destination.status).port_counted_ns;
+        let counted_ns = lock(&target.status).port_counted_ns;
         let is_time = packer.now_ns.abs_diff(counted_ns) >= PORT_COUNT_NS;
         let port_count = is_time.then(|| egress.dropped(port));
         let is_usable = |mtu: &usize| *mtu >= MIN_MTU;
@@ -214,7 +214,7 @@ impl Sender {
         }
         self.mtu = mtu.filter(is_usable);
 
-        let mut status = lock(&destination.status);
+        let mut status = lock(&target.status);
         status.problem = match (mtu, self.mtu) {
             (None, _) => Some("the switch has no interface of that name that can send"),
             (Some(0), _) => Some("its link is down"),

@@ -1,0 +1,167 @@
+//! Turns the frames that sampling lets through into filtered, masked keys, and passes them on in
+//! batches.
+
+use super::Options;
+use super::destination::Destination;
+use super::frame::Frame;
+use crate::packet::{
+    Field, Filter, FlowKey, KeyMask, Link, PacketId, parse_any, parse_plain, with_plain,
+};
+use crate::sketch::{KeyHasher, Measures, Traffic};
+use crate::snapshot::Counts;
+use crate::snapshot::kinds::Packet;
+
+/// Keys wait until there are this many, so that small batches and sparse samples still overlap
+/// their cache misses.
+const QUEUE: usize = 128;
+
+pub(super) struct KeyQueue {
+    keys: [FlowKey; QUEUE],
+    weights: [Traffic; QUEUE],
+    /// Beside the keys, if a sketch needs whole packets.
+    packets: Option<Box<[Packet; QUEUE]>>,
+    waiting: usize,
+    hasher: KeyHasher,
+    /// What has matched the filter since the last batch.
+    matched: Traffic,
+    inner: bool,
+    mask: KeyMask,
+    filter: Option<Filter>,
+    pub counts: Counts,
+    pub destination: Destination,
+}
+
+impl KeyQueue {
+    pub fn new(options: &Options, destination: Destination) -> Self {
+        let scope = &options.scope;
+        Self {
+            keys: [FlowKey::default(); QUEUE],
+            weights: [Traffic::default(); QUEUE],
+            packets: (options.sketches.iter().any(|kind| kind.takes_packets()))
+                .then(|| Box::new([Packet::default(); QUEUE])),
+            waiting: 0,
+            hasher: KeyHasher::new(options.seed.value()),
+            matched: Traffic::default(),
+            inner: scope.inner,
+            mask: scope.key,
+            filter: Some(scope.filter.clone()).filter(|filter| !filter.matches_all()),
+            counts: Counts::default(),
+            destination,
+        }
+    }
+
+    /// The part of a batch's `traffic` that matched the filter. Call it after each batch.
+    pub fn take_matched(&mut self, traffic: Traffic) -> Traffic {
+        let matched = std::mem::take(&mut self.matched);
+        self.filter.as_ref().map_or(traffic, |_| matched)
+    }
+
+    pub fn is_quarter_full(&self) -> bool {
+        self.waiting >= QUEUE / 4
+    }
+
+    pub fn is_plain(&self, link: Link) -> bool {
+        link == Link::Ethernet && !self.inner && self.filter.is_none() && self.packets.is_none()
+    }
+
+    /// As [`Self::count`] for each frame, in a loop that checks no options.
+    #[inline(never)]
+    pub fn count_plain(&mut self, mut frames: &[impl Frame], port: u32) {
+        while let Some(first) = frames.first() {
+            let (mask, mut queued) = (&self.mask, 0);
+            let free = self.keys[self.waiting..]
+                .iter_mut()
+                .zip(&mut self.weights[self.waiting..]);
+            for (frame, (key, weight)) in frames.iter().zip(free) {
+                let parsed = with_plain(
+                    frame.bytes(),
+                    #[inline(always)]
+                    |it| *key = mask.apply(it.with(Field::Port, port.into())),
+                );
+                if parsed.is_none() {
+                    break;
+                }
+                *weight = Traffic::frame(frame.length());
+                queued += 1;
+            }
+            self.waiting += queued;
+            if self.waiting == QUEUE {
+                self.flush();
+            } else if queued == 0 {
+                self.count(first, Link::Ethernet, port, 1);
+                queued = 1;
+            }
+            frames = &frames[queued..];
+        }
+    }
+
+    /// Counts a frame that stands for `packets` like it.
+    #[inline(always)]
+    pub fn count(&mut self, frame: &impl Frame, link: Link, port: u32, packets: u64) {
+        let weight = Traffic::frame(frame.length()).times(packets);
+        if link == Link::Ethernet
+            && !self.inner
+            && self.packets.is_none()
+            && let Some(key) = parse_plain(frame.bytes())
+        {
+            self.enqueue(key, port, weight);
+        } else if let Some(key) = parse_any(frame.bytes(), link, self.inner) {
+            if self.packets.is_some() {
+                let id = PacketId::of(
+                    frame.bytes(),
+                    frame.length(),
+                    link,
+                    self.inner,
+                    &self.hasher,
+                );
+                self.put_id(key, port, id.unwrap_or_default());
+            }
+            self.enqueue(key, port, weight);
+        } else {
+            self.counts.unkeyed = self.counts.unkeyed.plus(weight);
+        }
+    }
+
+    /// Describes the packet that is enqueued next.
+    pub fn put_id(&mut self, key: FlowKey, port: u32, id: PacketId) {
+        if let Some(packets) = &mut self.packets {
+            let key = key.with(Field::Port, port.into());
+            packets[self.waiting % QUEUE] = Packet { key, id };
+        }
+    }
+
+    #[inline(always)]
+    pub fn enqueue(&mut self, key: FlowKey, port: u32, weight: Traffic) {
+        let key = key.with(Field::Port, port.into());
+        if let Some(filter) = &self.filter {
+            if !filter.matches(&key) {
+                return;
+            }
+            self.matched = self.matched.plus(weight);
+        }
+        let at = self.waiting % QUEUE;
+        self.keys[at] = self.mask.apply(key);
+        self.weights[at] = weight;
+        self.waiting = at + 1;
+        if self.waiting == QUEUE {
+            self.flush();
+        }
+    }
+
+    #[inline(never)]
+    pub fn flush(&mut self) {
+        let waiting = std::mem::take(&mut self.waiting);
+        let packets = self.packets.as_ref().map(|it| &it[..waiting]);
+        let (keys, weights) = (&mut self.keys[..waiting], &mut self.weights[..waiting]);
+        match &mut self.destination {
+            Destination::Sketches(sketches) => {
+                if let Some(packets) = packets {
+                    sketches.insert_packets(packets);
+                }
+                sketches.insert(keys, weights, &mut self.counts);
+            }
+            Destination::Ring(sink) => sink.insert(keys, weights, packets),
+            Destination::Samples(_) => {}
+        }
+    }
+}
