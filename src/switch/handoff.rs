@@ -8,9 +8,9 @@
 
 use std::marker::PhantomData;
 use std::ptr;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, fence};
+
+use super::sync::{Arc, AtomicPtr, AtomicU32, AtomicU64, fence, yield_now};
 
 pub(super) const SLOTS: usize = 16;
 
@@ -36,7 +36,7 @@ pub(super) fn new<T: Send>() -> (User<T>, Owner<T>) {
     let shared = Arc::new(Shared {
         visits: AtomicU64::new(0),
         filled: AtomicU32::new(0),
-        slots: std::array::from_fn(|_| AtomicPtr::default()),
+        slots: std::array::from_fn(|_| AtomicPtr::new(ptr::null_mut())),
         owns: PhantomData,
     });
     (User(Arc::clone(&shared)), Owner(shared))
@@ -86,7 +86,7 @@ impl<T> Owner<T> {
         }
         let visits = shared.visits.load(Acquire);
         while visits % 2 == 1 && shared.visits.load(Acquire) == visits {
-            std::thread::yield_now();
+            yield_now();
         }
         // SAFETY: `old` came from `Box::into_raw`. The visit that could have loaded it has ended,
         // and later ones see the new pointer.
@@ -97,35 +97,5 @@ impl<T> Owner<T> {
 impl<T> Drop for Owner<T> {
     fn drop(&mut self) {
         (0..SLOTS).for_each(|slot| drop(self.swap(slot, None)));
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::hint::black_box;
-
-    use super::*;
-
-    #[test]
-    fn no_update_is_lost_or_seen_half_done() {
-        const VISITS: u64 = 3_000_000;
-        let (mut user, mut owner) = new::<[u64; 2]>();
-        owner.swap(3, Some(Box::default()));
-        let worker = std::thread::spawn(move || {
-            for _ in 0..VISITS {
-                user.visit(|pair| (0..2).for_each(|at| black_box(&mut *pair)[at] += 1));
-            }
-        });
-        let mut sum = 0;
-        loop {
-            let finished = worker.is_finished();
-            let pair = *owner.swap(3, Some(Box::default())).unwrap();
-            assert_eq!(pair[0], pair[1]);
-            sum += pair[0];
-            if finished {
-                break;
-            }
-        }
-        assert_eq!(sum, VISITS);
     }
 }

@@ -22,6 +22,7 @@ mod show;
 mod tests;
 mod thread;
 
+use crate::sys::sync;
 pub(crate) use appctl::{command_names, run_command};
 pub(crate) use forward::Egress;
 pub(crate) use runtime::{Lane, Switch};

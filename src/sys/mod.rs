@@ -5,6 +5,7 @@ pub(crate) mod cycles;
 mod log;
 #[cfg(feature = "cli")]
 pub(crate) mod process;
+pub(crate) mod sync;
 
 use std::any::Any;
 use std::sync::{Mutex, MutexGuard, PoisonError};

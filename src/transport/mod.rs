@@ -6,12 +6,16 @@
 mod key_ring;
 mod link;
 mod mapping;
+#[cfg(test)]
+mod models;
 mod records;
 mod ring;
 mod sample_queue;
 pub(crate) mod samples;
+mod seqlock;
 pub(crate) mod sflow;
 
+use crate::sys::sync;
 pub(crate) use key_ring::KeyRing;
 pub(crate) use link::{Attachment, FromDaemon, FromSwitch, Link, Origin, SOCKET, VERSION};
 #[cfg(any(test, fuzzing))]

@@ -1,9 +1,9 @@
 //! The queue that takes a forwarding thread's samples to the thread that sends them.
 
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU64, fence};
+use std::sync::atomic::AtomicU64;
 
 use super::ring::{self, Consumer, HEADER, Producer};
+use super::seqlock::SeqLock;
 use super::sflow::Progress;
 use crate::sketch::{Measures, Traffic};
 
@@ -85,9 +85,7 @@ impl Sample<'_> {
 /// Aligned so that the forwarding thread shares no cache line with its neighbours.
 #[repr(align(128))]
 pub(crate) struct Queue {
-    /// Odd while `state` is being written.
-    version: AtomicU64,
-    state: [AtomicU64; STATE_WORDS],
+    state: SeqLock<STATE_WORDS>,
     producer: Producer,
     memory: Vec<AtomicU64>,
 }
@@ -107,8 +105,7 @@ impl Queue {
             ..State::default()
         };
         Ok(Self {
-            version: AtomicU64::new(0),
-            state: state.words().map(AtomicU64::new),
+            state: SeqLock::new(state.words()),
             producer: Producer::default(),
             memory,
         })
@@ -117,24 +114,18 @@ impl Queue {
     /// For the one thread that writes.
     #[inline(always)]
     pub fn own_state(&self) -> State {
-        State::from_words(self.state.each_ref().map(|word| word.load(Relaxed)))
+        State::from_words(self.state.last_written())
     }
 
     /// The samples that `state` counts must have been pushed, or dropped.
     #[inline(always)]
     pub fn publish(&self, state: &State) {
-        let version = self.version.load(Relaxed);
-        self.version.store(version + 1, Relaxed);
-        fence(Release);
-        (self.state.iter().zip(state.words())).for_each(|(word, value)| word.store(value, Relaxed));
-        self.version.store(version + 2, Release);
+        self.state.write(state.words());
     }
 
     /// For any other thread. `None` if it changed meanwhile.
     pub fn published_state(&self) -> Option<State> {
-        let (version, state) = (self.version.load(Acquire), self.own_state());
-        fence(Acquire);
-        (version.is_multiple_of(2) && self.version.load(Relaxed) == version).then_some(state)
+        self.state.read().map(State::from_words)
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod adaptivity;
 mod allocation;
+mod shard_swap;
 
 use std::collections::BTreeMap;
 
