@@ -1,6 +1,6 @@
 //! Writes small captures for tests.
 
-use super::order::Order;
+use super::order::ByteOrder;
 
 pub(super) const MICROSECONDS: u32 = 0xa1b2_c3d4;
 pub(super) const NANOSECONDS: u32 = 0xa1b2_3c4d;
@@ -10,11 +10,11 @@ pub(super) type Options<'a> = &'a [(u16, &'a [u8])];
 
 /// Each method gives the bytes of one part of a file, in this byte order.
 #[derive(Clone, Copy)]
-pub(super) struct Writer(pub(super) Order);
+pub(super) struct Writer(pub(super) ByteOrder);
 
 impl Writer {
     pub(super) fn ordered<const N: usize>(self, mut little_endian: [u8; N]) -> [u8; N] {
-        if self.0 == Order::Big {
+        if self.0 == ByteOrder::Big {
             little_endian.reverse();
         }
         little_endian

@@ -1,7 +1,7 @@
 //! What a pcapng interface description says about its packets.
 
 use super::clock::Clock;
-use super::order::Order;
+use super::order::ByteOrder;
 use super::{Fault, options};
 
 const IF_NAME: u16 = 2;
@@ -12,7 +12,7 @@ const IF_TSOFFSET: u16 = 14;
 /// Names are cut to this many bytes, which bounds the memory that a section's interfaces take.
 const MAX_NAME: usize = 256;
 
-pub(super) struct Interface {
+pub(super) struct InterfaceDescription {
     pub(super) name: String,
     /// Kept as a number, because an unsupported link does no harm until a packet uses it.
     pub(super) link_type: u16,
@@ -21,12 +21,12 @@ pub(super) struct Interface {
     pub(super) clock: Clock,
 }
 
-impl Interface {
+impl InterfaceDescription {
     /// The bytes of a description's body that come before its options.
     pub(super) const FIXED_FIELDS: usize = 8;
 
     /// Parses a body of at least [`Self::FIXED_FIELDS`] bytes.
-    pub(super) fn parse(body: &[u8], order: Order, index: usize) -> Result<Self, Fault> {
+    pub(super) fn parse(body: &[u8], order: ByteOrder, index: usize) -> Result<Self, Fault> {
         let mut name = None;
         let mut resolution = Clock::MICROSECONDS;
         let mut offset_seconds = 0;

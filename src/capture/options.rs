@@ -3,20 +3,20 @@
 use pcap_parser::{OptionCode, PcapError, parse_option_be, parse_option_le};
 
 use super::Fault;
-use super::order::Order;
+use super::order::ByteOrder;
 
 /// Calls `each` with every option's code and unpadded value.
 #[inline]
 pub(super) fn visit(
     mut bytes: &[u8],
-    order: Order,
+    order: ByteOrder,
     mut each: impl FnMut(u16, &[u8]),
 ) -> Result<(), Fault> {
     const MALFORMED: Fault = Fault::Malformed("an option");
     while !bytes.is_empty() {
         let parsed = match order {
-            Order::Little => parse_option_le::<PcapError<_>>(bytes),
-            Order::Big => parse_option_be(bytes),
+            ByteOrder::Little => parse_option_le::<PcapError<_>>(bytes),
+            ByteOrder::Big => parse_option_be(bytes),
         };
         let (rest, option) = parsed.map_err(|_| MALFORMED)?;
         if option.code == OptionCode::EndOfOpt {

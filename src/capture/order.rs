@@ -2,12 +2,12 @@
 
 /// A file's byte order. Its methods panic beyond the end of `bytes`: check a record's length first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Order {
+pub(super) enum ByteOrder {
     Little,
     Big,
 }
 
-impl Order {
+impl ByteOrder {
     pub(super) const BOTH: [Self; 2] = [Self::Little, Self::Big];
 
     #[inline]

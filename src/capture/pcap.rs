@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use super::order::Order;
+use super::order::ByteOrder;
 use super::records::{Records, checked_length};
 use super::{CaptureError, Fault, Packet, link};
 
@@ -13,7 +13,7 @@ const FCS_DECLARED: u32 = 1 << 26;
 /// What a file's magic number says about its records.
 #[derive(Clone, Copy)]
 pub(super) struct Variant {
-    order: Order,
+    order: ByteOrder,
     tick_ns: u64,
     record_header: usize,
 }
@@ -21,7 +21,7 @@ pub(super) struct Variant {
 impl Variant {
     pub(super) fn of(head: &[u8]) -> Option<Self> {
         let magic = head.get(..4)?;
-        Order::BOTH.into_iter().find_map(|order| {
+        ByteOrder::BOTH.into_iter().find_map(|order| {
             let (tick_ns, record_header) = match order.u32(magic, 0) {
                 0xa1b2_c3d4 => (1000, 16),
                 0xa1b2_3c4d => (1, 16),

@@ -5,8 +5,8 @@
 
 use std::io::Read;
 
-use super::interface::Interface;
-use super::order::Order;
+use super::interface::InterfaceDescription;
+use super::order::ByteOrder;
 use super::records::{Records, checked_length};
 use super::{CaptureError, Fault, Packet, link, options};
 
@@ -43,7 +43,7 @@ pub(super) fn read<E: From<CaptureError>>(
         return Err(CaptureError::NotACapture.into());
     }
     let mut section = Section {
-        order: Order::Little,
+        order: ByteOrder::Little,
         interfaces: Vec::new(),
     };
     loop {
@@ -80,13 +80,13 @@ pub(super) fn read<E: From<CaptureError>>(
     }
 }
 
-fn section_order(start: &[u8]) -> Option<Order> {
-    Order::BOTH
+fn section_order(start: &[u8]) -> Option<ByteOrder> {
+    ByteOrder::BOTH
         .into_iter()
         .find(|order| order.u32(start, 8) == BYTE_ORDER_MARK)
 }
 
-fn check_version(body: &[u8], order: Order) -> Result<(), CaptureError> {
+fn check_version(body: &[u8], order: ByteOrder) -> Result<(), CaptureError> {
     match (order.u16(body, 4), order.u16(body, 6)) {
         (1, _) => Ok(()),
         (major, minor) => Err(CaptureError::UnsupportedVersion {
@@ -103,7 +103,7 @@ fn block_length(kind: u32, stated: u32) -> Result<usize, Fault> {
     let fields = match kind {
         ENHANCED_PACKET | OBSOLETE_PACKET => TIMED_FIELDS,
         SIMPLE_PACKET => SIMPLE_FIELDS,
-        INTERFACE => Interface::FIXED_FIELDS,
+        INTERFACE => InterfaceDescription::FIXED_FIELDS,
         SECTION_HEADER => SECTION_FIELDS,
         _ => 0,
     };
@@ -115,7 +115,7 @@ fn block_length(kind: u32, stated: u32) -> Result<usize, Fault> {
 }
 
 #[inline]
-fn body(block: &[u8], order: Order) -> Result<&[u8], Fault> {
+fn body(block: &[u8], order: ByteOrder) -> Result<&[u8], Fault> {
     let end = block.len() - 4;
     let (leading, trailing) = (order.u32(block, 4), order.u32(block, end));
     if leading != trailing {
@@ -125,8 +125,8 @@ fn body(block: &[u8], order: Order) -> Result<&[u8], Fault> {
 }
 
 struct Section {
-    order: Order,
-    interfaces: Vec<Interface>,
+    order: ByteOrder,
+    interfaces: Vec<InterfaceDescription>,
 }
 
 impl Section {
@@ -136,12 +136,12 @@ impl Section {
             return Err(Fault::TooManyInterfaces(MAX_INTERFACES));
         }
         self.interfaces
-            .push(Interface::parse(body, self.order, index)?);
+            .push(InterfaceDescription::parse(body, self.order, index)?);
         Ok(())
     }
 
     #[inline]
-    fn interface(&self, index: u32) -> Result<&Interface, Fault> {
+    fn interface(&self, index: u32) -> Result<&InterfaceDescription, Fault> {
         self.interfaces
             .get(index as usize)
             .ok_or(Fault::UnknownInterface(index))
@@ -205,7 +205,7 @@ fn stored_bytes(data: &[u8], stored: u32) -> Result<&[u8], Fault> {
 
 /// A packet block's content, as the file states it.
 struct Frame<'a> {
-    interface: &'a Interface,
+    interface: &'a InterfaceDescription,
     bytes: &'a [u8],
     length: u32,
     fcs_length: u32,

@@ -5,11 +5,11 @@ use proptest::sample::Index;
 
 use super::fixtures::{KUZNETZOV, MICROSECONDS, NANOSECONDS, Writer};
 use super::input::decompressed;
-use super::order::Order;
+use super::order::ByteOrder;
 use super::*;
 
-const LITTLE: Writer = Writer(Order::Little);
-const BIG: Writer = Writer(Order::Big);
+const LITTLE: Writer = Writer(ByteOrder::Little);
+const BIG: Writer = Writer(ByteOrder::Big);
 
 /// Collects `view` of each packet of a file that must be read without warning.
 #[track_caller]

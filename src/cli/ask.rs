@@ -4,7 +4,7 @@ use clap::Args;
 
 use crate::query::Query;
 use crate::source::SourceArgs;
-use crate::source::answer::{Asked, answer};
+use crate::source::answer::{AnswerArgs, answer};
 use crate::sys::complain;
 
 #[derive(Args)]
@@ -13,7 +13,7 @@ pub(super) struct AskArgs {
     sources: SourceArgs,
 
     #[command(flatten)]
-    asked: Asked,
+    asked: AnswerArgs,
 }
 
 pub(super) fn run(

@@ -28,7 +28,7 @@ pub use crate::capture::input;
 pub use crate::service::{ring_reader as tap, vnf};
 
 /// A command that is no query.
-struct Other {
+struct CommandSpec {
     name: &'static str,
     about: &'static str,
     example: &'static str,
@@ -36,29 +36,29 @@ struct Other {
     run: fn(&ArgMatches) -> Result<(), String>,
 }
 
-const OTHERS: &[Other] = &[
-    Other {
+const COMMANDS: &[CommandSpec] = &[
+    CommandSpec {
         name: "watch",
         about: "A live view of the local switch or any source, in the terminal",
         example: "--key dst --by packets",
         options: watch::WatchArgs::augment_args,
         run: |it| watch::run(parsed(it)),
     },
-    Other {
+    CommandSpec {
         name: "serve",
         about: "The web page, /metrics, alerts and IPFIX for any source",
         example: "traffic.pcap --listen 8080",
         options: serve::ServeArgs::augment_args,
         run: |it| serve::run(parsed(it)),
     },
-    Other {
+    CommandSpec {
         name: "record",
         about: "Count captures into a snapshot file, to ask about later",
         example: "traffic.pcap --epoch 1s --output traffic.sketch",
         options: RecordArgs::augment_args,
         run: |it| record::run(&parsed(it)),
     },
-    Other {
+    CommandSpec {
         name: "daemon",
         about: "Count for the monitors in daemon mode of the switch in OVS_RUNDIR, and store every monitor's epochs",
         example: "--store /var/lib/ovs-sketch --keep-for 7d --listen 8080",
@@ -68,35 +68,35 @@ const OTHERS: &[Other] = &[
         },
         run: |it| daemon::run(&parsed(it)),
     },
-    Other {
+    CommandSpec {
         name: "vnf",
         about: "Count the sFlow samples that switches send, or a mirror port, into a store",
         example: "--sflow 0.0.0.0:6343 --allow 192.0.2.0/24 --store /var/lib/ovs-sketch",
         options: VnfArgs::augment_args,
         run: |it| vnf::run(&parsed(it)),
     },
-    Other {
+    CommandSpec {
         name: "collector",
         about: "Merge each epoch across the hosts that share a store",
         example: "--store nats://localhost --keep-for 7d",
         options: CollectorArgs::augment_args,
         run: |it| collector::run(&parsed(it)),
     },
-    Other {
+    CommandSpec {
         name: "accuracy",
         about: "Compare every sketch and query with exact counts, at equal memory",
         example: "traffic.pcap --memory 1MiB",
         options: AccuracyArgs::augment_args,
         run: |it| print(&accuracy::run(&parsed(it))?),
     },
-    Other {
+    CommandSpec {
         name: "completions",
         about: "Print a shell's completions",
         example: "bash",
         options: manual::CompletionsArgs::augment_args,
         run: |it| print(&manual::completions(command(), &parsed(it))),
     },
-    Other {
+    CommandSpec {
         name: "man-pages",
         about: "Write the man pages to a directory",
         example: "man1",
@@ -117,7 +117,7 @@ fn command() -> Command {
             .about(it.about)
             .after_help(example(words))
     };
-    let other = |it: &Other| {
+    let other = |it: &CommandSpec| {
         let words = format!("{} {}", it.name, it.example);
         (it.options)(Command::new(it.name))
             .about(it.about)
@@ -128,7 +128,7 @@ fn command() -> Command {
         .about("Who is using the network, from every packet, in fixed memory, with error bounds")
         .after_help(example("top traffic.pcap".into()))
         .subcommands(QUERIES.iter().map(query))
-        .subcommands(OTHERS.iter().map(other))
+        .subcommands(COMMANDS.iter().map(other))
         .subcommand_required(true)
         .arg_required_else_help(true)
 }
@@ -137,7 +137,7 @@ fn command() -> Command {
 pub fn main() -> ExitCode {
     let matches = command().get_matches();
     let (name, matches) = matches.subcommand().expect("a subcommand is required");
-    let outcome = match OTHERS.iter().find(|it| it.name == name) {
+    let outcome = match COMMANDS.iter().find(|it| it.name == name) {
         Some(other) => (other.run)(matches),
         None => {
             let query = Query::named(name).expect("any other subcommand is a query");

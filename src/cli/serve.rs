@@ -37,22 +37,22 @@ pub(super) fn run(
         return Err("say what to serve: --listen, --alerts or --ipfix".to_owned());
     }
     sources.take_bare_match()?;
-    let asker = QueryRunner::new(sources, name)?;
-    let has_a_store = asker.sources.sources.iter().any(|it| store::is_store(it));
-    if has_a_store && asker.store().is_none() && args.needs_every_epoch() {
+    let runner = QueryRunner::new(sources, name)?;
+    let has_a_store = runner.sources.sources.iter().any(|it| store::is_store(it));
+    if has_a_store && runner.store().is_none() && args.needs_every_epoch() {
         return Err("--alerts and --ipfix follow one store from now on; for the past, record it to a file first".to_owned());
     }
-    let are_captures = asker.monitors()?.iter().all(|it| it.options.is_none()) && !has_a_store;
-    if !are_captures && asker.sources.selection.filter.is_some() {
+    let are_captures = runner.monitors()?.iter().all(|it| it.options.is_none()) && !has_a_store;
+    if !are_captures && runner.sources.selection.filter.is_some() {
         return Err(
             "serve takes --filter only for captures; rules and requests have their own".to_owned(),
         );
     }
-    let (stopping, outputs) = (process::stopping()?, Outputs::start(&args, asker.clone())?);
-    match (outputs, asker.store()) {
-        (Some(outputs), Some(store)) => follow(store, &asker, &outputs, &stopping),
+    let (stopping, outputs) = (process::stopping()?, Outputs::start(&args, runner.clone())?);
+    match (outputs, runner.store()) {
+        (Some(outputs), Some(store)) => follow(store, &runner, &outputs, &stopping),
         (Some(outputs), None) if !has_a_store => {
-            replay(&asker, (args.needs_every_epoch(), are_captures), |epoch| {
+            replay(&runner, (args.needs_every_epoch(), are_captures), |epoch| {
                 outputs.give(epoch);
                 !stopping.load(Relaxed)
             })?;

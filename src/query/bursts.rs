@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::answer::{Body, Burst, Counted, Findings};
 use super::flows::both_filters;
 use super::{Question, units};
-use crate::snapshot::kinds::{BANDWIDTH, TICK_NS, Timeline};
+use crate::snapshot::kinds::{BANDWIDTH, TICK_NS, TrafficSeries};
 
 const DEFAULT_WINDOW: Duration = Duration::from_millis(1);
 
@@ -19,7 +19,7 @@ pub(super) fn bursts(
 ) -> Result<Body, String> {
     let (header, by) = (&snapshot.header, args.by);
     let timeline = snapshot
-        .section::<Timeline>(BANDWIDTH)
+        .section::<TrafficSeries>(BANDWIDTH)
         .ok_or("this question needs --sketch dbm")?;
     let filter = both_filters(&header.scope, selection)?;
     if filter != header.scope.filter {

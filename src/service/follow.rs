@@ -42,7 +42,7 @@ pub(crate) fn follow(store: &Path, asker: &QueryRunner, outputs: &Outputs, stopp
     while !stopping.load(Relaxed) {
         let mut look = || {
             if shelf.is_none() {
-                shelf = store::shelf(store, &asker.sources.nats)?;
+                shelf = store::open_reader(store, &asker.sources.nats)?;
             }
             follower.look(shelf.as_deref().ok_or("it is gone")?)
         };

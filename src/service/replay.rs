@@ -18,7 +18,7 @@ pub(crate) fn replay(
     each: impl Fn(Snapshot) -> bool,
 ) -> Result<(), String> {
     let mut sources = asker.sources.clone();
-    sources.manner.in_epochs = in_epochs;
+    sources.read_options.in_epochs = in_epochs;
     let give = |epoch| each(epoch).then_some(()).ok_or("stopped");
     let names = asker.monitors()?.into_iter().map(|it| it.name);
     for name in names.filter(|name| asker.monitor.as_ref().is_none_or(|it| it == name)) {

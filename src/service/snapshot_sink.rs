@@ -13,11 +13,11 @@ use crate::export::Loss;
 use crate::query::units::{parse_bit_rate, parse_size};
 use crate::snapshot::{Header, Identity, Seed, Snapshot};
 use crate::source::query_runner::QueryRunner;
-use crate::store::bandwidth::Bandwidth;
+use crate::store::bandwidth::BandwidthLimit;
 use crate::store::directory::Directory;
 use crate::store::nats::{Address, NatsArgs};
 use crate::store::spool_uploader::SpoolUploader;
-use crate::store::{Retention, RetentionArgs, Store, token};
+use crate::store::{Retention, RetentionArgs, StoreWriter, token};
 use crate::sys::{Log, lock, now_ns};
 
 /// While the store fails, the newest snapshots wait in this much memory.
@@ -88,9 +88,9 @@ pub(crate) struct SnapshotSink {
     /// The store's own, or the spool.
     folder: PathBuf,
     retention: Retention,
-    store: Arc<Mutex<Store>>,
+    store: Arc<Mutex<StoreWriter>>,
     shipper: Option<SpoolUploader>,
-    bandwidth: Option<Bandwidth>,
+    bandwidth: Option<BandwidthLimit>,
     waiting: VecDeque<(Header, Vec<u8>)>,
     is_failing: bool,
     outputs: Option<Outputs>,
@@ -122,7 +122,7 @@ impl SnapshotSink {
             ),
         };
         let cannot = |error| format!("cannot store in {}: {error}", folder.display());
-        let store = Store::open(&folder, retention).map_err(cannot)?;
+        let store = StoreWriter::open(&folder, retention).map_err(cannot)?;
         let place = match &address {
             Some(address) => address.to_string(),
             None => fs::canonicalize(&path)
@@ -142,7 +142,7 @@ impl SnapshotSink {
             retention,
             shipper: address.as_ref().map(ship).transpose()?,
             store,
-            bandwidth: args.bandwidth.map(Bandwidth::new),
+            bandwidth: args.bandwidth.map(BandwidthLimit::new),
             waiting: VecDeque::new(),
             is_failing: false,
             log: Log::default(),
@@ -203,7 +203,7 @@ impl SnapshotSink {
         let mut store = lock(&self.store);
         while let Some((header, snapshot)) = self.waiting.front() {
             if store.is_gone() {
-                *store = Store::open(&self.folder, self.retention)?;
+                *store = StoreWriter::open(&self.folder, self.retention)?;
             }
             store.put(header, snapshot)?;
             self.waiting.pop_front();

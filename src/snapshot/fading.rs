@@ -13,9 +13,9 @@ use crate::sketch::Traffic;
 use crate::sketch::sample::{SampledSum, Sums};
 
 /// The flows that are kept for each measure.
-const FLOWS: usize = 16_384;
+const MAX_FLOWS: usize = 16_384;
 /// A flow that has decayed below this is forgotten.
-const NOTHING: f64 = 0.001;
+const MIN_WEIGHT: f64 = 0.001;
 
 #[derive(Clone)]
 pub(crate) struct Fading {
@@ -100,9 +100,12 @@ impl Fading {
             decayed.total += factor * by.of(header.counts.total) as f64;
             decayed.lost += factor * header.counts.reception.map_or(0, |it| by.of(it.lost)) as f64;
             decayed.flows.merge(&flows);
-            decayed.flows.rows.retain(|row| row.1.estimate() >= NOTHING);
-            decayed.flows.thin(FLOWS, header.salt());
-            if decayed.flows.unseen.missed < NOTHING {
+            decayed
+                .flows
+                .rows
+                .retain(|row| row.1.estimate() >= MIN_WEIGHT);
+            decayed.flows.thin(MAX_FLOWS, header.salt());
+            if decayed.flows.unseen.missed < MIN_WEIGHT {
                 decayed.flows.unseen = SampledSum::default();
             }
         }
@@ -171,7 +174,7 @@ impl Fading {
         let contents = Box::new(Aggregates {
             sums: self.measures.each_ref().map(|it| it.flows.clone()),
             offered: traffic(|it| it.offered),
-            capacity: FLOWS,
+            capacity: MAX_FLOWS,
             salt: 0,
         });
         Snapshot {

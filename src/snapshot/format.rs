@@ -14,10 +14,10 @@ const PREFIX: usize = 16;
 /// A section's tag and length.
 const SECTION_PREFIX: usize = 8;
 const CHECKSUM: usize = 4;
-const LARGEST: usize = 1 << 30;
+const MAX_SECTIONS_SIZE: usize = 1 << 30;
 /// Enough for 200,000 hosts. Parsed, it takes several times as much.
-const LARGEST_HEADER: u32 = 32 << 20;
-pub(crate) const LARGEST_SNAPSHOT: usize = PREFIX + LARGEST + CHECKSUM;
+const MAX_HEADER_SIZE: u32 = 32 << 20;
+pub(crate) const MAX_SNAPSHOT_SIZE: usize = PREFIX + MAX_SECTIONS_SIZE + CHECKSUM;
 
 /// A reader must understand a section whose tag starts with a capital, and may skip any other.
 pub(super) type Tag = [u8; 4];
@@ -152,7 +152,7 @@ fn checked_sections(bytes: &[u8]) -> Result<Source<'_>, FormatError> {
 
 fn next_section<'a>(sections: &mut Source<'a>) -> Result<(Tag, &'a [u8]), FormatError> {
     let (tag, length) = (sections.array()?, u32::from_le_bytes(sections.array()?));
-    if tag == HEADER && length > LARGEST_HEADER {
+    if tag == HEADER && length > MAX_HEADER_SIZE {
         return Err(FormatError::Damaged(
             "its header is above the limit of 32 MiB",
         ));
@@ -175,7 +175,7 @@ fn whole_size(bytes: &[u8]) -> Result<usize, FormatError> {
         return Err(FormatError::TooNew(format!("format version {version}")));
     }
     match u32::from_le_bytes(prefix.array()?) as usize {
-        length @ ..=LARGEST => Ok(PREFIX + length + CHECKSUM),
+        length @ ..=MAX_SECTIONS_SIZE => Ok(PREFIX + length + CHECKSUM),
         _ => Err(FormatError::Damaged(
             "it claims more than the limit of 1 GiB",
         )),

@@ -21,7 +21,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 pub(crate) use fading::Fading;
 pub(crate) use fleet::{Fleet, Member, leeway_ns};
-pub(crate) use format::{FormatError, LARGEST_SNAPSHOT, MAGIC};
+pub(crate) use format::{FormatError, MAGIC, MAX_SNAPSHOT_SIZE};
 pub(crate) use header::{Counts, Header, Identity, Paths, Totals};
 use kinds::{ELASTIC, Kind, PRIORITY, SampleSection, Section, Unnamed};
 pub(crate) use measure::Measure;

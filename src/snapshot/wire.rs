@@ -131,11 +131,11 @@ impl<'a> Source<'a> {
         Err(FormatError::Damaged("a number is too long"))
     }
 
-    /// A number that is at most `most`.
-    pub fn up_to(&mut self, most: usize) -> Result<usize, FormatError> {
+    /// A number that is at most `max`.
+    pub fn up_to(&mut self, max: usize) -> Result<usize, FormatError> {
         let number = usize::try_from(self.number()?)
             .ok()
-            .filter(|&number| number <= most);
+            .filter(|&number| number <= max);
         number.ok_or(OUT_OF_RANGE)
     }
 

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use clap::Args;
 
+use super::accumulator::Accumulator;
 use super::args::SourceArgs;
-use super::gather::Gather;
 use super::read;
 use crate::query::{Answer, HostAnswer, Query, QueryArgs, TOP};
 
@@ -14,7 +14,7 @@ const MAX_HOSTS_APART: usize = 1000;
 
 // The query options, with those that only the program has.
 #[derive(Args)]
-pub(crate) struct Asked {
+pub(crate) struct AnswerArgs {
     #[command(flatten)]
     pub query: QueryArgs,
 
@@ -31,15 +31,15 @@ pub(crate) struct Asked {
 pub(crate) fn answer(
     query: &Query,
     mut sources: SourceArgs,
-    asked: &Asked,
+    asked: &AnswerArgs,
 ) -> Result<(Answer, Vec<String>), String> {
     let args = &asked.query;
     query.check(args)?;
     if asked.timeline && query.name() != TOP.name() {
         return Err("--timeline is for top".to_owned());
     }
-    (sources.hosts.each, sources.manner.in_epochs) = (asked.per_host, asked.timeline);
-    let new = |timeline| Gather::new(query, args, &sources, timeline);
+    (sources.hosts.each, sources.read_options.in_epochs) = (asked.per_host, asked.timeline);
+    let new = |timeline| Accumulator::new(query, args, &sources, timeline);
     let (mut all, mut each) = (new(asked.timeline), BTreeMap::new());
     let read = read::read_all(&sources, args, Some(query), |snapshot| {
         if asked.per_host {
@@ -57,8 +57,8 @@ pub(crate) fn answer(
     })?;
     let mut answer = all.answer()?;
     answer.missing_hosts.extend(read.missing);
-    for (host, gather) in each {
-        match gather.answer() {
+    for (host, accumulator) in each {
+        match accumulator.answer() {
             Ok(own) => answer.per_host.push(HostAnswer { host, answer: own }),
             Err(cause) => answer.note(format!("host {host:?} has no answer of its own: {cause}")),
         }

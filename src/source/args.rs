@@ -38,7 +38,7 @@ pub(crate) struct SourceArgs {
     pub nats: NatsArgs,
 
     #[arg(skip)]
-    pub manner: ReadOptions,
+    pub read_options: ReadOptions,
 }
 
 impl SourceArgs {

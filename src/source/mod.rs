@@ -1,9 +1,9 @@
 //! Anything that yields snapshots, and queries of such sources.
 
+mod accumulator;
 pub(crate) mod answer;
 mod args;
 mod count;
-mod gather;
 mod last_two;
 mod live;
 pub(crate) mod query_runner;

@@ -11,7 +11,7 @@ use clap::{Args, Command};
 use serde::Serialize;
 use tempfile::NamedTempFile;
 
-use super::answer::{self, Asked};
+use super::answer::{self, AnswerArgs};
 use super::{SourceArgs, read};
 use crate::monitor::{Selection, one_line, parse_words, sketch_names};
 use crate::query::{Answer, Query, QueryArgs};
@@ -39,11 +39,11 @@ struct Request {
     sketch: Vec<&'static Kind>,
 
     #[command(flatten)]
-    asked: Asked,
+    asked: AnswerArgs,
 }
 
 #[derive(Serialize)]
-pub(crate) struct Monitor {
+pub(crate) struct MonitorInfo {
     pub name: String,
     /// Absent for captures, which are counted as each question needs.
     pub options: Option<String>,
@@ -143,7 +143,8 @@ impl QueryRunner {
         if !request.sketch.is_empty() {
             sources.monitor.sketch = request.sketch;
         }
-        (sources.manner.quiet, sources.manner.deadline) = (true, Some(Instant::now() + MAX_QUERY));
+        (sources.read_options.quiet, sources.read_options.deadline) =
+            (true, Some(Instant::now() + MAX_QUERY));
         let monitor = &mut request.asked.query.monitor;
         *monitor = monitor.take().or(self.monitor.clone());
         let (mut answer, warnings) = answer::answer(query, sources, &request.asked)?;
@@ -151,19 +152,19 @@ impl QueryRunner {
         Ok((answer, request.asked.query))
     }
 
-    pub fn monitors(&self) -> Result<Vec<Monitor>, String> {
+    pub fn monitors(&self) -> Result<Vec<MonitorInfo>, String> {
         let mut monitors = BTreeMap::new();
         let mut note =
             |header: Header| drop(monitors.insert(header.identity.monitor, Some(header.options)));
         for path in &self.sources.sources {
             let mut files = vec![path.clone()];
-            if let Some(shelf) = store::shelf(path, &self.sources.nats)? {
+            if let Some(reader) = store::open_reader(path, &self.sources.nats)? {
                 let failed = |error: store::Failure| error.to_string();
-                store::newest_headers(&*shelf)
+                store::newest_headers(&*reader)
                     .map_err(failed)?
                     .into_iter()
                     .for_each(&mut note);
-                files = shelf.others().map_err(failed)?;
+                files = reader.loose_files().map_err(failed)?;
             }
             let quiet = super::args::ReadOptions {
                 quiet: true,
@@ -187,7 +188,7 @@ impl QueryRunner {
         let mut monitors = Vec::from_iter(
             monitors
                 .into_iter()
-                .map(|(name, options)| Monitor { name, options }),
+                .map(|(name, options)| MonitorInfo { name, options }),
         );
         monitors.sort_by_key(|it| Some(&it.name) != self.monitor.as_ref());
         Ok(monitors)

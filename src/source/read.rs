@@ -38,8 +38,8 @@ impl Read for Timed {
 }
 
 /// What the snapshots that were read do not say themselves.
-pub(crate) struct Remarks {
-    /// They have been printed, unless the manner is quiet.
+pub(crate) struct ReadOutcome {
+    /// They have been printed, unless the read_options is quiet.
     pub warnings: Vec<String>,
     /// The hosts that stores left out or lack, each with the cause.
     pub missing: BTreeMap<String, String>,
@@ -54,7 +54,7 @@ pub(crate) fn read_all(
     query: &QueryArgs,
     asked: Option<&Query>,
     mut each: impl FnMut(Snapshot) -> Result<(), String>,
-) -> Result<Remarks, String> {
+) -> Result<ReadOutcome, String> {
     args.period.check()?;
     let (found, sticks_out) = (Cell::new(false), Cell::new(false));
     let each = |mut snapshot: Snapshot| {
@@ -62,7 +62,7 @@ pub(crate) fn read_all(
         if !args.period.overlaps(start_ns, end_ns) {
             return Ok(());
         }
-        if args.manner.is_overdue() {
+        if args.read_options.is_overdue() {
             return Err(TOO_SLOW.to_owned());
         }
         found.set(true);
@@ -99,7 +99,7 @@ pub(crate) fn read_all(
         };
         for warning in outcome.map_err(|error| format!("{name}: {error}"))? {
             warnings.push(format!("{name}: {warning}"));
-            if !args.manner.quiet {
+            if !args.read_options.quiet {
                 complain("warning", &warnings[warnings.len() - 1]);
             }
         }
@@ -110,15 +110,15 @@ pub(crate) fn read_all(
     let first = interface.map_or_else(|| &*args.sources[0], Path::new);
     let mut captures = Vec::new();
     for path in &args.sources {
-        if let Some(shelf) = store::shelf(path, &args.nats).transpose() {
-            let shelf = shelf.map_err(Failure::from);
+        if let Some(store) = store::open_reader(path, &args.nats).transpose() {
+            let store = store.map_err(Failure::from);
             report(
                 path,
-                shelf.and_then(|it| reader.store(&*it, (asked, query))),
+                store.and_then(|it| reader.store(&*it, (asked, query))),
             )?;
             continue;
         }
-        let outcome = open(path, args.manner).and_then(|input| match input.head() {
+        let outcome = open(path, args.read_options).and_then(|input| match input.head() {
             head if capture::is_capture(head) => {
                 // A file is opened again later, so that any number can be given. A pipe cannot be.
                 let reopens = !is_standard_input(path) && path.is_file();
@@ -154,7 +154,7 @@ pub(crate) fn read_all(
             .or(args.monitor.half_life)
             .is_some()
             || args.period.is_given()
-            || args.manner.in_epochs;
+            || args.read_options.in_epochs;
         let name = query.monitor.as_deref().unwrap_or(CAPTURE);
         let run = |number| count::Run {
             options: &options,
@@ -163,7 +163,7 @@ pub(crate) fn read_all(
             in_epochs,
         };
         for (number, (path, input)) in (0..).zip(captures) {
-            let outcome = (input.map_or_else(|| open(path, args.manner), Ok))
+            let outcome = (input.map_or_else(|| open(path, args.read_options), Ok))
                 .and_then(|input| count::count(input, &run(number), &mut reader.each));
             report(path, outcome)?;
         }
@@ -194,7 +194,7 @@ pub(crate) fn read_all(
         let note = "epochs cannot be split, so this reaches beyond --since or --until";
         report(first, Ok(vec![note.to_owned()]))?;
     }
-    Ok(Remarks { warnings, missing })
+    Ok(ReadOutcome { warnings, missing })
 }
 
 struct Reader<'a, F> {
@@ -215,15 +215,15 @@ impl<F: FnMut(Snapshot) -> Result<(), String>> Reader<'_, F> {
     /// A file that cannot be read costs only its own epoch.
     fn store(
         &mut self,
-        shelf: &dyn StoreReader,
+        reader: &dyn StoreReader,
         query: (Option<&Query>, &QueryArgs),
     ) -> Result<Vec<String>, Failure> {
-        let mut selected = store::select(shelf, query, (&self.args.period, &self.args.hosts))?;
+        let mut selected = store::select(reader, query, (&self.args.period, &self.args.hosts))?;
         let (mut warnings, before) = (Vec::new(), self.seen.len());
         (selected.missing.values_mut()).for_each(|it| self.missing.append(it));
         let own =
-            (selected.entries.iter()).map(|it| (it.name.to_string(), shelf.open(it), Some(it)));
-        let others = selected.others.iter().map(|path| {
+            (selected.entries.iter()).map(|it| (it.name.to_string(), reader.open(it), Some(it)));
+        let loose_files = selected.loose_files.iter().map(|path| {
             let file = File::open(path).map(|it| Box::new(it) as Box<dyn Read>);
             (
                 path.file_name().unwrap_or_default().display().to_string(),
@@ -231,8 +231,8 @@ impl<F: FnMut(Snapshot) -> Result<(), String>> Reader<'_, F> {
                 None,
             )
         });
-        self.checks_parts |= !selected.others.is_empty();
-        for (at, (name, opened, entry)) in own.chain(others).enumerate() {
+        self.checks_parts |= !selected.loose_files.is_empty();
+        for (at, (name, opened, entry)) in own.chain(loose_files).enumerate() {
             let is_unreachable = opened.is_err();
             let outcome = opened.and_then(|it| match input::decompressed(it)? {
                 input if input.head().is_empty() => Err(FormatError::CutShort.into()),
@@ -391,19 +391,19 @@ pub(crate) fn is_standard_input(path: &Path) -> bool {
 }
 
 /// Opens a source. On a terminal, a bar shows how much of it has been read.
-pub(crate) fn open(path: &Path, manner: ReadOptions) -> Result<Input, Failure> {
+pub(crate) fn open(path: &Path, read_options: ReadOptions) -> Result<Input, Failure> {
     let (reader, size): (Box<dyn Read>, _) = if is_standard_input(path) {
         (Box::new(io::stdin()), None)
     } else {
         let file = File::open(path)?;
         let metadata = file.metadata()?;
         (
-            Box::new(Timed(file, manner)),
+            Box::new(Timed(file, read_options)),
             metadata.is_file().then_some(metadata.len()),
         )
     };
     let (bar, template) = match size {
-        _ if manner.quiet => (ProgressBar::hidden(), ""),
+        _ if read_options.quiet => (ProgressBar::hidden(), ""),
         Some(size) => (
             ProgressBar::new(size),
             "{wide_bar} {bytes}/{total_bytes}, {eta} left",

@@ -11,20 +11,20 @@ use crate::sys::Log;
 /// What compression costs a monitor is measured and logged at most this often.
 const REPORT_INTERVAL: Duration = Duration::from_secs(60);
 /// A monitor that has missed this many epochs leaves its share to the others.
-const PATIENCE: u64 = 3;
+const MAX_MISSED_EPOCHS: u64 = 3;
 
-pub(crate) struct Bandwidth {
+pub(crate) struct BandwidthLimit {
     bytes_a_second: u64,
-    monitors: BTreeMap<String, Sharer>,
+    monitors: BTreeMap<String, MonitorShare>,
 }
 
-struct Sharer {
+struct MonitorShare {
     /// By when its next snapshot ends, if it still runs.
     due_ns: u64,
     next_report: Instant,
 }
 
-impl Bandwidth {
+impl BandwidthLimit {
     pub fn new(bytes_a_second: u64) -> Self {
         Self {
             bytes_a_second,
@@ -44,23 +44,23 @@ impl Bandwidth {
             .retain(|other, it| it.due_ns >= header.end_ns || *other == name);
         let count = self.monitors.len() + usize::from(!self.monitors.contains_key(&name));
         let budget = (self.bytes_a_second as f64 * epoch_ns as f64 / 1e9) as usize / count;
-        let sharer = self.monitors.entry(name.clone()).or_insert(Sharer {
+        let share = self.monitors.entry(name.clone()).or_insert(MonitorShare {
             due_ns: 0,
             next_report: Instant::now(),
         });
-        sharer.due_ns = header
+        share.due_ns = header
             .end_ns
-            .saturating_add(epoch_ns.saturating_mul(PATIENCE));
+            .saturating_add(epoch_ns.saturating_mul(MAX_MISSED_EPOCHS));
 
         let whole = snapshot.encode();
         if whole.len() <= budget {
             return whole;
         }
-        let before = (Instant::now() >= sharer.next_report).then(|| snapshot.clone());
+        let before = (Instant::now() >= share.next_report).then(|| snapshot.clone());
         snapshot.compress(budget, Compression::Sum);
         let fitted = snapshot.encode();
         if let Some(before) = before {
-            sharer.next_report = Instant::now() + REPORT_INTERVAL;
+            share.next_report = Instant::now() + REPORT_INTERVAL;
             let [was, is, may] = [whole.len(), fitted.len(), budget]
                 .map(|it| units::cell(it as u64, Measure::Bytes));
             let cost = cost_of_compression(&before, snapshot)

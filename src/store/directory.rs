@@ -9,7 +9,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::{Author, Enough, Entry, Failure, Name, StoreReader, from_token, token};
+use super::{Author, Entry, Failure, IsComplete, Name, StoreReader, from_token, token};
 use crate::sys::now_ns;
 
 const HOSTS: &str = "hosts";
@@ -17,11 +17,11 @@ const MERGED: &str = "merged";
 /// Some file systems keep times no better than this.
 const COARSEST_TIME_NS: u64 = 2_000_000_000;
 /// A host that has been silent for longer is no longer missed.
-pub(crate) const MEMORY: Duration = Duration::from_secs(86_400);
+pub(crate) const DEFAULT_FORGET_AFTER: Duration = Duration::from_secs(86_400);
 
 pub(crate) struct Directory {
     root: PathBuf,
-    pub memory: Duration,
+    pub forget_after: Duration,
 }
 
 /// The folder's entries, each with its name if it is one of the store's own.
@@ -59,7 +59,7 @@ impl Directory {
     pub fn new(root: &Path) -> Self {
         Self {
             root: root.to_owned(),
-            memory: MEMORY,
+            forget_after: DEFAULT_FORGET_AFTER,
         }
     }
 
@@ -96,7 +96,7 @@ impl StoreReader for Directory {
         &self,
         merged: bool,
         monitor: Option<&str>,
-        _: Enough<'_>,
+        _: IsComplete<'_>,
     ) -> Result<Vec<Entry>, Failure> {
         let mut folders = vec![(self.merged(), None)];
         if !merged {
@@ -130,7 +130,7 @@ impl StoreReader for Directory {
         let host = |entry: &Entry| match &entry.author {
             Author::Host(host) => {
                 let silence = Duration::from_nanos(newest.saturating_sub(entry.name.end_ns));
-                (silence <= self.memory).then(|| host.clone())
+                (silence <= self.forget_after).then(|| host.clone())
             }
             _ => None,
         };
@@ -138,11 +138,11 @@ impl StoreReader for Directory {
         Ok(hosts.iter().map(|it| it.to_string()).collect())
     }
 
-    fn others(&self) -> Result<Vec<PathBuf>, Failure> {
+    fn loose_files(&self) -> Result<Vec<PathBuf>, Failure> {
         let is_hidden = |entry: &DirEntry| entry.file_name().as_encoded_bytes().starts_with(b".");
-        let others = entries(&self.root)?.into_iter();
-        let others = others.filter(|(entry, name)| name.is_none() && !is_hidden(entry));
-        let mut files = Vec::from_iter(others.map(|it| it.0.path()).filter(|it| it.is_file()));
+        let loose_files = entries(&self.root)?.into_iter();
+        let loose_files = loose_files.filter(|(entry, name)| name.is_none() && !is_hidden(entry));
+        let mut files = Vec::from_iter(loose_files.map(|it| it.0.path()).filter(|it| it.is_file()));
         files.sort();
         Ok(files)
     }

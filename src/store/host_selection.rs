@@ -75,7 +75,7 @@ struct HostEntries<'a> {
 /// Takes from `entries`, which come newest first, those of `monitor` that differ from most hosts'.
 /// Returns the hosts that are lacking then, each with the cause.
 pub(super) fn choose(
-    shelf: &dyn StoreReader,
+    reader: &dyn StoreReader,
     entries: &mut Vec<Entry>,
     (monitor, window): (u32, &Window<'_>),
     wanted: &HostArgs,
@@ -102,7 +102,7 @@ pub(super) fn choose(
         } else {
             1
         };
-        let headers = needed.filter_map(|it| shelf.header(it).ok()).take(looks);
+        let headers = needed.filter_map(|it| reader.header(it).ok()).take(looks);
         let Some(header) = headers.max_by_key(|it| it.fleet.members.len()) else {
             odd.extend(matches!(author, Author::Collector(_)).then_some(author));
             continue;
@@ -162,7 +162,7 @@ pub(super) fn choose(
         verdict.is_ok()
     });
     if usual.fleet.members.is_empty() {
-        let mut absent = shelf.roster(&usual.identity.monitor)?;
+        let mut absent = reader.roster(&usual.identity.monitor)?;
         absent.retain(|host| wanted.wants(host));
         let theirs = Vec::from_iter(
             parties

@@ -24,13 +24,13 @@ pub(super) use host_selection::{HostArgs, NO_SNAPSHOT, skew_cause};
 use nats::{Address, Nats, NatsArgs};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 pub(super) use select::{EMPTY, select};
-pub(super) use write::{Retention, RetentionArgs, Store};
+pub(super) use write::{Retention, RetentionArgs, StoreWriter};
 
 use crate::snapshot::{FormatError, Header, Snapshot};
 use crate::sys::now_ns;
 
 /// A switch's epochs end a little late. One that reaches no further than this into `--last` is left out.
-pub(super) const RAGGED_NS: u64 = 50_000_000;
+pub(super) const EPOCH_JITTER_NS: u64 = 50_000_000;
 /// The variant of the merged snapshots that only name the hosts whose clocks are off.
 pub(super) const SKEWED: u32 = 0;
 
@@ -57,7 +57,7 @@ pub(super) struct Entry {
 }
 
 /// Says whether the entries so far will do, given that they are all from this time on.
-pub(super) type Enough<'a> = &'a dyn Fn(&[Entry], u64) -> bool;
+pub(super) type IsComplete<'a> = &'a dyn Fn(&[Entry], u64) -> bool;
 
 /// A store, for reading.
 pub(super) trait StoreReader {
@@ -66,7 +66,7 @@ pub(super) trait StoreReader {
         &self,
         merged: bool,
         monitor: Option<&str>,
-        enough: Enough<'_>,
+        is_complete: IsComplete<'_>,
     ) -> Result<Vec<Entry>, Failure>;
 
     /// An `io::Error` is one of this snapshot alone.
@@ -76,7 +76,7 @@ pub(super) trait StoreReader {
     fn roster(&self, monitor: &str) -> Result<BTreeSet<String>, Failure>;
 
     /// Snapshot files that have no such names.
-    fn others(&self) -> Result<Vec<PathBuf>, Failure> {
+    fn loose_files(&self) -> Result<Vec<PathBuf>, Failure> {
         Ok(Vec::new())
     }
 
@@ -89,7 +89,7 @@ pub(super) trait StoreReader {
 }
 
 /// The store that a source names, if it names one.
-pub(super) fn shelf(
+pub(super) fn open_reader(
     source: &Path,
     args: &NatsArgs,
 ) -> Result<Option<Box<dyn StoreReader>>, String> {
@@ -101,19 +101,19 @@ pub(super) fn shelf(
 }
 
 /// Those of each monitor that has run of late.
-pub(super) fn newest_headers(shelf: &dyn StoreReader) -> Result<Vec<Header>, Failure> {
+pub(super) fn newest_headers(reader: &dyn StoreReader) -> Result<Vec<Header>, Failure> {
     const OF_LATE_NS: u64 = 60_000_000_000;
-    let enough =
+    let is_complete =
         |entries: &[Entry], from_ns| !entries.is_empty() && from_ns + OF_LATE_NS < now_ns();
-    let mut entries = shelf.list(true, None, &enough)?;
+    let mut entries = reader.list(true, None, &is_complete)?;
     if entries.is_empty() {
-        entries = shelf.list(false, None, &enough)?;
+        entries = reader.list(false, None, &is_complete)?;
     }
     entries.sort_unstable();
     let newest = BTreeMap::from_iter(entries.iter().map(|it| (it.name.monitor, it)));
     Ok(newest
         .into_values()
-        .filter_map(|it| shelf.header(it).ok())
+        .filter_map(|it| reader.header(it).ok())
         .collect())
 }
 

@@ -36,11 +36,11 @@ impl Period {
         }
     }
 
-    /// With the limits of `usual` where it has none.
-    pub fn or(self, usual: Self) -> Self {
+    /// With the limits of `defaults` where it has none.
+    pub fn or(self, defaults: Self) -> Self {
         Self {
-            since: self.since.or(usual.since),
-            until: self.until.or(usual.until),
+            since: self.since.or(defaults.since),
+            until: self.until.or(defaults.until),
         }
     }
 

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use super::host_selection::{self, HostArgs};
 use super::period::Period;
-use super::{Author, Entry, Failure, RAGGED_NS, SKEWED, StoreReader};
+use super::{Author, EPOCH_JITTER_NS, Entry, Failure, SKEWED, StoreReader};
 use crate::query::{Query, QueryArgs, units};
 use crate::sys::now_ns;
 
@@ -21,7 +21,7 @@ pub(crate) struct Selected {
     pub entries: Vec<Entry>,
     /// The entries from here on are only a margin, because epochs cannot be split.
     pub needed: usize,
-    pub others: Vec<PathBuf>,
+    pub loose_files: Vec<PathBuf>,
     pub warnings: Vec<String>,
     /// By monitor: the hosts that are left out or lack some of the time, each with the cause.
     pub missing: BTreeMap<u32, BTreeMap<String, String>>,
@@ -98,7 +98,7 @@ impl<'a> Window<'a> {
 
     pub fn needs(&self, entry: &Entry) -> bool {
         let reach_ns = self.reach_ns.unwrap_or(u64::MAX);
-        self.reaches(entry, reach_ns - RAGGED_NS.min(reach_ns / 4))
+        self.reaches(entry, reach_ns - EPOCH_JITTER_NS.min(reach_ns / 4))
     }
 
     fn margin_ns(&self) -> u64 {
@@ -125,12 +125,12 @@ impl<'a> Window<'a> {
 }
 
 pub(crate) fn select(
-    shelf: &dyn StoreReader,
+    reader: &dyn StoreReader,
     asked @ (query, args): (Option<&Query>, &QueryArgs),
     (period, hosts): (&Period, &HostArgs),
 ) -> Result<Selected, Failure> {
     let is_in_period = |it: &Entry| period.overlaps(it.name.start_ns, it.name.end_ns);
-    let enough = |entries: &[Entry], from_ns: u64| {
+    let is_complete = |entries: &[Entry], from_ns: u64| {
         let window = Window::new(entries, asked, period);
         let start_ns = window
             .asked()
@@ -141,15 +141,15 @@ pub(crate) fn select(
                 .iter()
                 .any(|it| it.name.start_ns <= window.asked().start)
     };
-    let (monitor, others) = (args.monitor.as_deref(), shelf.others()?);
+    let (monitor, loose_files) = (args.monitor.as_deref(), reader.loose_files()?);
     let mut all = match hosts.is_given() {
         true => Vec::new(),
-        false => shelf.list(true, monitor, &enough)?,
+        false => reader.list(true, monitor, &is_complete)?,
     };
     let is_merged = all.iter().any(is_in_period);
     if !is_merged {
-        all = shelf.list(false, monitor, &enough)?;
-        if all.is_empty() && others.is_empty() && monitor.is_none() {
+        all = reader.list(false, monitor, &is_complete)?;
+        if all.is_empty() && loose_files.is_empty() && monitor.is_none() {
             return Err(EMPTY.into());
         }
         all.retain(|it| !matches!(&it.author, Author::Host(host) if !hosts.wants(host)));
@@ -164,7 +164,7 @@ pub(crate) fn select(
     let concerned = &entries[..window.extent(&entries)[1]];
     let monitors = BTreeMap::from_iter(concerned.iter().rev().map(|it| (it.name.monitor, it)));
     if query.is_some() && monitors.len() > 1 {
-        let name = |entry| Some(format!("{:?}", shelf.header(entry).ok()?.identity.monitor));
+        let name = |entry| Some(format!("{:?}", reader.header(entry).ok()?.identity.monitor));
         let names: BTreeSet<_> = monitors.into_values().filter_map(name).collect();
         return Err(format!(
             "choose with --monitor: {}",
@@ -177,7 +177,7 @@ pub(crate) fn select(
     for &monitor in monitors.keys() {
         missing.insert(
             monitor,
-            host_selection::choose(shelf, &mut all, (monitor, &window), hosts)?,
+            host_selection::choose(reader, &mut all, (monitor, &window), hosts)?,
         );
     }
 
@@ -204,14 +204,17 @@ pub(crate) fn select(
                 && it.skew_ns == 0
                 && is_in_period(it)
         };
-        let enough = |entries: &[Entry], from_ns| {
+        let is_complete = |entries: &[Entry], from_ns| {
             from_ns < window.newest_ns || entries.iter().any(is_unmerged)
         };
         let is_cut_short = !period.within(window.newest_ns..u64::MAX).is_empty();
         if is_merged
             && is_cut_short
             && age_ns > patience_ns
-            && shelf.list(false, monitor, &enough)?.iter().any(is_unmerged)
+            && reader
+                .list(false, monitor, &is_complete)?
+                .iter()
+                .any(is_unmerged)
         {
             warnings.push(
                 "no collector has merged its newer epochs; --host '*' reads the hosts' own"
@@ -225,7 +228,7 @@ pub(crate) fn select(
     Ok(Selected {
         entries,
         needed,
-        others,
+        loose_files,
         warnings,
         missing,
     })

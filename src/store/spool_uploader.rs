@@ -8,31 +8,31 @@ use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
-use super::nats::{Address, Nats, NatsArgs, Which};
-use super::{Name, RetentionArgs, Store, skew_cause};
+use super::nats::{Address, Nats, NatsArgs, StreamKind};
+use super::{Name, RetentionArgs, StoreWriter, skew_cause};
 use crate::snapshot::{Header, Snapshot};
 use crate::sys::{Log, lock, now_ns};
 
 const RETRY: Duration = Duration::from_millis(500);
 /// How long the last snapshots get to go out. The rest wait for the next start.
-const FAREWELL: Duration = Duration::from_secs(5);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 /// How often a host tells that it is alive, and compares its clock.
 const REPORT_INTERVAL: Duration = Duration::from_secs(10);
 /// A clock that has gained or lost more since then was stepped.
 const STEP_NS: u64 = 2_000_000;
 
 pub(crate) struct SpoolUploader {
-    spool: Arc<Mutex<Store>>,
+    spool: Arc<Mutex<StoreWriter>>,
     stopping: Arc<AtomicBool>,
     thread: Thread,
 }
 
-struct Report {
+struct ClockCheck {
     when: (Instant, u64),
     skew_ns: i64,
 }
 
-struct Route {
+struct UploadThread {
     address: Address,
     args: NatsArgs,
     limits: RetentionArgs,
@@ -40,36 +40,36 @@ struct Route {
     /// Whether the streams are known to exist.
     is_prepared: bool,
     /// By monitor and host.
-    reports: BTreeMap<(String, String), Report>,
+    clock_checks: BTreeMap<(String, String), ClockCheck>,
     log: Log,
 }
 
 impl SpoolUploader {
     /// A server that is down is no error, but one that refuses us is.
     pub fn start(
-        spool: Arc<Mutex<Store>>,
+        spool: Arc<Mutex<StoreWriter>>,
         (address, args): (&Address, &NatsArgs),
         limits: RetentionArgs,
     ) -> Result<Self, String> {
         let nats = match Nats::connect(address, args) {
-            Err(refusal) if refusal.is_final => {
-                return Err(format!("{address}: {}", refusal.cause));
+            Err(failure) if failure.is_final => {
+                return Err(format!("{address}: {}", failure.cause));
             }
             connected => connected.ok(),
         };
-        let route = Route {
+        let upload = UploadThread {
             address: address.clone(),
             args: args.clone(),
             limits,
             nats,
             is_prepared: false,
-            reports: BTreeMap::new(),
+            clock_checks: BTreeMap::new(),
             log: Log::default(),
         };
         let stopping = Arc::<AtomicBool>::default();
         let shared = (Arc::clone(&spool), Arc::clone(&stopping));
         let thread =
-            crate::sys::process::spawn("shipper", move || route.run(&shared.0, &shared.1))?;
+            crate::sys::process::spawn("shipper", move || upload.run(&shared.0, &shared.1))?;
         Ok(Self {
             spool,
             stopping,
@@ -85,7 +85,7 @@ impl SpoolUploader {
 impl Drop for SpoolUploader {
     fn drop(&mut self) {
         let (start, waiting) = (Instant::now(), || lock(&self.spool).names().len());
-        while waiting() > 0 && start.elapsed() < FAREWELL {
+        while waiting() > 0 && start.elapsed() < SHUTDOWN_TIMEOUT {
             thread::sleep(Duration::from_millis(10));
         }
         self.stopping.store(true, Relaxed);
@@ -98,8 +98,8 @@ impl Drop for SpoolUploader {
     }
 }
 
-impl Route {
-    fn run(mut self, spool: &Mutex<Store>, stopping: &AtomicBool) {
+impl UploadThread {
+    fn run(mut self, spool: &Mutex<StoreWriter>, stopping: &AtomicBool) {
         let mut is_failing = false;
         while !stopping.load(Relaxed) {
             match self.send_oldest(spool) {
@@ -121,7 +121,7 @@ impl Route {
     }
 
     /// Says whether there was one.
-    fn send_oldest(&mut self, spool: &Mutex<Store>) -> Result<bool, String> {
+    fn send_oldest(&mut self, spool: &Mutex<StoreWriter>) -> Result<bool, String> {
         let nats = match self.nats.take() {
             Some(nats) => nats,
             None => Nats::connect(&self.address, &self.args)?,
@@ -131,13 +131,13 @@ impl Route {
         outcome
     }
 
-    fn send_through(&mut self, nats: &Nats, spool: &Mutex<Store>) -> Result<bool, String> {
+    fn send_through(&mut self, nats: &Nats, spool: &Mutex<StoreWriter>) -> Result<bool, String> {
         if !self.is_prepared {
-            nats.prepare(Which::Hosts, self.limits)?;
-            nats.prepare(Which::MonitorRegistry, RetentionArgs::default())?;
+            nats.prepare(StreamKind::Hosts, self.limits)?;
+            nats.prepare(StreamKind::Roster, RetentionArgs::default())?;
             self.is_prepared = true;
         }
-        let oldest = |spool: &Store| Some((spool.names().next()?, spool.directory().to_owned()));
+        let oldest = |spool: &StoreWriter| Some((spool.names().next()?, spool.directory().to_owned()));
         let Some((name, folder)): Option<(Name, _)> = oldest(&lock(spool)) else {
             return Ok(false);
         };
@@ -170,9 +170,9 @@ impl Route {
     }
 
     fn skew_ns(&mut self, nats: &Nats, header: &Header) -> Result<i64, String> {
-        self.reports.retain(
+        self.clock_checks.retain(
             |_,
-             Report {
+             ClockCheck {
                  when: (instant, time_ns),
                  ..
              }| {
@@ -184,7 +184,7 @@ impl Route {
             header.identity.monitor.clone(),
             header.identity.host.clone(),
         );
-        if let Some(report) = self.reports.get(&key) {
+        if let Some(report) = self.clock_checks.get(&key) {
             return Ok(report.skew_ns);
         }
         let (skew_ns, when) = (nats.report(header)?, (Instant::now(), now_ns()));
@@ -193,7 +193,7 @@ impl Route {
                 "warning: collectors leave this host out: by the server's, {cause}"
             ));
         }
-        self.reports.insert(key, Report { when, skew_ns });
+        self.clock_checks.insert(key, ClockCheck { when, skew_ns });
         Ok(skew_ns)
     }
 }

@@ -51,16 +51,16 @@ impl RetentionArgs {
         }
     }
 
-    /// The limits that the user gave, and the `usual` ones for the rest.
-    pub fn or(self, usual: Retention) -> Retention {
+    /// The limits that the user gave, and `defaults` for the rest.
+    pub fn or(self, defaults: Retention) -> Retention {
         Retention {
-            age: self.keep_for.unwrap_or(usual.age),
-            bytes: self.keep_size.unwrap_or(usual.bytes),
+            age: self.keep_for.unwrap_or(defaults.age),
+            bytes: self.keep_size.unwrap_or(defaults.bytes),
         }
     }
 }
 
-pub(crate) struct Store {
+pub(crate) struct StoreWriter {
     directory: PathBuf,
     retention: Retention,
     /// Each file's size.
@@ -70,7 +70,7 @@ pub(crate) struct Store {
     handle: File,
 }
 
-impl Store {
+impl StoreWriter {
     pub fn open(directory: &Path, retention: Retention) -> io::Result<Self> {
         fs::create_dir_all(directory)?;
         let (directory, handle) = (fs::canonicalize(directory)?, File::open(directory)?);

@@ -20,9 +20,9 @@ pub(super) const CHANGED: f64 = 0.0005;
 pub(super) const NETWORK: f64 = 0.01;
 /// The key that `top` is asked for afterwards, and how many of its rows and of `spreaders`' count.
 pub(super) const COARSER: &str = "dst/8";
-pub(super) const LEADERS: usize = 10;
+pub(super) const TOP_ROWS: usize = 10;
 /// A source with fewer destinations is no spreader.
-const FEWEST_PEERS: u64 = 10;
+const MIN_PEERS: u64 = 10;
 
 /// Sizes by the JSON of their keys.
 pub(super) type Sizes = HashMap<String, u64>;
@@ -40,19 +40,19 @@ pub(super) struct Exact {
     pub networks: BTreeSet<String>,
     /// The largest networks of a coarser key, and the sources with most destinations.
     pub coarser: Vec<(String, u64)>,
-    pub widest: Vec<(String, u64)>,
+    pub spreaders: Vec<(String, u64)>,
 }
 
 impl Exact {
     pub fn new(trace: &Trace, mask: KeyMask, by: Measure) -> Self {
         let name = |key: &FlowKey| json(NamedKey::new(key, &mask, &BTreeMap::new()));
         let large = |sizes: &[u64], share: f64| {
-            let least = least(sizes.iter().sum(), share);
+            let threshold = threshold_of(sizes.iter().sum(), share);
             let large = trace
                 .flows
                 .iter()
                 .zip(sizes)
-                .filter(|flow| *flow.1 >= least);
+                .filter(|flow| *flow.1 >= threshold);
             large.map(|flow| name(flow.0)).collect()
         };
         let sizes = count(trace, &trace.whole, by);
@@ -66,8 +66,8 @@ impl Exact {
         let flows: Vec<_> = flows.filter(|flow| flow.1 > 0).collect();
         let both = KeyMask::of(Field::Src).union(&KeyMask::of(Field::Dst));
         let pairs: BTreeSet<_> = flows.iter().map(|flow| both.apply(flow.0)).collect();
-        let mut widest = largest(pairs.into_iter().map(|pair| (pair, 1)), "src");
-        widest.retain(|source| source.1 >= FEWEST_PEERS);
+        let mut spreaders = largest(pairs.into_iter().map(|pair| (pair, 1)), "src");
+        spreaders.retain(|source| source.1 >= MIN_PEERS);
         let mut exact = Self {
             by,
             named: flows.iter().map(|(key, size)| (name(key), *size)).collect(),
@@ -77,7 +77,7 @@ impl Exact {
             sizes: BTreeMap::new(),
             networks: networks(&flows, mask),
             coarser: largest(flows.iter().copied(), COARSER),
-            widest,
+            spreaders,
             flows,
         };
         for packets in count(trace, &trace.whole, Measure::Packets)
@@ -101,7 +101,7 @@ pub(super) fn count(trace: &Trace, packets: &Range<usize>, by: Measure) -> Vec<u
     sizes
 }
 
-pub(super) fn least(total: u64, share: f64) -> u64 {
+pub(super) fn threshold_of(total: u64, share: f64) -> u64 {
     ((total as f64 * share).ceil() as u64).max(1)
 }
 
@@ -114,7 +114,7 @@ fn largest(flows: impl Iterator<Item = (FlowKey, u64)>, key: &str) -> Vec<(Strin
     sums.sort_unstable_by_key(|&(key, sum)| (Reverse(sum), key));
     let named =
         |&(key, sum): &(FlowKey, u64)| (json(NamedKey::new(&key, &mask, &BTreeMap::new())), sum);
-    sums.iter().take(LEADERS).map(named).collect()
+    sums.iter().take(TOP_ROWS).map(named).collect()
 }
 
 pub(super) fn json(key: NamedKey) -> String {
@@ -127,8 +127,8 @@ fn networks(flows: &[(FlowKey, u64)], mask: KeyMask) -> BTreeSet<String> {
     let Some(field) = mask.fields().find(|&field| Field::is_address(field)) else {
         return listed;
     };
-    let (least, mut flows) = (
-        least(flows.iter().map(|flow| flow.1).sum(), NETWORK),
+    let (threshold, mut flows) = (
+        threshold_of(flows.iter().map(|flow| flow.1).sum(), NETWORK),
         flows.to_vec(),
     );
     for length in (1..=128).rev() {
@@ -143,7 +143,7 @@ fn networks(flows: &[(FlowKey, u64)], mask: KeyMask) -> BTreeSet<String> {
         {
             *sums.entry(network).or_default() += size;
         }
-        sums.retain(|_, sum| *sum >= least);
+        sums.retain(|_, sum| *sum >= threshold);
         listed.extend(
             sums.keys()
                 .map(|key| json(NamedKey::prefix(field, key, length))),

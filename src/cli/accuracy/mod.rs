@@ -17,7 +17,7 @@ use crate::snapshot::Measure;
 use crate::snapshot::kinds::{KINDS, Kind, SKETCHVISOR};
 use crate::sys::complain;
 use exact::Exact;
-use report::Report;
+use report::AccuracyReport;
 use trace::{Trace, Workload};
 
 #[derive(Args)]
@@ -96,12 +96,12 @@ pub(super) fn run(args: &AccuracyArgs) -> Result<String, String> {
             trace
         }
         None => {
-            let usual = if args.overflow.is_empty() {
+            let default = if args.overflow.is_empty() {
                 Workload::Backbone
             } else {
                 Workload::Host
             };
-            Trace::generate(args.workload.unwrap_or(usual), &scope, args.seed)
+            Trace::generate(args.workload.unwrap_or(default), &scope, args.seed)
         }
     };
     if !args.overflow.is_empty() {
@@ -114,18 +114,18 @@ pub(super) fn run(args: &AccuracyArgs) -> Result<String, String> {
     }
     let exact = Exact::new(&trace, scope.key, args.by);
 
-    let is_usual = |kind: &&Kind| !SKETCHVISOR.contains(kind) || kind.name == "univmon";
-    let usual: Vec<_> = KINDS.iter().copied().filter(is_usual).collect();
+    let is_default = |kind: &&Kind| !SKETCHVISOR.contains(kind) || kind.name == "univmon";
+    let default: Vec<_> = KINDS.iter().copied().filter(is_default).collect();
     let kinds = if args.sketch.is_empty() {
-        &usual
+        &default
     } else {
         &args.sketch
     };
-    let contenders = (args.memory.iter()).flat_map(|&memory| monitors::contenders(kinds, memory));
-    let contenders: Vec<_> = contenders.collect();
-    let bar = ProgressBar::new(contenders.len() as u64);
-    let mut report = Report::new(&trace, &exact);
-    for (memory, words) in contenders.into_iter().progress_with(bar.clone()) {
+    let candidates = (args.memory.iter()).flat_map(|&memory| monitors::candidates(kinds, memory));
+    let candidates: Vec<_> = candidates.collect();
+    let bar = ProgressBar::new(candidates.len() as u64);
+    let mut report = AccuracyReport::new(&trace, &exact);
+    for (memory, words) in candidates.into_iter().progress_with(bar.clone()) {
         match options(&format!("{words} --memory {memory}")) {
             Ok(options) => report
                 .monitors

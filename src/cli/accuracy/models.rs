@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::exact::{HEAVY, count, least};
+use super::exact::{HEAVY, count, threshold_of};
 use super::report::{Score, f1, mean, relative_error};
 use super::trace::Trace;
 use crate::sketch::{
@@ -10,7 +10,7 @@ use crate::sketch::{
 };
 use crate::snapshot::Measure;
 
-struct Scorer<'a> {
+struct ModelScorer<'a> {
     trace: &'a Trace,
     sizes: Vec<u64>,
     memory: usize,
@@ -18,7 +18,7 @@ struct Scorer<'a> {
 
 pub(super) fn scores(trace: &Trace, memory: usize, seed: u64) -> Result<Vec<Score>, String> {
     let sizes = count(trace, &trace.whole, Measure::Packets);
-    Scorer {
+    ModelScorer {
         trace,
         sizes,
         memory,
@@ -27,7 +27,7 @@ pub(super) fn scores(trace: &Trace, memory: usize, seed: u64) -> Result<Vec<Scor
     .map_err(|error| error.to_string())
 }
 
-impl Scorer<'_> {
+impl ModelScorer<'_> {
     fn all(&self, seed: u64) -> Result<Vec<Score>, Error> {
         let memory = self.memory;
         let software: Elastic<u32, u8> = Elastic::new(memory, seed)?;
@@ -64,16 +64,18 @@ impl Scorer<'_> {
     ) -> Score {
         let packets = &self.trace.packets[self.trace.whole.clone()];
         packets.iter().for_each(|(flow, _)| sketch.update(flow, 1));
-        let least = least(packets.len() as u64, HEAVY);
+        let threshold = threshold_of(packets.len() as u64, HEAVY);
         let flows = || (0u32..).zip(&self.sizes).filter(|flow| *flow.1 > 0);
         let error = |flow: u32, estimate: u64| {
             relative_error(estimate as f64, self.sizes[flow as usize] as f64)
         };
         let mut top = named(&sketch);
         let names_keys = !top.is_empty();
-        top.retain(|row| row.1.estimate >= least);
-        let heavy: BTreeSet<u32> =
-            (flows().filter(|flow| *flow.1 >= least).map(|flow| flow.0)).collect();
+        top.retain(|row| row.1.estimate >= threshold);
+        let heavy: BTreeSet<u32> = (flows()
+            .filter(|flow| *flow.1 >= threshold)
+            .map(|flow| flow.0))
+        .collect();
         Score {
             name: name.to_owned(),
             memory: self.memory,

@@ -15,7 +15,7 @@ use crate::snapshot::kinds::{AROMA, ELASTIC, Input, Kind, PRIORITY};
 use crate::snapshot::{Identity, Snapshot};
 
 /// The memory and the other options of each monitor to try.
-pub(super) fn contenders(kinds: &[&Kind], memory: usize) -> Vec<(usize, String)> {
+pub(super) fn candidates(kinds: &[&Kind], memory: usize) -> Vec<(usize, String)> {
     let compressed = format!(" --snapshot-size {}", size_text((memory / 10).max(2 << 10)));
     let elastic = [
         " --heavy-only always".to_owned(),
@@ -23,9 +23,9 @@ pub(super) fn contenders(kinds: &[&Kind], memory: usize) -> Vec<(usize, String)>
         format!("{compressed} --compress max"),
         compressed,
     ];
-    let mut contenders = Vec::new();
+    let mut candidates = Vec::new();
     if kinds.contains(&ELASTIC) && kinds.contains(&PRIORITY) {
-        contenders.push((memory, "--sketch elastic,priority".to_owned()));
+        candidates.push((memory, "--sketch elastic,priority".to_owned()));
     }
     for &kind in kinds.iter().filter(|kind| kind.input != Input::Times) {
         let own = elastic
@@ -35,9 +35,9 @@ pub(super) fn contenders(kinds: &[&Kind], memory: usize) -> Vec<(usize, String)>
         let sampled =
             matches!(kind.input, Input::Samples | Input::OwnSamples).then_some(" --mode sampled");
         let variants = [""].into_iter().chain(sampled).chain(own);
-        contenders.extend(variants.map(|more| (memory, format!("--sketch {}{more}", kind.name))));
+        candidates.extend(variants.map(|more| (memory, format!("--sketch {}{more}", kind.name))));
     }
-    contenders
+    candidates
 }
 
 pub(super) fn score(
@@ -114,7 +114,7 @@ pub(super) fn score(
             ask("prefixes", NETWORK, &whole, None).as_ref(),
             &exact.networks,
         ),
-        coarser_error: coarser.and_then(|answer| leaders_error(&answer, &exact.coarser)),
+        coarser_error: coarser.and_then(|answer| top_rows_error(&answer, &exact.coarser)),
         spreaders_error: spreaders_error(options, trace, exact),
     })
 }
@@ -156,11 +156,11 @@ fn flow_error(snapshot: &Snapshot, exact: &Exact) -> Option<f64> {
 /// By a monitor like this one that is set up for the question.
 fn spreaders_error(options: &Options, trace: &Trace, exact: &Exact) -> Option<f64> {
     let mut options = Some(options.clone())
-        .filter(|it| it.sketches.contains(&AROMA) && !exact.widest.is_empty())?;
+        .filter(|it| it.sketches.contains(&AROMA) && !exact.spreaders.is_empty())?;
     (options.scope.key, options.distinct) =
         (KeyMask::of(Field::Src), Some(KeyMask::of(Field::Dst)));
     let snapshot = count(&options, trace, &trace.whole).ok()?;
-    leaders_error(
+    top_rows_error(
         &answer(
             "spreaders",
             0.0,
@@ -168,16 +168,16 @@ fn spreaders_error(options: &Options, trace: &Trace, exact: &Exact) -> Option<f6
             (&snapshot, None),
             &Selection::default(),
         )?,
-        &exact.widest,
+        &exact.spreaders,
     )
 }
 
-fn leaders_error(answer: &Value, leaders: &[(String, u64)]) -> Option<f64> {
+fn top_rows_error(answer: &Value, top_rows: &[(String, u64)]) -> Option<f64> {
     let found: BTreeMap<_, _> = rows(answer)
         .map(|row| (row["key"].to_string(), number(&row["estimate"])))
         .collect();
     mean(
-        (leaders.iter()).map(|(key, truth)| {
+        (top_rows.iter()).map(|(key, truth)| {
             relative_error(found.get(key).copied().unwrap_or(0.0), *truth as f64)
         }),
     )

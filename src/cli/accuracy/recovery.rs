@@ -11,7 +11,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::AccuracyArgs;
-use super::exact::{Exact, count, json, least};
+use super::exact::{Exact, count, json, threshold_of};
 use super::monitors::{rows, sizes_error};
 use super::report::{f1, relative_error};
 use super::trace::Trace;
@@ -26,7 +26,7 @@ use crate::transport::Record;
 /// The paper's: the share from which a flow or a change is large.
 const LARGE: f64 = 0.0005;
 /// The sources from which a destination is a victim.
-const ATTACKED: u64 = 200;
+const MIN_VICTIM_SOURCES: u64 = 200;
 
 pub(super) fn parse_percent(text: &str) -> Result<u32, &'static str> {
     let percent = text.strip_suffix('%').and_then(|it| it.parse().ok());
@@ -71,7 +71,7 @@ fn tasks<'a>(trace: &Trace, exact: &'a Exact, mask: KeyMask) -> Vec<Task<'a>> {
         .map(|(a, b)| a.abs_diff(b))
         .collect();
     let large = |query, task, sizes: Vec<u64>| {
-        let threshold = least(sizes.iter().sum(), LARGE);
+        let threshold = threshold_of(sizes.iter().sum(), LARGE);
         let large = trace.flows.iter().zip(sizes).filter(|it| it.1 >= threshold);
         let truth = large.map(|it| name(it.0, mask)).collect();
         Task {
@@ -87,7 +87,7 @@ fn tasks<'a>(trace: &Trace, exact: &'a Exact, mask: KeyMask) -> Vec<Task<'a>> {
             .or_default()
             .insert(flow.src());
     }
-    sources.retain(|_, sources| sources.len() as u64 >= ATTACKED);
+    sources.retain(|_, sources| sources.len() as u64 >= MIN_VICTIM_SOURCES);
     let victims: BTreeSet<_> = sources.keys().map(|key| name(key, dst)).collect();
     let of_victims = |at: usize| {
         let victims = victims.clone();
@@ -110,7 +110,7 @@ fn tasks<'a>(trace: &Trace, exact: &'a Exact, mask: KeyMask) -> Vec<Task<'a>> {
         large("changers", "changers, F1", changes),
         task(
             "spreaders",
-            ATTACKED,
+            MIN_VICTIM_SOURCES,
             vec![
                 ("DDoS, recall", of_victims(1)),
                 ("DDoS, precision", of_victims(2)),
@@ -303,7 +303,7 @@ fn table(lines: &[Line], ways: &[String]) -> String {
     }
     format!(
         "{table}\nIDEAL has no packet on the fast path. Heavy hitters and changers have {}% of all traffic or\n\
-         change, and a victim {ATTACKED} sources. The last two columns are the seconds for an epoch.\n",
+         change, and a victim {MIN_VICTIM_SOURCES} sources. The last two columns are the seconds for an epoch.\n",
         LARGE * 100.0
     )
 }

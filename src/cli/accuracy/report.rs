@@ -5,7 +5,7 @@ use std::fmt::{self, Display, Formatter};
 
 use serde::Serialize;
 
-use super::exact::{CHANGED, COARSER, Exact, HEAVY, LEADERS, NETWORK};
+use super::exact::{CHANGED, COARSER, Exact, HEAVY, NETWORK, TOP_ROWS};
 use super::trace::Trace;
 use crate::monitor::size_text;
 use crate::query::{Align, Table, to_json};
@@ -48,7 +48,7 @@ impl Score {
 }
 
 #[derive(Serialize)]
-pub(super) struct Report {
+pub(super) struct AccuracyReport {
     by: Measure,
     packets: usize,
     flows: usize,
@@ -56,7 +56,7 @@ pub(super) struct Report {
     pub models: Vec<Score>,
 }
 
-impl Report {
+impl AccuracyReport {
     pub fn new(trace: &Trace, exact: &Exact) -> Self {
         Self {
             by: exact.by,
@@ -76,7 +76,7 @@ impl Report {
     }
 }
 
-impl Display for Report {
+impl Display for AccuracyReport {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let (packets, flows, by) = (self.packets, self.flows, self.by.name());
         writeln!(f, "{packets} keyed packets in {flows} flows, by {by}\n")?;
@@ -90,7 +90,7 @@ impl Display for Report {
             "F1 scores are best at 1: top is flows of {heavy}% of the traffic, changers {changed}% of \
              the total\nchange, prefixes {network}%. COVERED is the share of top's rows whose bounds \
              hold. The rest are\nrelative errors, best at 0; FLOW is the mean over all flows, COARSER over the \
-             {LEADERS} largest by {COARSER},\nSPREADERS over the {LEADERS} sources with most destinations. \
+             {TOP_ROWS} largest by {COARSER},\nSPREADERS over the {TOP_ROWS} sources with most destinations. \
              A dash: no answer."
         )
     }

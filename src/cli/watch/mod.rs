@@ -1,6 +1,6 @@
 //! `watch`: a live view in the terminal. Another thread asks, so keys never wait for an answer.
 
-mod feed;
+mod fetcher;
 mod screen;
 mod state;
 mod unixctl;
@@ -12,7 +12,7 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::time::Duration;
 
 use clap::Args;
-use feed::{Feed, Update, View};
+use fetcher::{Fetcher, Update, View};
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use screen::Screen;
@@ -24,7 +24,7 @@ use crate::source::SourceArgs;
 use crate::source::query_runner::QueryRunner;
 use crate::sys::process;
 
-const NAP: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 #[derive(Args)]
 #[command(mut_arg("sources", |it| it.required_unless_present(clap::builder::Resettable::Reset).help("A store, a snapshot file or a capture [default: the local switch]")))]
@@ -64,43 +64,53 @@ pub(super) fn run(
         by,
         pmd: None,
     };
-    let mut feed = Feed {
-        asker: QueryRunner::new(sources, None)?,
+    let mut fetcher = Fetcher {
+        runner: QueryRunner::new(sources, None)?,
         interval,
         monitors: Vec::new(),
     };
     // With no monitor to ask, there is nothing that a key could mend.
-    let first = feed.fetch(&view);
-    if let (Err(cause), true) = (&first.answer, first.monitors.is_empty() || !feed.is_live()) {
+    let first = fetcher.fetch(&view);
+    if let (Err(cause), true) = (
+        &first.answer,
+        first.monitors.is_empty() || !fetcher.is_live(),
+    ) {
         return Err(cause.clone());
     }
     let locale = ["LC_ALL", "LC_CTYPE", "LANG"]
         .into_iter()
         .find_map(|it| std::env::var(it).ok().filter(|it| !it.is_empty()));
     let screen = Screen {
-        is_live: feed.is_live(),
+        is_live: fetcher.is_live(),
         has_unicode: locale.is_some_and(|it| it.to_lowercase().replace('-', "").contains("utf8")),
         table: Default::default(),
     };
     let (mut state, stopping) = (State::new(view.clone()), process::stopping()?);
     state.update(first);
     let ((views, asked), (answered, updates)) = (channel(), channel());
-    process::spawn("feed", move || keep_asking(feed, view, &asked, &answered))?;
+    process::spawn("feed", move || {
+        keep_asking(fetcher, view, &asked, &answered)
+    })?;
     let outcome = ratatui::try_init()
         .and_then(|it| interact(it, (screen, state), (&views, &updates), &stopping));
     ratatui::restore();
     outcome.map_err(|error| format!("cannot use the terminal: {error}"))
 }
 
-fn keep_asking(mut feed: Feed, mut view: View, views: &Receiver<View>, updates: &Sender<Update>) {
+fn keep_asking(
+    mut fetcher: Fetcher,
+    mut view: View,
+    views: &Receiver<View>,
+    updates: &Sender<Update>,
+) {
     loop {
-        match views.recv_timeout(feed.interval) {
+        match views.recv_timeout(fetcher.interval) {
             Ok(new) => view = views.try_iter().last().unwrap_or(new),
-            Err(RecvTimeoutError::Timeout) if feed.is_live() => {}
+            Err(RecvTimeoutError::Timeout) if fetcher.is_live() => {}
             Err(RecvTimeoutError::Timeout) => continue,
             Err(RecvTimeoutError::Disconnected) => return,
         }
-        if updates.send(feed.fetch(&view)).is_err() {
+        if updates.send(fetcher.fetch(&view)).is_err() {
             return;
         }
     }
@@ -118,7 +128,7 @@ fn interact(
         if is_stale {
             terminal.draw(|frame| screen.draw(frame, &state))?;
         }
-        is_stale = event::poll(NAP)?;
+        is_stale = event::poll(POLL_INTERVAL)?;
         if is_stale && let Event::Key(key) = event::read()? {
             if key.code == KeyCode::Char('q')
                 || (key.code, key.modifiers) == (KeyCode::Char('c'), KeyModifiers::CONTROL)

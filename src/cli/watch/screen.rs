@@ -30,7 +30,7 @@ q           quit";
 const CURSOR: &str = "> ";
 const RATE_WIDTH: usize = 11;
 const SHARE_WIDTH: usize = 6;
-const NARROWEST_TREND: usize = 8;
+const MIN_TREND_WIDTH: usize = 8;
 const LOAD_WIDTH: usize = 39;
 const MAX_LOAD_LINES: usize = 4;
 const MAX_NOTES: usize = 3;
@@ -138,7 +138,7 @@ impl Screen {
         let mut widths = Vec::from_iter((0..fields.len()).map(widest));
         let room = usize::from(area.width)
             .saturating_sub(CURSOR.len() + fields.len() + RATE_WIDTH + SHARE_WIDTH + 2);
-        while widths.iter().sum::<usize>() + NARROWEST_TREND > room
+        while widths.iter().sum::<usize>() + MIN_TREND_WIDTH > room
             && let Some(widest) = widths.iter_mut().max().filter(|it| **it > 3)
         {
             *widest -= 1;

@@ -6,7 +6,7 @@ use std::time::Instant;
 use ratatui::crossterm::event::KeyCode;
 use serde_json::Value;
 
-use super::feed::{Thread, Update, View};
+use super::fetcher::{ThreadCounters, Update, View};
 use crate::packet::Field;
 use crate::query::units;
 use crate::sketch::Estimate;
@@ -46,7 +46,7 @@ pub(super) struct Load {
 pub(super) struct State {
     pub view: View,
     /// Those that were drilled down from.
-    trail: Vec<View>,
+    earlier_views: Vec<View>,
     pub monitors: Vec<String>,
     /// Absent until the first for this view has come.
     pub answer: Option<Result<Value, String>>,
@@ -54,7 +54,7 @@ pub(super) struct State {
     /// Absent while the cursor rests on the top row, whichever flow that is.
     chosen: Option<Key>,
     pub loads: BTreeMap<String, Load>,
-    threads: Option<(Instant, BTreeMap<String, Thread>)>,
+    threads: Option<(Instant, BTreeMap<String, ThreadCounters>)>,
     pub is_paused: bool,
     pub shows_help: bool,
 }
@@ -115,13 +115,13 @@ impl State {
         self.answer = Some(answer);
     }
 
-    fn measure(&mut self, threads: BTreeMap<String, Thread>) {
+    fn measure(&mut self, threads: BTreeMap<String, ThreadCounters>) {
         let (then, earlier) = self
             .threads
             .take()
             .unwrap_or((Instant::now(), BTreeMap::new()));
-        let load = |(name, now): (&String, &Thread)| {
-            let since = |count: fn(&Thread) -> u64| {
+        let load = |(name, now): (&String, &ThreadCounters)| {
+            let since = |count: fn(&ThreadCounters) -> u64| {
                 count(now).saturating_sub(count(earlier.get(name).unwrap_or(now))) as f64
             };
             let (busy, idle) = (since(|it| it.busy_cycles), since(|it| it.idle_cycles));
@@ -191,7 +191,7 @@ impl State {
             .map(|(field, value)| format!("{}={value}", field.name()));
         let terms = Vec::from_iter(terms.filter(|it| !self.view.filter.contains(it)));
         if !terms.is_empty() {
-            self.trail.push(self.view.clone());
+            self.earlier_views.push(self.view.clone());
             self.view.filter.extend(terms);
             self.view.key = None;
         }
@@ -214,7 +214,7 @@ impl State {
             KeyCode::Char('s') => self.drill(|it| it == Field::Src),
             KeyCode::Char('d') => self.drill(|it| it == Field::Dst),
             KeyCode::Esc | KeyCode::Backspace | KeyCode::Left => {
-                if let Some(View { key, filter, .. }) = self.trail.pop() {
+                if let Some(View { key, filter, .. }) = self.earlier_views.pop() {
                     (self.view.key, self.view.filter) = (key, filter);
                 }
             }

@@ -10,8 +10,8 @@ use std::time::{Duration, Instant, SystemTime};
 use super::{CollectorArgs, CollectorStore, Delivery};
 use crate::capture::input::decompressed;
 use crate::snapshot::{FormatError, Snapshot};
-use crate::store::directory::{Directory, MEMORY, skew_ns};
-use crate::store::{Entry, Name, Retention, Store, StoreReader};
+use crate::store::directory::{DEFAULT_FORGET_AFTER, Directory, skew_ns};
+use crate::store::{Entry, Name, Retention, StoreReader, StoreWriter};
 use crate::sys::now_ns;
 
 const NAP: Duration = Duration::from_millis(20);
@@ -46,7 +46,7 @@ pub(super) struct Folders {
 impl Folders {
     pub fn open(args: &CollectorArgs) -> io::Result<Self> {
         let mut directory = Directory::new(&args.store);
-        directory.memory = args.forget_after.unwrap_or(MEMORY);
+        directory.forget_after = args.forget_after.unwrap_or(DEFAULT_FORGET_AFTER);
         let mut folders = Self {
             directory,
             retention: args.limits.or(Retention::default()),
@@ -62,7 +62,7 @@ impl Folders {
 
     fn trim(&mut self) -> io::Result<()> {
         self.next_trim = Instant::now() + TRIM_INTERVAL;
-        match Store::open(&self.directory.merged(), self.retention) {
+        match StoreWriter::open(&self.directory.merged(), self.retention) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(()),
             store => store?.trim(now_ns()).map(drop),
         }
@@ -205,7 +205,7 @@ impl CollectorStore for Folders {
         lock.lock().map_err(cannot)?;
         let is_unchanged = version(self.stored(name)?.as_ref()) == *earlier;
         if is_unchanged {
-            Store::write_whole(&folder, name, bytes).map_err(cannot)?;
+            StoreWriter::write_whole(&folder, name, bytes).map_err(cannot)?;
         }
         Ok(is_unchanged)
     }

@@ -13,7 +13,7 @@ use tokio::time::timeout;
 
 use super::merger::MAX_OPEN_TIME;
 use super::{CollectorArgs, CollectorStore, Delivery, RETRY};
-use crate::store::nats::{Address, Nats, Version, Which, entry_of};
+use crate::store::nats::{Address, Nats, StreamKind, Version, entry_of};
 use crate::store::{Name, RetentionArgs, StoreReader};
 use crate::sys::Log;
 
@@ -29,7 +29,7 @@ pub(super) struct Queue {
     /// Both are made anew after an error.
     batch: Option<pull::Batch>,
     consumer: Option<PullConsumer>,
-    limits: [(Which, RetentionArgs); 3],
+    limits: [(StreamKind, RetentionArgs); 3],
     nats: Nats,
 }
 
@@ -48,12 +48,9 @@ impl Queue {
                         batch: None,
                         consumer: None,
                         limits: [
-                            (Which::Hosts, RetentionArgs::default()),
-                            (Which::Merged, args.limits),
-                            (
-                                Which::MonitorRegistry,
-                                RetentionArgs::of_age(args.forget_after),
-                            ),
+                            (StreamKind::Hosts, RetentionArgs::default()),
+                            (StreamKind::Merged, args.limits),
+                            (StreamKind::Roster, RetentionArgs::of_age(args.forget_after)),
                         ],
                         nats,
                     }));
@@ -72,11 +69,11 @@ impl Queue {
         (self.limits.iter()).try_for_each(|&(which, limits)| self.nats.prepare(which, limits))?;
         let stream = self
             .nats
-            .stream(Which::Hosts)?
+            .stream(StreamKind::Hosts)?
             .ok_or("the hosts' stream is gone")?;
         let config = pull::Config {
             durable_name: Some(CONSUMER.to_owned()),
-            filter_subject: Which::Hosts.heads(None),
+            filter_subject: StreamKind::Hosts.snapshot_subjects(None),
             ack_wait: 3 * MAX_OPEN_TIME,
             max_ack_pending: MAX_UNSETTLED,
             ..Default::default()
@@ -121,7 +118,7 @@ impl CollectorStore for Queue {
             ));
         };
         let bytes = self.nats.assemble(
-            Which::Hosts,
+            StreamKind::Hosts,
             (&headers, &message.payload),
             &mut Version::default(),
         )?;

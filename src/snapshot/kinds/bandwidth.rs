@@ -21,7 +21,7 @@ pub(super) const KIND: Kind = Kind {
     decode: |source| Ok(Box::new(decode(source)?)),
 };
 
-pub(crate) type Timeline = Series<Traffic>;
+pub(crate) type TrafficSeries = Series<Traffic>;
 
 impl Recorder for Bandwidth<Traffic> {
     fn insert_at(&mut self, time_ns: u64, traffic: Traffic) {
@@ -39,7 +39,7 @@ impl Recorder for Bandwidth<Traffic> {
     }
 }
 
-impl Section for Timeline {
+impl Section for TrafficSeries {
     fn duplicate(&self) -> Box<dyn Section> {
         Box::new(self.clone())
     }
@@ -69,7 +69,7 @@ impl Section for Timeline {
     }
 }
 
-fn write(series: &Timeline, out: &mut impl Sink) {
+fn write(series: &TrafficSeries, out: &mut impl Sink) {
     out.number(series.capacity as u64);
     out.number(series.spans.len() as u64);
     let mut previous = 0;
@@ -84,7 +84,7 @@ fn write(series: &Timeline, out: &mut impl Sink) {
     }
 }
 
-fn decode(source: &mut Source<'_>) -> Result<Timeline, FormatError> {
+fn decode(source: &mut Source<'_>) -> Result<TrafficSeries, FormatError> {
     let (capacity, mut first) = (source.capacity()?, 0);
     let later = |source: &mut Source<'_>, tick: u64| {
         Ok::<_, FormatError>(tick + source.up_to((u64::MAX / TICK_NS - tick) as usize)? as u64)

@@ -24,7 +24,7 @@ pub(super) const PRIORITY: Kind = Kind {
             setup.randomness,
         )?))
     },
-    decode: |source| decode(source, Of::Traffic),
+    decode: |source| decode(source, SampleOf::Traffic),
 };
 
 pub(super) const BOTTOM_K: Kind = Kind {
@@ -32,8 +32,8 @@ pub(super) const BOTTOM_K: Kind = Kind {
     about: "Bottom-k: top, flow, changers and prefixes, with a packet that several hosts saw counted once",
     tag: *b"botk",
     input: Input::EveryPacket,
-    record: |setup| ByHash::record(setup, Of::PacketsBySize),
-    decode: |source| decode(source, Of::PacketsBySize),
+    record: |setup| ByHash::record(setup, SampleOf::PacketsBySize),
+    decode: |source| decode(source, SampleOf::PacketsBySize),
     ..PRIORITY
 };
 
@@ -41,8 +41,8 @@ pub(super) const NETWORK_WIDE: Kind = Kind {
     name: "nwhh",
     about: "Network-wide heavy hitters: as bottomk, but all packets are equally likely",
     tag: *b"nwhh",
-    record: |setup| ByHash::record(setup, Of::Packets),
-    decode: |source| decode(source, Of::Packets),
+    record: |setup| ByHash::record(setup, SampleOf::Packets),
+    decode: |source| decode(source, SampleOf::Packets),
     ..BOTTOM_K
 };
 
@@ -51,8 +51,8 @@ pub(super) const DISTINCT: Kind = Kind {
     about: "The flows of the smallest hashes: summary's distinct flows, in any mode and for any filter",
     tag: *b"dist",
     input: Input::EveryKey,
-    record: |setup| ByHash::record(setup, Of::Flows),
-    decode: |source| decode(source, Of::Flows),
+    record: |setup| ByHash::record(setup, SampleOf::Flows),
+    decode: |source| decode(source, SampleOf::Flows),
     ..PRIORITY
 };
 
@@ -61,14 +61,14 @@ const TYPICAL_DRAW_SIZE: usize = 28;
 
 /// What a sample is of.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Of {
+enum SampleOf {
     Traffic,
     PacketsBySize,
     Packets,
     Flows,
 }
 
-impl Of {
+impl SampleOf {
     /// Snapshots compare their seeds for themselves.
     fn design(self) -> Design {
         match self {
@@ -88,7 +88,7 @@ impl Recorder for PrioritySample<FlowKey, Traffic> {
         let sample = Self::sample(self);
         self.clear();
         Box::new(SampleSection {
-            of: Of::Traffic,
+            of: SampleOf::Traffic,
             sample,
         })
     }
@@ -99,7 +99,7 @@ impl Recorder for PrioritySample<FlowKey, Traffic> {
 }
 
 struct ByHash {
-    of: Of,
+    of: SampleOf,
     mask: KeyMask,
     /// Each key with its packet's length.
     sampler: Hashed<QMax<(FlowKey, u32)>>,
@@ -107,7 +107,7 @@ struct ByHash {
 }
 
 impl ByHash {
-    fn record(setup: &Setup, of: Of) -> Result<Box<dyn Recorder>, Error> {
+    fn record(setup: &Setup, of: SampleOf) -> Result<Box<dyn Recorder>, Error> {
         Ok(Box::new(Self {
             of,
             mask: setup.key,
@@ -155,7 +155,7 @@ impl Recorder for ByHash {
 
 #[derive(Clone)]
 pub(crate) struct SampleSection {
-    of: Of,
+    of: SampleOf,
     sample: Sample<FlowKey, Traffic>,
 }
 
@@ -217,8 +217,8 @@ impl Section for SampleSection {
 
     fn sampled(&self, by: Measure, counts: &Counts) -> Option<Sampled> {
         let steepest = match (self.of, by) {
-            (Of::Flows, _) => return None,
-            (Of::Packets, _) => by.of(counts.heaviest_marked()) as f64,
+            (SampleOf::Flows, _) => return None,
+            (SampleOf::Packets, _) => by.of(counts.heaviest_marked()) as f64,
             (_, Measure::Packets) => (Traffic::PACKET_SIZE as f64).recip(),
             (_, Measure::Bytes) => 1.0,
         };
@@ -229,7 +229,7 @@ impl Section for SampleSection {
     }
 
     fn sampled_census(&self, matches: &dyn Fn(&FlowKey) -> bool) -> Option<Distribution> {
-        (self.of == Of::Flows).then(|| {
+        (self.of == SampleOf::Flows).then(|| {
             let flows = self.sample.sums(|_| 1, 1.0);
             let diversity = Diversity {
                 distinct: flows.estimate(matches),
@@ -250,7 +250,7 @@ impl Section for SampleSection {
     }
 }
 
-fn decode(source: &mut Source<'_>, of: Of) -> Result<Box<dyn Section>, FormatError> {
+fn decode(source: &mut Source<'_>, of: SampleOf) -> Result<Box<dyn Section>, FormatError> {
     let (capacity, offered, threshold) = (source.capacity()?, source.traffic()?, source.float()?);
     let draws = source.list(|source| {
         Ok(Draw {

@@ -11,8 +11,8 @@ use async_nats::jetstream::message::{PublishMessage, StreamMessage};
 use async_nats::jetstream::stream::LastRawMessageErrorKind;
 use sha2::{Digest, Sha256};
 
-use super::{Nats, Which};
-use crate::snapshot::{Header, LARGEST_SNAPSHOT};
+use super::{Nats, StreamKind};
+use crate::snapshot::{Header, MAX_SNAPSHOT_SIZE};
 use crate::store::{Author, Entry, Name, from_token, token};
 use crate::sys::now_ns;
 
@@ -35,7 +35,7 @@ pub(crate) fn entry_of(subject: &str, headers: &HeaderMap, sequence: u64) -> Opt
     let name = Name::parse(headers.get(NAME)?.as_str())?;
     Some(Entry {
         name,
-        author: match subject.starts_with(Which::Merged.prefix()) {
+        author: match subject.starts_with(StreamKind::Merged.prefix()) {
             true => Author::Collector(name.identity),
             false => Author::Host(from_token(subject.rsplit_once('.')?.1).into()),
         },
@@ -44,12 +44,12 @@ pub(crate) fn entry_of(subject: &str, headers: &HeaderMap, sequence: u64) -> Opt
     })
 }
 
-fn host_subject(which: Which, header: &Header) -> String {
+fn host_subject(kind: StreamKind, header: &Header) -> String {
     let (monitor, host) = (
         token(&header.identity.monitor),
         token(&header.identity.host),
     );
-    format!("{}.{monitor}.{host}", which.prefix())
+    format!("{}.{monitor}.{host}", kind.prefix())
 }
 
 /// Without the monitor, it matches a subject but cannot be published to.
@@ -57,7 +57,7 @@ fn merged_subject(monitor: Option<&str>, name: Name) -> String {
     let (monitor, name) = (monitor.map_or("*".to_owned(), token), name.to_string());
     format!(
         "{}.{monitor}.{}",
-        Which::Merged.prefix(),
+        StreamKind::Merged.prefix(),
         name.trim_end_matches(".sketch")
     )
 }
@@ -111,7 +111,7 @@ impl Nats {
 
     /// Publishes a host's snapshot. Doing so again changes nothing.
     pub fn send(&self, header: &Header, bytes: &[u8], skew_ns: i64) -> Result<(), String> {
-        let (subject, content) = (host_subject(Which::Hosts, header), digest(bytes));
+        let (subject, content) = (host_subject(StreamKind::Hosts, header), digest(bytes));
         let last = self.publish_pieces(
             (Name::of(header), bytes),
             &mut Vec::new(),
@@ -130,14 +130,11 @@ impl Nats {
 
     /// Puts the snapshot's host on the roster. Returns how far our clock is ahead of the server's at least.
     pub fn report(&self, header: &Header) -> Result<i64, String> {
-        let (subject, before) = (
-            host_subject(Which::MonitorRegistry, header),
-            now_ns() as i64,
-        );
+        let (subject, before) = (host_subject(StreamKind::Roster, header), now_ns() as i64);
         let sequence = self.publish(subject, PublishMessage::build())?.unwrap_or(0);
         let (after, message) = (
             now_ns() as i64,
-            self.message(Which::MonitorRegistry, Ok(sequence))?,
+            self.message(StreamKind::Roster, Ok(sequence))?,
         );
         let then = message
             .ok_or("another writer has this host's name")?
@@ -149,10 +146,10 @@ impl Nats {
     /// By its sequence number, or else the last of a subject.
     fn message(
         &self,
-        which: Which,
+        kind: StreamKind,
         place: Result<u64, String>,
     ) -> Result<Option<StreamMessage>, String> {
-        let stream = self.run(self.context.get_stream_no_info(which.stream()))?;
+        let stream = self.run(self.context.get_stream_no_info(kind.stream()))?;
         let request = match place {
             Ok(sequence) => stream.raw_message_builder().sequence(sequence),
             Err(subject) => stream.raw_message_builder().last_by_subject(subject),
@@ -168,17 +165,17 @@ impl Nats {
     /// The snapshot that ends with this message, unless a piece is gone. Notes the pieces in `version`.
     pub fn assemble(
         &self,
-        which: Which,
+        kind: StreamKind,
         (headers, last): (&HeaderMap, &[u8]),
         version: &mut Version,
     ) -> Result<Option<Vec<u8>>, String> {
         let (mut previous, mut pieces, mut size) =
             (value::<u64>(headers, PREVIOUS), Vec::new(), last.len());
         while let Some(sequence) = previous {
-            let piece = self.message(which, Ok(sequence))?;
+            let piece = self.message(kind, Ok(sequence))?;
             // Nothing that was published can make the chain endless.
             let is_sound = |it: &StreamMessage| {
-                size + it.payload.len() <= LARGEST_SNAPSHOT
+                size + it.payload.len() <= MAX_SNAPSHOT_SIZE
                     && value(&it.headers, PREVIOUS) < Some(sequence)
             };
             let Some(piece) = piece.filter(is_sound) else {
@@ -194,27 +191,27 @@ impl Nats {
 
     fn fetch(
         &self,
-        which: Which,
+        kind: StreamKind,
         place: Result<u64, String>,
     ) -> Result<(Option<Vec<u8>>, Version), String> {
-        let Some(last) = self.message(which, place)? else {
+        let Some(last) = self.message(kind, place)? else {
             return Ok(Default::default());
         };
         let mut version = Version(vec![last.sequence]);
         Ok((
-            self.assemble(which, (&last.headers, &last.payload), &mut version)?,
+            self.assemble(kind, (&last.headers, &last.payload), &mut version)?,
             version,
         ))
     }
 
     pub(super) fn read(&self, entry: &Entry) -> Result<Option<Vec<u8>>, String> {
         let Author::Collector(_) = entry.author else {
-            return Ok(self.fetch(Which::Hosts, Ok(entry.sequence))?.0);
+            return Ok(self.fetch(StreamKind::Hosts, Ok(entry.sequence))?.0);
         };
         // A collector may have replaced it, and may do so again while its pieces are read.
         let newest = || Err(merged_subject(None, entry.name));
         for place in [Ok(entry.sequence), newest(), newest()] {
-            if let (Some(bytes), _) = self.fetch(Which::Merged, place)? {
+            if let (Some(bytes), _) = self.fetch(StreamKind::Merged, place)? {
                 return Ok(Some(bytes));
             }
         }
@@ -222,7 +219,7 @@ impl Nats {
     }
 
     pub fn load(&self, monitor: &str, name: Name) -> Result<(Option<Vec<u8>>, Version), String> {
-        self.fetch(Which::Merged, Err(merged_subject(Some(monitor), name)))
+        self.fetch(StreamKind::Merged, Err(merged_subject(Some(monitor), name)))
     }
 
     /// Stores a merged snapshot, unless another has taken the place of `earlier`. Says whether it did.
@@ -248,7 +245,7 @@ impl Nats {
             &pieces
         };
         for sequence in unused {
-            let subject = format!("STREAM.MSG.DELETE.{}", Which::Merged.stream());
+            let subject = format!("STREAM.MSG.DELETE.{}", StreamKind::Merged.stream());
             let request = serde_json::json!({ "seq": sequence, "no_erase": true });
             // What stays behind goes when it is old.
             if self

@@ -20,24 +20,24 @@ use tokio::runtime::{Builder, Runtime};
 use super::{Retention, RetentionArgs};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
-const FAREWELL: Duration = Duration::from_millis(500);
+const FLUSH_TIMEOUT: Duration = Duration::from_millis(500);
 /// A repeated message is dropped by the server for this long, and by readers after that.
 const DUPLICATE_WINDOW: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Which {
+pub(crate) enum StreamKind {
     Hosts,
     Merged,
     /// The last sign of life of each host's each monitor.
-    MonitorRegistry,
+    Roster,
 }
 
-impl Which {
+impl StreamKind {
     fn stream(self) -> &'static str {
         match self {
             Self::Hosts => "ovs-sketch-hosts",
             Self::Merged => "ovs-sketch-merged",
-            Self::MonitorRegistry => "ovs-sketch-roster",
+            Self::Roster => "ovs-sketch-roster",
         }
     }
 
@@ -45,12 +45,12 @@ impl Which {
         match self {
             Self::Hosts => "ovs-sketch.hosts",
             Self::Merged => "ovs-sketch.merged",
-            Self::MonitorRegistry => "ovs-sketch.roster",
+            Self::Roster => "ovs-sketch.roster",
         }
     }
 
     /// The subjects of whole snapshots and last pieces.
-    pub fn heads(self, monitor: Option<&str>) -> String {
+    pub fn snapshot_subjects(self, monitor: Option<&str>) -> String {
         format!(
             "{}.{}.*",
             self.prefix(),
@@ -60,15 +60,15 @@ impl Which {
 }
 
 /// Why there is no connection.
-pub(crate) struct Refusal {
+pub(crate) struct ConnectFailure {
     /// Whether trying again is of no use.
     pub is_final: bool,
     pub cause: String,
 }
 
-impl From<Refusal> for String {
-    fn from(refusal: Refusal) -> Self {
-        refusal.cause
+impl From<ConnectFailure> for String {
+    fn from(failure: ConnectFailure) -> Self {
+        failure.cause
     }
 }
 
@@ -82,7 +82,7 @@ impl Drop for Nats {
     /// The last acknowledgements may not have left yet.
     fn drop(&mut self) {
         let client = self.context.client();
-        let _ = self.wait(async { tokio::time::timeout(FAREWELL, client.flush()).await });
+        let _ = self.wait(async { tokio::time::timeout(FLUSH_TIMEOUT, client.flush()).await });
     }
 }
 
@@ -96,25 +96,25 @@ fn describe(error: &dyn Error) -> String {
 }
 
 impl Nats {
-    pub fn connect(address: &Address, args: &NatsArgs) -> Result<Self, Refusal> {
-        let final_refusal = |cause| Refusal {
+    pub fn connect(address: &Address, args: &NatsArgs) -> Result<Self, ConnectFailure> {
+        let final_failure = |cause| ConnectFailure {
             is_final: true,
             cause,
         };
-        let options = address.options(args).map_err(final_refusal)?;
+        let options = address.options(args).map_err(final_failure)?;
         let runtime = Builder::new_multi_thread()
             .worker_threads(1)
             .thread_name("nats")
             .enable_all()
             .build();
         let runtime =
-            runtime.map_err(|error| final_refusal(format!("cannot start a thread: {error}")))?;
+            runtime.map_err(|error| final_failure(format!("cannot start a thread: {error}")))?;
         let context = runtime.block_on(async {
             let mut context = jetstream::new(options.connect(address.servers()).await?);
             context.set_timeout(TIMEOUT);
             Ok(context)
         });
-        let context = context.map_err(|error: async_nats::ConnectError| Refusal {
+        let context = context.map_err(|error: async_nats::ConnectError| ConnectFailure {
             is_final: matches!(error.kind(), Authentication | AuthorizationViolation | Tls)
                 // A certificate that is not trusted comes as such.
                 || (error.source().and_then(|it| it.downcast_ref::<io::Error>()))
@@ -140,9 +140,9 @@ impl Nats {
     }
 
     /// `None` if nobody has made it yet.
-    pub fn stream(&self, which: Which) -> Result<Option<Stream>, String> {
+    pub fn stream(&self, kind: StreamKind) -> Result<Option<Stream>, String> {
         let stream = self.run(async {
-            match self.context.get_stream(which.stream()).await {
+            match self.context.get_stream(kind.stream()).await {
                 Err(error) if matches!(error.kind(), GetStreamErrorKind::JetStream(it) if it.error_code() == ErrorCode::STREAM_NOT_FOUND) => Ok(None),
                 found => found.map(Some),
             }
@@ -151,7 +151,7 @@ impl Nats {
     }
 
     /// Makes a stream unless it exists, and gives it the limits that the user chose.
-    pub fn prepare(&self, which: Which, limits: RetentionArgs) -> Result<(), String> {
+    pub fn prepare(&self, kind: StreamKind, limits: RetentionArgs) -> Result<(), String> {
         let limited = |config: Config| {
             let Retention { age, bytes } = limits.or(Retention {
                 age: config.max_age,
@@ -168,32 +168,33 @@ impl Nats {
                 ..config
             }
         };
-        let outcome = match self
-            .stream(which)?
-            .map(|it| it.cached_info().config.clone())
-        {
+        let outcome = match self.stream(kind)?.map(|it| it.cached_info().config.clone()) {
             Some(config) if limited(config.clone()) == config => Ok(()),
             Some(config) => self
                 .run(self.context.update_stream(limited(config)))
                 .map(drop),
-            None => (self.run(self.context.create_stream(limited(self.usual(which))))).map(drop),
+            None => (self.run(
+                self.context
+                    .create_stream(limited(self.default_config(kind))),
+            ))
+            .map(drop),
         };
-        outcome.map_err(|error| format!("cannot set up the stream {}: {error}", which.stream()))
+        outcome.map_err(|error| format!("cannot set up the stream {}: {error}", kind.stream()))
     }
 
-    fn usual(&self, which: Which) -> Config {
-        let (prefix, Retention { age, bytes }) = (which.prefix(), Retention::default());
+    fn default_config(&self, kind: StreamKind) -> Config {
+        let (prefix, Retention { age, bytes }) = (kind.prefix(), Retention::default());
         let is_cluster = self.context.client().server_info().cluster.is_some();
         Config {
-            name: which.stream().to_owned(),
+            name: kind.stream().to_owned(),
             subjects: vec![format!("{prefix}.>")],
             max_age: age,
-            max_bytes: if which == Which::MonitorRegistry {
+            max_bytes: if kind == StreamKind::Roster {
                 64 << 20
             } else {
                 bytes as i64
             },
-            max_messages_per_subject: if which == Which::Hosts { -1 } else { 1 },
+            max_messages_per_subject: if kind == StreamKind::Hosts { -1 } else { 1 },
             duplicate_window: DUPLICATE_WINDOW,
             num_replicas: if is_cluster { 3 } else { 1 },
             ..Config::default()

@@ -8,11 +8,11 @@ use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, pull};
 use async_nats::jetstream::stream::Stream;
 use futures_util::{StreamExt, TryStreamExt};
 
-use super::{Nats, Which, entry_of};
-use crate::store::{Enough, Entry, Failure, StoreReader, from_token};
+use super::{Nats, StreamKind, entry_of};
+use crate::store::{Entry, Failure, IsComplete, StoreReader, from_token};
 
 /// A listing looks this far back at first, and then eight times as far each time.
-const FIRST_LOOK_NS: u64 = 10_000_000_000;
+const FIRST_SPAN_NS: u64 = 10_000_000_000;
 const BATCH: usize = 2048;
 /// A cluster may put a listing on a node that has just failed.
 const TRIES: usize = 3;
@@ -78,11 +78,15 @@ impl StoreReader for Nats {
         &self,
         merged: bool,
         monitor: Option<&str>,
-        enough: Enough<'_>,
+        is_complete: IsComplete<'_>,
     ) -> Result<Vec<Entry>, Failure> {
-        let which = if merged { Which::Merged } else { Which::Hosts };
+        let kind = if merged {
+            StreamKind::Merged
+        } else {
+            StreamKind::Hosts
+        };
         let Some(stream) = self
-            .stream(which)?
+            .stream(kind)?
             .filter(|it| it.cached_info().state.messages > 0)
         else {
             return Ok(Vec::new());
@@ -90,20 +94,20 @@ impl StoreReader for Nats {
         let state = &stream.cached_info().state;
         let [first_ns, last_ns] = [state.first_timestamp, state.last_timestamp]
             .map(|it| it.unix_timestamp_nanos().max(0) as u64);
-        let mut look_ns = FIRST_LOOK_NS;
+        let mut span_ns = FIRST_SPAN_NS;
         loop {
-            let from_ns = Some(last_ns.saturating_sub(look_ns))
+            let from_ns = Some(last_ns.saturating_sub(span_ns))
                 .filter(|&it| it > first_ns)
                 .unwrap_or(0);
-            let list = || self.list_since(&stream, &which.heads(monitor), from_ns);
+            let list = || self.list_since(&stream, &kind.snapshot_subjects(monitor), from_ns);
             let mut entries = (1..TRIES).fold(list(), |listed, _| listed.or_else(|_| list()))?;
             // A merged snapshot that was replaced meanwhile is there twice.
             entries.sort_unstable_by(|a, b| b.cmp(a));
             entries.dedup_by(|a, b| (a.name, &a.author) == (b.name, &b.author));
-            if from_ns == 0 || enough(&entries, from_ns) {
+            if from_ns == 0 || is_complete(&entries, from_ns) {
                 return Ok(entries);
             }
-            look_ns = look_ns.saturating_mul(8);
+            span_ns = span_ns.saturating_mul(8);
         }
     }
 
@@ -115,11 +119,11 @@ impl StoreReader for Nats {
     }
 
     fn roster(&self, monitor: &str) -> Result<BTreeSet<String>, Failure> {
-        let Some(stream) = self.stream(Which::MonitorRegistry)? else {
+        let Some(stream) = self.stream(StreamKind::Roster)? else {
             return Ok(BTreeSet::new());
         };
-        let subjects =
-            self.run(stream.info_with_subjects(Which::MonitorRegistry.heads(Some(monitor))))?;
+        let subjects = self
+            .run(stream.info_with_subjects(StreamKind::Roster.snapshot_subjects(Some(monitor))))?;
         let host =
             |(subject, _): (String, _)| from_token(subject.rsplit('.').next().unwrap_or_default());
         Ok(self.run(subjects.map_ok(host).try_collect())?)

@@ -10,7 +10,7 @@ use crate::snapshot::kinds::{Packet, Recorder, Section, Setup};
 /// The combiner takes at most one part in this many of the memory.
 const COMBINER_SHARE: usize = 16;
 
-pub(super) struct Counting {
+pub(super) struct ArrayRecorder {
     combiner: Combiner<FlowKey>,
     tables: Tables,
 }
@@ -24,7 +24,7 @@ struct Tables {
     hasher: KeyHasher,
 }
 
-impl Counting {
+impl ArrayRecorder {
     pub fn record(setup: &Setup, design: Design) -> Result<Box<dyn Recorder>, Error> {
         let shape = Shape {
             design,
@@ -73,7 +73,7 @@ impl Tables {
     }
 }
 
-impl Recorder for Counting {
+impl Recorder for ArrayRecorder {
     fn insert(&mut self, keys: &[FlowKey], weights: &[Traffic]) {
         (self.combiner).insert(keys, weights, |key, sum| self.tables.add(key, sum));
     }

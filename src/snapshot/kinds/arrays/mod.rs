@@ -4,7 +4,7 @@
 mod counting;
 mod section;
 
-use counting::Counting;
+use counting::ArrayRecorder;
 pub(crate) use section::Arrays;
 
 use super::{Input, Kind};
@@ -19,7 +19,7 @@ pub(super) const DELTOID: Kind = Kind {
     default_memory: 80 << 20,
     min_memory: 16 * MIN_MEMORY,
     input: Input::Samples,
-    record: |setup| Counting::record(setup, Design::Deltoid),
+    record: |setup| ArrayRecorder::record(setup, Design::Deltoid),
     decode: |source| Arrays::decode(source, Design::Deltoid),
 };
 
@@ -28,7 +28,7 @@ pub(super) const REVERSIBLE: Kind = Kind {
     about: "A reversible sketch: as deltoid, in less memory and less accurately",
     tag: *b"revs",
     default_memory: 12 << 20,
-    record: |setup| Counting::record(setup, Design::Reversible),
+    record: |setup| ArrayRecorder::record(setup, Design::Reversible),
     decode: |source| Arrays::decode(source, Design::Reversible),
     ..DELTOID
 };
@@ -39,7 +39,7 @@ pub(super) const TWO_LEVEL: Kind = Kind {
     tag: *b"twol",
     default_memory: 40 << 20,
     input: Input::EveryPair,
-    record: |setup| Counting::record(setup, Design::TwoLevel),
+    record: |setup| ArrayRecorder::record(setup, Design::TwoLevel),
     decode: |source| Arrays::decode(source, Design::TwoLevel),
     ..DELTOID
 };
@@ -51,7 +51,7 @@ pub(super) const FM: Kind = Kind {
     default_memory: 2304 << 10,
     min_memory: MIN_MEMORY,
     input: Input::EveryKey,
-    record: |setup| Counting::record(setup, Design::Fm),
+    record: |setup| ArrayRecorder::record(setup, Design::Fm),
     decode: |source| Arrays::decode(source, Design::Fm),
 };
 
@@ -59,7 +59,7 @@ pub(super) const K_MIN: Kind = Kind {
     name: "kmin",
     about: "k minimum values: summary's distinct flows",
     tag: *b"kmin",
-    record: |setup| Counting::record(setup, Design::KMin),
+    record: |setup| ArrayRecorder::record(setup, Design::KMin),
     decode: |source| Arrays::decode(source, Design::KMin),
     ..FM
 };
@@ -69,7 +69,7 @@ pub(super) const LINEAR_COUNTING: Kind = Kind {
     about: "Linear Counting: summary's distinct flows, up to 80,000 by default",
     tag: *b"linc",
     default_memory: 336 << 10,
-    record: |setup| Counting::record(setup, Design::LinearCounting),
+    record: |setup| ArrayRecorder::record(setup, Design::LinearCounting),
     decode: |source| Arrays::decode(source, Design::LinearCounting),
     ..FM
 };
@@ -79,7 +79,7 @@ pub(super) const MRAC: Kind = Kind {
     about: "A multi-resolution array of counters: sizes, and summary's distinct flows",
     tag: *b"mrac",
     default_memory: 36 << 10,
-    record: |setup| Counting::record(setup, Design::Mrac),
+    record: |setup| ArrayRecorder::record(setup, Design::Mrac),
     decode: |source| Arrays::decode(source, Design::Mrac),
     ..FM
 };

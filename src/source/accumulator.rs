@@ -7,9 +7,9 @@ use super::last_two::LastTwo;
 use crate::monitor::Selection;
 use crate::query::{Answer, Query, QueryArgs, Question, Timeline};
 use crate::snapshot::{Fading, Header, Seed, Snapshot};
-use crate::store::{RAGGED_NS, is_store};
+use crate::store::{EPOCH_JITTER_NS, is_store};
 
-pub(super) struct Gather<'a> {
+pub(super) struct Accumulator<'a> {
     query: &'a Query,
     args: &'a QueryArgs,
     monitor: Option<String>,
@@ -30,7 +30,7 @@ enum Kept {
     Fading(u64, Option<Fading>),
 }
 
-impl<'a> Gather<'a> {
+impl<'a> Accumulator<'a> {
     pub fn new(
         query: &'a Query,
         args: &'a QueryArgs,
@@ -38,10 +38,10 @@ impl<'a> Gather<'a> {
         timeline: bool,
     ) -> Self {
         let (monitor, window_ns) = (&sources.monitor, args.last_ns());
-        let is_ragged = sources.sources.iter().any(|path| is_store(path));
+        let has_store = sources.sources.iter().any(|path| is_store(path));
         let slack_ns = window_ns
-            .filter(|_| is_ragged)
-            .map_or(0, |it| RAGGED_NS.min(it / 4));
+            .filter(|_| has_store)
+            .map_or(0, |it| EPOCH_JITTER_NS.min(it / 4));
         Self {
             slack_ns,
             query,

@@ -29,7 +29,7 @@ pub(super) struct View {
 
 /// A polling thread's counters.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Thread {
+pub(super) struct ThreadCounters {
     pub packets: u64,
     pub busy_cycles: u64,
     pub idle_cycles: u64,
@@ -41,31 +41,31 @@ pub(super) struct Update {
     /// The JSON of `top`.
     pub answer: Result<Value, String>,
     /// By core, or "main".
-    pub threads: BTreeMap<String, Thread>,
+    pub threads: BTreeMap<String, ThreadCounters>,
 }
 
-pub(super) struct Feed {
+pub(super) struct Fetcher {
     /// Without sources it is of the local switch, and has the options for its daemon's store.
-    pub asker: QueryRunner,
+    pub runner: QueryRunner,
     pub interval: Duration,
     /// Those of files, which do not change.
     pub monitors: Vec<String>,
 }
 
 #[derive(Deserialize)]
-struct Show {
+struct ShowReply {
     store: Option<String>,
     host: Option<String>,
     monitors: Vec<Value>,
 }
 
-impl Feed {
+impl Fetcher {
     fn is_local(&self) -> bool {
-        self.asker.sources.sources.is_empty()
+        self.runner.sources.sources.is_empty()
     }
 
     pub fn is_live(&self) -> bool {
-        self.is_local() || self.asker.store().is_some()
+        self.is_local() || self.runner.store().is_some()
     }
 
     pub fn fetch(&mut self, view: &View) -> Update {
@@ -87,20 +87,20 @@ impl Feed {
         if !self.is_local() {
             if self.is_live() || self.monitors.is_empty() {
                 self.monitors = self
-                    .asker
+                    .runner
                     .monitors()?
                     .into_iter()
                     .map(|it| it.name)
                     .collect();
             }
-            return self.ask(&self.asker, view);
+            return self.ask(&self.runner, view);
         }
         let show = unixctl::call("sketch/show", &["--json".to_owned()]);
         let show = show.map_err(|error| match error.contains("not a valid command") {
             true => "this switch was built without ovs-sketch".to_owned(),
             false => error,
         })?;
-        let Show {
+        let ShowReply {
             store,
             host,
             mut monitors,
@@ -116,22 +116,22 @@ impl Feed {
         };
         match store.filter(|_| view.pmd.is_none() && monitors.iter().any(is_the_daemons)) {
             Some(store) => {
-                let mut asker = self.asker.clone();
-                asker.sources.sources = vec![Path::new(&store).to_owned()];
-                asker.sources.hosts = HostArgs::only(host.as_deref());
-                self.ask(&asker, view)
+                let mut runner = self.runner.clone();
+                runner.sources.sources = vec![Path::new(&store).to_owned()];
+                runner.sources.hosts = HostArgs::only(host.as_deref());
+                self.ask(&runner, view)
             }
             None => unixctl::call("sketch/top", &self.words(view)),
         }
     }
 
-    fn ask(&self, asker: &QueryRunner, view: &View) -> Result<String, String> {
+    fn ask(&self, runner: &QueryRunner, view: &View) -> Result<String, String> {
         let mut words = self.words(view);
-        words.push(match asker.store() {
+        words.push(match runner.store() {
             Some(_) => format!("--last={}", duration_text(self.interval)),
             None => "--timeline".to_owned(),
         });
-        Ok(to_json(&asker.ask(&TOP, &words)?.0))
+        Ok(to_json(&runner.ask(&TOP, &words)?.0))
     }
 
     fn words(&self, view: &View) -> Vec<String> {
@@ -157,8 +157,8 @@ impl Feed {
 }
 
 /// Reads the output of `dpif-netdev/pmd-stats-show`.
-fn threads(stats: &str) -> BTreeMap<String, Thread> {
-    let (mut threads, mut name) = (BTreeMap::<_, Thread>::new(), String::new());
+fn threads(stats: &str) -> BTreeMap<String, ThreadCounters> {
+    let (mut threads, mut name) = (BTreeMap::<_, ThreadCounters>::new(), String::new());
     for (label, rest) in stats.lines().filter_map(|it| it.split_once(':')) {
         let number = rest
             .split_whitespace()
