@@ -4,7 +4,7 @@ use std::io;
 
 use thiserror::Error;
 
-use super::{MAX_LENGTH, link};
+use super::{MAX_LENGTH, link_names};
 
 /// Why a capture cannot be read. A `packet` is the first one not delivered, counted from 1.
 #[derive(Debug, Error)]
@@ -24,7 +24,7 @@ pub enum CaptureError {
         minor: u16,
     },
     /// The frames have a link type, given by number, that no flow key can be taken from.
-    #[error("link type {} is not supported; the supported ones are {}", link::describe(*.0), link::SUPPORTED)]
+    #[error("link type {} is not supported; the supported ones are {}", link_names::describe(*.0), link_names::SUPPORTED)]
     UnsupportedLink(u16),
     /// The file contradicts its format.
     #[error("the capture is corrupt at packet {packet}: {fault}")]

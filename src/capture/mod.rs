@@ -7,6 +7,7 @@ mod fixtures;
 pub mod input;
 mod interface;
 mod link;
+mod link_names;
 pub(crate) mod live;
 mod options;
 mod order;
@@ -18,9 +19,10 @@ mod tests;
 
 use std::io::Read;
 
-use crate::packet::Link;
 pub use error::{CaptureError, Fault};
-use records::Records;
+
+use self::records::Records;
+use crate::packet::Link;
 
 /// The longest pcap packet or pcapng block that is read, in bytes. A longer one counts as damage.
 pub const MAX_LENGTH: u32 = 64 << 20;

@@ -1,10 +1,10 @@
 //! The envelope: magic, version, tagged sections and checksum.
 
-use std::io::{self, Read};
+use std::io::Read;
 
 use super::kinds::KINDS;
-use super::wire::{Size, Source};
-use super::{Header, Seed, Sketch, Snapshot, overflow};
+use super::wire::{Size, Source, Tag};
+use super::{FormatError, Header, Seed, Sketch, Snapshot, overflow};
 
 /// Not text, and damaged by any transfer that rewrites line ends.
 pub(crate) const MAGIC: [u8; 8] = *b"\x89OVSKT\r\n";
@@ -19,25 +19,7 @@ const MAX_SECTIONS_SIZE: usize = 1 << 30;
 const MAX_HEADER_SIZE: u32 = 32 << 20;
 pub(crate) const MAX_SNAPSHOT_SIZE: usize = PREFIX + MAX_SECTIONS_SIZE + CHECKSUM;
 
-/// A reader must understand a section whose tag starts with a capital, and may skip any other.
-pub(super) type Tag = [u8; 4];
 const HEADER: Tag = *b"Head";
-
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum FormatError {
-    #[error("not a snapshot")]
-    NotASnapshot,
-    #[error("the snapshot has {0}, which needs a newer ovs-sketch")]
-    TooNew(String),
-    #[error("the snapshot is cut short")]
-    CutShort,
-    #[error("the snapshot is damaged: {0}")]
-    Damaged(&'static str),
-    #[error("the snapshot's header is not valid: {0}")]
-    Header(#[from] serde_json::Error),
-    #[error(transparent)]
-    Read(#[from] io::Error),
-}
 
 impl Snapshot {
     pub fn encode(&self) -> Vec<u8> {

@@ -1,11 +1,16 @@
 //! What a snapshot says besides its sketches. It is stored as JSON, under these names.
 
+mod fleet;
+mod runs;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, RandomState};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Fleet, Measure, Reception, Runs, Scope};
+pub(crate) use self::fleet::{Fleet, Member, leeway_ns};
+pub(crate) use self::runs::Runs;
+use super::{Measure, Reception, Scope};
 use crate::sketch::skipper::widen_if_sampled;
 use crate::sketch::{Estimate, KeyHasher, Measures, Traffic};
 

@@ -2,15 +2,14 @@
 //!
 //! docs/snapshots.md describes the format.
 
+mod error;
 mod fading;
-mod fleet;
 mod format;
 mod header;
 pub(crate) mod kinds;
 mod measure;
 mod overflow;
 mod reception;
-mod runs;
 mod scope;
 #[cfg(test)]
 mod tests;
@@ -19,17 +18,16 @@ mod wire;
 use std::any::Any;
 use std::collections::{BTreeMap, BTreeSet};
 
+pub(crate) use error::{FormatError, Mismatch};
 pub(crate) use fading::Fading;
-pub(crate) use fleet::{Fleet, Member, leeway_ns};
-pub(crate) use format::{FormatError, MAGIC, MAX_SNAPSHOT_SIZE};
-pub(crate) use header::{Counts, Header, Identity, Paths, Totals};
-use kinds::{ELASTIC, Kind, PRIORITY, SampleSection, Section, Unnamed};
+pub(crate) use format::{MAGIC, MAX_SNAPSHOT_SIZE};
+pub(crate) use header::{Counts, Fleet, Header, Identity, Member, Paths, Runs, Totals, leeway_ns};
 pub(crate) use measure::Measure;
 pub(crate) use overflow::FlowOverflow;
 pub(crate) use reception::Reception;
-pub(crate) use runs::Runs;
 pub(crate) use scope::{Scope, Seed};
 
+use self::kinds::{ELASTIC, Kind, PRIORITY, SampleSection, Section, Unnamed};
 use crate::packet::{Field, KeyMask};
 use crate::sketch::{Compression, KeyHasher, Measures, Traffic};
 
@@ -55,17 +53,6 @@ impl Clone for Sketch {
             kind: self.kind,
             contents: self.contents.duplicate(),
         }
-    }
-}
-
-/// Why two snapshots cannot merge.
-#[derive(Debug, thiserror::Error)]
-#[error("cannot merge: {0}")]
-pub(crate) struct Mismatch(pub String);
-
-impl From<Mismatch> for String {
-    fn from(mismatch: Mismatch) -> Self {
-        mismatch.to_string()
     }
 }
 

@@ -2,8 +2,7 @@
 //! beside it lack its packets.
 
 use super::FormatError;
-use super::format::Tag;
-use super::wire::{Sink, Size, Source};
+use super::wire::{Sink, Size, Source, Tag};
 use crate::packet::FlowKey;
 use crate::sketch::{MAX_MEMORY, Overflow, Registers};
 

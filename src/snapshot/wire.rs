@@ -4,6 +4,9 @@ use super::FormatError;
 use crate::packet::{FlowKey, KeyMask};
 use crate::sketch::{Estimate, MAX_MEMORY, Measures, Row, Traffic, Weight};
 
+/// A reader must understand a section whose tag starts with a capital, and may skip any other.
+pub(super) type Tag = [u8; 4];
+
 /// A key is stored as twelve 32-bit halves of its words, of which most are usually zero.
 const KEY_HALVES: usize = 12;
 

@@ -26,8 +26,7 @@ pub(crate) use traits::{
 };
 
 use super::FormatError;
-use super::format::Tag;
-use super::wire::Source;
+use super::wire::{Source, Tag};
 use crate::sketch::Error;
 
 pub(crate) struct Kind {

@@ -5,7 +5,8 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Header, Mismatch};
+use super::Header;
+use crate::snapshot::Mismatch;
 
 /// The options that hosts share beside the scope, or else one of them would cost all others a sketch
 /// or its detail.
