@@ -13,21 +13,27 @@ pub(super) struct AskArgs {
     sources: SourceArgs,
 
     #[command(flatten)]
-    asked: AnswerArgs,
+    options: AnswerArgs,
 }
 
 pub(super) fn run(
     query: &Query,
-    AskArgs { mut sources, asked }: AskArgs,
+    AskArgs {
+        mut sources,
+        options,
+    }: AskArgs,
 ) -> Result<String, String> {
     sources.take_bare_match()?;
-    let (mut answer, warnings) = answer(query, sources, &asked)?;
-    if asked.query.csv {
-        answer.caveats().iter().for_each(|it| complain("note", it));
+    let (mut answer, warnings) = answer(query, sources, &options)?;
+    if options.query.csv {
+        answer
+            .caveats()
+            .iter()
+            .for_each(|caveat| complain("note", caveat));
     }
     // A table's reader sees standard error too, but a program may not.
-    if asked.query.json || asked.query.csv {
+    if options.query.json || options.query.csv {
         answer.body.notes.extend(warnings);
     }
-    Ok(answer.render(&asked.query))
+    Ok(answer.render(&options.query))
 }

@@ -12,22 +12,22 @@ use std::process::ExitCode;
 
 use clap::{ArgMatches, Args, Command, FromArgMatches};
 
+use self::accuracy::AccuracyArgs;
+use self::ask::AskArgs;
+use self::record::RecordArgs;
 use crate::query::{QUERIES, Query};
 use crate::service::collector::{self, CollectorArgs};
 use crate::service::daemon;
 use crate::service::snapshot_sink::SinkArgs;
 use crate::service::vnf::VnfArgs;
 use crate::sys::complain;
-use accuracy::AccuracyArgs;
-use ask::AskArgs;
-use record::RecordArgs;
 
 // For the tests and benchmarks.
 pub use crate::capture;
 pub use crate::capture::input;
 pub use crate::service::{ring_reader as tap, vnf};
 
-/// A command that is no query.
+/// A command that is not a query.
 struct CommandSpec {
     name: &'static str,
     about: &'static str,
@@ -42,66 +42,66 @@ const COMMANDS: &[CommandSpec] = &[
         about: "A live view of the local switch or any source, in the terminal",
         example: "--key dst --by packets",
         options: watch::WatchArgs::augment_args,
-        run: |it| watch::run(parsed(it)),
+        run: |matches| watch::run(parsed(matches)),
     },
     CommandSpec {
         name: "serve",
         about: "The web page, /metrics, alerts and IPFIX for any source",
         example: "traffic.pcap --listen 8080",
         options: serve::ServeArgs::augment_args,
-        run: |it| serve::run(parsed(it)),
+        run: |matches| serve::run(parsed(matches)),
     },
     CommandSpec {
         name: "record",
         about: "Count captures into a snapshot file, to ask about later",
         example: "traffic.pcap --epoch 1s --output traffic.sketch",
         options: RecordArgs::augment_args,
-        run: |it| record::run(&parsed(it)),
+        run: |matches| record::run(&parsed(matches)),
     },
     CommandSpec {
         name: "daemon",
         about: "Count for the monitors in daemon mode of the switch in OVS_RUNDIR, and store every monitor's epochs",
         example: "--store /var/lib/ovs-sketch --keep-for 7d --listen 8080",
-        options: |it| {
+        options: |command| {
             let help = "Where the snapshots go: a directory, or nats://HOST [default: sketch-recent in OVS's run directory, which keeps 5m and 64MiB]";
-            SinkArgs::augment_args(it).mut_arg("store", |it| it.help(help))
+            SinkArgs::augment_args(command).mut_arg("store", |arg| arg.help(help))
         },
-        run: |it| daemon::run(&parsed(it)),
+        run: |matches| daemon::run(&parsed(matches)),
     },
     CommandSpec {
         name: "vnf",
         about: "Count the sFlow samples that switches send, or a mirror port, into a store",
         example: "--sflow 0.0.0.0:6343 --allow 192.0.2.0/24 --store /var/lib/ovs-sketch",
         options: VnfArgs::augment_args,
-        run: |it| vnf::run(&parsed(it)),
+        run: |matches| vnf::run(&parsed(matches)),
     },
     CommandSpec {
         name: "collector",
         about: "Merge each epoch across the hosts that share a store",
         example: "--store nats://localhost --keep-for 7d",
         options: CollectorArgs::augment_args,
-        run: |it| collector::run(&parsed(it)),
+        run: |matches| collector::run(&parsed(matches)),
     },
     CommandSpec {
         name: "accuracy",
         about: "Compare every sketch and query with exact counts, at equal memory",
         example: "traffic.pcap --memory 1MiB",
         options: AccuracyArgs::augment_args,
-        run: |it| print(&accuracy::run(&parsed(it))?),
+        run: |matches| print(&accuracy::run(&parsed(matches))?),
     },
     CommandSpec {
         name: "completions",
         about: "Print a shell's completions",
         example: "bash",
         options: manual::CompletionsArgs::augment_args,
-        run: |it| print(&manual::completions(command(), &parsed(it))),
+        run: |matches| print(&manual::completions(command(), &parsed(matches))),
     },
     CommandSpec {
         name: "man-pages",
         about: "Write the man pages to a directory",
         example: "man1",
         options: manual::ManArgs::augment_args,
-        run: |it| manual::write_pages(command(), &parsed(it)),
+        run: |matches| manual::write_pages(command(), &parsed(matches)),
     },
 ];
 
@@ -111,16 +111,16 @@ fn parsed<A: FromArgMatches>(matches: &ArgMatches) -> A {
 
 fn command() -> Command {
     let example = |words: String| format!("Example:\n  ovs-sketch {words}");
-    let query = |it: &Query| {
-        let words = format!("{} traffic.pcap {}", it.name(), it.example);
-        AskArgs::augment_args(Command::new(it.name()))
-            .about(it.about)
+    let query = |query: &Query| {
+        let words = format!("{} traffic.pcap {}", query.name(), query.example);
+        AskArgs::augment_args(Command::new(query.name()))
+            .about(query.about)
             .after_help(example(words))
     };
-    let other = |it: &CommandSpec| {
-        let words = format!("{} {}", it.name, it.example);
-        (it.options)(Command::new(it.name))
-            .about(it.about)
+    let other = |spec: &CommandSpec| {
+        let words = format!("{} {}", spec.name, spec.example);
+        (spec.options)(Command::new(spec.name))
+            .about(spec.about)
             .after_help(example(words))
     };
     Command::new("ovs-sketch")
@@ -137,11 +137,11 @@ fn command() -> Command {
 pub fn main() -> ExitCode {
     let matches = command().get_matches();
     let (name, matches) = matches.subcommand().expect("a subcommand is required");
-    let outcome = match COMMANDS.iter().find(|it| it.name == name) {
-        Some(other) => (other.run)(matches),
+    let outcome = match COMMANDS.iter().find(|spec| spec.name == name) {
+        Some(spec) => (spec.run)(matches),
         None => {
             let query = Query::named(name).expect("any other subcommand is a query");
-            ask::run(query, parsed(matches)).and_then(|it| print(&it))
+            ask::run(query, parsed(matches)).and_then(|answer| print(&answer))
         }
     };
     match outcome {

@@ -9,8 +9,7 @@ use clap::Args;
 
 use crate::capture::{self, input};
 use crate::query::QueryArgs;
-use crate::source::SourceArgs;
-use crate::source::read;
+use crate::source::{SourceArgs, read};
 
 #[derive(Args)]
 pub(super) struct RecordArgs {

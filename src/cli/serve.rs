@@ -38,11 +38,19 @@ pub(super) fn run(
     }
     sources.take_bare_match()?;
     let runner = QueryRunner::new(sources, name)?;
-    let has_a_store = runner.sources.sources.iter().any(|it| store::is_store(it));
+    let has_a_store = runner
+        .sources
+        .sources
+        .iter()
+        .any(|path| store::is_store(path));
     if has_a_store && runner.store().is_none() && args.needs_every_epoch() {
         return Err("--alerts and --ipfix follow one store from now on; for the past, record it to a file first".to_owned());
     }
-    let are_captures = runner.monitors()?.iter().all(|it| it.options.is_none()) && !has_a_store;
+    let are_captures = runner
+        .monitors()?
+        .iter()
+        .all(|monitor| monitor.options.is_none())
+        && !has_a_store;
     if !are_captures && runner.sources.selection.filter.is_some() {
         return Err(
             "serve takes --filter only for captures; rules and requests have their own".to_owned(),

@@ -68,7 +68,7 @@ impl Timeline {
         &mut self,
         snapshot: &Snapshot,
         asked: (&Selection, &QueryArgs),
-    ) -> Result<(), String> {
+    ) -> Result<(), crate::snapshot::AddError> {
         let epoch = snapshot.header.identity.epoch;
         if self
             .open

@@ -1,6 +1,7 @@
 //! Gives the outputs each new epoch of a store that others write.
 
 use std::collections::BTreeMap;
+use std::error::Error;
 use std::io::Read;
 use std::path::Path;
 use std::sync::atomic::AtomicBool;
@@ -13,7 +14,7 @@ use crate::query::QueryArgs;
 use crate::snapshot::Snapshot;
 use crate::source::query_runner::QueryRunner;
 use crate::store::period::Period;
-use crate::store::{self, Author, Entry, Failure, StoreReader};
+use crate::store::{self, Author, Criteria, Entry, StoreError, StoreReader};
 use crate::sys::{Log, now_ns};
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -54,7 +55,7 @@ pub(crate) fn follow(store: &Path, asker: &QueryRunner, outputs: &Outputs, stopp
 }
 
 impl Follower<'_> {
-    fn look(&mut self, shelf: &dyn StoreReader) -> Result<(), Failure> {
+    fn look(&mut self, shelf: &dyn StoreReader) -> Result<(), Box<dyn Error>> {
         let now_ns = now_ns();
         let newest_ns = self
             .given
@@ -70,11 +71,15 @@ impl Follower<'_> {
         };
         let selected = store::select(
             shelf,
-            (None, &args),
-            (&Period::since(since_ns), &self.asker.sources.hosts),
+            Criteria {
+                query: None,
+                args: &args,
+                period: &Period::since(since_ns),
+                hosts: &self.asker.sources.hosts,
+            },
         );
         let selected = match selected {
-            Err(error) if error.to_string() == store::EMPTY => return Ok(()),
+            Err(StoreError::Empty) => return Ok(()),
             selected => selected?,
         };
         let mut epochs = BTreeMap::<u32, Vec<Vec<&Entry>>>::new();
@@ -110,7 +115,7 @@ impl Follower<'_> {
     }
 }
 
-fn merge(shelf: &dyn StoreReader, parts: &[&Entry]) -> Result<Snapshot, Failure> {
+fn merge(shelf: &dyn StoreReader, parts: &[&Entry]) -> Result<Snapshot, Box<dyn Error>> {
     let mut sum = None;
     for entry in parts {
         let mut bytes = Vec::new();

@@ -132,8 +132,8 @@ impl SnapshotSink {
         };
         let (folder, store) = (store.directory().to_owned(), Arc::new(Mutex::new(store)));
         let ship =
-            |address| SpoolUploader::start(Arc::clone(&store), (address, &args.nats), args.limits);
-        let asker = QueryRunner::of_store((&path, &args.nats), host.as_deref(), seed);
+            |address| SpoolUploader::start(Arc::clone(&store), address, &args.nats, args.limits);
+        let asker = QueryRunner::of_store(&path, &args.nats, host.as_deref(), seed);
         Ok(Self {
             outputs: Outputs::start(&args.outputs, asker)?,
             place,

@@ -29,3 +29,26 @@ impl From<Mismatch> for String {
         mismatch.to_string()
     }
 }
+
+/// Why a snapshot cannot be added to a sum over time.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum AddError {
+    /// It differs from the snapshots that were added before it.
+    #[error(transparent)]
+    Mismatch(#[from] Mismatch),
+    /// The sum needs something that the snapshot lacks.
+    #[error("{0}")]
+    Unsuitable(String),
+}
+
+impl From<String> for AddError {
+    fn from(cause: String) -> Self {
+        Self::Unsuitable(cause)
+    }
+}
+
+impl From<AddError> for String {
+    fn from(error: AddError) -> Self {
+        error.to_string()
+    }
+}

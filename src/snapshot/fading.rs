@@ -7,7 +7,7 @@
 use std::f64::consts::LN_2;
 
 use super::kinds::{Aggregates, PRIORITY};
-use super::{Counts, Header, Measure, Reception, Sketch, Snapshot};
+use super::{AddError, Counts, Header, Measure, Reception, Sketch, Snapshot};
 use crate::packet::FlowKey;
 use crate::sketch::Traffic;
 use crate::sketch::sample::{SampledSum, Sums};
@@ -20,7 +20,7 @@ const MIN_WEIGHT: f64 = 0.001;
 #[derive(Clone)]
 pub(crate) struct Fading {
     pub half_life_ns: u64,
-    /// Of all that was added, without decay.
+    /// The merged header of all epochs that were added, without decay.
     pub header: Header,
     pub longest_epoch_ns: u64,
     now_ns: u64,
@@ -28,14 +28,14 @@ pub(crate) struct Fading {
     measures: [Decayed; 2],
     /// The most packets that one sample still stands for.
     largest_weight: f64,
-    /// Until this has faded too, the sums rest on samples.
+    /// The packets that sampling skipped, decayed. While any remain, the sums count as sampled.
     skipped_packets: f64,
 }
 
 #[derive(Clone, Default)]
 struct Decayed {
     total: f64,
-    /// The part of that which has a key and matches the filter.
+    /// The part of the total that has a key and matches the filter.
     offered: f64,
     /// What was lost on the way to a VNF.
     lost: f64,
@@ -44,20 +44,24 @@ struct Decayed {
 
 impl Fading {
     /// Adds an epoch of any age to `sum`, which may be empty so far.
-    pub fn add(sum: &mut Option<Self>, epoch: &Snapshot, half_life_ns: u64) -> Result<(), String> {
+    pub fn add(
+        sum: &mut Option<Self>,
+        epoch: &Snapshot,
+        half_life_ns: u64,
+    ) -> Result<(), AddError> {
         if epoch.overflowed().is_some() {
-            return Err(
+            return Err(AddError::Unsuitable(
                 "--half-life cannot allow for packets on the fast path; --last can".to_owned(),
-            );
+            ));
         }
         let (header, named) = (&epoch.header, epoch.named_beside_the_sample());
         let sampled =
             Measure::BOTH.map(|by| epoch.sketch(PRIORITY)?.contents.sampled(by, &header.counts));
         let [Some(packets), Some(bytes)] = sampled else {
-            return Err(
+            return Err(AddError::Unsuitable(
                 "--half-life needs --sketch priority, in the monitor and in any list given here"
                     .to_owned(),
-            );
+            ));
         };
         let fading = match sum {
             Some(fading) => {

@@ -18,7 +18,7 @@ mod wire;
 use std::any::Any;
 use std::collections::{BTreeMap, BTreeSet};
 
-pub(crate) use error::{FormatError, Mismatch};
+pub(crate) use error::{AddError, FormatError, Mismatch};
 pub(crate) use fading::Fading;
 pub(crate) use format::{MAGIC, MAX_SNAPSHOT_SIZE};
 pub(crate) use header::{Counts, Fleet, Header, Identity, Member, Paths, Runs, Totals, leeway_ns};

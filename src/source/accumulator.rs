@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::SourceArgs;
+use super::error::SourceError;
 use super::last_two::LastTwo;
 use crate::monitor::Selection;
 use crate::query::{Answer, Query, QueryArgs, Question, Timeline};
@@ -15,19 +16,28 @@ pub(super) struct Accumulator<'a> {
     monitor: Option<String>,
     kept: Kept,
     longest_epoch_ns: u64,
+    /// By how much the snapshots may miss `--last`, because a switch's epochs end late.
     slack_ns: u64,
     seed: Seed,
     selection: &'a Selection,
     timeline: Option<Timeline>,
 }
 
+/// What must be kept of the snapshots to answer.
 enum Kept {
     All(Option<Snapshot>),
     LastTwo(LastTwo),
-    /// With `--last`: its length, and the encoded snapshots that may be needed, by their end.
-    Recent(u64, BTreeMap<u64, Vec<Vec<u8>>>),
-    /// With `--half-life`, in nanoseconds.
-    Fading(u64, Option<Fading>),
+    /// With `--last`.
+    Recent {
+        window_ns: u64,
+        /// The encoded snapshots that may be needed, by their end.
+        recent: BTreeMap<u64, Vec<Vec<u8>>>,
+    },
+    /// With `--half-life`.
+    Fading {
+        half_life_ns: u64,
+        sum: Option<Fading>,
+    },
 }
 
 impl<'a> Accumulator<'a> {
@@ -41,18 +51,22 @@ impl<'a> Accumulator<'a> {
         let has_store = sources.sources.iter().any(|path| is_store(path));
         let slack_ns = window_ns
             .filter(|_| has_store)
-            .map_or(0, |it| EPOCH_JITTER_NS.min(it / 4));
+            .map_or(0, |window_ns| EPOCH_JITTER_NS.min(window_ns / 4));
         Self {
             slack_ns,
             query,
             args,
             monitor: None,
             kept: match (window_ns, monitor.half_life) {
-                (Some(window_ns), _) => Kept::Recent(window_ns - slack_ns, BTreeMap::new()),
+                (Some(window_ns), _) => Kept::Recent {
+                    window_ns: window_ns - slack_ns,
+                    recent: BTreeMap::new(),
+                },
                 _ if query.compares => Kept::LastTwo(LastTwo::default()),
-                (_, Some(half_life)) if query.decays => {
-                    Kept::Fading(half_life.as_nanos() as u64, None)
-                }
+                (_, Some(half_life)) if query.decays => Kept::Fading {
+                    half_life_ns: half_life.as_nanos() as u64,
+                    sum: None,
+                },
                 _ => Kept::All(None),
             },
             selection: &sources.selection,
@@ -62,22 +76,20 @@ impl<'a> Accumulator<'a> {
         }
     }
 
-    pub fn add(&mut self, snapshot: Snapshot) -> Result<(), String> {
+    pub fn add(&mut self, snapshot: Snapshot) -> Result<(), SourceError> {
         let name = &snapshot.header.identity.monitor;
         let first = self.monitor.get_or_insert_with(|| name.clone());
         if first != name {
-            return Err(format!(
-                "choose with --monitor: there are {first:?} and {name:?}"
-            ));
+            return Err(format!("choose with --monitor: there are {first:?} and {name:?}").into());
         }
         if let (Some(timeline), None) = (&mut self.timeline, self.args.last) {
             timeline.add(&snapshot, (self.selection, self.args))?;
         }
         match &mut self.kept {
             Kept::All(sum) => snapshot.merge_into(sum)?,
-            Kept::Fading(half_life_ns, sum) => Fading::add(sum, &snapshot, *half_life_ns)?,
+            Kept::Fading { half_life_ns, sum } => Fading::add(sum, &snapshot, *half_life_ns)?,
             Kept::LastTwo(epochs) => epochs.add(snapshot)?,
-            Kept::Recent(window_ns, recent) => {
+            Kept::Recent { window_ns, recent } => {
                 let ending_then = recent.entry(snapshot.header.end_ns).or_default();
                 ending_then.push(snapshot.encode());
                 let Header {
@@ -102,31 +114,36 @@ impl<'a> Accumulator<'a> {
     pub fn answer(mut self) -> Result<Answer, String> {
         let asked = (self.selection, self.args);
         let Some(mut timeline) = self.timeline.take() else {
-            return self.answer_for_all_the_time();
+            return self.answer_without_timeline();
         };
-        if let Kept::Recent(_, recent) = &self.kept {
+        if let Kept::Recent { recent, .. } = &self.kept {
             for bytes in recent.values().flatten() {
                 let snapshot = Snapshot::merge_encoded(None, [bytes].into_iter(), &self.seed)?;
                 snapshot.iter().try_for_each(|it| timeline.add(it, asked))?;
             }
         }
-        let mut answer = self.answer_for_all_the_time()?;
+        let mut answer = self.answer_without_timeline()?;
         timeline.finish(&mut answer, asked).map(|()| answer)
     }
 
-    fn answer_for_all_the_time(self) -> Result<Answer, String> {
+    fn answer_without_timeline(self) -> Result<Answer, String> {
         let selection = self.selection;
         let merge = |parts: BTreeMap<u64, Vec<Vec<u8>>>| {
             Snapshot::merge_encoded(None, parts.values().flatten(), &self.seed)
         };
         let (mut earlier, snapshot) = match self.kept {
             Kept::All(sum) => (None, sum),
-            Kept::Fading(_, Some(fading)) => {
+            Kept::Fading {
+                sum: Some(fading), ..
+            } => {
                 return self.query.answer_decayed(&fading, selection, self.args);
             }
-            Kept::Fading(_, None) => (None, None),
+            Kept::Fading { sum: None, .. } => (None, None),
             Kept::LastTwo(epochs) => epochs.into_pair(),
-            Kept::Recent(window_ns, mut recent) => {
+            Kept::Recent {
+                window_ns,
+                mut recent,
+            } => {
                 let later = merge(split_off_last(&mut recent, window_ns))?;
                 // Whole epochs may cover more than the window, and both sides should be alike.
                 let length_ns = later

@@ -9,8 +9,8 @@ use super::args::SourceArgs;
 use super::read;
 use crate::query::{Answer, HostAnswer, Query, QueryArgs, TOP};
 
-/// Each takes a merged snapshot's memory.
-const MAX_HOSTS_APART: usize = 1000;
+/// The limit for `--per-host`, where each host takes the memory of a merged snapshot.
+const MAX_SEPARATE_HOSTS: usize = 1000;
 
 // The query options, with those that only the program has.
 #[derive(Args)]
@@ -27,37 +27,39 @@ pub(crate) struct AnswerArgs {
     timeline: bool,
 }
 
-/// Returns the sources' warnings too.
+/// Reads the sources and answers the query. Returns the sources' warnings too.
 pub(crate) fn answer(
     query: &Query,
     mut sources: SourceArgs,
-    asked: &AnswerArgs,
+    options: &AnswerArgs,
 ) -> Result<(Answer, Vec<String>), String> {
-    let args = &asked.query;
+    let args = &options.query;
     query.check(args)?;
-    if asked.timeline && query.name() != TOP.name() {
+    if options.timeline && query.name() != TOP.name() {
         return Err("--timeline is for top".to_owned());
     }
-    (sources.hosts.each, sources.read_options.in_epochs) = (asked.per_host, asked.timeline);
+    (sources.hosts.per_host, sources.read_options.in_epochs) = (options.per_host, options.timeline);
     let new = |timeline| Accumulator::new(query, args, &sources, timeline);
-    let (mut all, mut each) = (new(asked.timeline), BTreeMap::new());
+    let (mut all, mut per_host) = (new(options.timeline), BTreeMap::new());
     let read = read::read_all(&sources, args, Some(query), |snapshot| {
-        if asked.per_host {
+        if options.per_host {
             let host = snapshot.header.identity.host.clone();
-            each.entry(host)
+            per_host
+                .entry(host)
                 .or_insert_with(|| new(false))
                 .add(snapshot.clone())?;
-            if each.len() > MAX_HOSTS_APART {
+            if per_host.len() > MAX_SEPARATE_HOSTS {
                 return Err(format!(
-                    "--per-host is for up to {MAX_HOSTS_APART} hosts; choose some with --host"
-                ));
+                    "--per-host is for up to {MAX_SEPARATE_HOSTS} hosts; choose some with --host"
+                )
+                .into());
             }
         }
         all.add(snapshot)
     })?;
     let mut answer = all.answer()?;
     answer.missing_hosts.extend(read.missing);
-    for (host, accumulator) in each {
+    for (host, accumulator) in per_host {
         match accumulator.answer() {
             Ok(own) => answer.per_host.push(HostAnswer { host, answer: own }),
             Err(cause) => answer.note(format!("host {host:?} has no answer of its own: {cause}")),

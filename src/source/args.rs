@@ -1,12 +1,11 @@
 //! The options that say what to read.
 
-use std::path::PathBuf;
-use std::time::Instant;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use clap::Args;
 
-use super::live::LiveArgs;
-use crate::monitor::{MonitorArgs, Selection};
+use crate::monitor::{MonitorArgs, Selection, parse_duration};
 use crate::packet::Filter;
 use crate::store::HostArgs;
 use crate::store::nats::{self, NatsArgs};
@@ -41,7 +40,26 @@ pub(crate) struct SourceArgs {
     pub read_options: ReadOptions,
 }
 
+#[derive(Args, Clone, Default)]
+pub(crate) struct LiveArgs {
+    /// Count a live interface, such as a mirror port, until --duration has passed or Ctrl-C
+    #[arg(long, value_name = "NAME", conflicts_with_all = ["sources", "since", "until"])]
+    pub interface: Option<String>,
+
+    /// How long to count --interface
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, requires = "interface", conflicts_with = "sources")]
+    pub duration: Option<Duration>,
+}
+
 impl SourceArgs {
+    /// The name that is put before warnings about all sources together.
+    pub(super) fn first_name(&self) -> &Path {
+        match &self.live.interface {
+            Some(interface) => Path::new(interface),
+            None => &self.sources[0],
+        }
+    }
+
     /// As in `ovs-appctl`, a match may stand without `--filter`, unless a file has that name.
     pub fn take_bare_match(&mut self) -> Result<(), String> {
         let [_, .., last] = &self.sources[..] else {
@@ -64,18 +82,19 @@ impl SourceArgs {
     }
 }
 
-/// How sources are read, apart from what the user chose.
+/// How sources are read. The command sets these, not the user.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct ReadOptions {
     /// No warnings and no progress bar.
     pub quiet: bool,
     pub deadline: Option<Instant>,
-    /// Captures are cut into epochs in any case.
+    /// Whether captures are cut into epochs even if no option asks for that.
     pub in_epochs: bool,
 }
 
 impl ReadOptions {
     pub fn is_overdue(&self) -> bool {
-        self.deadline.is_some_and(|it| Instant::now() > it)
+        self.deadline
+            .is_some_and(|deadline| Instant::now() > deadline)
     }
 }

@@ -1,11 +1,11 @@
-//! Counts a capture's packets through a shard, as a switch would, by the capture's own clock.
+//! Counts packets through a shard, as a switch would, by the packets' own times.
 
 use std::collections::BTreeMap;
 use std::error::Error;
-use std::io::Read;
 use std::ops::Range;
 
-use crate::capture::{self, Packet};
+use super::error::SourceError;
+use crate::capture::Packet;
 use crate::monitor::{Options, Shard};
 use crate::packet::port_id;
 use crate::sketch::KeyHasher;
@@ -14,32 +14,22 @@ use crate::snapshot::{Counts, Identity, Snapshot};
 /// Packets may be out of order. One that is later than this many epochs starts another part.
 const OPEN_EPOCHS: usize = 4;
 
+/// How one source's packets are counted.
 pub(super) struct Run<'a> {
     pub options: &'a Options,
     pub name: &'a str,
     /// Which of the command's captures this is. With the seed and its first packet, it decides the
     /// sampling, so that runs which are merged later have made different choices.
     pub number: u64,
-    /// Otherwise the whole capture is one epoch.
+    /// Whether to cut the capture into epochs. If not, all of it is one epoch.
     pub in_epochs: bool,
 }
 
-/// Calls `each` with at least one snapshot, and returns warnings.
-pub(super) fn count(
-    input: impl Read,
-    run: &Run<'_>,
-    each: impl FnMut(Snapshot) -> Result<(), String>,
-) -> Result<Vec<String>, Box<dyn Error>> {
-    let mut counter = Counter::new(run, each);
-    let warnings = capture::read(input, |packet: &Packet<'_>| counter.packet(packet))?;
-    counter.finish()?;
-    Ok(warnings)
-}
-
+/// Cuts packets into epochs, and calls `each` with at least one snapshot.
 pub(super) struct Counter<'a, F> {
     run: &'a Run<'a>,
     each: F,
-    /// Made with the first packet, if not before.
+    /// Made by `prepare`, at the latest for the first packet.
     shard: Option<Shard>,
     identity: Identity,
     epoch_ns: u64,
@@ -53,7 +43,7 @@ pub(super) struct Counter<'a, F> {
     ports: Ports,
 }
 
-impl<'a, F: FnMut(Snapshot) -> Result<(), String>> Counter<'a, F> {
+impl<'a, F: FnMut(Snapshot) -> Result<(), SourceError>> Counter<'a, F> {
     pub fn new(run: &'a Run<'a>, each: F) -> Self {
         Self {
             run,
@@ -80,14 +70,14 @@ impl<'a, F: FnMut(Snapshot) -> Result<(), String>> Counter<'a, F> {
         Ok(())
     }
 
-    /// Makes the snapshots reach to this time.
+    /// Extends the time that the snapshots cover to include `time`.
     #[inline]
     pub fn cover(&mut self, time: u64) {
         let (first, last) = self.times.get_or_insert((time, time));
         (*first, *last) = (time.min(*first), time.max(*last));
     }
 
-    /// Goes to the epoch of this time.
+    /// Moves on to the epoch that `time` is in.
     #[inline]
     pub fn advance(&mut self, time: u64) -> Result<(), Box<dyn Error>> {
         self.cover(time);
@@ -130,9 +120,11 @@ impl<'a, F: FnMut(Snapshot) -> Result<(), String>> Counter<'a, F> {
         Ok(())
     }
 
-    /// For a counter that has been prepared.
+    /// Adds to the totals of the current epoch. It does nothing before `prepare`.
     pub fn add_counts(&mut self, counts: &Counts) {
-        self.shard.iter_mut().for_each(|it| it.add_counts(counts));
+        self.shard
+            .iter_mut()
+            .for_each(|shard| shard.add_counts(counts));
     }
 
     pub fn finish(mut self) -> Result<(), Box<dyn Error>> {

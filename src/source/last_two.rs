@@ -2,7 +2,7 @@
 
 use crate::snapshot::{Header, Mismatch, Snapshot};
 
-/// The earlier comes first.
+/// At most two epochs, the earlier one first.
 #[derive(Default)]
 pub(super) struct LastTwo(Vec<Snapshot>);
 

@@ -12,14 +12,15 @@ use serde::Serialize;
 use tempfile::NamedTempFile;
 
 use super::answer::{self, AnswerArgs};
-use super::{SourceArgs, read};
+use super::args::ReadOptions;
+use super::{SourceArgs, file, read};
 use crate::monitor::{Selection, one_line, parse_words, sketch_names};
 use crate::query::{Answer, Query, QueryArgs};
 use crate::snapshot::kinds::Kind;
 use crate::snapshot::{Header, MAGIC, Seed, Snapshot};
 use crate::store::nats::{NatsArgs, is_url};
 use crate::store::period::Period;
-use crate::store::{self, HostArgs};
+use crate::store::{self, HostArgs, StoreError};
 
 pub(crate) const MAX_QUERY: Duration = Duration::from_secs(30);
 
@@ -39,7 +40,7 @@ struct Request {
     sketch: Vec<&'static Kind>,
 
     #[command(flatten)]
-    asked: AnswerArgs,
+    options: AnswerArgs,
 }
 
 #[derive(Serialize)]
@@ -53,7 +54,7 @@ pub(crate) struct MonitorInfo {
 pub(crate) struct QueryRunner {
     pub sources: SourceArgs,
     pub monitor: Option<String>,
-    /// Of what can be read only once.
+    /// Copies of the sources that can be read only once, such as pipes.
     _copies: Arc<[NamedTempFile]>,
 }
 
@@ -69,15 +70,15 @@ impl QueryRunner {
         for path in sources
             .sources
             .iter_mut()
-            .filter(|it| !is_url(it) && !it.is_dir() && !it.is_file())
+            .filter(|path| !is_url(path) && !path.is_dir() && !path.is_file())
         {
             let copy = || {
                 let mut file = NamedTempFile::new()?;
-                match read::is_standard_input(path) {
+                match file::is_standard_input(path) {
                     true => io::copy(&mut io::stdin(), &mut file)?,
                     false => io::copy(&mut File::open(&*path)?, &mut file)?,
                 };
-                Ok::<_, store::Failure>(file)
+                Ok::<_, io::Error>(file)
             };
             let file = copy().map_err(|error| format!("{}: {error}", path.display()))?;
             *path = file.path().to_owned();
@@ -90,12 +91,8 @@ impl QueryRunner {
         })
     }
 
-    /// Of a whole store, or one host in it.
-    pub fn of_store(
-        (store, nats): (&Path, &NatsArgs),
-        host: Option<&str>,
-        seed: Option<Seed>,
-    ) -> Self {
+    /// A runner for a whole store, or for one host in it.
+    pub fn of_store(store: &Path, nats: &NatsArgs, host: Option<&str>, seed: Option<Seed>) -> Self {
         let mut sources = SourceArgs {
             sources: vec![store.to_owned()],
             hosts: HostArgs::only(host),
@@ -110,7 +107,7 @@ impl QueryRunner {
         }
     }
 
-    /// The one store that it asks, which may grow.
+    /// The store, if it is the only source and no period is given, so that answers change as it grows.
     pub fn store(&self) -> Option<&Path> {
         match &self.sources.sources[..] {
             [only] if store::is_store(only) && !self.sources.period.is_given() => Some(only),
@@ -118,23 +115,17 @@ impl QueryRunner {
         }
     }
 
-    /// `words` are query options. They take the place of those that it was made with, and narrow its filter.
+    /// `words` are query options. They replace the runner's own, except that a filter narrows the runner's.
     pub fn ask(&self, query: &Query, words: &[String]) -> Result<(Answer, QueryArgs), String> {
         let command = Command::new(query.name()).disable_help_flag(true);
         let mut request: Request = parse_words(command, words).map_err(|error| one_line(&error))?;
         let mut sources = self.sources.clone();
-        let (
-            usual,
-            Selection {
-                key,
-                distinct,
-                filter,
-            },
-        ) = (&mut sources.selection, request.selection);
-        (usual.key, usual.distinct) = (key.or(usual.key), distinct.or(usual.distinct));
-        usual.filter = match (usual.filter.take(), filter) {
-            (Some(usual), Some(asked)) => Some(usual.and(&asked)?),
-            (usual, asked) => usual.or(asked),
+        let (selection, requested) = (&mut sources.selection, request.selection);
+        selection.key = requested.key.or(selection.key);
+        selection.distinct = requested.distinct.or(selection.distinct);
+        selection.filter = match (selection.filter.take(), requested.filter) {
+            (Some(own), Some(requested)) => Some(own.and(&requested)?),
+            (own, requested) => own.or(requested),
         };
         sources.period = request.period.or(sources.period);
         if request.hosts.is_given() {
@@ -145,11 +136,11 @@ impl QueryRunner {
         }
         (sources.read_options.quiet, sources.read_options.deadline) =
             (true, Some(Instant::now() + MAX_QUERY));
-        let monitor = &mut request.asked.query.monitor;
+        let monitor = &mut request.options.query.monitor;
         *monitor = monitor.take().or(self.monitor.clone());
-        let (mut answer, warnings) = answer::answer(query, sources, &request.asked)?;
+        let (mut answer, warnings) = answer::answer(query, sources, &request.options)?;
         answer.body.notes.extend(warnings);
-        Ok((answer, request.asked.query))
+        Ok((answer, request.options.query))
     }
 
     pub fn monitors(&self) -> Result<Vec<MonitorInfo>, String> {
@@ -159,19 +150,19 @@ impl QueryRunner {
         for path in &self.sources.sources {
             let mut files = vec![path.clone()];
             if let Some(reader) = store::open_reader(path, &self.sources.nats)? {
-                let failed = |error: store::Failure| error.to_string();
+                let failed = |error: StoreError| error.to_string();
                 store::newest_headers(&*reader)
                     .map_err(failed)?
                     .into_iter()
                     .for_each(&mut note);
                 files = reader.loose_files().map_err(failed)?;
             }
-            let quiet = super::args::ReadOptions {
+            let quiet = ReadOptions {
                 quiet: true,
                 ..Default::default()
             };
-            let inputs = files.iter().filter_map(|it| read::open(it, quiet).ok());
-            for mut input in inputs.filter(|it| it.head() == MAGIC) {
+            let inputs = files.iter().filter_map(|path| file::open(path, quiet).ok());
+            for mut input in inputs.filter(|input| input.head() == MAGIC) {
                 while let Ok(Some(bytes)) = Snapshot::read_next(&mut input) {
                     Snapshot::decode_header(&bytes)
                         .into_iter()
@@ -179,7 +170,13 @@ impl QueryRunner {
                 }
             }
         }
-        if monitors.is_empty() && !self.sources.sources.iter().any(|it| store::is_store(it)) {
+        if monitors.is_empty()
+            && !self
+                .sources
+                .sources
+                .iter()
+                .any(|path| store::is_store(path))
+        {
             monitors.insert(
                 self.monitor.clone().unwrap_or(read::CAPTURE.to_owned()),
                 None,
@@ -190,7 +187,7 @@ impl QueryRunner {
                 .into_iter()
                 .map(|(name, options)| MonitorInfo { name, options }),
         );
-        monitors.sort_by_key(|it| Some(&it.name) != self.monitor.as_ref());
+        monitors.sort_by_key(|monitor| Some(&monitor.name) != self.monitor.as_ref());
         Ok(monitors)
     }
 }

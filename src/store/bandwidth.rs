@@ -19,7 +19,7 @@ pub(crate) struct BandwidthLimit {
 }
 
 struct MonitorShare {
-    /// By when its next snapshot ends, if it still runs.
+    /// The monitor counts as stopped once another monitor's epoch ends after this.
     due_ns: u64,
     next_report: Instant,
 }
@@ -41,7 +41,7 @@ impl BandwidthLimit {
             header.epoch_ns().unwrap_or(0),
         );
         self.monitors
-            .retain(|other, it| it.due_ns >= header.end_ns || *other == name);
+            .retain(|other, share| share.due_ns >= header.end_ns || *other == name);
         let count = self.monitors.len() + usize::from(!self.monitors.contains_key(&name));
         let budget = (self.bytes_a_second as f64 * epoch_ns as f64 / 1e9) as usize / count;
         let share = self.monitors.entry(name.clone()).or_insert(MonitorShare {
@@ -61,13 +61,13 @@ impl BandwidthLimit {
         let fitted = snapshot.encode();
         if let Some(before) = before {
             share.next_report = Instant::now() + REPORT_INTERVAL;
-            let [was, is, may] = [whole.len(), fitted.len(), budget]
+            let [old_size, new_size, allowed] = [whole.len(), fitted.len(), budget]
                 .map(|it| units::cell(it as u64, Measure::Bytes));
             let cost = cost_of_compression(&before, snapshot)
                 .map_or(String::new(), |it| format!(": {it}"));
             Log::default().say(match fitted.len() > budget {
-                true => format!("warning: --bandwidth leaves monitor {name:?} {may} an epoch, and it needs {is} at least{cost}"),
-                false => format!("--bandwidth cuts an epoch of monitor {name:?} from {was} to {is}{cost}"),
+                true => format!("warning: --bandwidth leaves monitor {name:?} {allowed} an epoch, and it needs {new_size} at least{cost}"),
+                false => format!("--bandwidth cuts an epoch of monitor {name:?} from {old_size} to {new_size}{cost}"),
             });
         }
         fitted

@@ -9,7 +9,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::{Author, Entry, Failure, IsComplete, Name, StoreReader, from_token, token};
+use super::{Author, Entry, IsComplete, Name, StoreError, StoreReader, from_token, token};
 use crate::sys::now_ns;
 
 const HOSTS: &str = "hosts";
@@ -47,7 +47,8 @@ pub(crate) fn is_same_file(file: &File, path: &Path) -> bool {
     file.metadata().map(identity).ok() == fs::metadata(path).map(identity).ok()
 }
 
-/// A snapshot cannot be written before its end. One that is written after may just be late.
+/// How far the writer's clock is ahead, judged by a snapshot that was written before its end.
+/// A clock that is behind cannot be told from a snapshot that is late.
 pub(crate) fn skew_ns(name: &Name, written_ns: u64) -> i64 {
     match name.end_ns.saturating_sub(written_ns) {
         ..=COARSEST_TIME_NS => 0,
@@ -71,7 +72,7 @@ impl Directory {
     pub fn folder_for(&self, host: Option<&str>) -> PathBuf {
         host.map_or_else(
             || self.root.clone(),
-            |it| self.root.join(HOSTS).join(token(it)),
+            |host| self.root.join(HOSTS).join(token(host)),
         )
     }
 
@@ -82,7 +83,7 @@ impl Directory {
                 // A folder that somebody else made may have a name that needs no escapes here.
                 let plain = self.root.join(HOSTS).join(&**host);
                 Some(self.folder_for(Some(host)))
-                    .filter(|it| it.is_dir() || host.contains('/'))
+                    .filter(|escaped| escaped.is_dir() || host.contains('/'))
                     .unwrap_or(plain)
             }
             Author::Owner => self.root.clone(),
@@ -97,7 +98,7 @@ impl StoreReader for Directory {
         merged: bool,
         monitor: Option<&str>,
         _: IsComplete<'_>,
-    ) -> Result<Vec<Entry>, Failure> {
+    ) -> Result<Vec<Entry>, StoreError> {
         let mut folders = vec![(self.merged(), None)];
         if !merged {
             folders = vec![(self.root.clone(), Some(Author::Owner))];
@@ -108,8 +109,10 @@ impl StoreReader for Directory {
         }
         let (mut listed, now_ns) = (Vec::new(), now_ns());
         for (folder, author) in folders {
-            let names = entries_if_any(&folder)?.into_iter().filter_map(|it| it.1);
-            listed.extend(names.filter(|it| it.is_of(monitor)).map(|name| Entry {
+            let names = entries_if_any(&folder)?
+                .into_iter()
+                .filter_map(|(_, name)| name);
+            listed.extend(names.filter(|name| name.is_of(monitor)).map(|name| Entry {
                 name,
                 author: author.clone().unwrap_or(Author::Collector(name.identity)),
                 skew_ns: skew_ns(&name, now_ns),
@@ -119,14 +122,14 @@ impl StoreReader for Directory {
         Ok(listed)
     }
 
-    fn open(&self, entry: &Entry) -> Result<Box<dyn Read>, Failure> {
+    fn open(&self, entry: &Entry) -> Result<Box<dyn Read>, StoreError> {
         Ok(Box::new(File::open(self.path(entry))?))
     }
 
-    fn roster(&self, monitor: &str) -> Result<BTreeSet<String>, Failure> {
+    fn roster(&self, monitor: &str) -> Result<BTreeSet<String>, StoreError> {
         let entries = self.list(false, Some(monitor), &|_, _| false)?;
-        let punctual = entries.iter().filter(|it| it.skew_ns == 0);
-        let newest = punctual.map(|it| it.name.end_ns).max().unwrap_or(0);
+        let punctual = entries.iter().filter(|entry| entry.skew_ns == 0);
+        let newest = punctual.map(|entry| entry.name.end_ns).max().unwrap_or(0);
         let host = |entry: &Entry| match &entry.author {
             Author::Host(host) => {
                 let silence = Duration::from_nanos(newest.saturating_sub(entry.name.end_ns));
@@ -138,11 +141,15 @@ impl StoreReader for Directory {
         Ok(hosts.iter().map(|it| it.to_string()).collect())
     }
 
-    fn loose_files(&self) -> Result<Vec<PathBuf>, Failure> {
+    fn loose_files(&self) -> Result<Vec<PathBuf>, StoreError> {
         let is_hidden = |entry: &DirEntry| entry.file_name().as_encoded_bytes().starts_with(b".");
         let loose_files = entries(&self.root)?.into_iter();
         let loose_files = loose_files.filter(|(entry, name)| name.is_none() && !is_hidden(entry));
-        let mut files = Vec::from_iter(loose_files.map(|it| it.0.path()).filter(|it| it.is_file()));
+        let mut files = Vec::from_iter(
+            loose_files
+                .map(|(entry, _)| entry.path())
+                .filter(|path| path.is_file()),
+        );
         files.sort();
         Ok(files)
     }

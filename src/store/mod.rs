@@ -4,83 +4,91 @@
 //! has a name that gives its time and its monitor, so a query reads only those that it needs.
 
 pub(crate) mod bandwidth;
-pub(super) mod directory;
+mod criteria;
+pub(crate) mod directory;
+mod error;
+mod host_args;
 mod host_selection;
-pub(super) mod nats;
+pub(crate) mod nats;
 pub(crate) mod period;
 mod select;
 pub(crate) mod spool_uploader;
+mod time_window;
+mod warnings;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::error::Error;
 use std::fmt;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use directory::Directory;
-pub(super) use host_selection::{HostArgs, NO_SNAPSHOT, skew_cause};
-use nats::{Address, Nats, NatsArgs};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
-pub(super) use select::{EMPTY, select};
-pub(super) use write::{Retention, RetentionArgs, StoreWriter};
 
+pub(crate) use self::criteria::Criteria;
+use self::directory::Directory;
+pub(crate) use self::error::StoreError;
+pub(crate) use self::host_args::HostArgs;
+pub(crate) use self::host_selection::{NO_SNAPSHOT, skew_cause};
+use self::nats::{Address, Nats, NatsArgs};
+pub(crate) use self::select::select;
+pub(crate) use self::write::{Retention, RetentionArgs, StoreWriter};
 use crate::snapshot::{FormatError, Header, Snapshot};
 use crate::sys::now_ns;
 
-/// A switch's epochs end a little late. One that reaches no further than this into `--last` is left out.
-pub(super) const EPOCH_JITTER_NS: u64 = 50_000_000;
+/// A switch ends its epochs a little late. An epoch that reaches no further than this into the time
+/// of `--last` is left out.
+pub(crate) const EPOCH_JITTER_NS: u64 = 50_000_000;
 /// The variant of the merged snapshots that only name the hosts whose clocks are off.
-pub(super) const SKEWED: u32 = 0;
-
-pub(super) type Failure = Box<dyn Error>;
+pub(crate) const SKEWED: u32 = 0;
 
 /// Who wrote a snapshot.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Author {
+pub(crate) enum Author {
     /// A collector, for the hosts of this variant.
     Collector(u32),
     Host(Rc<str>),
-    /// Whoever has a directory to itself.
+    /// The only daemon or VNF that writes to a directory that hosts do not share.
     Owner,
 }
 
+/// One snapshot in the listing of a store.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Entry {
+pub(crate) struct Entry {
     pub name: Name,
     pub author: Author,
-    /// How far the host's clock is ahead at least, or below 0 behind.
+    /// The least by which the host's clock is ahead. It is negative if the clock is behind.
     pub skew_ns: i64,
-    /// Its place in a stream.
+    /// The message's sequence number in a NATS stream, and 0 in a directory.
     pub sequence: u64,
 }
 
-/// Says whether the entries so far will do, given that they are all from this time on.
-pub(super) type IsComplete<'a> = &'a dyn Fn(&[Entry], u64) -> bool;
+/// Says whether a listing may stop. It is given a time, and all entries from that time on.
+pub(crate) type IsComplete<'a> = &'a dyn Fn(&[Entry], u64) -> bool;
 
 /// A store, for reading.
-pub(super) trait StoreReader {
-    /// The merged snapshots or the hosts', of one monitor or all. Older ones may be left out.
+pub(crate) trait StoreReader {
+    /// Lists the merged snapshots or the hosts' own, of one monitor or of all. Once `is_complete`
+    /// says so, older ones may be left out.
     fn list(
         &self,
         merged: bool,
         monitor: Option<&str>,
         is_complete: IsComplete<'_>,
-    ) -> Result<Vec<Entry>, Failure>;
+    ) -> Result<Vec<Entry>, StoreError>;
 
-    /// An `io::Error` is one of this snapshot alone.
-    fn open(&self, entry: &Entry) -> Result<Box<dyn Read>, Failure>;
+    /// [`StoreError::Io`] means that only this snapshot cannot be read.
+    fn open(&self, entry: &Entry) -> Result<Box<dyn Read>, StoreError>;
 
-    /// The hosts that have run this monitor of late.
-    fn roster(&self, monitor: &str) -> Result<BTreeSet<String>, Failure>;
+    /// The hosts that have run this monitor recently.
+    fn roster(&self, monitor: &str) -> Result<BTreeSet<String>, StoreError>;
 
-    /// Snapshot files that have no such names.
-    fn loose_files(&self) -> Result<Vec<PathBuf>, Failure> {
+    /// The files that the store did not name, such as those that a user copied into it.
+    fn loose_files(&self) -> Result<Vec<PathBuf>, StoreError> {
         Ok(Vec::new())
     }
 
-    fn header(&self, entry: &Entry) -> Result<Header, Failure> {
+    fn header(&self, entry: &Entry) -> Result<Header, StoreError> {
         let bytes = Snapshot::read_next(&mut self.open(entry)?)?;
         let mut header = Snapshot::decode_header(&bytes.ok_or(FormatError::CutShort)?)?;
         entry.label(&mut header);
@@ -89,7 +97,7 @@ pub(super) trait StoreReader {
 }
 
 /// The store that a source names, if it names one.
-pub(super) fn open_reader(
+pub(crate) fn open_reader(
     source: &Path,
     args: &NatsArgs,
 ) -> Result<Option<Box<dyn StoreReader>>, String> {
@@ -100,29 +108,29 @@ pub(super) fn open_reader(
     })
 }
 
-/// Those of each monitor that has run of late.
-pub(super) fn newest_headers(reader: &dyn StoreReader) -> Result<Vec<Header>, Failure> {
-    const OF_LATE_NS: u64 = 60_000_000_000;
+/// The newest header of each monitor that has run recently.
+pub(crate) fn newest_headers(reader: &dyn StoreReader) -> Result<Vec<Header>, StoreError> {
+    const RECENT_NS: u64 = 60_000_000_000;
     let is_complete =
-        |entries: &[Entry], from_ns| !entries.is_empty() && from_ns + OF_LATE_NS < now_ns();
+        |entries: &[Entry], from_ns| !entries.is_empty() && from_ns + RECENT_NS < now_ns();
     let mut entries = reader.list(true, None, &is_complete)?;
     if entries.is_empty() {
         entries = reader.list(false, None, &is_complete)?;
     }
     entries.sort_unstable();
-    let newest = BTreeMap::from_iter(entries.iter().map(|it| (it.name.monitor, it)));
+    let newest = BTreeMap::from_iter(entries.iter().map(|entry| (entry.name.monitor, entry)));
     Ok(newest
         .into_values()
-        .filter_map(|it| reader.header(it).ok())
+        .filter_map(|entry| reader.header(entry).ok())
         .collect())
 }
 
-pub(super) fn is_store(source: &Path) -> bool {
+pub(crate) fn is_store(source: &Path) -> bool {
     nats::is_url(source) || source.is_dir()
 }
 
 impl Entry {
-    /// The store says which host a snapshot is from.
+    /// Names the host in `header` as the store does, if the store has the snapshot under a host.
     pub fn label(&self, header: &mut Header) {
         if let Author::Host(host) = &self.author {
             header.rename_host(host);
@@ -130,8 +138,8 @@ impl Entry {
     }
 }
 
-/// Any text as one part of a path or a subject.
-pub(super) fn token(text: &str) -> String {
+/// Escapes any text for use as one part of a path or a subject.
+pub(crate) fn token(text: &str) -> String {
     const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
     let token = utf8_percent_encode(text, ESCAPED).to_string();
     match token.len() {
@@ -144,9 +152,9 @@ fn from_token(token: &str) -> String {
     percent_decode_str(token).decode_utf8_lossy().into_owned()
 }
 
-/// Names sort by time.
+/// A snapshot's name in a store. Names sort by time.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Name {
+pub(crate) struct Name {
     pub end_ns: u64,
     pub start_ns: u64,
     /// A monitor's name may be any text, so this is its checksum.

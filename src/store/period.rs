@@ -36,7 +36,7 @@ impl Period {
         }
     }
 
-    /// With the limits of `defaults` where it has none.
+    /// Fills in the limits that were not given from `defaults`.
     pub fn or(self, defaults: Self) -> Self {
         Self {
             since: self.since.or(defaults.since),
@@ -58,8 +58,9 @@ impl Period {
     }
 
     pub fn overlaps(&self, start_ns: u64, end_ns: u64) -> bool {
-        self.since.is_none_or(|it| end_ns > it || start_ns >= it)
-            && self.until.is_none_or(|it| start_ns < it)
+        self.since
+            .is_none_or(|since| end_ns > since || start_ns >= since)
+            && self.until.is_none_or(|until| start_ns < until)
     }
 
     /// The part of `time` that is in the period.
@@ -68,6 +69,7 @@ impl Period {
     }
 
     pub fn contains(&self, start_ns: u64, end_ns: u64) -> bool {
-        self.since.is_none_or(|it| start_ns >= it) && self.until.is_none_or(|it| end_ns <= it)
+        self.since.is_none_or(|since| start_ns >= since)
+            && self.until.is_none_or(|until| end_ns <= until)
     }
 }

@@ -11,14 +11,14 @@ use std::{fs, io};
 use super::nats::{Address, Nats, NatsArgs, StreamKind};
 use super::{Name, RetentionArgs, StoreWriter, skew_cause};
 use crate::snapshot::{Header, Snapshot};
-use crate::sys::{Log, lock, now_ns};
+use crate::sys::{Log, lock, now_ns, process};
 
 const RETRY: Duration = Duration::from_millis(500);
 /// How long the last snapshots get to go out. The rest wait for the next start.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 /// How often a host tells that it is alive, and compares its clock.
 const REPORT_INTERVAL: Duration = Duration::from_secs(10);
-/// A clock that has gained or lost more since then was stepped.
+/// A clock that has gained or lost more than this since the last comparison was stepped.
 const STEP_NS: u64 = 2_000_000;
 
 pub(crate) struct SpoolUploader {
@@ -27,9 +27,20 @@ pub(crate) struct SpoolUploader {
     thread: Thread,
 }
 
+/// A comparison of this host's clock with the server's.
 struct ClockCheck {
-    when: (Instant, u64),
+    /// When it was made, by the monotonic clock and by the wall clock.
+    made_at: Instant,
+    made_at_ns: u64,
     skew_ns: i64,
+}
+
+impl ClockCheck {
+    /// Whether it is recent, and the clock has not been stepped since.
+    fn is_valid(&self) -> bool {
+        let expected_ns = self.made_at_ns + self.made_at.elapsed().as_nanos() as u64;
+        self.made_at.elapsed() < REPORT_INTERVAL && now_ns().abs_diff(expected_ns) < STEP_NS
+    }
 }
 
 struct UploadThread {
@@ -48,7 +59,8 @@ impl SpoolUploader {
     /// A server that is down is no error, but one that refuses us is.
     pub fn start(
         spool: Arc<Mutex<StoreWriter>>,
-        (address, args): (&Address, &NatsArgs),
+        address: &Address,
+        args: &NatsArgs,
         limits: RetentionArgs,
     ) -> Result<Self, String> {
         let nats = match Nats::connect(address, args) {
@@ -67,9 +79,10 @@ impl SpoolUploader {
             log: Log::default(),
         };
         let stopping = Arc::<AtomicBool>::default();
-        let shared = (Arc::clone(&spool), Arc::clone(&stopping));
-        let thread =
-            crate::sys::process::spawn("shipper", move || upload.run(&shared.0, &shared.1))?;
+        let (thread_spool, thread_stopping) = (Arc::clone(&spool), Arc::clone(&stopping));
+        let thread = process::spawn("shipper", move || {
+            upload.run(&thread_spool, &thread_stopping)
+        })?;
         Ok(Self {
             spool,
             stopping,
@@ -120,7 +133,7 @@ impl UploadThread {
         }
     }
 
-    /// Says whether there was one.
+    /// Returns whether the spool had a snapshot.
     fn send_oldest(&mut self, spool: &Mutex<StoreWriter>) -> Result<bool, String> {
         let nats = match self.nats.take() {
             Some(nats) => nats,
@@ -137,7 +150,8 @@ impl UploadThread {
             nats.prepare(StreamKind::Roster, RetentionArgs::default())?;
             self.is_prepared = true;
         }
-        let oldest = |spool: &StoreWriter| Some((spool.names().next()?, spool.directory().to_owned()));
+        let oldest =
+            |spool: &StoreWriter| Some((spool.names().next()?, spool.directory().to_owned()));
         let Some((name, folder)): Option<(Name, _)> = oldest(&lock(spool)) else {
             return Ok(false);
         };
@@ -170,30 +184,26 @@ impl UploadThread {
     }
 
     fn skew_ns(&mut self, nats: &Nats, header: &Header) -> Result<i64, String> {
-        self.clock_checks.retain(
-            |_,
-             ClockCheck {
-                 when: (instant, time_ns),
-                 ..
-             }| {
-                let expected_ns = *time_ns + instant.elapsed().as_nanos() as u64;
-                instant.elapsed() < REPORT_INTERVAL && now_ns().abs_diff(expected_ns) < STEP_NS
-            },
-        );
+        self.clock_checks.retain(|_, check| check.is_valid());
         let key = (
             header.identity.monitor.clone(),
             header.identity.host.clone(),
         );
-        if let Some(report) = self.clock_checks.get(&key) {
-            return Ok(report.skew_ns);
+        if let Some(check) = self.clock_checks.get(&key) {
+            return Ok(check.skew_ns);
         }
-        let (skew_ns, when) = (nats.report(header)?, (Instant::now(), now_ns()));
+        let skew_ns = nats.report(header)?;
+        let check = ClockCheck {
+            made_at: Instant::now(),
+            made_at_ns: now_ns(),
+            skew_ns,
+        };
         if let Some(cause) = skew_cause(skew_ns, header.epoch_ns().unwrap_or(u64::MAX)) {
             self.log.say(format!(
                 "warning: collectors leave this host out: by the server's, {cause}"
             ));
         }
-        self.clock_checks.insert(key, ClockCheck { when, skew_ns });
+        self.clock_checks.insert(key, check);
         Ok(skew_ns)
     }
 }

@@ -60,13 +60,14 @@ impl RetentionArgs {
     }
 }
 
+/// The only writer of one of a store's folders.
 pub(crate) struct StoreWriter {
     directory: PathBuf,
     retention: Retention,
     /// Each file's size.
     files: BTreeMap<Name, u64>,
     bytes: u64,
-    /// Holds the lock.
+    /// The open directory, which holds the lock on it.
     handle: File,
 }
 
@@ -123,7 +124,7 @@ impl StoreWriter {
         written
     }
 
-    /// An epoch that is there already stays as it is.
+    /// Adds a snapshot, unless the folder has it already.
     pub fn put(&mut self, header: &Header, snapshot: &[u8]) -> io::Result<()> {
         let name = Name::of(header);
         if self.files.contains_key(&name) {

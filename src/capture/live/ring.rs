@@ -62,7 +62,8 @@ impl Ring {
     /// Passes on the frames of the next block, if the kernel has handed it over.
     pub fn take_block(
         &mut self,
-        (name, link): (&str, Link),
+        name: &str,
+        link: Link,
         each: &mut impl FnMut(Received<'_>),
     ) -> bool {
         let block = self.map.as_mut_ptr().wrapping_add(self.next * BLOCK_BYTES);
@@ -78,7 +79,7 @@ impl Ring {
         let mut at = header(offset_of!(tpacket_hdr_v1, offset_to_first_pkt));
         for _ in 0..header(offset_of!(tpacket_hdr_v1, num_pkts)) {
             let record = &contents[at - CONTENTS..];
-            let packet = packet(record, (name, link), &mut self.tagged);
+            let packet = packet(record, name, link, &mut self.tagged);
             let kind = record[ADDRESS + offset_of!(sockaddr_ll, sll_pkttype)];
             each(Received {
                 packet: &packet,
@@ -101,7 +102,8 @@ impl Ring {
 /// The kernel takes a frame's outermost VLAN tag off, and tells of it in the record.
 fn packet<'a>(
     record: &'a [u8],
-    (interface, link): (&'a str, Link),
+    interface: &'a str,
+    link: Link,
     tagged: &'a mut Vec<u8>,
 ) -> Packet<'a> {
     let word = |offset| word(record, offset);

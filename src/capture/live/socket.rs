@@ -219,7 +219,7 @@ impl Interface {
             }
         };
         for _ in 0..BLOCKS {
-            if !self.ring.take_block((&self.name, self.link), &mut each) {
+            if !self.ring.take_block(&self.name, self.link, &mut each) {
                 break;
             }
         }

@@ -18,8 +18,9 @@ use crate::snapshot::kinds::prefix_lengths;
 pub(super) const HEAVY: f64 = 0.0002;
 pub(super) const CHANGED: f64 = 0.0005;
 pub(super) const NETWORK: f64 = 0.01;
-/// The key that `top` is asked for afterwards, and how many of its rows and of `spreaders`' count.
+/// A key that is coarser than the monitor's, for a second `top`.
 pub(super) const COARSER: &str = "dst/8";
+/// How many rows are scored, of `top` by the coarser key and of `spreaders`.
 pub(super) const TOP_ROWS: usize = 10;
 /// A source with fewer destinations is no spreader.
 const MIN_PEERS: u64 = 10;

@@ -12,13 +12,13 @@ use std::path::PathBuf;
 use clap::Args;
 use indicatif::{ProgressBar, ProgressIterator};
 
+use self::exact::Exact;
+use self::report::AccuracyReport;
+use self::trace::{Trace, Workload};
 use crate::monitor::{Options, Selection, parse_memory, sketch_names};
 use crate::snapshot::Measure;
 use crate::snapshot::kinds::{KINDS, Kind, SKETCHVISOR};
 use crate::sys::complain;
-use exact::Exact;
-use report::AccuracyReport;
-use trace::{Trace, Workload};
 
 #[derive(Args)]
 pub(super) struct AccuracyArgs {

@@ -55,13 +55,7 @@ pub(super) fn score(
     };
     let after = count(&trace.epochs[1])?;
     let ask = |name, share, snapshot, earlier| {
-        answer(
-            name,
-            share,
-            exact,
-            (snapshot, earlier),
-            &Selection::default(),
-        )
+        answer(name, share, exact, snapshot, earlier, &Selection::default())
     };
     let (top, summary) = (
         ask("top", HEAVY, &whole, None),
@@ -91,7 +85,7 @@ pub(super) fn score(
         key: COARSER.parse().ok(),
         ..Selection::default()
     };
-    let coarser = answer("top", 0.0, exact, (&whole, None), &selection);
+    let coarser = answer("top", 0.0, exact, &whole, None, &selection);
     Ok(Score {
         name: words,
         memory: options.memory,
@@ -124,7 +118,8 @@ fn answer(
     name: &str,
     share: f64,
     exact: &Exact,
-    (snapshot, earlier): (&Snapshot, Option<&Snapshot>),
+    snapshot: &Snapshot,
+    earlier: Option<&Snapshot>,
     selection: &Selection,
 ) -> Option<Value> {
     let args = &QueryArgs::all_above(share, exact.by);
@@ -153,7 +148,7 @@ fn flow_error(snapshot: &Snapshot, exact: &Exact) -> Option<f64> {
     error(&|flow| sums.get(flow).map_or(0.0, |sum| sum.estimate()))
 }
 
-/// By a monitor like this one that is set up for the question.
+/// The error of `spreaders`, from a copy of the monitor that counts each source's destinations.
 fn spreaders_error(options: &Options, trace: &Trace, exact: &Exact) -> Option<f64> {
     let mut options = Some(options.clone())
         .filter(|it| it.sketches.contains(&AROMA) && !exact.spreaders.is_empty())?;
@@ -165,7 +160,8 @@ fn spreaders_error(options: &Options, trace: &Trace, exact: &Exact) -> Option<f6
             "spreaders",
             0.0,
             exact,
-            (&snapshot, None),
+            &snapshot,
+            None,
             &Selection::default(),
         )?,
         &exact.spreaders,

@@ -23,9 +23,9 @@ use crate::snapshot::kinds::{Kind, TWO_LEVEL};
 use crate::snapshot::{Measure, Seed, Snapshot};
 use crate::transport::Record;
 
-/// The paper's: the share from which a flow or a change is large.
+/// The share from which a flow or a change is large, as in SketchVisor's paper.
 const LARGE: f64 = 0.0005;
-/// The sources from which a destination is a victim.
+/// A destination with at least this many sources is a victim.
 const MIN_VICTIM_SOURCES: u64 = 200;
 
 pub(super) fn parse_percent(text: &str) -> Result<u32, &'static str> {
@@ -54,7 +54,7 @@ struct Task<'a> {
     scores: Vec<(&'static str, Scorer<'a>)>,
 }
 
-/// The rows whose keys should be `truth`, as an F1 score, recall and precision.
+/// Compares the rows' keys with `truth`. Returns the F1 score, the recall and the precision.
 fn listed(answer: &Value, truth: &BTreeSet<String>) -> [f64; 3] {
     let found: BTreeSet<_> = rows(answer).map(|row| row["key"].to_string()).collect();
     let right = found.intersection(truth).count() as f64;
@@ -72,8 +72,12 @@ fn tasks<'a>(trace: &Trace, exact: &'a Exact, mask: KeyMask) -> Vec<Task<'a>> {
         .collect();
     let large = |query, task, sizes: Vec<u64>| {
         let threshold = threshold_of(sizes.iter().sum(), LARGE);
-        let large = trace.flows.iter().zip(sizes).filter(|it| it.1 >= threshold);
-        let truth = large.map(|it| name(it.0, mask)).collect();
+        let large = trace
+            .flows
+            .iter()
+            .zip(sizes)
+            .filter(|&(_, size)| size >= threshold);
+        let truth = large.map(|(flow, _)| name(flow, mask)).collect();
         Task {
             query,
             threshold,
@@ -135,11 +139,17 @@ fn tasks<'a>(trace: &Trace, exact: &'a Exact, mask: KeyMask) -> Vec<Task<'a>> {
     ]
 }
 
+/// The mean percentage of packets on the fast path, and how many hosts share the traffic.
+struct Overload {
+    percent: u32,
+    hosts: u32,
+}
+
 /// The snapshots of the whole trace and of its two epochs, as a store would hold them.
 fn record(
     options: &Options,
     trace: &Trace,
-    (percent, hosts): (u32, u32),
+    Overload { percent, hosts }: Overload,
 ) -> Result<[Vec<u8>; 3], String> {
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(options.seed.value());
     let (src, hasher) = (
@@ -184,7 +194,8 @@ fn ask(
     task: &Task<'_>,
     stored: &[Vec<u8>; 3],
     seed: &Seed,
-    by: (Measure, Recovery),
+    by: Measure,
+    recovery: Recovery,
 ) -> Option<(Value, f64)> {
     let query = Query::named(task.query)?;
     let open = |at: usize| Snapshot::merge_encoded(None, stored[at..=at].iter(), seed).ok()?;
@@ -197,7 +208,7 @@ fn ask(
         snapshot: &snapshot,
         earlier: earlier.as_ref(),
         selection: &Selection::default(),
-        args: &QueryArgs::all_of_at_least(task.threshold, by),
+        args: &QueryArgs::all_of_at_least(task.threshold, (by, recovery)),
     });
     let seconds = start.elapsed().as_secs_f64() / if query.compares { 2.0 } else { 1.0 };
     Some((serde_json::json!(answer.ok()?), seconds))
@@ -212,6 +223,10 @@ pub(super) fn report(
     let mask = options("")?.scope.key;
     let exact = Exact::new(trace, mask, args.by);
     let (tasks, mut lines) = (tasks(trace, &exact, mask), Vec::new());
+    let overload = |percent| Overload {
+        percent,
+        hosts: args.hosts,
+    };
     let ways = Recovery::value_variants();
     let label = |way: &Recovery| {
         way.to_possible_value()
@@ -226,22 +241,29 @@ pub(super) fn report(
             ))?,
             false => options(&format!("--mode daemon --sketch {}", kind.name))?,
         };
-        let ask = |task, stored: &_, way| ask(task, stored, &options.seed, (args.by, way));
-        let ideal = record(&options, trace, (0, args.hosts))?;
+        let ask = |task, stored: &_, way| ask(task, stored, &options.seed, args.by, way);
+        let ideal = record(&options, trace, overload(0))?;
         let ideal: Vec<_> = (tasks.iter())
             .filter_map(|task| Some((task, ask(task, &ideal, Recovery::None)?.0)))
             .collect();
         for &percent in &args.overflow {
-            let stored = record(&options, trace, (percent, args.hosts))?;
+            let stored = record(&options, trace, overload(percent))?;
             for (task, ideal) in &ideal {
                 let answers: Vec<_> = ways
                     .iter()
                     .map(|&way| (label(&way), ask(task, &stored, way)))
                     .collect();
-                for (name, score) in task.scores.iter().filter(|it| it.1(ideal).is_some()) {
-                    let scores = answers
-                        .iter()
-                        .map(|(way, it)| (way.clone(), it.as_ref().and_then(|it| score(&it.0))));
+                for (name, score) in task
+                    .scores
+                    .iter()
+                    .filter(|(_, score)| score(ideal).is_some())
+                {
+                    let scores = answers.iter().map(|(way, timed)| {
+                        (
+                            way.clone(),
+                            timed.as_ref().and_then(|(answer, _)| score(answer)),
+                        )
+                    });
                     lines.push(Line {
                         sketch: kind.name,
                         task: name,
@@ -249,7 +271,7 @@ pub(super) fn report(
                         scores: scores.chain([("ideal".to_owned(), score(ideal))]).collect(),
                         seconds: (answers
                             .iter()
-                            .filter_map(|(way, it)| Some((way.clone(), it.as_ref()?.1))))
+                            .filter_map(|(way, timed)| Some((way.clone(), timed.as_ref()?.1))))
                         .collect(),
                     });
                 }

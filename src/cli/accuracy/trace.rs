@@ -13,7 +13,7 @@ use crate::capture;
 use crate::packet::{Field, FlowKey, PacketId, parse_any, port_id};
 use crate::sketch::KeyHasher;
 use crate::snapshot::Scope;
-use crate::source::read;
+use crate::source::file;
 
 const VICTIMS: u32 = 40;
 
@@ -43,7 +43,7 @@ pub(super) struct Trace {
 impl Trace {
     /// The epochs are the capture's halves. Returns warnings too.
     pub fn read(path: &Path, scope: &Scope) -> Result<(Self, Vec<String>), Box<dyn Error>> {
-        let (mut trace, input) = (Self::default(), read::open(path, Default::default())?);
+        let (mut trace, input) = (Self::default(), file::open(path, Default::default())?);
         if !capture::is_capture(input.head()) {
             return Err("not a capture (pcap or pcapng)".into());
         }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::unixctl;
+use super::unixctl::{self, CallError};
 use crate::monitor::duration_text;
 use crate::query::{TOP, to_json};
 use crate::snapshot::Measure;
@@ -45,10 +45,10 @@ pub(super) struct Update {
 }
 
 pub(super) struct Fetcher {
-    /// Without sources it is of the local switch, and has the options for its daemon's store.
+    /// If it has no sources, the local switch is asked, and its options apply to the daemon's store.
     pub runner: QueryRunner,
     pub interval: Duration,
-    /// Those of files, which do not change.
+    /// The monitors' names. They are read only once from files, which do not change.
     pub monitors: Vec<String>,
 }
 
@@ -71,7 +71,7 @@ impl Fetcher {
     pub fn fetch(&mut self, view: &View) -> Update {
         let answer = self
             .answer(view)
-            .and_then(|it| serde_json::from_str(&it).map_err(|error| error.to_string()));
+            .and_then(|json| serde_json::from_str(&json).map_err(|error| error.to_string()));
         let stats = self
             .is_local()
             .then(|| unixctl::call("dpif-netdev/pmd-stats-show", &[]).ok());
@@ -96,32 +96,34 @@ impl Fetcher {
             return self.ask(&self.runner, view);
         }
         let show = unixctl::call("sketch/show", &["--json".to_owned()]);
-        let show = show.map_err(|error| match error.contains("not a valid command") {
-            true => "this switch was built without ovs-sketch".to_owned(),
-            false => error,
+        let show = show.map_err(|error| match error {
+            CallError::UnknownCommand(_) => "this switch was built without ovs-sketch".to_owned(),
+            CallError::Failed(cause) => cause,
         })?;
         let ShowReply {
             store,
             host,
             mut monitors,
         } = serde_json::from_str(&show).map_err(|error| error.to_string())?;
-        monitors.retain(|it| it["forward"].is_null());
+        monitors.retain(|monitor| monitor["forward"].is_null());
         self.monitors = monitors
             .iter()
-            .filter_map(|it| it["name"].as_str().map(str::to_owned))
+            .filter_map(|monitor| monitor["name"].as_str().map(str::to_owned))
             .collect();
         let chosen = view.monitor.as_ref().or(self.monitors.first());
-        let is_the_daemons = |it: &Value| {
-            it["name"].as_str() == chosen.map(String::as_str) && it["paths"].is_object()
+        let is_counted_by_daemon = |monitor: &Value| {
+            monitor["name"].as_str() == chosen.map(String::as_str) && monitor["paths"].is_object()
         };
-        match store.filter(|_| view.pmd.is_none() && monitors.iter().any(is_the_daemons)) {
+        match store.filter(|_| view.pmd.is_none() && monitors.iter().any(is_counted_by_daemon)) {
             Some(store) => {
                 let mut runner = self.runner.clone();
                 runner.sources.sources = vec![Path::new(&store).to_owned()];
                 runner.sources.hosts = HostArgs::only(host.as_deref());
                 self.ask(&runner, view)
             }
-            None => unixctl::call("sketch/top", &self.words(view)),
+            None => {
+                unixctl::call("sketch/top", &self.words(view)).map_err(|error| error.to_string())
+            }
         }
     }
 
@@ -173,7 +175,7 @@ fn threads(stats: &str) -> BTreeMap<String, ThreadCounters> {
             label => {
                 name = label
                     .split_once("core_id ")
-                    .map_or(name, |it| it.1.to_owned())
+                    .map_or(name, |(_, core)| core.to_owned())
             }
         }
     }

@@ -12,12 +12,12 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::time::Duration;
 
 use clap::Args;
-use fetcher::{Fetcher, Update, View};
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
-use screen::Screen;
-use state::State;
 
+use self::fetcher::{Fetcher, Update, View};
+use self::screen::Screen;
+use self::state::State;
 use crate::monitor::parse_duration;
 use crate::snapshot::Measure;
 use crate::source::SourceArgs;
@@ -45,6 +45,12 @@ pub(super) struct WatchArgs {
     sources: SourceArgs,
 }
 
+/// The terminal's ends of the channels to and from the thread that fetches answers.
+struct Channels {
+    views: Sender<View>,
+    updates: Receiver<Update>,
+}
+
 pub(super) fn run(
     WatchArgs {
         interval,
@@ -69,7 +75,7 @@ pub(super) fn run(
         interval,
         monitors: Vec::new(),
     };
-    // With no monitor to ask, there is nothing that a key could mend.
+    // An error is shown in the view only if another monitor or a later answer could end it.
     let first = fetcher.fetch(&view);
     if let (Err(cause), true) = (
         &first.answer,
@@ -79,7 +85,7 @@ pub(super) fn run(
     }
     let locale = ["LC_ALL", "LC_CTYPE", "LANG"]
         .into_iter()
-        .find_map(|it| std::env::var(it).ok().filter(|it| !it.is_empty()));
+        .find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()));
     let screen = Screen {
         is_live: fetcher.is_live(),
         has_unicode: locale.is_some_and(|it| it.to_lowercase().replace('-', "").contains("utf8")),
@@ -91,8 +97,9 @@ pub(super) fn run(
     process::spawn("feed", move || {
         keep_asking(fetcher, view, &asked, &answered)
     })?;
+    let channels = Channels { views, updates };
     let outcome = ratatui::try_init()
-        .and_then(|it| interact(it, (screen, state), (&views, &updates), &stopping));
+        .and_then(|terminal| interact(terminal, screen, state, &channels, &stopping));
     ratatui::restore();
     outcome.map_err(|error| format!("cannot use the terminal: {error}"))
 }
@@ -118,13 +125,18 @@ fn keep_asking(
 
 fn interact(
     mut terminal: DefaultTerminal,
-    (mut screen, mut state): (Screen, State),
-    (views, updates): (&Sender<View>, &Receiver<Update>),
+    mut screen: Screen,
+    mut state: State,
+    Channels { views, updates }: &Channels,
     stopping: &AtomicBool,
 ) -> io::Result<()> {
     let mut is_stale = true;
     while !stopping.load(Relaxed) {
-        is_stale |= updates.try_iter().map(|it| state.update(it)).count() > 0;
+        is_stale |= updates
+            .try_iter()
+            .map(|update| state.update(update))
+            .count()
+            > 0;
         if is_stale {
             terminal.draw(|frame| screen.draw(frame, &state))?;
         }

@@ -7,7 +7,7 @@ use ratatui::text::Line;
 use ratatui::widgets::{Paragraph, Row as Cells, Table, TableState, Wrap};
 use serde_json::Value;
 
-use super::state::{Row, State, size};
+use super::state::{Load, Row, State, size};
 use crate::packet::{Field, Filter};
 use crate::query::units;
 use crate::snapshot::Measure;
@@ -49,7 +49,7 @@ fn cell((field, value): &(Field, String)) -> String {
     printable(protocol.unwrap_or(value))
 }
 
-/// Both ends of an address tell more than its middle.
+/// Cuts out the middle of a text that is too wide, since the ends of an address tell more.
 fn shortened(text: String, width: usize) -> String {
     let letters = Vec::from_iter(text.chars());
     match letters.len() > width {
@@ -126,13 +126,13 @@ impl Screen {
     fn draw_rows(&mut self, frame: &mut Frame<'_>, area: Rect, state: &State, answer: &Value) {
         let (by, fields) = (
             state.view.by,
-            Vec::from_iter(state.rows[0].key.iter().map(|it| it.0)),
+            Vec::from_iter(state.rows[0].key.iter().map(|(field, _)| *field)),
         );
         let widest = |at: usize| {
             state
                 .rows
                 .iter()
-                .map(|it| cell(&it.key[at]).chars().count())
+                .map(|row| cell(&row.key[at]).chars().count())
                 .fold(fields[at].name().len(), usize::max)
         };
         let mut widths = Vec::from_iter((0..fields.len()).map(widest));
@@ -159,7 +159,7 @@ impl Screen {
                 .key
                 .iter()
                 .zip(&widths)
-                .map(|(it, &width)| shortened(cell(it), width));
+                .map(|(part, &width)| shortened(cell(part), width));
             Cells::new(key.chain(numbers(row.size.estimate)).chain([trend(
                 &row.rates,
                 trend_width,
@@ -245,13 +245,13 @@ fn loads(state: &State, width: usize) -> Vec<String> {
     let across = (width / (LOAD_WIDTH + 1)).max(1);
     loads.sort_by(|a, b| b.1.packets_a_second.total_cmp(&a.1.packets_a_second));
     loads.truncate(across * MAX_LOAD_LINES);
-    loads.sort_by_key(|it| (it.0.len(), it.0));
-    let load = |(name, load): &(&String, &super::state::Load)| {
-        let bar = load.busy.map(|it| {
+    loads.sort_by_key(|&(name, _)| (name.len(), name));
+    let load = |(name, load): &(&String, &Load)| {
+        let bar = load.busy.map(|busy| {
             format!(
                 "[{:10}] {:3.0}%",
-                "#".repeat((it * 10.0).round() as usize),
-                it * 100.0
+                "#".repeat((busy * 10.0).round() as usize),
+                busy * 100.0
             )
         });
         let name = if *name == "main" {

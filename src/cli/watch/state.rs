@@ -12,7 +12,7 @@ use crate::query::units;
 use crate::sketch::Estimate;
 use crate::snapshot::Measure;
 
-/// `None` is the monitor's own.
+/// The keys that `k` steps through. `None` is the monitor's own key.
 const KEYS: [Option<&str>; 8] = [
     None,
     Some("src"),
@@ -23,7 +23,7 @@ const KEYS: [Option<&str>; 8] = [
     Some("proto,dport"),
     Some("proto,sport"),
 ];
-/// The rates that a row remembers.
+/// How many rates a row remembers.
 const HISTORY: usize = 240;
 const PAGE: usize = 10;
 
@@ -36,7 +36,7 @@ pub(super) struct Row {
     pub rates: Vec<f64>,
 }
 
-/// A polling thread, since the update before.
+/// A polling thread's load since the previous update.
 pub(super) struct Load {
     pub packets_a_second: f64,
     pub busy: Option<f64>,
@@ -45,10 +45,10 @@ pub(super) struct Load {
 #[derive(Default)]
 pub(super) struct State {
     pub view: View,
-    /// Those that were drilled down from.
+    /// The views that the user drilled down from.
     earlier_views: Vec<View>,
     pub monitors: Vec<String>,
-    /// Absent until the first for this view has come.
+    /// Absent until the first answer for this view has come.
     pub answer: Option<Result<Value, String>>,
     pub rows: Vec<Row>,
     /// Absent while the cursor rests on the top row, whichever flow that is.
@@ -59,9 +59,9 @@ pub(super) struct State {
     pub shows_help: bool,
 }
 
-pub(super) fn size(it: &Value) -> Estimate {
+pub(super) fn size(row: &Value) -> Estimate {
     let [estimate, lower, upper] =
-        ["estimate", "lower", "upper"].map(|name| it[name].as_u64().unwrap_or(0));
+        ["estimate", "lower", "upper"].map(|name| row[name].as_u64().unwrap_or(0));
     Estimate {
         estimate,
         lower,
@@ -69,7 +69,7 @@ pub(super) fn size(it: &Value) -> Estimate {
     }
 }
 
-/// The one after `current`, and after the last the first.
+/// The item that is `step` places after `current`, wrapping around at the end.
 fn next<T: PartialEq + Clone>(all: &[T], current: &T, step: usize) -> T {
     let at = all.iter().position(|it| it == current).unwrap_or(0);
     all.get((at + step) % all.len().max(1))
@@ -89,7 +89,7 @@ impl State {
         (self
             .rows
             .iter()
-            .position(|it| Some(&it.key) == self.chosen.as_ref()))
+            .position(|row| Some(&row.key) == self.chosen.as_ref()))
         .unwrap_or(0)
     }
 
@@ -136,10 +136,10 @@ impl State {
     }
 
     fn rank(&mut self, answer: &Value) {
-        let mut earlier = BTreeMap::from_iter(self.rows.drain(..).map(|it| (it.key, it.rates)));
+        let mut earlier = BTreeMap::from_iter(self.rows.drain(..).map(|row| (row.key, row.rates)));
         let rate = |amount: &Value, time: &Value| {
             let [seconds, gap] =
-                ["seconds", "gap_seconds"].map(|it| time[it].as_f64().unwrap_or(0.0));
+                ["seconds", "gap_seconds"].map(|name| time[name].as_f64().unwrap_or(0.0));
             units::rates_of_step(size(amount).estimate, seconds, gap)
         };
         for (at, row) in answer["rows"].as_array().into_iter().flatten().enumerate() {
@@ -158,7 +158,7 @@ impl State {
                 Some(steps) => {
                     rates = steps
                         .iter()
-                        .flat_map(|it| rate(&it["rows"][at], it))
+                        .flat_map(|step| rate(&step["rows"][at], step))
                         .collect()
                 }
                 None => {
@@ -185,11 +185,11 @@ impl State {
             .rows
             .get(self.cursor())
             .into_iter()
-            .flat_map(|it| &it.key);
+            .flat_map(|row| &row.key);
         let terms = key
-            .filter(|it| is_wanted(it.0))
+            .filter(|(field, _)| is_wanted(*field))
             .map(|(field, value)| format!("{}={value}", field.name()));
-        let terms = Vec::from_iter(terms.filter(|it| !self.view.filter.contains(it)));
+        let terms = Vec::from_iter(terms.filter(|term| !self.view.filter.contains(term)));
         if !terms.is_empty() {
             self.earlier_views.push(self.view.clone());
             self.view.filter.extend(terms);

@@ -18,8 +18,17 @@ struct Reply {
     error: Option<String>,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub(super) enum CallError {
+    /// The switch's reply to a command that it does not have.
+    #[error("{0}")]
+    UnknownCommand(String),
+    #[error("{0}")]
+    Failed(String),
+}
+
 /// The switch is looked for each time, since it may have restarted.
-pub(super) fn call(command: &str, words: &[String]) -> Result<String, String> {
+pub(super) fn call(command: &str, words: &[String]) -> Result<String, CallError> {
     let directory = run_directory();
     let exchange = || -> io::Result<Reply> {
         let pid = fs::read_to_string(directory.join("ovs-vswitchd.pid"))?;
@@ -36,12 +45,17 @@ pub(super) fn call(command: &str, words: &[String]) -> Result<String, String> {
         )?)
     };
     let reply = exchange().map_err(|error| {
-        format!(
+        CallError::Failed(format!(
             "cannot reach the switch in {}: {error}",
             directory.display()
-        )
+        ))
     })?;
-    reply
-        .result
-        .ok_or_else(|| reply.error.unwrap_or_default().trim().to_owned())
+    reply.result.ok_or_else(|| {
+        let text = reply.error.unwrap_or_default().trim().to_owned();
+        // The protocol has no error codes, so only OVS's wording tells these apart.
+        match text.contains("not a valid command") {
+            true => CallError::UnknownCommand(text),
+            false => CallError::Failed(text),
+        }
+    })
 }

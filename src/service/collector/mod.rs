@@ -101,7 +101,7 @@ trait CollectorStore {
 pub(crate) fn run(args: &CollectorArgs) -> Result<(), String> {
     let (stopping, asker) = (
         process::stopping()?,
-        QueryRunner::of_store((&args.store, &args.nats), None, None),
+        QueryRunner::of_store(&args.store, &args.nats, None, None),
     );
     if !is_url(&args.store) {
         std::fs::create_dir_all(&args.store)

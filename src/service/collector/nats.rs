@@ -119,7 +119,8 @@ impl CollectorStore for Queue {
         };
         let bytes = self.nats.assemble(
             StreamKind::Hosts,
-            (&headers, &message.payload),
+            &headers,
+            &message.payload,
             &mut Version::default(),
         )?;
         Ok(Some(Delivery {
@@ -153,7 +154,7 @@ impl CollectorStore for Queue {
         snapshot: (Name, &[u8]),
         earlier: &Version,
     ) -> Result<bool, String> {
-        self.nats.replace(monitor, snapshot, earlier)
+        self.nats.replace(monitor, snapshot.0, snapshot.1, earlier)
     }
 
     fn roster(&mut self, monitor: &str) -> Result<BTreeSet<String>, String> {

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::Header;
 use crate::snapshot::Mismatch;
 
-/// The options that hosts share beside the scope, or else one of them would cost all others a sketch
-/// or its detail.
+/// The options that must be equal among merged hosts, besides the scope. A host that differed would
+/// make the merge drop a sketch or lose detail for all hosts.
 const SHARED_OPTIONS: [&str; 4] = ["--epoch", "--distinct", "--sketch", "--memory"];
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,7 +18,7 @@ pub(crate) struct Fleet {
     /// Whether every packet was counted where it entered the network, and so only once.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub edge: bool,
-    /// Whether hosts were merged on the word that no flow is on two of them.
+    /// Whether hosts were merged with `--disjoint`, which promises that no flow is on two of them.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub disjoint: bool,
     /// The hosts whose traffic is wholly or partly lacking, each with the cause.
@@ -78,7 +78,7 @@ impl Member {
 }
 
 impl Fleet {
-    /// Those of two snapshots together.
+    /// Adds what `theirs` says about its hosts to `ours`.
     pub(super) fn merge(ours: &mut Header, theirs: &Header) {
         let (fleet, other) = (&mut ours.fleet, &theirs.fleet);
         fleet.edge = match (ours.counts.total.packets, theirs.counts.total.packets) {

@@ -11,8 +11,14 @@ use super::Header;
 #[serde(transparent)]
 pub(crate) struct Runs {
     #[serde(skip)]
-    times: BTreeMap<String, (u64, u64)>,
+    times: BTreeMap<String, TimeSpan>,
     overlap: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct TimeSpan {
+    start_ns: u64,
+    end_ns: u64,
 }
 
 impl Runs {
@@ -24,7 +30,7 @@ impl Runs {
         !self.overlap
     }
 
-    /// Those of two snapshots together. The order of merges makes no difference.
+    /// The runs of two snapshots together. The order of merges makes no difference.
     pub(super) fn of_merge(ours: &mut Header, theirs: &Header) -> Self {
         let mut runs = std::mem::take(&mut ours.runs);
         if runs.times.is_empty() {
@@ -40,23 +46,27 @@ impl Runs {
 
     fn add_unmerged(&mut self, header: &Header) {
         if header.counts.total.packets > 0 {
-            self.add(&header.identity.run, (header.start_ns, header.end_ns));
+            let (start_ns, end_ns) = (header.start_ns, header.end_ns);
+            self.add(&header.identity.run, TimeSpan { start_ns, end_ns });
         }
     }
 
-    fn add(&mut self, run: &str, (start, end): (u64, u64)) {
-        // Once it is settled, the times of many runs need not be kept.
+    fn add(&mut self, run: &str, added: TimeSpan) {
+        // Once an overlap is found, the times of many runs need not be kept.
         if !self.overlap {
-            let (first, last) = self.times.remove(run).unwrap_or((start, end));
-            let time = (first.min(start), last.max(end));
+            let earlier = self.times.remove(run).unwrap_or(added);
+            let time = TimeSpan {
+                start_ns: earlier.start_ns.min(added.start_ns),
+                end_ns: earlier.end_ns.max(added.end_ns),
+            };
             self.overlap = self.times.values().any(|&other| at_one_time(time, other));
             self.times.insert(run.to_owned(), time);
         }
     }
 }
 
-/// Epochs that only touch are apart. A run without times may have been at any.
-fn at_one_time(a: (u64, u64), b: (u64, u64)) -> bool {
-    let (start, end) = (a.0.max(b.0), a.1.min(b.1));
-    start < end || end == 0 || (start == end && (a.0 == a.1 || b.0 == b.1))
+/// Epochs that only touch are apart. A run without times may overlap any other.
+fn at_one_time(a: TimeSpan, b: TimeSpan) -> bool {
+    let (start, end) = (a.start_ns.max(b.start_ns), a.end_ns.min(b.end_ns));
+    start < end || end == 0 || (start == end && (a.start_ns == a.end_ns || b.start_ns == b.end_ns))
 }

@@ -1,4 +1,4 @@
-//! Where a NATS store is, and how to be let in. No secret here can be shown.
+//! A NATS store's address and credentials. Secrets never appear in messages.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -49,7 +49,7 @@ pub(crate) fn is_url(place: &Path) -> bool {
 }
 
 impl Address {
-    /// `None` is a path.
+    /// Returns `None` if `place` is a path.
     pub fn parse(place: &Path) -> Result<Option<Self>, String> {
         const EXPECTED: &str =
             "a store's URL is nats://HOST[:PORT] or tls://HOST[:PORT], with commas between servers";
@@ -59,7 +59,7 @@ impl Address {
         let text = place.to_string_lossy();
         let scheme = SCHEMES
             .into_iter()
-            .find(|it| text.starts_with(it))
+            .find(|scheme| text.starts_with(scheme))
             .ok_or(EXPECTED)?;
         let (mut servers, mut login) = (Vec::new(), None);
         for part in text[scheme.len()..].split(&format!(",{scheme}")) {
@@ -92,7 +92,7 @@ impl Address {
             fs::read_to_string(file)
                 .map_err(|error| format!("cannot read {}: {error}", file.display()))
         };
-        // A link that is cut says nothing, so only unanswered pings find it out.
+        // A broken link causes no error, so only unanswered pings reveal it.
         let mut options = ConnectOptions::new()
             .name("ovs-sketch")
             .ping_interval(Duration::from_secs(3))
@@ -103,7 +103,9 @@ impl Address {
         let token = args.nats_token_file.as_ref().map(read).transpose()?;
         let token = token.or(env::var("NATS_TOKEN").ok().filter(|it| !it.is_empty()));
         options = match (
-            self.login.as_ref().map(|it| it.split_once(':').ok_or(it)),
+            self.login
+                .as_ref()
+                .map(|login| login.split_once(':').ok_or(login)),
             token,
         ) {
             (Some(Ok((user, password))), _) => {

@@ -22,15 +22,23 @@ const PREVIOUS: &str = "Sketch-Previous";
 /// What a message's headers may take of the server's limit.
 const HEADER_ROOM: usize = 512;
 
-/// The messages of a merged snapshot, the last first. It has none before it is written.
+/// The sequence numbers of a merged snapshot's messages, the last first. It is empty for a
+/// snapshot that has not been stored.
 #[derive(Default)]
 pub(crate) struct Version(Vec<u64>);
+
+/// How to find a message in a stream.
+enum Lookup {
+    Sequence(u64),
+    /// The last message with this subject.
+    LastOf(String),
+}
 
 fn value<T: std::str::FromStr>(headers: &HeaderMap, name: &str) -> Option<T> {
     headers.get(name)?.as_str().parse().ok()
 }
 
-/// What a snapshot's message says of it.
+/// The entry that a snapshot's last message describes.
 pub(crate) fn entry_of(subject: &str, headers: &HeaderMap, sequence: u64) -> Option<Entry> {
     let name = Name::parse(headers.get(NAME)?.as_str())?;
     Some(Entry {
@@ -52,7 +60,7 @@ fn host_subject(kind: StreamKind, header: &Header) -> String {
     format!("{}.{monitor}.{host}", kind.prefix())
 }
 
-/// Without the monitor, it matches a subject but cannot be published to.
+/// Without a monitor, the result is a pattern, which can be looked up but not published to.
 fn merged_subject(monitor: Option<&str>, name: Name) -> String {
     let (monitor, name) = (monitor.map_or("*".to_owned(), token), name.to_string());
     format!(
@@ -70,7 +78,7 @@ fn digest(bytes: &[u8]) -> String {
 }
 
 impl Nats {
-    /// Returns its sequence number, or `None` if the subject's last one was not as expected.
+    /// Returns the message's sequence number, or `None` if the subject's last message was not as expected.
     fn publish(&self, subject: String, message: PublishMessage) -> Result<Option<u64>, String> {
         self.run(async {
             match self.context.send_publish(subject, message).await?.await {
@@ -80,10 +88,12 @@ impl Nats {
         })
     }
 
-    /// Publishes all pieces but the last, and returns that. `prepare` is told each one's start.
+    /// Publishes all pieces but the last, which it returns. `prepare` gives a piece's subject and
+    /// message, from the offset of its end and the sequence number of the piece before it.
     fn publish_pieces(
         &self,
-        (name, bytes): (Name, &[u8]),
+        name: Name,
+        bytes: &[u8],
         sequences: &mut Vec<u64>,
         prepare: impl Fn(usize, Option<u64>) -> (String, PublishMessage),
     ) -> Result<PublishMessage, String> {
@@ -95,8 +105,8 @@ impl Nats {
             .max(1);
         let linked = |message: PublishMessage, piece: &[u8], previous: Option<&u64>| {
             let message = message.payload(piece.to_vec().into());
-            previous.into_iter().fold(message, |it, previous| {
-                it.header(PREVIOUS, previous.to_string())
+            previous.into_iter().fold(message, |message, previous| {
+                message.header(PREVIOUS, previous.to_string())
             })
         };
         let mut pieces = bytes.chunks(size);
@@ -112,17 +122,14 @@ impl Nats {
     /// Publishes a host's snapshot. Doing so again changes nothing.
     pub fn send(&self, header: &Header, bytes: &[u8], skew_ns: i64) -> Result<(), String> {
         let (subject, content) = (host_subject(StreamKind::Hosts, header), digest(bytes));
-        let last = self.publish_pieces(
-            (Name::of(header), bytes),
-            &mut Vec::new(),
-            |end, previous| {
+        let last =
+            self.publish_pieces(Name::of(header), bytes, &mut Vec::new(), |end, previous| {
                 let id = format!("{content}-{end}-{}", previous.unwrap_or(0));
                 (
                     format!("{subject}.piece"),
                     PublishMessage::build().message_id(id),
                 )
-            },
-        )?;
+            })?;
         let identity = digest(&serde_json::to_vec(&header.identity).unwrap_or_default());
         let last = last.header(SKEW, skew_ns.to_string()).message_id(identity);
         self.publish(subject, last).map(drop)
@@ -134,7 +141,7 @@ impl Nats {
         let sequence = self.publish(subject, PublishMessage::build())?.unwrap_or(0);
         let (after, message) = (
             now_ns() as i64,
-            self.message(StreamKind::Roster, Ok(sequence))?,
+            self.message(StreamKind::Roster, Lookup::Sequence(sequence))?,
         );
         let then = message
             .ok_or("another writer has this host's name")?
@@ -143,16 +150,11 @@ impl Nats {
         Ok((before - then).max(0) + (after - then).min(0))
     }
 
-    /// By its sequence number, or else the last of a subject.
-    fn message(
-        &self,
-        kind: StreamKind,
-        place: Result<u64, String>,
-    ) -> Result<Option<StreamMessage>, String> {
+    fn message(&self, kind: StreamKind, lookup: Lookup) -> Result<Option<StreamMessage>, String> {
         let stream = self.run(self.context.get_stream_no_info(kind.stream()))?;
-        let request = match place {
-            Ok(sequence) => stream.raw_message_builder().sequence(sequence),
-            Err(subject) => stream.raw_message_builder().last_by_subject(subject),
+        let request = match lookup {
+            Lookup::Sequence(sequence) => stream.raw_message_builder().sequence(sequence),
+            Lookup::LastOf(subject) => stream.raw_message_builder().last_by_subject(subject),
         };
         self.run(async {
             match request.send().await {
@@ -166,17 +168,18 @@ impl Nats {
     pub fn assemble(
         &self,
         kind: StreamKind,
-        (headers, last): (&HeaderMap, &[u8]),
+        headers: &HeaderMap,
+        last: &[u8],
         version: &mut Version,
     ) -> Result<Option<Vec<u8>>, String> {
         let (mut previous, mut pieces, mut size) =
             (value::<u64>(headers, PREVIOUS), Vec::new(), last.len());
         while let Some(sequence) = previous {
-            let piece = self.message(kind, Ok(sequence))?;
+            let piece = self.message(kind, Lookup::Sequence(sequence))?;
             // Nothing that was published can make the chain endless.
-            let is_sound = |it: &StreamMessage| {
-                size + it.payload.len() <= MAX_SNAPSHOT_SIZE
-                    && value(&it.headers, PREVIOUS) < Some(sequence)
+            let is_sound = |piece: &StreamMessage| {
+                size + piece.payload.len() <= MAX_SNAPSHOT_SIZE
+                    && value(&piece.headers, PREVIOUS) < Some(sequence)
             };
             let Some(piece) = piece.filter(is_sound) else {
                 return Ok(None);
@@ -192,26 +195,28 @@ impl Nats {
     fn fetch(
         &self,
         kind: StreamKind,
-        place: Result<u64, String>,
+        lookup: Lookup,
     ) -> Result<(Option<Vec<u8>>, Version), String> {
-        let Some(last) = self.message(kind, place)? else {
+        let Some(last) = self.message(kind, lookup)? else {
             return Ok(Default::default());
         };
         let mut version = Version(vec![last.sequence]);
         Ok((
-            self.assemble(kind, (&last.headers, &last.payload), &mut version)?,
+            self.assemble(kind, &last.headers, &last.payload, &mut version)?,
             version,
         ))
     }
 
     pub(super) fn read(&self, entry: &Entry) -> Result<Option<Vec<u8>>, String> {
         let Author::Collector(_) = entry.author else {
-            return Ok(self.fetch(StreamKind::Hosts, Ok(entry.sequence))?.0);
+            return Ok(self
+                .fetch(StreamKind::Hosts, Lookup::Sequence(entry.sequence))?
+                .0);
         };
         // A collector may have replaced it, and may do so again while its pieces are read.
-        let newest = || Err(merged_subject(None, entry.name));
-        for place in [Ok(entry.sequence), newest(), newest()] {
-            if let (Some(bytes), _) = self.fetch(StreamKind::Merged, place)? {
+        let newest = || Lookup::LastOf(merged_subject(None, entry.name));
+        for lookup in [Lookup::Sequence(entry.sequence), newest(), newest()] {
+            if let (Some(bytes), _) = self.fetch(StreamKind::Merged, lookup)? {
                 return Ok(Some(bytes));
             }
         }
@@ -219,19 +224,23 @@ impl Nats {
     }
 
     pub fn load(&self, monitor: &str, name: Name) -> Result<(Option<Vec<u8>>, Version), String> {
-        self.fetch(StreamKind::Merged, Err(merged_subject(Some(monitor), name)))
+        self.fetch(
+            StreamKind::Merged,
+            Lookup::LastOf(merged_subject(Some(monitor), name)),
+        )
     }
 
     /// Stores a merged snapshot, unless another has taken the place of `earlier`. Says whether it did.
     pub fn replace(
         &self,
         monitor: &str,
-        (name, bytes): (Name, &[u8]),
+        name: Name,
+        bytes: &[u8],
         earlier: &Version,
     ) -> Result<bool, String> {
         let (subject, mut pieces) = (merged_subject(Some(monitor), name), Vec::new());
         let attempt = RandomState::new().hash_one(0);
-        let last = self.publish_pieces((name, bytes), &mut pieces, |end, _| {
+        let last = self.publish_pieces(name, bytes, &mut pieces, |end, _| {
             (
                 format!("{subject}.{attempt:x}-{end}"),
                 PublishMessage::build(),
@@ -247,7 +256,7 @@ impl Nats {
         for sequence in unused {
             let subject = format!("STREAM.MSG.DELETE.{}", StreamKind::Merged.stream());
             let request = serde_json::json!({ "seq": sequence, "no_erase": true });
-            // What stays behind goes when it is old.
+            // Pieces that cannot be deleted now expire with the stream's age limit.
             if self
                 .run(
                     self.context

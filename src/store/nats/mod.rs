@@ -8,15 +8,15 @@ use std::error::Error;
 use std::io;
 use std::time::Duration;
 
-pub(crate) use address::{Address, NatsArgs, is_url};
 use async_nats::ConnectErrorKind::{Authentication, AuthorizationViolation, Tls};
 use async_nats::connection::State;
 use async_nats::jetstream::context::GetStreamErrorKind;
 use async_nats::jetstream::stream::{Config, Stream};
 use async_nats::jetstream::{self, Context, ErrorCode};
-pub(crate) use messages::{Version, entry_of};
 use tokio::runtime::{Builder, Runtime};
 
+pub(crate) use self::address::{Address, NatsArgs, is_url};
+pub(crate) use self::messages::{Version, entry_of};
 use super::{Retention, RetentionArgs};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -28,7 +28,7 @@ const DUPLICATE_WINDOW: Duration = Duration::from_secs(120);
 pub(crate) enum StreamKind {
     Hosts,
     Merged,
-    /// The last sign of life of each host's each monitor.
+    /// The last sign of life of each monitor on each host.
     Roster,
 }
 
@@ -72,7 +72,7 @@ impl From<ConnectFailure> for String {
     }
 }
 
-/// A connection that mends itself.
+/// A connection that reconnects by itself.
 pub(crate) struct Nats {
     context: Context,
     runtime: Runtime,
@@ -116,7 +116,7 @@ impl Nats {
         });
         let context = context.map_err(|error: async_nats::ConnectError| ConnectFailure {
             is_final: matches!(error.kind(), Authentication | AuthorizationViolation | Tls)
-                // A certificate that is not trusted comes as such.
+                // The library reports an untrusted certificate as invalid data.
                 || (error.source().and_then(|it| it.downcast_ref::<io::Error>()))
                     .is_some_and(|it| it.kind() == io::ErrorKind::InvalidData),
             cause: format!("cannot connect: {}", describe(&error)),
@@ -139,7 +139,7 @@ impl Nats {
         self.runtime.block_on(async { work.await })
     }
 
-    /// `None` if nobody has made it yet.
+    /// Returns `None` if the stream has not been created yet.
     pub fn stream(&self, kind: StreamKind) -> Result<Option<Stream>, String> {
         let stream = self.run(async {
             match self.context.get_stream(kind.stream()).await {

@@ -9,7 +9,7 @@ use async_nats::jetstream::stream::Stream;
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::{Nats, StreamKind, entry_of};
-use crate::store::{Entry, Failure, IsComplete, StoreReader, from_token};
+use crate::store::{Entry, IsComplete, StoreError, StoreReader, from_token};
 
 /// A listing looks this far back at first, and then eight times as far each time.
 const FIRST_SPAN_NS: u64 = 10_000_000_000;
@@ -71,6 +71,16 @@ impl Nats {
             .then_some(entries)
             .ok_or_else(|| "the server broke off a listing".to_owned())
     }
+
+    fn hosts_on_roster(&self, monitor: &str) -> Result<BTreeSet<String>, String> {
+        let Some(stream) = self.stream(StreamKind::Roster)? else {
+            return Ok(BTreeSet::new());
+        };
+        let pattern = StreamKind::Roster.snapshot_subjects(Some(monitor));
+        let subjects = self.run(stream.info_with_subjects(pattern))?;
+        let host = |subject: &str| from_token(subject.rsplit('.').next().unwrap_or_default());
+        self.run(subjects.map_ok(|(subject, _)| host(&subject)).try_collect())
+    }
 }
 
 impl StoreReader for Nats {
@@ -79,14 +89,15 @@ impl StoreReader for Nats {
         merged: bool,
         monitor: Option<&str>,
         is_complete: IsComplete<'_>,
-    ) -> Result<Vec<Entry>, Failure> {
+    ) -> Result<Vec<Entry>, StoreError> {
         let kind = if merged {
             StreamKind::Merged
         } else {
             StreamKind::Hosts
         };
         let Some(stream) = self
-            .stream(kind)?
+            .stream(kind)
+            .map_err(StoreError::Server)?
             .filter(|it| it.cached_info().state.messages > 0)
         else {
             return Ok(Vec::new());
@@ -100,7 +111,9 @@ impl StoreReader for Nats {
                 .filter(|&it| it > first_ns)
                 .unwrap_or(0);
             let list = || self.list_since(&stream, &kind.snapshot_subjects(monitor), from_ns);
-            let mut entries = (1..TRIES).fold(list(), |listed, _| listed.or_else(|_| list()))?;
+            let mut entries = (1..TRIES)
+                .fold(list(), |listed, _| listed.or_else(|_| list()))
+                .map_err(StoreError::Server)?;
             // A merged snapshot that was replaced meanwhile is there twice.
             entries.sort_unstable_by(|a, b| b.cmp(a));
             entries.dedup_by(|a, b| (a.name, &a.author) == (b.name, &b.author));
@@ -111,21 +124,15 @@ impl StoreReader for Nats {
         }
     }
 
-    fn open(&self, entry: &Entry) -> Result<Box<dyn Read>, Failure> {
+    fn open(&self, entry: &Entry) -> Result<Box<dyn Read>, StoreError> {
         let bytes = self
-            .read(entry)?
+            .read(entry)
+            .map_err(StoreError::Server)?
             .ok_or(io::Error::other("the server has deleted it"))?;
         Ok(Box::new(Cursor::new(bytes)))
     }
 
-    fn roster(&self, monitor: &str) -> Result<BTreeSet<String>, Failure> {
-        let Some(stream) = self.stream(StreamKind::Roster)? else {
-            return Ok(BTreeSet::new());
-        };
-        let subjects = self
-            .run(stream.info_with_subjects(StreamKind::Roster.snapshot_subjects(Some(monitor))))?;
-        let host =
-            |(subject, _): (String, _)| from_token(subject.rsplit('.').next().unwrap_or_default());
-        Ok(self.run(subjects.map_ok(host).try_collect())?)
+    fn roster(&self, monitor: &str) -> Result<BTreeSet<String>, StoreError> {
+        self.hosts_on_roster(monitor).map_err(StoreError::Server)
     }
 }

@@ -1,0 +1,154 @@
+//! Decodes stored snapshots, and checks that those of all sources belong together.
+
+use std::collections::BTreeMap;
+
+use super::SourceArgs;
+use super::downstream::Downstream;
+use super::duplicates::Duplicates;
+use super::error::SourceError;
+use crate::capture::input::Input;
+use crate::monitor::Options;
+use crate::packet::KeyMask;
+use crate::query::Query;
+use crate::snapshot::kinds::{ELASTIC, Kind, PRIORITY};
+use crate::snapshot::{FormatError, Scope, Snapshot};
+use crate::store::{self, Criteria, Entry};
+
+pub(super) struct SnapshotReader<'a> {
+    args: &'a SourceArgs,
+    pub criteria: Criteria<'a>,
+    pub downstream: Downstream<'a>,
+    pub duplicates: Duplicates,
+    /// The hosts that stores left out or lack, each with the cause.
+    pub missing: BTreeMap<String, String>,
+    /// The scope that all snapshots so far share.
+    scope: Option<Scope>,
+    /// The sketches and the `--distinct` of the last snapshot.
+    sketches: Vec<&'static Kind>,
+    distinct: Option<KeyMask>,
+}
+
+impl<'a> SnapshotReader<'a> {
+    pub fn new(args: &'a SourceArgs, criteria: Criteria<'a>, downstream: Downstream<'a>) -> Self {
+        let mut duplicates = Duplicates::default();
+        duplicates.checks_parts = !matches!(&args.sources[..], [only] if store::is_store(only));
+        Self {
+            args,
+            criteria,
+            downstream,
+            duplicates,
+            missing: BTreeMap::new(),
+            scope: None,
+            sketches: Vec::new(),
+            distinct: None,
+        }
+    }
+
+    /// Passes on the wanted snapshots of a file, and returns warnings. `entry` is the file's entry
+    /// in a store, if it has one.
+    pub fn read(
+        &mut self,
+        input: &mut Input,
+        entry: Option<&Entry>,
+    ) -> Result<Vec<String>, SourceError> {
+        let (mut whole, mut repeated) = (0, 0);
+        let mut warnings = Vec::new();
+        loop {
+            let mut snapshot = match Snapshot::read_next(input) {
+                Ok(Some(bytes)) => Snapshot::decode(&bytes)?,
+                Ok(None) => break,
+                Err(FormatError::CutShort) if whole > 0 => {
+                    warnings.push(format!(
+                        "the file is cut short after {whole} whole snapshots"
+                    ));
+                    break;
+                }
+                Err(error) => return Err(error.into()),
+            };
+            whole += 1;
+            if let Some(entry) = entry {
+                entry.label(&mut snapshot.header);
+            }
+            let header = &snapshot.header;
+            if self
+                .criteria
+                .monitor()
+                .is_some_and(|name| name != header.identity.monitor)
+                || !self.args.period.overlaps(header.start_ns, header.end_ns)
+            {
+                continue;
+            }
+            if self.args.hosts.is_given() && !header.fleet.members.is_empty() {
+                return Err(
+                    "its hosts are merged, so --host and --per-host need their store".into(),
+                );
+            }
+            if !self.args.hosts.wants(&header.identity.host) {
+                continue;
+            }
+            self.check_scope(&header.scope)?;
+            if !self.duplicates.insert(header)? {
+                repeated += 1;
+                continue;
+            }
+            self.sketches = snapshot.sketches.iter().map(|sketch| sketch.kind).collect();
+            self.distinct = snapshot.distinct();
+            snapshot.unlock(&self.args.monitor.seed.unwrap_or_default());
+            self.downstream.send(snapshot)?;
+        }
+        if repeated > 0 {
+            warnings.push(format!(
+                "{repeated} of its snapshots were read before, and count once"
+            ));
+        }
+        Ok(warnings)
+    }
+
+    /// Refuses a snapshot that differs from the earlier ones, or from what the user asked for.
+    fn check_scope(&mut self, scope: &Scope) -> Result<(), SourceError> {
+        let asked = &self.args.monitor;
+        if asked.inner && !scope.inner {
+            return Err("the snapshot was counted without --inner".into());
+        }
+        if asked
+            .seed
+            .is_some_and(|seed| seed.digest() != scope.seed_digest)
+        {
+            return Err("the snapshot was counted with another --seed".into());
+        }
+        Ok(self
+            .scope
+            .get_or_insert_with(|| scope.clone())
+            .check_same(scope)?)
+    }
+
+    /// The options to count packets with, so that their snapshots merge with those read so far.
+    /// If none were read and the user chose no sketch, it is the one that the query needs.
+    pub fn counting_options(&self) -> Result<Options, String> {
+        let (mut monitor, mut selection) = (self.args.monitor.clone(), self.args.selection.clone());
+        if monitor.sketch.is_empty() {
+            let needs_the_default = monitor.shapes_elastic() || monitor.half_life.is_some();
+            let best_sketch = self.criteria.query.and_then(|query| query.best_sketch);
+            monitor.sketch = match (&self.scope, best_sketch) {
+                (Some(_), _) => self.sketches.clone(),
+                (None, Some(best)) if needs_the_default => vec![ELASTIC, PRIORITY, best],
+                (None, best) => Vec::from_iter(best),
+            };
+        }
+        let Some(scope) = &self.scope else {
+            if self.criteria.query.is_some_and(Query::counts_peers) {
+                selection.distinct = Some(selection.pair().1);
+            }
+            return Options::new(&selection, &monitor);
+        };
+        let options = Options::new(&Default::default(), &monitor)?;
+        if options.scope.seed_digest != scope.seed_digest {
+            return Err("to merge captures with these snapshots, give their --seed".to_owned());
+        }
+        Ok(Options {
+            scope: scope.clone(),
+            distinct: self.distinct,
+            ..options
+        })
+    }
+}
