@@ -4,13 +4,13 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use lab::Workload;
-use lab::flood_scenario::Siege;
+use lab::flood_scenario::FloodScenario;
 use lab::paired::Spread;
 
 fn main() {
     let background = tempfile::NamedTempFile::new().unwrap();
     Workload::zipf(100_000, 20_000, 1).write(background.path(), usize::MAX);
-    let siege = Siege::start(env!("CARGO_BIN_EXE_ovs-sketch"), background.path());
+    let siege = FloodScenario::start(env!("CARGO_BIN_EXE_ovs-sketch"), background.path());
     let strike = |round: u64| {
         // The floods begin at all points of an epoch.
         sleep(Duration::from_millis(300 + 37 * round % 100));

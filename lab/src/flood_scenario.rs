@@ -14,13 +14,13 @@ use crate::{Switch, Workload};
 pub const VICTIM: &str = "192.0.2.1";
 
 /// Its monitors have epochs of 100 ms.
-pub struct Siege {
+pub struct FloodScenario {
     daemon: Daemon,
     /// The background comes in by its port `background`.
     pub switch: Switch,
 }
 
-impl Siege {
+impl FloodScenario {
     /// The background loops at 40 Mbit/s, and the flood is off.
     pub fn start(program: &str, background: &Path) -> Self {
         let switch = Switch::start();

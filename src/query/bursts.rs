@@ -6,7 +6,7 @@ use super::answer::{Body, Burst, Counted, Findings};
 use super::error::QueryError;
 use super::flows::both_filters;
 use super::{Question, units};
-use crate::snapshot::kinds::{BANDWIDTH, TICK_NS, Timeline};
+use crate::snapshot::kinds::{BANDWIDTH, TICK_NS, TrafficSeries};
 
 const DEFAULT_WINDOW: Duration = Duration::from_millis(1);
 
@@ -20,7 +20,7 @@ pub(super) fn bursts(
 ) -> Result<Body, QueryError> {
     let (header, by) = (&snapshot.header, args.by);
     let timeline = snapshot
-        .section::<Timeline>(BANDWIDTH)
+        .section::<TrafficSeries>(BANDWIDTH)
         .ok_or_else(|| QueryError::no_suitable_sketch("this question needs --sketch dbm"))?;
     let filter = both_filters(&header.scope, selection)?;
     if filter != header.scope.filter {

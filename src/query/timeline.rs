@@ -6,7 +6,7 @@ use super::answer::{Answer, Findings, NamedKey, Step, Time};
 use super::{QueryArgs, TOP};
 use crate::monitor::Selection;
 use crate::sketch::{Estimate, Measures};
-use crate::snapshot::Snapshot;
+use crate::snapshot::{AddError, Snapshot};
 
 /// Beyond this, neighbours are joined.
 const MAX_STEPS: usize = 240;
@@ -71,7 +71,7 @@ impl Timeline {
         snapshot: &Snapshot,
         selection: &Selection,
         args: &QueryArgs,
-    ) -> Result<(), String> {
+    ) -> Result<(), AddError> {
         let epoch = snapshot.header.identity.epoch;
         if self
             .open

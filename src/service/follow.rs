@@ -1,6 +1,7 @@
 //! Gives the outputs each new epoch of a store that others write.
 
 use std::collections::BTreeMap;
+use std::error::Error;
 use std::io::Read;
 use std::path::Path;
 use std::sync::atomic::AtomicBool;
@@ -13,7 +14,7 @@ use crate::query::QueryArgs;
 use crate::snapshot::Snapshot;
 use crate::source::query_runner::QueryRunner;
 use crate::store::period::Period;
-use crate::store::{self, Author, Entry, Failure, StoreReader};
+use crate::store::{self, Author, Criteria, Entry, StoreError, StoreReader};
 use crate::sys::{Log, now_ns};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
@@ -42,7 +43,7 @@ pub(crate) fn follow(store: &Path, runner: &QueryRunner, outputs: &Outputs, stop
     while !stopping.load(Relaxed) {
         let mut look = || {
             if reader.is_none() {
-                reader = store::shelf(store, &runner.sources.nats)?;
+                reader = store::open_reader(store, &runner.sources.nats)?;
             }
             follower.look(reader.as_deref().ok_or("it is gone")?)
         };
@@ -54,7 +55,7 @@ pub(crate) fn follow(store: &Path, runner: &QueryRunner, outputs: &Outputs, stop
 }
 
 impl StoreFollower<'_> {
-    fn look(&mut self, reader: &dyn StoreReader) -> Result<(), Failure> {
+    fn look(&mut self, reader: &dyn StoreReader) -> Result<(), Box<dyn Error>> {
         let now_ns = now_ns();
         let newest_ns = self
             .given
@@ -70,11 +71,15 @@ impl StoreFollower<'_> {
         };
         let selected = store::select(
             reader,
-            (None, &args),
-            (&Period::since(since_ns), &self.runner.sources.hosts),
+            Criteria {
+                query: None,
+                args: &args,
+                period: &Period::since(since_ns),
+                hosts: &self.runner.sources.hosts,
+            },
         );
         let selected = match selected {
-            Err(error) if error.to_string() == store::EMPTY => return Ok(()),
+            Err(StoreError::Empty) => return Ok(()),
             selected => selected?,
         };
         let mut epochs = BTreeMap::<u32, Vec<Vec<&Entry>>>::new();
@@ -110,7 +115,7 @@ impl StoreFollower<'_> {
     }
 }
 
-fn merge(reader: &dyn StoreReader, parts: &[&Entry]) -> Result<Snapshot, Failure> {
+fn merge(reader: &dyn StoreReader, parts: &[&Entry]) -> Result<Snapshot, Box<dyn Error>> {
     let mut sum = None;
     for entry in parts {
         let mut bytes = Vec::new();

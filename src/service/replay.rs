@@ -28,7 +28,7 @@ pub(crate) fn replay(
     each: impl Fn(Snapshot) -> bool,
 ) -> Result<(), String> {
     let mut sources = runner.sources.clone();
-    sources.manner.in_epochs = in_epochs;
+    sources.read_options.in_epochs = in_epochs;
     let give = |epoch| each(epoch).then_some(()).ok_or("stopped");
     let names = runner.monitors()?.into_iter().map(|monitor| monitor.name);
     for name in names.filter(|name| runner.monitor.as_ref().is_none_or(|wanted| wanted == name)) {

@@ -13,11 +13,11 @@ use crate::export::Loss;
 use crate::query::units::{parse_bit_rate, parse_size};
 use crate::snapshot::{Header, Identity, Seed, Snapshot};
 use crate::source::query_runner::QueryRunner;
-use crate::store::bandwidth::Bandwidth;
+use crate::store::bandwidth::BandwidthLimit;
 use crate::store::directory::Directory;
 use crate::store::nats::{Address, NatsArgs};
 use crate::store::spool_uploader::SpoolUploader;
-use crate::store::{Retention, RetentionArgs, Store, token};
+use crate::store::{Retention, RetentionArgs, StoreWriter, token};
 use crate::sys::{Log, lock, now_ns};
 
 /// While the store fails, the newest snapshots wait in this much memory.
@@ -88,9 +88,9 @@ pub(crate) struct SnapshotSink {
     /// Where snapshots are written: the host's folder in the store, or the spool.
     folder: PathBuf,
     retention: Retention,
-    store: Arc<Mutex<Store>>,
+    store: Arc<Mutex<StoreWriter>>,
     uploader: Option<SpoolUploader>,
-    bandwidth: Option<Bandwidth>,
+    bandwidth: Option<BandwidthLimit>,
     waiting: VecDeque<(Header, Vec<u8>)>,
     is_failing: bool,
     outputs: Option<Outputs>,
@@ -165,8 +165,8 @@ impl StoreLocation {
         format!("cannot store in {}: {error}", self.folder.display())
     }
 
-    fn open_folder(&self) -> Result<Store, String> {
-        Store::open(&self.folder, self.retention).map_err(|error| self.cannot_store(error))
+    fn open_folder(&self) -> Result<StoreWriter, String> {
+        StoreWriter::open(&self.folder, self.retention).map_err(|error| self.cannot_store(error))
     }
 
     /// The store as a query names it, without any secret. A directory must exist by now.
@@ -183,7 +183,7 @@ impl StoreLocation {
         args: &SinkArgs,
         seed: Option<Seed>,
     ) -> Result<Option<Outputs>, String> {
-        let runner = QueryRunner::of_store((&self.path, &args.nats), self.host.as_deref(), seed);
+        let runner = QueryRunner::of_store(&self.path, &args.nats, self.host.as_deref(), seed);
         Outputs::start(&args.outputs, runner)
     }
 
@@ -191,10 +191,10 @@ impl StoreLocation {
     fn start_uploader(
         &self,
         args: &SinkArgs,
-        spool: &Arc<Mutex<Store>>,
+        spool: &Arc<Mutex<StoreWriter>>,
     ) -> Result<Option<SpoolUploader>, String> {
         let start =
-            |address| SpoolUploader::start(Arc::clone(spool), (address, &args.nats), args.limits);
+            |address| SpoolUploader::start(Arc::clone(spool), address, &args.nats, args.limits);
         self.address.as_ref().map(start).transpose()
     }
 }
@@ -219,7 +219,7 @@ impl SnapshotSink {
             folder,
             retention: location.retention,
             store,
-            bandwidth: args.bandwidth.map(Bandwidth::new),
+            bandwidth: args.bandwidth.map(BandwidthLimit::new),
             waiting: VecDeque::new(),
             is_failing: false,
             log: Log::default(),
@@ -282,7 +282,7 @@ impl SnapshotSink {
         let mut store = lock(&self.store);
         while let Some((header, snapshot)) = self.waiting.front() {
             if store.is_gone() {
-                *store = Store::open(&self.folder, self.retention)?;
+                *store = StoreWriter::open(&self.folder, self.retention)?;
             }
             store.put(header, snapshot)?;
             self.waiting.pop_front();

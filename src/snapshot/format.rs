@@ -1,10 +1,10 @@
 //! The envelope: magic, version, tagged sections and checksum.
 
-use std::io::{self, Read};
+use std::io::Read;
 
 use super::kinds::KINDS;
-use super::wire::{Size, Source};
-use super::{Header, Seed, Sketch, Snapshot, overflow};
+use super::wire::{Size, Source, Tag};
+use super::{FormatError, Header, Seed, Sketch, Snapshot, overflow};
 
 /// Not text, and damaged by any transfer that rewrites line ends.
 pub(crate) const MAGIC: [u8; 8] = *b"\x89OVSKT\r\n";
@@ -14,30 +14,12 @@ const PREFIX: usize = 16;
 /// A section's tag and length.
 const SECTION_PREFIX: usize = 8;
 const CHECKSUM: usize = 4;
-const LARGEST: usize = 1 << 30;
+const MAX_SECTIONS_SIZE: usize = 1 << 30;
 /// Enough for 200,000 hosts. Parsed, it takes several times as much.
-const LARGEST_HEADER: u32 = 32 << 20;
-pub(crate) const LARGEST_SNAPSHOT: usize = PREFIX + LARGEST + CHECKSUM;
+const MAX_HEADER_SIZE: u32 = 32 << 20;
+pub(crate) const MAX_SNAPSHOT_SIZE: usize = PREFIX + MAX_SECTIONS_SIZE + CHECKSUM;
 
-/// A reader must understand a section whose tag starts with a capital, and may skip any other.
-pub(super) type Tag = [u8; 4];
 const HEADER: Tag = *b"Head";
-
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum FormatError {
-    #[error("not a snapshot")]
-    NotASnapshot,
-    #[error("the snapshot has {0}, which needs a newer ovs-sketch")]
-    TooNew(String),
-    #[error("the snapshot is cut short")]
-    CutShort,
-    #[error("the snapshot is damaged: {0}")]
-    Damaged(&'static str),
-    #[error("the snapshot's header is not valid: {0}")]
-    Header(#[from] serde_json::Error),
-    #[error(transparent)]
-    Read(#[from] io::Error),
-}
 
 impl Snapshot {
     pub fn encode(&self) -> Vec<u8> {
@@ -152,7 +134,7 @@ fn checked_sections(bytes: &[u8]) -> Result<Source<'_>, FormatError> {
 
 fn next_section<'a>(sections: &mut Source<'a>) -> Result<(Tag, &'a [u8]), FormatError> {
     let (tag, length) = (sections.array()?, u32::from_le_bytes(sections.array()?));
-    if tag == HEADER && length > LARGEST_HEADER {
+    if tag == HEADER && length > MAX_HEADER_SIZE {
         return Err(FormatError::Damaged(
             "its header is above the limit of 32 MiB",
         ));
@@ -175,7 +157,7 @@ fn whole_size(bytes: &[u8]) -> Result<usize, FormatError> {
         return Err(FormatError::TooNew(format!("format version {version}")));
     }
     match u32::from_le_bytes(prefix.array()?) as usize {
-        length @ ..=LARGEST => Ok(PREFIX + length + CHECKSUM),
+        length @ ..=MAX_SECTIONS_SIZE => Ok(PREFIX + length + CHECKSUM),
         _ => Err(FormatError::Damaged(
             "it claims more than the limit of 1 GiB",
         )),

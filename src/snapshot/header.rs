@@ -1,11 +1,16 @@
 //! What a snapshot says besides its sketches. It is stored as JSON, under these names.
 
+mod fleet;
+mod runs;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, RandomState};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Fleet, Measure, Reception, Runs, Scope};
+pub(crate) use self::fleet::{Fleet, Member, leeway_ns};
+pub(crate) use self::runs::Runs;
+use super::{Measure, Reception, Scope};
 use crate::sketch::skipper::widen_if_sampled;
 use crate::sketch::{Estimate, KeyHasher, Measures, Traffic};
 
@@ -175,8 +180,8 @@ impl Counts {
         widen_if_sampled(counted, self.step(by), 1.0)
     }
 
-    /// No marked packet weighs more. It is rounded up, so that tags and tunnels rarely change it.
-    pub fn heaviest_marked(&self) -> Traffic {
+    /// No packet weighs more by the length in its id. It is rounded up, so that tags and tunnels rarely change it.
+    pub fn heaviest_with_id(&self) -> Traffic {
         let length = self.longest_frame.max(2048).checked_next_power_of_two();
         Traffic::frame(length.unwrap_or(u32::MAX))
     }

@@ -4,6 +4,9 @@ use super::FormatError;
 use crate::packet::{FlowKey, KeyMask};
 use crate::sketch::{Estimate, MAX_MEMORY, Measures, Row, Traffic, Weight};
 
+/// A reader must understand a section whose tag starts with a capital, and may skip any other.
+pub(super) type Tag = [u8; 4];
+
 /// A key is stored as twelve 32-bit halves of its words, of which most are usually zero.
 const KEY_HALVES: usize = 12;
 
@@ -131,11 +134,11 @@ impl<'a> Source<'a> {
         Err(FormatError::Damaged("a number is too long"))
     }
 
-    /// A number that is at most `most`.
-    pub fn up_to(&mut self, most: usize) -> Result<usize, FormatError> {
+    /// A number that is at most `max`.
+    pub fn up_to(&mut self, max: usize) -> Result<usize, FormatError> {
         let number = usize::try_from(self.number()?)
             .ok()
-            .filter(|&number| number <= most);
+            .filter(|&number| number <= max);
         number.ok_or(OUT_OF_RANGE)
     }
 

@@ -8,31 +8,42 @@ use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
-use super::nats::{Address, Nats, NatsArgs, Which};
-use super::{Name, RetentionArgs, Store, skew_cause};
+use super::nats::{Address, Nats, NatsArgs, StreamKind};
+use super::{Name, RetentionArgs, StoreWriter, skew_cause};
 use crate::snapshot::{Header, Snapshot};
-use crate::sys::{Log, lock, now_ns};
+use crate::sys::{Log, lock, now_ns, process};
 
 const RETRY: Duration = Duration::from_millis(500);
 /// How long the last snapshots get to go out. The rest wait for the next start.
-const FAREWELL: Duration = Duration::from_secs(5);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 /// How often a host tells that it is alive, and compares its clock.
 const REPORT_INTERVAL: Duration = Duration::from_secs(10);
-/// A clock that has gained or lost more since then was stepped.
+/// A clock that has gained or lost more than this since the last comparison was stepped.
 const STEP_NS: u64 = 2_000_000;
 
 pub(crate) struct SpoolUploader {
-    spool: Arc<Mutex<Store>>,
+    spool: Arc<Mutex<StoreWriter>>,
     stopping: Arc<AtomicBool>,
     thread: Thread,
 }
 
-struct Report {
-    when: (Instant, u64),
+/// A comparison of this host's clock with the server's.
+struct ClockCheck {
+    /// When it was made, by the monotonic clock and by the wall clock.
+    made_at: Instant,
+    made_at_ns: u64,
     skew_ns: i64,
 }
 
-struct Route {
+impl ClockCheck {
+    /// Whether it is recent, and the clock has not been stepped since.
+    fn is_valid(&self) -> bool {
+        let expected_ns = self.made_at_ns + self.made_at.elapsed().as_nanos() as u64;
+        self.made_at.elapsed() < REPORT_INTERVAL && now_ns().abs_diff(expected_ns) < STEP_NS
+    }
+}
+
+struct UploadThread {
     address: Address,
     args: NatsArgs,
     limits: RetentionArgs,
@@ -40,36 +51,38 @@ struct Route {
     /// Whether the streams are known to exist.
     is_prepared: bool,
     /// By monitor and host.
-    reports: BTreeMap<(String, String), Report>,
+    clock_checks: BTreeMap<(String, String), ClockCheck>,
     log: Log,
 }
 
 impl SpoolUploader {
     /// A server that is down is no error, but one that refuses us is.
     pub fn start(
-        spool: Arc<Mutex<Store>>,
-        (address, args): (&Address, &NatsArgs),
+        spool: Arc<Mutex<StoreWriter>>,
+        address: &Address,
+        args: &NatsArgs,
         limits: RetentionArgs,
     ) -> Result<Self, String> {
         let nats = match Nats::connect(address, args) {
-            Err(refusal) if refusal.is_final => {
-                return Err(format!("{address}: {}", refusal.cause));
+            Err(failure) if failure.is_final => {
+                return Err(format!("{address}: {}", failure.cause));
             }
             connected => connected.ok(),
         };
-        let route = Route {
+        let upload = UploadThread {
             address: address.clone(),
             args: args.clone(),
             limits,
             nats,
             is_prepared: false,
-            reports: BTreeMap::new(),
+            clock_checks: BTreeMap::new(),
             log: Log::default(),
         };
         let stopping = Arc::<AtomicBool>::default();
-        let shared = (Arc::clone(&spool), Arc::clone(&stopping));
-        let thread =
-            crate::sys::process::spawn("shipper", move || route.run(&shared.0, &shared.1))?;
+        let (thread_spool, thread_stopping) = (Arc::clone(&spool), Arc::clone(&stopping));
+        let thread = process::spawn("shipper", move || {
+            upload.run(&thread_spool, &thread_stopping)
+        })?;
         Ok(Self {
             spool,
             stopping,
@@ -85,7 +98,7 @@ impl SpoolUploader {
 impl Drop for SpoolUploader {
     fn drop(&mut self) {
         let (start, waiting) = (Instant::now(), || lock(&self.spool).names().len());
-        while waiting() > 0 && start.elapsed() < FAREWELL {
+        while waiting() > 0 && start.elapsed() < SHUTDOWN_TIMEOUT {
             thread::sleep(Duration::from_millis(10));
         }
         self.stopping.store(true, Relaxed);
@@ -98,8 +111,8 @@ impl Drop for SpoolUploader {
     }
 }
 
-impl Route {
-    fn run(mut self, spool: &Mutex<Store>, stopping: &AtomicBool) {
+impl UploadThread {
+    fn run(mut self, spool: &Mutex<StoreWriter>, stopping: &AtomicBool) {
         let mut is_failing = false;
         while !stopping.load(Relaxed) {
             match self.send_oldest(spool) {
@@ -120,8 +133,8 @@ impl Route {
         }
     }
 
-    /// Says whether there was one.
-    fn send_oldest(&mut self, spool: &Mutex<Store>) -> Result<bool, String> {
+    /// Returns whether the spool had a snapshot.
+    fn send_oldest(&mut self, spool: &Mutex<StoreWriter>) -> Result<bool, String> {
         let nats = match self.nats.take() {
             Some(nats) => nats,
             None => Nats::connect(&self.address, &self.args)?,
@@ -131,13 +144,14 @@ impl Route {
         outcome
     }
 
-    fn send_through(&mut self, nats: &Nats, spool: &Mutex<Store>) -> Result<bool, String> {
+    fn send_through(&mut self, nats: &Nats, spool: &Mutex<StoreWriter>) -> Result<bool, String> {
         if !self.is_prepared {
-            nats.prepare(Which::Hosts, self.limits)?;
-            nats.prepare(Which::MonitorRegistry, RetentionArgs::default())?;
+            nats.prepare(StreamKind::Hosts, self.limits)?;
+            nats.prepare(StreamKind::Roster, RetentionArgs::default())?;
             self.is_prepared = true;
         }
-        let oldest = |spool: &Store| Some((spool.names().next()?, spool.directory().to_owned()));
+        let oldest =
+            |spool: &StoreWriter| Some((spool.names().next()?, spool.directory().to_owned()));
         let Some((name, folder)): Option<(Name, _)> = oldest(&lock(spool)) else {
             return Ok(false);
         };
@@ -170,30 +184,26 @@ impl Route {
     }
 
     fn skew_ns(&mut self, nats: &Nats, header: &Header) -> Result<i64, String> {
-        self.reports.retain(
-            |_,
-             Report {
-                 when: (instant, time_ns),
-                 ..
-             }| {
-                let expected_ns = *time_ns + instant.elapsed().as_nanos() as u64;
-                instant.elapsed() < REPORT_INTERVAL && now_ns().abs_diff(expected_ns) < STEP_NS
-            },
-        );
+        self.clock_checks.retain(|_, check| check.is_valid());
         let key = (
             header.identity.monitor.clone(),
             header.identity.host.clone(),
         );
-        if let Some(report) = self.reports.get(&key) {
-            return Ok(report.skew_ns);
+        if let Some(check) = self.clock_checks.get(&key) {
+            return Ok(check.skew_ns);
         }
-        let (skew_ns, when) = (nats.report(header)?, (Instant::now(), now_ns()));
+        let skew_ns = nats.report(header)?;
+        let check = ClockCheck {
+            made_at: Instant::now(),
+            made_at_ns: now_ns(),
+            skew_ns,
+        };
         if let Some(cause) = skew_cause(skew_ns, header.epoch_ns().unwrap_or(u64::MAX)) {
             self.log.say(format!(
                 "warning: collectors leave this host out: by the server's, {cause}"
             ));
         }
-        self.reports.insert(key, Report { when, skew_ns });
+        self.clock_checks.insert(key, check);
         Ok(skew_ns)
     }
 }

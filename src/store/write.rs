@@ -51,26 +51,27 @@ impl RetentionArgs {
         }
     }
 
-    /// The limits that the user gave, and the `usual` ones for the rest.
-    pub fn or(self, usual: Retention) -> Retention {
+    /// The limits that the user gave, and `defaults` for the rest.
+    pub fn or(self, defaults: Retention) -> Retention {
         Retention {
-            age: self.keep_for.unwrap_or(usual.age),
-            bytes: self.keep_size.unwrap_or(usual.bytes),
+            age: self.keep_for.unwrap_or(defaults.age),
+            bytes: self.keep_size.unwrap_or(defaults.bytes),
         }
     }
 }
 
-pub(crate) struct Store {
+/// The only writer of one of a store's folders.
+pub(crate) struct StoreWriter {
     directory: PathBuf,
     retention: Retention,
     /// Each file's size.
     files: BTreeMap<Name, u64>,
     bytes: u64,
-    /// Holds the lock.
+    /// The open directory, which holds the lock on it.
     handle: File,
 }
 
-impl Store {
+impl StoreWriter {
     pub fn open(directory: &Path, retention: Retention) -> io::Result<Self> {
         fs::create_dir_all(directory)?;
         let (directory, handle) = (fs::canonicalize(directory)?, File::open(directory)?);
@@ -123,7 +124,7 @@ impl Store {
         written
     }
 
-    /// An epoch that is there already stays as it is.
+    /// Adds a snapshot, unless the folder has it already.
     pub fn put(&mut self, header: &Header, snapshot: &[u8]) -> io::Result<()> {
         let name = Name::of(header);
         if self.files.contains_key(&name) {

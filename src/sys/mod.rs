@@ -7,6 +7,7 @@ mod log;
 pub(crate) mod process;
 #[cfg(feature = "cli")]
 pub(crate) mod queue;
+pub(crate) mod sync;
 
 use std::any::Any;
 use std::sync::{Mutex, MutexGuard, PoisonError};

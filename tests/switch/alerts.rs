@@ -1,7 +1,7 @@
 //! A flood among other traffic, under the example rules.
 
 use lab::Workload;
-use lab::flood_scenario::{Siege, VICTIM};
+use lab::flood_scenario::{FloodScenario, VICTIM};
 use lab::switch::wait_until;
 
 use super::{capture, turn};
@@ -9,7 +9,7 @@ use super::{capture, turn};
 #[test]
 fn a_flood_raises_an_alert_that_names_the_victim_and_then_clears() {
     let (background, _turn) = (capture(&Workload::zipf(50_000, 10_000, 1)), turn());
-    let scenario = Siege::start(env!("CARGO_BIN_EXE_ovs-sketch"), background.path());
+    let scenario = FloodScenario::start(env!("CARGO_BIN_EXE_ovs-sketch"), background.path());
     wait_until(|| scenario.switch.status("all")["packets"].as_u64() > Some(20_000));
     assert!(scenario.events().is_empty());
     scenario.strike();

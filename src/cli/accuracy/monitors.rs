@@ -15,7 +15,7 @@ use crate::snapshot::kinds::{AROMA, ELASTIC, Input, Kind, PRIORITY};
 use crate::snapshot::{Identity, Snapshot};
 
 /// The memory and the other options of each monitor to try.
-pub(super) fn contenders(kinds: &[&Kind], memory: usize) -> Vec<(usize, String)> {
+pub(super) fn candidates(kinds: &[&Kind], memory: usize) -> Vec<(usize, String)> {
     let compressed = format!(" --snapshot-size {}", size_text((memory / 10).max(2 << 10)));
     let elastic = [
         " --heavy-only always".to_owned(),
@@ -23,9 +23,9 @@ pub(super) fn contenders(kinds: &[&Kind], memory: usize) -> Vec<(usize, String)>
         format!("{compressed} --compress max"),
         compressed,
     ];
-    let mut contenders = Vec::new();
+    let mut candidates = Vec::new();
     if kinds.contains(&ELASTIC) && kinds.contains(&PRIORITY) {
-        contenders.push((memory, "--sketch elastic,priority".to_owned()));
+        candidates.push((memory, "--sketch elastic,priority".to_owned()));
     }
     for &kind in kinds.iter().filter(|kind| kind.input != Input::Times) {
         let own = elastic
@@ -35,9 +35,9 @@ pub(super) fn contenders(kinds: &[&Kind], memory: usize) -> Vec<(usize, String)>
         let sampled =
             matches!(kind.input, Input::Samples | Input::OwnSamples).then_some(" --mode sampled");
         let variants = [""].into_iter().chain(sampled).chain(own);
-        contenders.extend(variants.map(|more| (memory, format!("--sketch {}{more}", kind.name))));
+        candidates.extend(variants.map(|more| (memory, format!("--sketch {}{more}", kind.name))));
     }
-    contenders
+    candidates
 }
 
 pub(super) fn score(
@@ -55,13 +55,7 @@ pub(super) fn score(
     };
     let after = count(&trace.epochs[1])?;
     let ask = |name, share, snapshot, earlier| {
-        answer(
-            name,
-            share,
-            exact,
-            (snapshot, earlier),
-            &Selection::default(),
-        )
+        answer(name, share, exact, snapshot, earlier, &Selection::default())
     };
     let (top, summary) = (
         ask("top", HEAVY, &whole, None),
@@ -91,7 +85,7 @@ pub(super) fn score(
         key: COARSER.parse().ok(),
         ..Selection::default()
     };
-    let coarser = answer("top", 0.0, exact, (&whole, None), &selection);
+    let coarser = answer("top", 0.0, exact, &whole, None, &selection);
     Ok(Score {
         name: words,
         memory: options.memory,
@@ -114,7 +108,7 @@ pub(super) fn score(
             ask("prefixes", NETWORK, &whole, None).as_ref(),
             &exact.networks,
         ),
-        coarser_error: coarser.and_then(|answer| leaders_error(&answer, &exact.coarser)),
+        coarser_error: coarser.and_then(|answer| top_rows_error(&answer, &exact.coarser)),
         spreaders_error: spreaders_error(options, trace, exact),
     })
 }
@@ -124,7 +118,8 @@ fn answer(
     name: &str,
     share: f64,
     exact: &Exact,
-    (snapshot, earlier): (&Snapshot, Option<&Snapshot>),
+    snapshot: &Snapshot,
+    earlier: Option<&Snapshot>,
     selection: &Selection,
 ) -> Option<Value> {
     let args = &QueryArgs::all_above(share, exact.by);
@@ -153,31 +148,32 @@ fn flow_error(snapshot: &Snapshot, exact: &Exact) -> Option<f64> {
     error(&|flow| sums.get(flow).map_or(0.0, |sum| sum.estimate()))
 }
 
-/// By a monitor like this one that is set up for the question.
+/// The error of `spreaders`, from a copy of the monitor that counts each source's destinations.
 fn spreaders_error(options: &Options, trace: &Trace, exact: &Exact) -> Option<f64> {
     let mut options = Some(options.clone())
-        .filter(|it| it.sketches.contains(&AROMA) && !exact.widest.is_empty())?;
+        .filter(|it| it.sketches.contains(&AROMA) && !exact.spreaders.is_empty())?;
     (options.scope.key, options.distinct) =
         (KeyMask::of(Field::Src), Some(KeyMask::of(Field::Dst)));
     let snapshot = count(&options, trace, &trace.whole).ok()?;
-    leaders_error(
+    top_rows_error(
         &answer(
             "spreaders",
             0.0,
             exact,
-            (&snapshot, None),
+            &snapshot,
+            None,
             &Selection::default(),
         )?,
-        &exact.widest,
+        &exact.spreaders,
     )
 }
 
-fn leaders_error(answer: &Value, leaders: &[(String, u64)]) -> Option<f64> {
+fn top_rows_error(answer: &Value, top_rows: &[(String, u64)]) -> Option<f64> {
     let found: BTreeMap<_, _> = rows(answer)
         .map(|row| (row["key"].to_string(), number(&row["estimate"])))
         .collect();
     mean(
-        (leaders.iter()).map(|(key, truth)| {
+        (top_rows.iter()).map(|(key, truth)| {
             relative_error(found.get(key).copied().unwrap_or(0.0), *truth as f64)
         }),
     )

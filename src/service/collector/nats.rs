@@ -13,7 +13,7 @@ use tokio::time::timeout;
 
 use super::merger::MAX_OPEN_TIME;
 use super::{CollectorArgs, CollectorStore, Delivery, RETRY_INTERVAL};
-use crate::store::nats::{Address, Nats, Version, Which, entry_of};
+use crate::store::nats::{Address, Nats, StreamKind, Version, entry_of};
 use crate::store::{Name, RetentionArgs, StoreReader};
 use crate::sys::Log;
 
@@ -29,7 +29,7 @@ pub(super) struct NatsStore {
     /// The batch and the consumer are made anew after an error.
     batch: Option<pull::Batch>,
     consumer: Option<PullConsumer>,
-    limits: [(Which, RetentionArgs); 3],
+    limits: [(StreamKind, RetentionArgs); 3],
     nats: Nats,
 }
 
@@ -48,12 +48,9 @@ impl NatsStore {
                         batch: None,
                         consumer: None,
                         limits: [
-                            (Which::Hosts, RetentionArgs::default()),
-                            (Which::Merged, args.limits),
-                            (
-                                Which::MonitorRegistry,
-                                RetentionArgs::of_age(args.forget_after),
-                            ),
+                            (StreamKind::Hosts, RetentionArgs::default()),
+                            (StreamKind::Merged, args.limits),
+                            (StreamKind::Roster, RetentionArgs::of_age(args.forget_after)),
                         ],
                         nats,
                     }));
@@ -72,11 +69,11 @@ impl NatsStore {
         (self.limits.iter()).try_for_each(|&(which, limits)| self.nats.prepare(which, limits))?;
         let stream = self
             .nats
-            .stream(Which::Hosts)?
+            .stream(StreamKind::Hosts)?
             .ok_or("the hosts' stream is gone")?;
         let config = pull::Config {
             durable_name: Some(CONSUMER.to_owned()),
-            filter_subject: Which::Hosts.heads(None),
+            filter_subject: StreamKind::Hosts.snapshot_subjects(None),
             ack_wait: 3 * MAX_OPEN_TIME,
             max_ack_pending: MAX_UNSETTLED,
             ..Default::default()
@@ -123,8 +120,9 @@ impl CollectorStore for NatsStore {
             ));
         };
         let bytes = self.nats.assemble(
-            Which::Hosts,
-            (&headers, &message.payload),
+            StreamKind::Hosts,
+            &headers,
+            &message.payload,
             &mut Version::default(),
         )?;
         Ok(Some(Delivery {
@@ -159,7 +157,7 @@ impl CollectorStore for NatsStore {
         bytes: &[u8],
         earlier: &Version,
     ) -> Result<bool, String> {
-        self.nats.replace(monitor, (name, bytes), earlier)
+        self.nats.replace(monitor, name, bytes, earlier)
     }
 
     fn expected_hosts(&mut self, monitor: &str) -> Result<BTreeSet<String>, String> {

@@ -13,7 +13,7 @@ use super::monitor::DaemonMonitor;
 use crate::service::snapshot_sink::SnapshotSink;
 use crate::snapshot::Snapshot;
 use crate::sys::{Log, now_ns};
-use crate::transport::{FromDaemon, FromSwitch, Link, Origin, Reader, VERSION};
+use crate::transport::{Attachment, FromDaemon, FromSwitch, Link, Origin, Reader, VERSION};
 
 /// The switch cannot wake the daemon without a system call, so the daemon polls the rings, less
 /// often while nothing comes. A ring holds far more than can arrive in the longest interval.
@@ -69,7 +69,7 @@ impl<'a> Session<'a> {
 
     /// Errors are ignored: if the switch has gone, a read says so once all that it sent is read.
     fn send(&self, message: &FromDaemon) {
-        let _ = self.link.send(message, (&[], None), || true);
+        let _ = self.link.send(message, Attachment::None, || true);
     }
 
     fn serve(&mut self, stopping: &AtomicBool) -> io::Result<()> {

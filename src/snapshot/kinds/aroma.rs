@@ -280,7 +280,9 @@ impl Section for AromaSamples {
     fn sampled(&self, by: Measure, counts: &Counts) -> Option<Sampled> {
         let describe = |&(key, length): &(FlowKey, u32)| (key, by.of(Traffic::frame(length)));
         Some(Sampled {
-            sums: self.packets.sums(describe, by.of(counts.heaviest_marked())),
+            sums: self
+                .packets
+                .sums(describe, by.of(counts.heaviest_with_id())),
             offered: by.of(self.offered),
         })
     }

@@ -8,11 +8,11 @@ use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, pull};
 use async_nats::jetstream::stream::Stream;
 use futures_util::{StreamExt, TryStreamExt};
 
-use super::{Nats, Which, entry_of};
-use crate::store::{Enough, Entry, Failure, StoreReader, from_token};
+use super::{Nats, StreamKind, entry_of};
+use crate::store::{Entry, IsComplete, StoreError, StoreReader, from_token};
 
 /// A listing looks this far back at first, and then eight times as far each time.
-const FIRST_LOOK_NS: u64 = 10_000_000_000;
+const FIRST_SPAN_NS: u64 = 10_000_000_000;
 const BATCH: usize = 2048;
 /// A cluster may put a listing on a node that has just failed.
 const TRIES: usize = 3;
@@ -71,6 +71,16 @@ impl Nats {
             .then_some(entries)
             .ok_or_else(|| "the server broke off a listing".to_owned())
     }
+
+    fn hosts_on_roster(&self, monitor: &str) -> Result<BTreeSet<String>, String> {
+        let Some(stream) = self.stream(StreamKind::Roster)? else {
+            return Ok(BTreeSet::new());
+        };
+        let pattern = StreamKind::Roster.snapshot_subjects(Some(monitor));
+        let subjects = self.run(stream.info_with_subjects(pattern))?;
+        let host = |subject: &str| from_token(subject.rsplit('.').next().unwrap_or_default());
+        self.run(subjects.map_ok(|(subject, _)| host(&subject)).try_collect())
+    }
 }
 
 impl StoreReader for Nats {
@@ -78,11 +88,16 @@ impl StoreReader for Nats {
         &self,
         merged: bool,
         monitor: Option<&str>,
-        enough: Enough<'_>,
-    ) -> Result<Vec<Entry>, Failure> {
-        let which = if merged { Which::Merged } else { Which::Hosts };
+        is_complete: IsComplete<'_>,
+    ) -> Result<Vec<Entry>, StoreError> {
+        let kind = if merged {
+            StreamKind::Merged
+        } else {
+            StreamKind::Hosts
+        };
         let Some(stream) = self
-            .stream(which)?
+            .stream(kind)
+            .map_err(StoreError::Server)?
             .filter(|it| it.cached_info().state.messages > 0)
         else {
             return Ok(Vec::new());
@@ -90,38 +105,34 @@ impl StoreReader for Nats {
         let state = &stream.cached_info().state;
         let [first_ns, last_ns] = [state.first_timestamp, state.last_timestamp]
             .map(|it| it.unix_timestamp_nanos().max(0) as u64);
-        let mut look_ns = FIRST_LOOK_NS;
+        let mut span_ns = FIRST_SPAN_NS;
         loop {
-            let from_ns = Some(last_ns.saturating_sub(look_ns))
+            let from_ns = Some(last_ns.saturating_sub(span_ns))
                 .filter(|&it| it > first_ns)
                 .unwrap_or(0);
-            let list = || self.list_since(&stream, &which.heads(monitor), from_ns);
-            let mut entries = (1..TRIES).fold(list(), |listed, _| listed.or_else(|_| list()))?;
+            let list = || self.list_since(&stream, &kind.snapshot_subjects(monitor), from_ns);
+            let mut entries = (1..TRIES)
+                .fold(list(), |listed, _| listed.or_else(|_| list()))
+                .map_err(StoreError::Server)?;
             // A merged snapshot that was replaced meanwhile is there twice.
             entries.sort_unstable_by(|a, b| b.cmp(a));
             entries.dedup_by(|a, b| (a.name, &a.author) == (b.name, &b.author));
-            if from_ns == 0 || enough(&entries, from_ns) {
+            if from_ns == 0 || is_complete(&entries, from_ns) {
                 return Ok(entries);
             }
-            look_ns = look_ns.saturating_mul(8);
+            span_ns = span_ns.saturating_mul(8);
         }
     }
 
-    fn open(&self, entry: &Entry) -> Result<Box<dyn Read>, Failure> {
+    fn open(&self, entry: &Entry) -> Result<Box<dyn Read>, StoreError> {
         let bytes = self
-            .read(entry)?
+            .read(entry)
+            .map_err(StoreError::Server)?
             .ok_or(io::Error::other("the server has deleted it"))?;
         Ok(Box::new(Cursor::new(bytes)))
     }
 
-    fn roster(&self, monitor: &str) -> Result<BTreeSet<String>, Failure> {
-        let Some(stream) = self.stream(Which::MonitorRegistry)? else {
-            return Ok(BTreeSet::new());
-        };
-        let subjects =
-            self.run(stream.info_with_subjects(Which::MonitorRegistry.heads(Some(monitor))))?;
-        let host =
-            |(subject, _): (String, _)| from_token(subject.rsplit('.').next().unwrap_or_default());
-        Ok(self.run(subjects.map_ok(host).try_collect())?)
+    fn roster(&self, monitor: &str) -> Result<BTreeSet<String>, StoreError> {
+        self.hosts_on_roster(monitor).map_err(StoreError::Server)
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::unixctl;
+use super::unixctl::{self, CallError};
 use crate::monitor::duration_text;
 use crate::query::{TOP, to_json};
 use crate::snapshot::Measure;
@@ -29,7 +29,7 @@ pub(super) struct View {
 
 /// A polling thread's counters.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Thread {
+pub(super) struct ThreadCounters {
     pub packets: u64,
     pub busy_cycles: u64,
     pub idle_cycles: u64,
@@ -41,37 +41,37 @@ pub(super) struct Update {
     /// The JSON of `top`.
     pub answer: Result<Value, String>,
     /// By core, or "main".
-    pub threads: BTreeMap<String, Thread>,
+    pub threads: BTreeMap<String, ThreadCounters>,
 }
 
-pub(super) struct Feed {
-    /// Without sources it is of the local switch, and has the options for its daemon's store.
-    pub asker: QueryRunner,
+pub(super) struct Fetcher {
+    /// If it has no sources, the local switch is asked, and its options apply to the daemon's store.
+    pub runner: QueryRunner,
     pub interval: Duration,
-    /// Those of files, which do not change.
+    /// The monitors' names. They are read only once from files, which do not change.
     pub monitors: Vec<String>,
 }
 
 #[derive(Deserialize)]
-struct Show {
+struct ShowReply {
     store: Option<String>,
     host: Option<String>,
     monitors: Vec<Value>,
 }
 
-impl Feed {
+impl Fetcher {
     fn is_local(&self) -> bool {
-        self.asker.sources.sources.is_empty()
+        self.runner.sources.sources.is_empty()
     }
 
     pub fn is_live(&self) -> bool {
-        self.is_local() || self.asker.store().is_some()
+        self.is_local() || self.runner.store().is_some()
     }
 
     pub fn fetch(&mut self, view: &View) -> Update {
         let answer = self
             .answer(view)
-            .and_then(|it| serde_json::from_str(&it).map_err(|error| error.to_string()));
+            .and_then(|json| serde_json::from_str(&json).map_err(|error| error.to_string()));
         let stats = self
             .is_local()
             .then(|| unixctl::call("dpif-netdev/pmd-stats-show", &[]).ok());
@@ -87,51 +87,53 @@ impl Feed {
         if !self.is_local() {
             if self.is_live() || self.monitors.is_empty() {
                 self.monitors = self
-                    .asker
+                    .runner
                     .monitors()?
                     .into_iter()
                     .map(|it| it.name)
                     .collect();
             }
-            return self.ask(&self.asker, view);
+            return self.ask(&self.runner, view);
         }
         let show = unixctl::call("sketch/show", &["--json".to_owned()]);
-        let show = show.map_err(|error| match error.contains("not a valid command") {
-            true => "this switch was built without ovs-sketch".to_owned(),
-            false => error,
+        let show = show.map_err(|error| match error {
+            CallError::UnknownCommand(_) => "this switch was built without ovs-sketch".to_owned(),
+            CallError::Failed(cause) => cause,
         })?;
-        let Show {
+        let ShowReply {
             store,
             host,
             mut monitors,
         } = serde_json::from_str(&show).map_err(|error| error.to_string())?;
-        monitors.retain(|it| it["forward"].is_null());
+        monitors.retain(|monitor| monitor["forward"].is_null());
         self.monitors = monitors
             .iter()
-            .filter_map(|it| it["name"].as_str().map(str::to_owned))
+            .filter_map(|monitor| monitor["name"].as_str().map(str::to_owned))
             .collect();
         let chosen = view.monitor.as_ref().or(self.monitors.first());
-        let is_the_daemons = |it: &Value| {
-            it["name"].as_str() == chosen.map(String::as_str) && it["paths"].is_object()
+        let is_counted_by_daemon = |monitor: &Value| {
+            monitor["name"].as_str() == chosen.map(String::as_str) && monitor["paths"].is_object()
         };
-        match store.filter(|_| view.pmd.is_none() && monitors.iter().any(is_the_daemons)) {
+        match store.filter(|_| view.pmd.is_none() && monitors.iter().any(is_counted_by_daemon)) {
             Some(store) => {
-                let mut asker = self.asker.clone();
-                asker.sources.sources = vec![Path::new(&store).to_owned()];
-                asker.sources.hosts = HostArgs::only(host.as_deref());
-                self.ask(&asker, view)
+                let mut runner = self.runner.clone();
+                runner.sources.sources = vec![Path::new(&store).to_owned()];
+                runner.sources.hosts = HostArgs::only(host.as_deref());
+                self.ask(&runner, view)
             }
-            None => unixctl::call("sketch/top", &self.words(view)),
+            None => {
+                unixctl::call("sketch/top", &self.words(view)).map_err(|error| error.to_string())
+            }
         }
     }
 
-    fn ask(&self, asker: &QueryRunner, view: &View) -> Result<String, String> {
+    fn ask(&self, runner: &QueryRunner, view: &View) -> Result<String, String> {
         let mut words = self.words(view);
-        words.push(match asker.store() {
+        words.push(match runner.store() {
             Some(_) => format!("--last={}", duration_text(self.interval)),
             None => "--timeline".to_owned(),
         });
-        Ok(to_json(&asker.ask(&TOP, &words)?.0))
+        Ok(to_json(&runner.ask(&TOP, &words)?.0))
     }
 
     fn words(&self, view: &View) -> Vec<String> {
@@ -157,8 +159,8 @@ impl Feed {
 }
 
 /// Reads the output of `dpif-netdev/pmd-stats-show`.
-fn threads(stats: &str) -> BTreeMap<String, Thread> {
-    let (mut threads, mut name) = (BTreeMap::<_, Thread>::new(), String::new());
+fn threads(stats: &str) -> BTreeMap<String, ThreadCounters> {
+    let (mut threads, mut name) = (BTreeMap::<_, ThreadCounters>::new(), String::new());
     for (label, rest) in stats.lines().filter_map(|it| it.split_once(':')) {
         let number = rest
             .split_whitespace()
@@ -173,7 +175,7 @@ fn threads(stats: &str) -> BTreeMap<String, Thread> {
             label => {
                 name = label
                     .split_once("core_id ")
-                    .map_or(name, |it| it.1.to_owned())
+                    .map_or(name, |(_, core)| core.to_owned())
             }
         }
     }
