@@ -148,6 +148,32 @@ struct ovs_sketch_egress {
 };
 
 /*
+ Where the fields of a packet lie in the caller's structure, in bytes from its start.
+ */
+struct ovs_sketch_layout {
+    /*
+     A pointer to the packet's buffer.
+     */
+    size_t buffer;
+    /*
+     A uint16_t: where in the buffer the Ethernet frame starts.  That address is not null.
+     */
+    size_t start;
+    /*
+     A uint32_t: the frame's whole length, without the FCS.
+     */
+    size_t length;
+    /*
+     A uint16_t that equals the length only if all of the frame lies at its start.
+     */
+    size_t contiguous;
+    /*
+     Returns how many bytes lie there, for a packet in which those two differ.
+     */
+    uint32_t (*stored)(const void *packet);
+};
+
+/*
  One of the largest items.
  */
 struct ovs_sketch_item {
@@ -292,6 +318,16 @@ int ovs_sketch_is_forwarding(const struct ovs_sketch_switch *sw, bool *forwardin
 int ovs_sketch_forward(const struct ovs_sketch_switch *sw,
                        const struct ovs_sketch_egress *egress,
                        int *rest_ms);
+
+/*
+ As ovs_sketch_observe(), but reads the caller's own structures, so that no frames need to be
+ made of them.  None of the 'n' pointers may be null, and this is not checked.
+ */
+int ovs_sketch_observe_packets(struct ovs_sketch_lane *lane,
+                               const struct ovs_sketch_layout *layout,
+                               const void *const *packets,
+                               size_t n,
+                               uint32_t port);
 
 /*
  Makes room for q * (1 + gamma) items.  'q' is from 1 to 2**28.  'gamma' is from 0.001 to 10,

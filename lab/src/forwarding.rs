@@ -21,6 +21,12 @@ pub fn rate(switch: &Switch) -> f64 {
     rate_over(switch, Duration::from_secs(1))
 }
 
+/// Sleeps until the next one-second epoch begins.
+pub fn wait_for_an_epoch_edge() {
+    let into_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap().subsec_nanos();
+    sleep(Duration::from_secs(1) - Duration::from_nanos(into_epoch.into()));
+}
+
 /// Packets a second, from now on.
 pub fn rate_over(switch: &Switch, window: Duration) -> f64 {
     let read = || (switch.received("source").0, Instant::now());

@@ -15,6 +15,7 @@ pub mod pcap;
 pub mod sflow;
 pub mod snapshot;
 pub mod soak;
+pub mod stopped;
 pub mod switch;
 pub mod terminal;
 pub mod truth;

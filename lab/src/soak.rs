@@ -9,6 +9,7 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use crate::daemon::{Daemon, Store};
+use crate::stopped::StoppedThread;
 use crate::switch::wait_until;
 use crate::{Switch, Workload};
 
@@ -31,7 +32,7 @@ const QUERIES: [&str; 6] = [
     "prefixes",
 ];
 /// Each kind of step is taken once in a round.
-const KINDS: usize = 6;
+const KINDS: usize = 8;
 
 /// What a soak measured.
 #[derive(Default)]
@@ -91,6 +92,7 @@ pub fn soak(switch: &Switch, program: &'static str, length: Duration) -> Finding
             let first = rng.random_range(0..KINDS);
             for kind in (first..first + KINDS).map(|it| it % KINDS) {
                 let (before, began) = (switch.received("source").0, Instant::now());
+                let mut stopped = Vec::new();
                 match kind {
                     0 | 1 => {
                         switch.set_monitor(["a", "b"][kind], OPTIONS.choose(&mut rng).unwrap())
@@ -100,7 +102,17 @@ pub fn soak(switch: &Switch, program: &'static str, length: Duration) -> Finding
                         drop(daemon.take());
                         daemon = Some(store.start(switch, &[], "--keep-size 50MB"));
                     }
-                    4 => {
+                    4 => switch.set_setting(
+                        "threads",
+                        *[None, None, Some("0")].choose(&mut rng).unwrap(),
+                    ),
+                    5 => stopped.extend(
+                        switch
+                            .threads("sketch_count")
+                            .into_iter()
+                            .filter_map(StoppedThread::try_stop),
+                    ),
+                    6 => {
                         switch.replay("guest", &guest, true);
                         wait_until(|| switch.received("guest").0 > 0);
                         add(switch.final_counters("guest"));
@@ -118,7 +130,7 @@ pub fn soak(switch: &Switch, program: &'static str, length: Duration) -> Finding
                     }
                 }
                 sleep(Duration::from_millis(rng.random_range(20..200)));
-                if kind < 4 {
+                if kind < 6 {
                     let forwarded = switch.received("source").0 - before;
                     assert!(forwarded > 0, "forwarding stood still");
                     findings

@@ -196,6 +196,32 @@ impl Switch {
             .unwrap();
     }
 
+    /// Sets one of the `ovs-sketch-` keys, or removes it.
+    pub fn set_setting(&self, name: &str, value: Option<&str>) {
+        self.vsctl(&match value {
+            Some(value) => format!("set Open_vSwitch . other_config:ovs-sketch-{name}={value}"),
+            None => format!("remove Open_vSwitch . other_config ovs-sketch-{name}"),
+        });
+    }
+
+    /// The ids of its threads that have this name.
+    pub fn threads(&self, name: &str) -> Vec<u32> {
+        let tasks = fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap();
+        let id = |task: fs::DirEntry| {
+            let is_named = fs::read_to_string(task.path().join("comm")).ok()?.trim() == name;
+            task.file_name().to_str()?.parse().ok().filter(|_| is_named)
+        };
+        tasks.flatten().filter_map(id).collect()
+    }
+
+    /// The processor time that its threads of this name have used, in seconds.
+    pub fn cpu_seconds(&self, name: &str) -> f64 {
+        let read =
+            |id| fs::read_to_string(format!("/proc/{}/task/{id}/schedstat", self.pid())).ok();
+        let all = self.threads(name).into_iter().filter_map(read);
+        all.map(|stat| number_after(&stat, "") as f64 / 1e9).sum()
+    }
+
     /// Removes a monitor from the database.
     pub fn remove_monitor(&self, name: &str) {
         self.vsctl(&format!("remove Open_vSwitch . other_config sketch-{name}"));

@@ -179,21 +179,39 @@ impl Workload {
 
     /// The same, with these bytes before each frame's EtherType.
     pub fn write_tagged(&self, path: &Path, snap_length: usize, tag: &[u8]) {
+        self.write_changed(path, snap_length, |frame| {
+            [&frame[..12], tag, &frame[12..]].concat()
+        });
+    }
+
+    /// Writes whole frames, each in Geneve from one of 16 hypervisors, with the option that OVN adds.
+    pub fn write_in_geneve(&self, path: &Path) {
+        self.write_changed(path, usize::MAX, |inner| {
+            let hash = crc32fast::hash(inner);
+            let mut outer = Flow::new("192.0.2.0", "192.0.2.100", 17, hash as u16 | 0x8000, 6081);
+            outer.src = Ipv4Addr::new(192, 0, 2, (hash >> 28) as u8).into();
+            let geneve = [2, 0x40, 0x65, 0x58, 0, 0, 7, 0, 1, 2, 0x80, 1, 0, 1, 0, 2];
+            let mut frame = outer.frame(42 + geneve.len() + inner.len());
+            // A UDP checksum of 0 is none.
+            frame[40..].copy_from_slice(&[&[0, 0], &geneve[..], inner].concat());
+            frame
+        });
+    }
+
+    fn write_changed(&self, path: &Path, snap_length: usize, change: impl Fn(&[u8]) -> Vec<u8>) {
         let frame = |&(flow, length): &(Flow, u32)| {
-            let frame = flow.frame(length as usize);
-            [
-                &frame[..12],
-                tag,
-                &frame[12..snap_length.min(length as usize)],
-            ]
-            .concat()
+            let mut frame = change(&flow.frame(length as usize));
+            let whole = frame.len();
+            frame.truncate(snap_length.saturating_add(whole - length as usize));
+            frame.shrink_to_fit();
+            (frame, whole as u32)
         };
-        let frames: Vec<Vec<u8>> = self.flows.iter().map(frame).collect();
+        let frames = Vec::from_iter(self.flows.iter().map(frame));
         let mut capture = pcap::Writer::create(path).unwrap();
         for (micros, &index) in (0..).zip(&self.packets) {
-            let (time, index) = (START + Duration::from_micros(micros), index as usize);
+            let (frame, length) = &frames[index as usize];
             capture
-                .write(time, &frames[index], self.flows[index].1 + tag.len() as u32)
+                .write(START + Duration::from_micros(micros), frame, *length)
                 .unwrap();
         }
         capture.finish().unwrap();

@@ -6,6 +6,7 @@
 #include "sketch/sketch.h"
 
 #include <ovs_sketch.h>
+#include <stddef.h>
 #include <string.h>
 
 #include "dirs.h"
@@ -70,44 +71,59 @@ sketch_port_remove(const char *name)
     sketch_check(ovs_sketch_port_remove(sketch_switch, name), "remove a port");
 }
 
-/* Returns how many of the bytes of 'packet' are contiguous. */
-static inline uint32_t
-sketch_stored_size(const struct dp_packet *packet)
+/* Returns how many of the bytes of 'packet_' are contiguous. */
+static uint32_t
+sketch_stored_size(const void *packet_)
 {
+    const struct dp_packet *packet = packet_;
+
 #ifdef DPDK_NETDEV
-    /* 'nb_segs' comes first because it shares a cache line with the size.  It
-     * means something only in a packet that DPDK allocated. */
-    if (OVS_UNLIKELY(packet->mbuf.nb_segs > 1)
-        && packet->source == DPBUF_DPDK) {
+    /* 'nb_segs' means something only in a packet that DPDK allocated. */
+    if (packet->source == DPBUF_DPDK && packet->mbuf.nb_segs > 1) {
         return packet->mbuf.data_len;
     }
 #endif
     return dp_packet_size(packet);
 }
 
+/* These are the fields behind dp_packet_data() and dp_packet_size(). */
+static const struct ovs_sketch_layout sketch_layout = {
+#ifdef DPDK_NETDEV
+    .buffer = offsetof(struct dp_packet, mbuf.buf_addr),
+    .start = offsetof(struct dp_packet, mbuf.data_off),
+    .length = offsetof(struct dp_packet, mbuf.pkt_len),
+    .contiguous = offsetof(struct dp_packet, mbuf.data_len),
+#else
+    .buffer = offsetof(struct dp_packet, base_),
+    .start = offsetof(struct dp_packet, data_ofs),
+    .length = offsetof(struct dp_packet, size_),
+    /* Every packet is contiguous, so this is the size's own low half. */
+#ifdef WORDS_BIGENDIAN
+    .contiguous = offsetof(struct dp_packet, size_) + 2,
+#else
+    .contiguous = offsetof(struct dp_packet, size_),
+#endif
+#endif
+    .stored = sketch_stored_size,
+};
+
+#ifdef DPDK_NETDEV
+BUILD_ASSERT_DECL(MEMBER_SIZEOF(struct dp_packet, mbuf.data_off) == 2);
+BUILD_ASSERT_DECL(MEMBER_SIZEOF(struct dp_packet, mbuf.pkt_len) == 4);
+BUILD_ASSERT_DECL(MEMBER_SIZEOF(struct dp_packet, mbuf.data_len) == 2);
+#else
+BUILD_ASSERT_DECL(MEMBER_SIZEOF(struct dp_packet, data_ofs) == 2);
+BUILD_ASSERT_DECL(MEMBER_SIZEOF(struct dp_packet, size_) == 4);
+#endif
+
 static void
 sketch_receive(struct ovs_sketch_lane *lane, uint32_t port,
                const struct dp_packet_batch *batch)
 {
-    struct ovs_sketch_frame frames[ARRAY_SIZE(batch->packets)];
-    size_t n = dp_packet_batch_size(batch);
-
-    for (size_t i = 0; i < n; i++) {
-        const struct dp_packet *packet = batch->packets[i];
-
-        frames[i] = (struct ovs_sketch_frame) {
-            .data = dp_packet_data(packet),
-            .stored = sketch_stored_size(packet),
-            .length = dp_packet_size(packet),
-        };
-
-        /* A NIC or a guest wrote the headers, so they are not yet in this
-         * core's cache.  Forwarding needs them next in any case. */
-        OVS_PREFETCH(frames[i].data);
-    }
-
     /* A monitor's failure shows in sketch/show.  This thread must not log. */
-    ovs_sketch_observe(lane, frames, n, port);
+    ovs_sketch_observe_packets(lane, &sketch_layout,
+                               (const void *const *) batch->packets,
+                               dp_packet_batch_size(batch), port);
 }
 
 static void

@@ -11,6 +11,7 @@ mod elastic;
 mod fastpath;
 mod forward;
 mod keys;
+mod packets;
 mod pointers;
 mod qmax;
 mod skipper;

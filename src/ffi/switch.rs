@@ -5,14 +5,14 @@ use std::ptr;
 
 use super::pointers::{array, create, destroy, exclusive, output, shared, text, texts};
 use super::status::{COMMAND, boundary};
-use crate::monitor::Frame;
+use crate::packet::Frame;
 use crate::switch::{Lane, Switch, Thread, command_names, run_command};
 
 /// A switch's monitors.  Unlike other handles, it may be used by several threads at once.
 pub struct OvsSketchSwitch(pub(super) Switch);
 
 /// One forwarding thread's way into the monitors.
-pub struct OvsSketchLane(Lane);
+pub struct OvsSketchLane(pub(super) Lane);
 
 /// A received Ethernet frame.
 #[repr(C)]

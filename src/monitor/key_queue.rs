@@ -3,11 +3,12 @@
 
 use super::Options;
 use super::destination::Destination;
-use super::frame::Frame;
+use crate::packet::record::{BatchTotals, MAX_BATCH, Record, RecordBatch, read_records};
 use crate::packet::{
-    Field, Filter, FlowKey, KeyMask, Link, PacketId, parse_any, parse_plain, with_plain,
+    Field, Filter, FlowKey, Frame, Frames, KeyMask, Link, PacketId, parse_any, parse_plain,
+    with_plain,
 };
-use crate::sketch::{KeyHasher, Measures, Traffic};
+use crate::sketch::{KeyHasher, Measures, Skipper, Traffic};
 use crate::snapshot::Counts;
 use crate::snapshot::kinds::Packet;
 
@@ -66,13 +67,13 @@ impl KeyQueue {
 
     /// As [`Self::count`] for each frame, in a loop that checks no options.
     #[inline(never)]
-    pub fn count_plain(&mut self, mut frames: &[impl Frame], port: u32) {
-        while let Some(first) = frames.first() {
+    pub fn count_plain(&mut self, mut frames: impl Frames, port: u32) {
+        while frames.count() > 0 {
             let (mask, mut queued) = (&self.mask, 0);
             let free = self.keys[self.waiting..]
                 .iter_mut()
                 .zip(&mut self.weights[self.waiting..]);
-            for (frame, (key, weight)) in frames.iter().zip(free) {
+            for (frame, (key, weight)) in frames.each().zip(free) {
                 let parsed = with_plain(
                     frame.bytes(),
                     #[inline(always)]
@@ -88,11 +89,106 @@ impl KeyQueue {
             if self.waiting == QUEUE {
                 self.flush();
             } else if queued == 0 {
-                self.count(first, Link::Ethernet, port, 1);
+                self.count(&frames.at(0), Link::Ethernet, port, 1);
                 queued = 1;
             }
-            frames = &frames[queued..];
+            frames = frames.part(queued..frames.count());
         }
+    }
+
+    /// Counts every record of a batch, in a loop that neither checks options nor flushes.
+    #[inline(always)]
+    pub fn count_records(&mut self, batch: &RecordBatch<'_>) -> BatchTotals {
+        if self.waiting + batch.frames > QUEUE {
+            self.flush();
+        }
+        let totals = match (self.filter.is_some(), self.packets.is_some()) {
+            (false, false) => self.queue_records::<false, false>(batch),
+            (true, false) => self.queue_records::<true, false>(batch),
+            (_, true) => self.queue_records::<true, true>(batch),
+        };
+        if self.waiting == QUEUE {
+            self.flush();
+        }
+        totals
+    }
+
+    #[inline(never)]
+    fn queue_records<const FILTER: bool, const PACKETS: bool>(
+        &mut self,
+        batch: &RecordBatch<'_>,
+    ) -> BatchTotals {
+        let (mut totals, mut waiting, mut matched_bytes) =
+            (BatchTotals::default(), self.waiting, 0);
+        let (all, mask) = (Filter::default(), self.mask);
+        let filter = self.filter.as_ref().unwrap_or(&all);
+        let hasher = Some(&self.hasher).filter(|_| PACKETS);
+        read_records(
+            batch.words,
+            self.inner,
+            hasher,
+            #[inline(always)]
+            |Record { length, key, id }| {
+                totals.add(length);
+                let Some(key) = key else {
+                    self.counts.unkeyed = self.counts.unkeyed.plus(Traffic::frame(length));
+                    return;
+                };
+                let (key, at) = (key.with(Field::Port, batch.port.into()), waiting % QUEUE);
+                self.keys[at] = mask.apply(key);
+                self.weights[at] = Traffic::frame(length);
+                if PACKETS && let Some(packets) = &mut self.packets {
+                    packets[at] = Packet { key, id };
+                }
+                // A key that does not match is overwritten by the next, which takes no branch.
+                let matches = !FILTER || filter.matches(&key);
+                waiting += usize::from(matches);
+                matched_bytes += u64::from(FILTER && matches) * u64::from(length);
+            },
+        );
+        if self.filter.is_some() {
+            let packets = (waiting - self.waiting) as u64;
+            self.matched = self.matched.plus(Traffic {
+                packets,
+                bytes: matched_bytes,
+            });
+        }
+        self.waiting = waiting;
+        totals
+    }
+
+    /// Counts those of a batch's records that `skipper` picks.
+    #[inline(never)]
+    pub fn sample_records(
+        &mut self,
+        batch: &RecordBatch<'_>,
+        skipper: &mut Skipper,
+    ) -> BatchTotals {
+        let (mut totals, mut weights, mut at) = (BatchTotals::default(), [0; MAX_BATCH], 0);
+        let mut skipped = batch.frames as u64;
+        skipper.add_batch(batch.frames, |at, weight| {
+            weights[at] = weight;
+            skipped -= 1;
+        });
+        self.counts.note_sampling(skipped, skipper.rate());
+        read_records(
+            batch.words,
+            self.inner,
+            None,
+            #[inline(always)]
+            |Record { length, key, .. }| {
+                totals.add(length);
+                if let packets @ 1.. = weights[at % MAX_BATCH] {
+                    let weight = Traffic::frame(length).times(packets);
+                    match key {
+                        Some(key) => self.enqueue(key, batch.port, weight),
+                        None => self.counts.unkeyed = self.counts.unkeyed.plus(weight),
+                    }
+                }
+                at += 1;
+            },
+        );
+        totals
     }
 
     /// Counts a frame that stands for `packets` like it.

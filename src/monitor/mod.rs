@@ -1,7 +1,6 @@
 //! A monitor's options, and counting into a shard. Nothing here knows of a switch.
 
 mod destination;
-mod frame;
 mod key_queue;
 mod normal_path;
 mod options;
@@ -12,7 +11,6 @@ mod simulation;
 mod sketches;
 
 pub(crate) use destination::{EpochLabel, Exit};
-pub(crate) use frame::Frame;
 pub(crate) use normal_path::NormalPath;
 pub(crate) use options::{
     Forward, MonitorArgs, Options, Selection, duration_text, one_line, parse_duration,

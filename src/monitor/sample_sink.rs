@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use super::frame::Frame;
-use crate::packet::{FlowKey, Link};
+use crate::packet::{FlowKey, Frame, Frames, Link};
 use crate::sketch::{Measures, Skipper, Traffic};
 use crate::snapshot::Counts;
 use crate::transport::SampleQueue;
@@ -26,7 +25,7 @@ impl SampleSink {
     #[inline(never)]
     pub fn pick(
         &mut self,
-        frames: &[impl Frame],
+        frames: impl Frames,
         port: u32,
         traffic: Traffic,
         skipper: &mut Skipper,
@@ -46,9 +45,9 @@ impl SampleSink {
         state.longest_frame = state.longest_frame.max(counts.longest_frame);
         let (before, mut skipped) = (state.now.total, traffic.packets);
         let mut total = before;
-        skipper.add_batch(frames.len(), |at, rate| {
-            let (frame, summed) = (&frames[at], (total.packets - before.packets) as usize);
-            total = (frames[summed..=at].iter())
+        skipper.add_batch(frames.count(), |at, rate| {
+            let (frame, summed) = (frames.at(at), (total.packets - before.packets) as usize);
+            total = (frames.part(summed..at + 1).each())
                 .fold(total, |sum, it| sum.plus(Traffic::frame(it.length())));
             let header = frame.bytes();
             let sample = Sample {

@@ -1,14 +1,13 @@
 //! One thread's share of a monitor. Counting never locks, allocates or makes a system call.
 
 use std::collections::BTreeMap;
-use std::hint::select_unpredictable;
 
 use super::Options;
 use super::destination::{Destination, EpochLabel, Exit};
-use super::frame::Frame;
 use super::key_queue::KeyQueue;
 use super::sketches::Sketches;
-use crate::packet::{FlowKey, Link, PacketId, port_id};
+use crate::packet::record::{BatchTotals, Form, RecordBatch};
+use crate::packet::{FlowKey, Frame, Frames, Link, PacketId, port_id};
 use crate::sketch::{Error, Measures, Skipper, Traffic};
 use crate::snapshot::kinds::Input;
 use crate::snapshot::{Counts, Fleet, Header, Identity, Runs, Snapshot};
@@ -25,6 +24,8 @@ pub(crate) struct Shard {
     time_ns: Option<u64>,
     /// The ports of `--transit`.
     transit: Box<[u32]>,
+    /// What it needs of a record.
+    form: Form,
     options: Options,
 }
 
@@ -59,53 +60,87 @@ impl Shard {
             queue: KeyQueue::new(options, destination),
             time_ns: options.has_input(Input::Times).then_some(0),
             transit: options.transit.iter().map(|name| port_id(name)).collect(),
+            form: options.record_form(),
             options: options.clone(),
         }
     }
 
     /// Counts frames that arrived on one port.
     #[inline]
-    pub fn observe(&mut self, frames: &[impl Frame], link: Link, port: u32) {
+    pub fn observe(&mut self, frames: impl Frames, link: Link, port: u32) {
         if self.transit.contains(&port) {
             return;
         }
+        let mut totals = BatchTotals::default();
+        frames.each().for_each(|frame| totals.add(frame.length()));
+        let traffic = self.add_totals(frames.count(), totals);
         let queue = &mut self.queue;
-        let (mut bytes, mut longest) = (0, queue.counts.longest_frame);
-        for frame in frames {
-            bytes += u64::from(frame.length());
-            longest = select_unpredictable(frame.length() > longest, frame.length(), longest);
-        }
-        let packets = frames.len() as u64;
-        queue.counts.total = queue.counts.total.plus(Traffic { packets, bytes });
-        queue.counts.longest_frame = longest;
-        let traffic = Traffic { packets, bytes };
         match (&mut queue.destination, &mut self.skipper) {
             (Destination::Samples(sink), Some(skipper)) => {
                 return sink.pick(frames, port, traffic, skipper, &mut queue.counts);
             }
-            (Destination::Sketches(sketches), _) => sketches.note_batch(frames.len()),
+            (Destination::Sketches(sketches), _) => sketches.note_batch(frames.count()),
             _ => {}
         }
 
         match self.skipper.as_mut().filter(|skipper| !skipper.is_idle()) {
             None if queue.is_plain(link) => queue.count_plain(frames, port),
             None => frames
-                .iter()
-                .for_each(|frame| queue.count(frame, link, port, 1)),
+                .each()
+                .for_each(|frame| queue.count(&frame, link, port, 1)),
             Some(skipper) => {
-                let mut skipped = packets;
-                skipper.add_batch(frames.len(), |at, weight| {
+                let mut skipped = traffic.packets;
+                skipper.add_batch(frames.count(), |at, weight| {
                     skipped -= 1;
-                    queue.count(&frames[at], link, port, weight);
+                    queue.count(&frames.at(at), link, port, weight);
                 });
                 queue.counts.note_sampling(skipped, skipper.rate());
             }
         }
-        // Only this thread can use the ring, so no key may be left for the one that drains.
-        if let Destination::Ring(_) = queue.destination {
-            queue.flush();
-        }
         self.note_time(traffic);
+        self.end_visit();
+    }
+
+    /// Counts a batch from a lane's ring. Call [`Self::end_visit`] after the last.
+    #[inline]
+    pub fn observe_records(&mut self, batch: &RecordBatch<'_>) {
+        if self.transit.contains(&batch.port) {
+            return;
+        }
+        if !batch.form.covers(self.form) {
+            // Its PMD was held up in the middle of this batch, while the monitor started.
+            let (packets, bytes) = (batch.frames as u64, batch.totals().bytes);
+            return self.queue.counts.add_uncounted(Traffic { packets, bytes });
+        }
+        if let Some(sketches) = self.queue.destination.sketches() {
+            sketches.note_batch(batch.frames);
+        }
+        let totals = match self.skipper.as_mut().filter(|skipper| !skipper.is_idle()) {
+            None => self.queue.count_records(batch),
+            Some(skipper) => self.queue.sample_records(batch, skipper),
+        };
+        let traffic = self.add_totals(batch.frames, totals);
+        self.note_time(traffic);
+    }
+
+    /// The thread that empties the shard may not use the daemon's ring, so no key is left for it.
+    #[inline(always)]
+    pub fn end_visit(&mut self) {
+        if let Destination::Ring(_) = self.queue.destination {
+            self.queue.flush();
+        }
+    }
+
+    #[inline(always)]
+    fn add_totals(&mut self, frames: usize, totals: BatchTotals) -> Traffic {
+        let traffic = Traffic {
+            packets: frames as u64,
+            bytes: totals.bytes,
+        };
+        let counts = &mut self.queue.counts;
+        counts.total = counts.total.plus(traffic);
+        counts.longest_frame = counts.longest_frame.max(totals.longest_frame);
+        traffic
     }
 
     /// Gives a batch's `traffic` to the sketches that keep times.
@@ -139,6 +174,20 @@ impl Shard {
 
     pub fn options(&self) -> &Options {
         &self.options
+    }
+
+    #[inline(always)]
+    pub fn takes_records(&self) -> bool {
+        self.form != Form::default()
+    }
+
+    /// The ports whose packets it leaves out.
+    pub fn transit(&self) -> &[u32] {
+        &self.transit
+    }
+
+    pub fn total(&self) -> Traffic {
+        self.queue.counts.total
     }
 
     pub fn packets(&self) -> u64 {
@@ -191,7 +240,7 @@ impl Shard {
         if let Some(time_ns) = time_ns {
             self.set_time(time_ns.max(1));
         }
-        self.observe(&[frame], link, port);
+        self.observe(&[frame][..], link, port);
         self.adapt()
     }
 

@@ -14,7 +14,7 @@ pub(super) const IPV4_HEADER: usize = 20;
 pub(super) const IPV6_HEADER: usize = 40;
 pub(super) const IPV4_FRAGMENT_OFFSET: u16 = 0x1fff;
 /// Tunnels and middleboxes may clear it.
-const DONT_FRAGMENT: u32 = 0x4000;
+pub(super) const DONT_FRAGMENT: u32 = 0x4000;
 
 pub(super) struct IpPacket<'a> {
     pub key: FlowKey,
@@ -44,7 +44,8 @@ fn ports(proto: u8, payload: &[u8]) -> u32 {
 }
 
 /// Drops link padding. Segmentation offload and jumbograms leave the length field 0.
-fn without_padding(bytes: &[u8], length: usize) -> &[u8] {
+#[inline(always)]
+pub(super) fn without_padding(bytes: &[u8], length: usize) -> &[u8] {
     bytes.get(..length).filter(|_| length > 0).unwrap_or(bytes)
 }
 

@@ -5,6 +5,7 @@
 
 mod field;
 mod filter;
+mod frame;
 mod ip;
 mod key;
 mod link;
@@ -12,12 +13,14 @@ mod mask;
 mod pack;
 mod packet_id;
 mod plain;
+pub(crate) mod record;
 #[cfg(test)]
 mod tests;
 mod tunnel;
 
 pub(crate) use field::{Field, port_id};
 pub(crate) use filter::Filter;
+pub(crate) use frame::{Frame, Frames};
 pub(crate) use ip::has_ports;
 pub use key::FlowKey;
 pub use link::Link;

@@ -5,13 +5,13 @@
 //! are taken in too. docs/snapshots.md specifies it.
 
 use super::ip::{IpPacket, SCTP, TCP, UDP};
-use super::{Link, be16, link, tunnel};
+use super::{FlowKey, Link, be16, link, tunnel};
 use crate::sketch::KeyHasher;
 
 const ICMP: u8 = 1;
 const ICMP6: u8 = 58;
 /// A TCP header with timestamps, and eight bytes of its payload.
-const LEADING_BYTES: usize = 40;
+pub(super) const LEADING_BYTES: usize = 40;
 const ETHERNET_HEADER: u32 = 14;
 const MIN_FRAME: u32 = 60;
 
@@ -36,37 +36,72 @@ impl PacketId {
         let carried =
             tunnel::open(&outer).and_then(|it| link::behind_ethertype(it.ethertype, it.payload));
         let keyed = carried.as_ref().filter(|_| inner).unwrap_or(&outer);
-        let in_front = keyed.bytes.as_ptr().addr() - frame.as_ptr().addr();
         Some(Self {
-            identity: identity(carried.as_ref().unwrap_or(&outer), hasher)?,
-            length: (length
-                .saturating_sub(in_front as u32)
-                .saturating_add(ETHERNET_HEADER))
-            .max(MIN_FRAME),
+            identity: IdFields::of(carried.as_ref().unwrap_or(&outer)).hash(hasher),
+            length: plain_length(length, offset_in(frame, keyed.bytes)),
         })
     }
 }
 
-fn identity(packet: &IpPacket<'_>, hasher: &KeyHasher) -> Option<u64> {
-    let (key, mut leading) = (packet.key, [0; LEADING_BYTES]);
-    let taken = packet.payload.len().min(LEADING_BYTES);
-    leading[..taken].copy_from_slice(&packet.payload[..taken]);
-    let checksum = match key.proto() {
-        TCP => 16..18,
-        UDP => 6..8,
-        SCTP => 8..12,
-        ICMP | ICMP6 => 2..4,
-        _ => 0..0,
-    };
-    leading[checksum].fill(0);
+/// How many bytes of `frame` come before `part`, which lies in it.
+#[inline(always)]
+pub(super) fn offset_in(frame: &[u8], part: &[u8]) -> u32 {
+    (part.as_ptr().addr() - frame.as_ptr().addr()) as u32
+}
 
-    let ip_length = be16(packet.bytes, if key.is_ipv6() { 4 } else { 2 })?;
-    let [src_high, src_low, dst_high, dst_low, ..] = key.0;
-    let rest = u64::from(ip_length) << 8 | u64::from(key.proto());
-    let mut words =
-        [hasher.words(&[src_high, src_low, dst_high, dst_low, packet.fragment, rest]); 6];
-    for (word, bytes) in words[1..].iter_mut().zip(leading.as_chunks().0) {
-        *word = u64::from_be_bytes(*bytes);
+/// What a packet would take on plain Ethernet, if `in_front` bytes of its frame come before it.
+#[inline(always)]
+pub(super) fn plain_length(length: u32, in_front: u32) -> u32 {
+    (length
+        .saturating_sub(in_front)
+        .saturating_add(ETHERNET_HEADER))
+    .max(MIN_FRAME)
+}
+
+/// All that an identity is the hash of.
+#[derive(Clone, Copy)]
+pub(super) struct IdFields {
+    /// The addresses, the fragment, and the IP length above the protocol.
+    pub header: [u64; 6],
+    /// The first bytes behind the IP header, in little-endian words. Those that it lacks are 0.
+    pub leading: [u64; LEADING_BYTES / 8],
+}
+
+impl IdFields {
+    pub fn of(packet: &IpPacket<'_>) -> Self {
+        let (taken, mut leading) = (packet.payload.len().min(LEADING_BYTES), [0; LEADING_BYTES]);
+        leading[..taken].copy_from_slice(&packet.payload[..taken]);
+        let ip_length = be16(packet.bytes, if packet.key.is_ipv6() { 4 } else { 2 });
+        let (words, _) = leading.as_chunks();
+        Self {
+            header: Self::header(&packet.key, packet.fragment, ip_length.unwrap_or(0)),
+            leading: std::array::from_fn(|at| u64::from_le_bytes(words[at])),
+        }
     }
-    Some(hasher.words(&words))
+
+    #[inline(always)]
+    pub fn header(key: &FlowKey, fragment: u64, ip_length: u16) -> [u64; 6] {
+        let [src_high, src_low, dst_high, dst_low, ..] = key.0;
+        let rest = u64::from(ip_length) << 8 | u64::from(key.proto());
+        [src_high, src_low, dst_high, dst_low, fragment, rest]
+    }
+
+    #[inline(always)]
+    pub fn hash(&self, hasher: &KeyHasher) -> u64 {
+        let proto = self.header[5] as u8;
+        // The bits of the transport's checksum, in each of the first three words.
+        let bits = |is_there: bool, bits: u64| u64::from(is_there) * bits;
+        let checksum = [
+            bits(proto == UDP, 0xffff << 48) | bits(matches!(proto, ICMP | ICMP6), 0xffff << 16),
+            bits(proto == SCTP, 0xffff_ffff),
+            bits(proto == TCP, 0xffff),
+            0,
+            0,
+        ];
+        let mut words = [hasher.words(&self.header); 6];
+        for (at, word) in words[1..].iter_mut().enumerate() {
+            *word = (self.leading[at] & !checksum[at]).swap_bytes();
+        }
+        hasher.words(&words)
+    }
 }

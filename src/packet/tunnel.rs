@@ -28,6 +28,7 @@ pub(super) struct Tunnel<'a> {
 }
 
 impl<'a> Tunnel<'a> {
+    #[inline(always)]
     fn new(vni: u32, ethertype: u16, header: &'a [u8], header_length: usize) -> Option<Self> {
         Some(Self {
             vni,
@@ -46,19 +47,33 @@ pub(super) fn open<'a>(packet: &IpPacket<'a>) -> Option<Tunnel<'a>> {
         IPV4_IN_IP => Tunnel::new(0, IPV4, packet.payload, 0),
         IPV6_IN_IP => Tunnel::new(0, IPV6, packet.payload, 0),
         GRE => gre(packet.payload),
-        UDP => {
-            let header = packet.payload.get(UDP_HEADER..)?;
-            match packet.key.dport() {
-                VXLAN_PORT | LINUX_VXLAN_PORT => vxlan(header),
-                GENEVE_PORT => geneve(header),
-                GTP_U_PORT => gtp_u(header),
-                _ => None,
-            }
-        }
+        UDP => in_udp(packet.key.dport(), packet.payload),
         _ => None,
     }
 }
 
+/// Whether a UDP packet to this port may be a tunnel's.
+#[inline(always)]
+pub(super) fn is_tunnel_port(port: u16) -> bool {
+    matches!(
+        port,
+        VXLAN_PORT | LINUX_VXLAN_PORT | GENEVE_PORT | GTP_U_PORT
+    )
+}
+
+/// What a UDP datagram to `port` carries.
+#[inline(always)]
+pub(super) fn in_udp(port: u16, datagram: &[u8]) -> Option<Tunnel<'_>> {
+    let header = datagram.get(UDP_HEADER..)?;
+    match port {
+        VXLAN_PORT | LINUX_VXLAN_PORT => vxlan(header),
+        GENEVE_PORT => geneve(header),
+        GTP_U_PORT => gtp_u(header),
+        _ => None,
+    }
+}
+
+#[inline(always)]
 fn vxlan(header: &[u8]) -> Option<Tunnel<'_>> {
     const VNI_VALID: u8 = 0x08;
     if header.first()? & VNI_VALID == 0 {
@@ -67,6 +82,7 @@ fn vxlan(header: &[u8]) -> Option<Tunnel<'_>> {
     Tunnel::new(be32(header, 4)? >> 8, ETHERNET, header, 8)
 }
 
+#[inline(always)]
 fn geneve(header: &[u8]) -> Option<Tunnel<'_>> {
     let (version, option_words) = (header.first()? >> 6, header.first()? & 0x3f);
     let ethertype = be16(header, 2)?;

@@ -1,4 +1,4 @@
-//! What an answer makes of samples and frames that were lost on the way to a VNF or a live capture.
+//! What an answer makes of samples and frames that were lost on the way to its sketches.
 //!
 //! Loss comes in bursts, so it is not taken to be a fair sample. Any row may have had all of it.
 
@@ -124,6 +124,10 @@ pub(crate) fn troubles(it: &Reception) -> Vec<String> {
     );
     let troubles = [
         (it.lost_datagrams, &*lost),
+        (
+            it.uncounted,
+            "packets held back by a counting thread that was stopped or starved of processor time",
+        ),
         (it.kernel_drops, "frames dropped by the kernel"),
         (
             it.duplicates,

@@ -11,72 +11,7 @@ use std::ops::Range;
 use std::ptr;
 
 use super::Error;
-
-const HUGE_PAGE: usize = 2 << 20;
-const CACHE_LINE: usize = 64;
-
-/// Anonymous memory. A large mapping starts on a huge page.
-struct Mapping {
-    /// The addresses reserved, which leave room to align.
-    reserved: (*mut libc::c_void, usize),
-    start: *mut u8,
-    size: usize,
-}
-
-// SAFETY: a mapping owns its memory, as a `Box<[u8]>` does.
-unsafe impl Send for Mapping {}
-// SAFETY: as above.
-unsafe impl Sync for Mapping {}
-
-impl Mapping {
-    /// The memory is inaccessible until the advice is given. Otherwise, in a process that locks
-    /// its memory as ovs-vswitchd does, the kernel would at once fill all of it with small pages.
-    fn new(size: usize) -> Result<Self, Error> {
-        use libc::{MAP_ANONYMOUS, MAP_FAILED, MAP_PRIVATE, PROT_NONE, PROT_READ, PROT_WRITE};
-        let page = if size > HUGE_PAGE / 2 {
-            HUGE_PAGE
-        } else {
-            CACHE_LINE
-        };
-        let size = size.next_multiple_of(page);
-        let flags = MAP_PRIVATE | MAP_ANONYMOUS;
-        // SAFETY: a new mapping at an address of the kernel's choice overlaps nothing.
-        let base = unsafe { libc::mmap(ptr::null_mut(), size + page, PROT_NONE, flags, -1, 0) };
-        if base == MAP_FAILED {
-            return Err(Error::OutOfMemory);
-        }
-        let start = base.map_addr(|address| address.next_multiple_of(page));
-        let mapping = Self {
-            reserved: (base, size + page),
-            start: start.cast(),
-            size,
-        };
-        // SAFETY: `size` bytes from `start` lie within the mapping, which nothing uses yet.
-        let failed = unsafe {
-            // Small pages are slower, and otherwise just as good, so the advice may be refused.
-            #[cfg(target_os = "linux")]
-            libc::madvise(start, size, libc::MADV_HUGEPAGE);
-            libc::mprotect(start, size, PROT_READ | PROT_WRITE) != 0
-        };
-        if failed {
-            Err(Error::OutOfMemory)
-        } else {
-            Ok(mapping)
-        }
-    }
-
-    fn bytes(&mut self) -> &mut [MaybeUninit<u8>] {
-        // SAFETY: `new` made these bytes writable, and `&mut self` is exclusive.
-        unsafe { std::slice::from_raw_parts_mut(self.start.cast(), self.size) }
-    }
-}
-
-impl Drop for Mapping {
-    fn drop(&mut self) {
-        // SAFETY: this is the mapping that `new` made, and no reference into it outlives `self`.
-        unsafe { libc::munmap(self.reserved.0, self.reserved.1) };
-    }
-}
+use crate::sys::pages::{CACHE_LINE, Mapping};
 
 /// Four arrays, each starting on a cache line. Every page is written at construction, so using
 /// them never faults.
@@ -100,7 +35,7 @@ impl<A: Copy + Default, B: Copy + Default, C: Copy + Default, D: Copy + Default>
             .iter()
             .map(|size| size.next_multiple_of(CACHE_LINE))
             .sum();
-        let mut memory = Mapping::new(size)?;
+        let mut memory = Mapping::new(size).ok_or(Error::OutOfMemory)?;
         let mut next = 0;
         let spans = sizes.map(|size| {
             let start = next;
@@ -125,7 +60,7 @@ impl<A: Copy + Default, B: Copy + Default, C: Copy + Default, D: Copy + Default>
 
     #[inline(always)]
     pub fn get(&self) -> (&[A], &[B], &[C], &[D]) {
-        let base = self.memory.start;
+        let base = self.memory.start();
         // SAFETY: `new` aligned and initialised each span, and `&self` keeps writers away.
         unsafe {
             (
@@ -139,7 +74,7 @@ impl<A: Copy + Default, B: Copy + Default, C: Copy + Default, D: Copy + Default>
 
     #[inline(always)]
     pub fn get_mut(&mut self) -> (&mut [A], &mut [B], &mut [C], &mut [D]) {
-        let base = self.memory.start;
+        let base = self.memory.start();
         let (a, b, c, d) = (
             self.array(base, 0),
             self.array(base, 1),

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::fleet::{Fleet, Member, leeway_ns};
 pub(crate) use self::runs::Runs;
+use super::reception::is_zero;
 use super::{Measure, Reception, Scope};
 use crate::sketch::skipper::widen_if_sampled;
 use crate::sketch::{Estimate, KeyHasher, Measures, Traffic};
@@ -92,10 +93,6 @@ pub(crate) struct Counts {
 /// The longest frame that a link usually has, with a tag.
 const TYPICAL_MAX_FRAME: u32 = 1518;
 
-fn is_zero(count: &u64) -> bool {
-    *count == 0
-}
-
 impl Counts {
     pub fn merge(&mut self, other: &Self) {
         *self = Self {
@@ -146,6 +143,26 @@ impl Counts {
             (reception.lost, reception.estimated) =
                 (reception.lost.plus(longest.times(packets)), true);
         }
+    }
+
+    /// Adds packets whose number and lengths are known, and which no sketch has.
+    pub fn add_uncounted(&mut self, traffic: Traffic) {
+        if !traffic.is_zero() {
+            self.total = self.total.plus(traffic);
+            let reception = self.reception.get_or_insert_default();
+            reception.lost = reception.lost.plus(traffic);
+            reception.uncounted = reception.uncounted.plus(traffic.packets);
+        }
+    }
+
+    /// Undoes [`Self::add_uncounted`], for packets that are about to be counted after all.
+    pub fn remove_uncounted(&mut self, traffic: Traffic) {
+        if let Some(reception) = &mut self.reception {
+            self.total = self.total.minus(traffic);
+            reception.lost = reception.lost.minus(traffic);
+            reception.uncounted = reception.uncounted.minus(traffic.packets);
+        }
+        self.reception.take_if(|it| *it == Reception::default());
     }
 
     /// The most that any flow can have had of what was lost on the way here.

@@ -1,4 +1,5 @@
-//! What was lost on the way to a VNF or a live capture. It is stored as JSON, under these names.
+//! What was lost on the way to the sketches of a VNF, a live capture or a counting thread. It is
+//! stored as JSON, under these names.
 
 use serde::{Deserialize, Serialize};
 
@@ -25,6 +26,9 @@ pub(crate) struct Reception {
     pub silences: u64,
     /// The frames that the kernel had no room for.
     pub kernel_drops: u64,
+    /// The packets that a switch's counting thread had not handed in when they were asked for.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub uncounted: u64,
     /// What lost samples and frames stand for. Where their lengths are not known, each is taken
     /// to be as long as any.
     pub lost: Traffic,
@@ -46,8 +50,13 @@ impl Reception {
             restarts: self.restarts.plus(other.restarts),
             silences: self.silences.plus(other.silences),
             kernel_drops: self.kernel_drops.plus(other.kernel_drops),
+            uncounted: self.uncounted.plus(other.uncounted),
             lost: self.lost.plus(other.lost),
             estimated: self.estimated || other.estimated,
         }
     }
+}
+
+pub(super) fn is_zero(count: &u64) -> bool {
+    *count == 0
 }

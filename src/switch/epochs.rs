@@ -9,8 +9,9 @@ use super::forward::ForwardStatus;
 use super::history::{EncodedSnapshot, History};
 use super::live_shard::LiveShard;
 use super::thread::Thread;
-use crate::monitor::{Options, duration_text};
+use crate::monitor::{Options, Shard, duration_text};
 use crate::packet::Field;
+use crate::sketch::{Measures, Traffic};
 use crate::snapshot::{Counts, Fading, Identity, Paths, Snapshot, Totals};
 use crate::sys::cycles::Meter;
 
@@ -20,13 +21,35 @@ pub(super) struct Epochs {
     started_ns: u64,
     epoch_start_ns: u64,
     running: BTreeMap<Thread, Arc<Snapshot>>,
-    history: History,
+    pub history: History,
     /// Since the monitor started.
     counts: Counts,
     missed_epochs: u64,
     running_cost: Meter,
     /// Of the last epoch that had packets.
     cost: Meter,
+    /// By lane.
+    held: BTreeMap<u64, Held>,
+    by_pmds: PmdShare,
+    /// Those of the running epoch's packets that PMDs counted.
+    running_by_pmds: u64,
+}
+
+/// The traffic in a shard that a stalled counting thread has. It is in the totals, without detail.
+#[derive(Default)]
+struct Held {
+    total: Traffic,
+    /// The part that is in epochs which have ended.
+    in_ended_epochs: Traffic,
+}
+
+/// The packets that PMDs counted for themselves, where a counting thread might have.
+#[derive(Clone, Copy, Default, Serialize)]
+pub(crate) struct PmdShare {
+    /// Since the monitor started.
+    pub packets: u64,
+    /// Their share of the last epoch that had packets, or else of the running one.
+    pub share: Option<f64>,
 }
 
 /// The stretch of traffic that a query is about.
@@ -64,7 +87,11 @@ pub(crate) struct Status {
     pub epochs: usize,
     pub table_bytes: usize,
     pub history_bytes: usize,
+    /// Whether the history has dropped epochs to stay within the switch's memory limit.
+    pub history_shortened: bool,
+    /// On whichever thread counted.
     pub cycles_per_packet: Option<f64>,
+    pub counted_by_pmds: PmdShare,
     /// With a budget: the share of its cycles that the busiest thread spent in the last epoch.
     pub cycle_share: Option<f64>,
     pub heavy_slots: Option<usize>,
@@ -87,6 +114,9 @@ impl Epochs {
             missed_epochs: 0,
             running_cost: Meter::default(),
             cost: Meter::default(),
+            held: BTreeMap::new(),
+            by_pmds: PmdShare::default(),
+            running_by_pmds: 0,
         }
     }
 
@@ -111,6 +141,15 @@ impl Epochs {
         now_ns: u64,
     ) {
         let (shard, cost) = (&mut live.shard, std::mem::take(&mut live.cost));
+        if let Some(sum) = self
+            .running
+            .get_mut(&thread)
+            .filter(|_| shard.packets() == 0)
+        {
+            let header = &mut Arc::make_mut(sum).header;
+            header.end_ns = header.end_ns.max(now_ns);
+            return;
+        }
         let mut part = shard.drain(&self.identity);
         part.header.start_ns = self.epoch_start_ns.min(now_ns);
         part.header.end_ns = now_ns;
@@ -130,6 +169,64 @@ impl Epochs {
         }
     }
 
+    pub fn note_counted_by_a_pmd(&mut self, packets: u64) {
+        self.by_pmds.packets += packets;
+        self.running_by_pmds += packets;
+    }
+
+    fn running_pmd_share(&self) -> Option<f64> {
+        let all: u64 = self
+            .running
+            .keys()
+            .map(|&thread| self.collected(thread))
+            .sum();
+        (all > 0).then(|| self.running_by_pmds as f64 / all as f64)
+    }
+
+    /// Books the `total` of a shard that a stalled counting thread has, as far as it is new.
+    pub fn note_held(&mut self, lane: u64, thread: Thread, total: Traffic) {
+        let booked = std::mem::replace(&mut self.held.entry(lane).or_default().total, total);
+        self.change_counts(thread, |counts| counts.add_uncounted(total.minus(booked)));
+    }
+
+    /// Call it for each shard before it is collected, in case it was held.
+    ///
+    /// If no epoch has ended since, nothing is lost. Otherwise some of its packets are of an ended
+    /// epoch, and cannot be told from the rest, so it is emptied and its traffic stays without detail.
+    pub fn settle(&mut self, lane: u64, thread: Thread, shard: &mut Shard) {
+        let Some(held) = self.held.remove(&lane) else {
+            return;
+        };
+        if held.in_ended_epochs.is_zero() {
+            return self.change_counts(thread, |counts| counts.remove_uncounted(held.total));
+        }
+        let more = shard
+            .drain(&self.identity)
+            .header
+            .counts
+            .total
+            .minus(held.total);
+        shard.add_counts(&{
+            let mut counts = Counts::default();
+            counts.add_uncounted(more);
+            counts
+        });
+    }
+
+    /// For when the shards that are held will never be collected.
+    pub fn forget_held(&mut self) {
+        self.held.clear();
+    }
+
+    /// A PMD's own shard is collected before any of its counting thread's is found to be held, so
+    /// the running epoch has a snapshot for it.
+    fn change_counts(&mut self, thread: Thread, change: impl Fn(&mut Counts)) {
+        change(&mut self.counts);
+        if let Some(part) = self.running.get_mut(&thread) {
+            change(&mut Arc::make_mut(part).header.counts);
+        }
+    }
+
     /// Counts the epoch edges that passed unnoticed, which made the running epoch longer.
     pub fn note_lateness(&mut self, options: &Options, now_ns: u64) {
         let passed = (now_ns / options.epoch_ns()).saturating_sub(self.identity.epoch);
@@ -139,6 +236,9 @@ impl Epochs {
     /// Moves the running epoch to the history, and starts the next under `options`. Returns what
     /// the history keeps of it.
     pub fn close(&mut self, options: &Options, now_ns: u64) -> Option<EncodedSnapshot> {
+        self.by_pmds.share = self.running_pmd_share().or(self.by_pmds.share);
+        self.running_by_pmds = 0;
+        (self.held.values_mut()).for_each(|held| held.in_ended_epochs = held.total);
         let whole = |(thread, part)| {
             let mut part: Snapshot = Arc::unwrap_or_clone(part);
             // A thread that retired during the epoch has an earlier end.
@@ -235,6 +335,11 @@ impl Epochs {
             table_bytes,
             history_bytes: self.history.memory(),
             cycles_per_packet: self.cost.per_packet().or(self.running_cost.per_packet()),
+            history_shortened: self.history.is_shortened,
+            counted_by_pmds: PmdShare {
+                share: self.by_pmds.share.or(self.running_pmd_share()),
+                ..self.by_pmds
+            },
             cycle_share: None,
             heavy_slots: None,
             forward: None,

@@ -44,8 +44,14 @@ pub(super) fn new<T: Send>() -> (User<T>, Owner<T>) {
 
 impl<T> User<T> {
     /// Calls `each` on the contents of every filled slot.
+    #[cfg(test)]
+    pub fn visit(&mut self, each: impl FnMut(&mut T)) {
+        self.visit_only(u32::MAX, each);
+    }
+
+    /// Calls `each` on the contents of the filled slots that have a bit in `slots`.
     #[inline(always)]
-    pub fn visit(&mut self, mut each: impl FnMut(&mut T)) {
+    pub fn visit_only(&mut self, slots: u32, mut each: impl FnMut(&mut T)) {
         /// Ends the visit, even on a panic.
         struct Visit<'a>(&'a AtomicU64, u64);
 
@@ -56,7 +62,7 @@ impl<T> User<T> {
         }
 
         let shared = &*self.0;
-        let mut filled = shared.filled.load(Relaxed);
+        let mut filled = shared.filled.load(Relaxed) & slots;
         let visits = shared.visits.load(Relaxed);
         shared.visits.store(visits + 1, Release);
         let _visit = Visit(&shared.visits, visits + 2);

@@ -28,6 +28,10 @@ pub(super) struct History {
     forgot: bool,
     /// The epochs that lost detail to fit.
     pub compacted: u64,
+    /// Its part of the switch's memory limit, where that is less than its options may take.
+    pub max_bytes: Option<usize>,
+    /// Whether that limit, and not `--history`, ended the last epoch that it dropped.
+    pub is_shortened: bool,
 }
 
 impl History {
@@ -57,11 +61,20 @@ impl History {
             });
             merged
         });
-        while self.epochs.len() > options.history as usize {
-            self.epochs.pop_front();
-            self.forgot = true;
+        let mut bytes = self.memory();
+        loop {
+            let is_too_long = self.epochs.len() > options.history as usize;
+            let is_too_large =
+                self.epochs.len() > 1 && self.max_bytes.is_some_and(|max| bytes > max);
+            if !is_too_long && !is_too_large {
+                return kept;
+            }
+            bytes -= self
+                .epochs
+                .pop_front()
+                .map_or(0, |epoch| epoch.merged.len());
+            (self.forgot, self.is_shortened) = (true, !is_too_long);
         }
-        kept
     }
 
     fn fade(&mut self, epoch: &Snapshot, options: &Options) {

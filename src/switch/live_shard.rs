@@ -1,4 +1,4 @@
-//! A shard as a forwarding thread holds it: timed, and with its panics caught.
+//! A shard as a polling or counting thread holds it: timed, and with its panics caught.
 
 use std::any::Any;
 use std::hash::{BuildHasher, RandomState};
@@ -6,8 +6,9 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use super::budget::Governor;
-use crate::monitor::{Frame, Options, Shard};
-use crate::packet::Link;
+use crate::monitor::{Options, Shard};
+use crate::packet::record::RecordBatch;
+use crate::packet::{Frames, Link};
 use crate::snapshot::kinds::Input;
 use crate::sys::clock::Clock;
 use crate::sys::cycles::Meter;
@@ -43,16 +44,40 @@ impl LiveShard {
     }
 
     #[inline(always)]
-    pub fn observe(&mut self, frames: &[impl Frame], port: u32) {
+    pub fn observe(&mut self, frames: impl Frames, port: u32) {
+        self.guard(|live| live.count(frames, port));
+    }
+
+    /// Counts batches from a ring.
+    pub fn observe_records<'a>(&mut self, batches: impl Iterator<Item = RecordBatch<'a>>) {
+        self.guard(|live| {
+            super::faults::inject(live.shard.options(), "hook");
+            let (start, before) = (live.cost.start(true), live.shard.packets());
+            for batch in batches {
+                if let Some((clock, cycles)) = live.clock.zip(batch.cycles) {
+                    live.shard.set_time(clock.ns_at(cycles));
+                }
+                live.shard.observe_records(&batch);
+            }
+            live.shard.end_visit();
+            if let Some(start) = start {
+                live.cost
+                    .stop(start, (live.shard.packets() - before) as usize);
+            }
+        });
+    }
+
+    #[inline(always)]
+    fn guard(&mut self, work: impl FnOnce(&mut Self)) {
         if self.panic.is_none()
-            && let Err(panic) = catch_unwind(AssertUnwindSafe(|| self.count(frames, port)))
+            && let Err(panic) = catch_unwind(AssertUnwindSafe(|| work(self)))
         {
             self.panic = Some(panic);
         }
     }
 
     #[inline(always)]
-    fn count(&mut self, frames: &[impl Frame], port: u32) {
+    fn count(&mut self, frames: impl Frames, port: u32) {
         super::faults::inject(self.shard.options(), "hook");
         let start = self.cost.start(self.governor.is_some());
         if let (Some(governor), Some(start)) = (&self.governor, start) {
@@ -64,8 +89,8 @@ impl LiveShard {
         self.shard.observe(frames, Link::Ethernet, port);
         self.shard.ease_in();
         if let Some(start) = start {
-            let cycles = self.cost.stop(start, frames.len());
-            (self.governor.iter()).for_each(|governor| governor.charge(cycles, frames.len()));
+            let cycles = self.cost.stop(start, frames.count());
+            (self.governor.iter()).for_each(|governor| governor.charge(cycles, frames.count()));
         }
     }
 }

@@ -1,22 +1,29 @@
 //! A running switch: its lanes, its monitors' epochs and history, the link to the daemon, forward
 //! mode, and the `sketch/` commands.
 
+mod advice;
 mod appctl;
 mod budget;
+mod counting;
 mod daemon_sender;
 mod datapath;
+mod entry;
 mod epochs;
 mod faults;
 mod forward;
 mod handoff;
 mod history;
+mod lane;
 mod live_shard;
+mod memory;
 mod monitor;
 mod outbox;
 mod outputs;
 mod ports;
 mod registry;
 mod runtime;
+mod settings;
+mod shards;
 mod show;
 #[cfg(test)]
 mod tests;

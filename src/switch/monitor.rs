@@ -1,31 +1,41 @@
-//! A monitor in a switch: a shard on each forwarding thread, and a spare to swap in for it.
+//! A monitor in a switch: its shards, its epochs, and its ways out.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::budget::Budget;
-use super::datapath::{Datapath, LaneControl};
+use super::datapath::Datapath;
 use super::epochs::{Epochs, Reading, Status, Window};
-use super::live_shard::LiveShard;
+use super::lane::LaneControl;
+use super::memory::Footprint;
 use super::outbox::Outbox;
 use super::outputs::{Definition, MonitorOutputs};
-use super::thread::Thread;
+use super::shards::{Contents, Shards, Swap, Taken};
 use crate::monitor::Options;
 use crate::sys::panic_message;
 
 /// Shards that have left their threads. Only [`Monitor::collect`] takes them.
 #[must_use]
-pub(super) struct Cut(Vec<(Thread, Box<LiveShard>)>);
+pub(super) struct Cut(Vec<Taken>);
 
 /// Proof that a cut's shards are in the running epoch. Only then can that epoch close.
 pub(super) struct Collected(());
+
+/// Why shards are swapped in.
+#[derive(Clone, Copy, PartialEq)]
+enum Occasion {
+    /// They are the monitor's first on their lanes.
+    Start,
+    NextEpoch,
+    SameEpoch,
+}
 
 pub(super) struct Monitor {
     pub options: Options,
     /// Which slot of every lane holds this monitor's shard.
     pub slot: usize,
-    /// One for each lane, except between a cut and its collection.
-    spares: Vec<Box<LiveShard>>,
-    epochs: Epochs,
+    pub footprint: Footprint,
+    shards: Shards,
+    pub epochs: Epochs,
     outputs: MonitorOutputs,
     budget: Option<Budget>,
     /// The slots that an adaptive heavy part is given, and the most that any thread's wanted during
@@ -43,6 +53,7 @@ impl Monitor {
         datapath: &mut Datapath,
         now_ns: u64,
     ) -> Result<Self, String> {
+        datapath.prepare_for(&definition.options, definition.slot);
         let outputs = MonitorOutputs::new(&definition, datapath, now_ns)?;
         let Definition {
             name,
@@ -50,45 +61,46 @@ impl Monitor {
             slot,
             ..
         } = definition;
-        let shards = (0..2 * datapath.lanes.len()).map(|_| LiveShard::new(&options));
-        let mut spares = shards.collect::<Result<Vec<_>, _>>()?;
-        let mut budget = options.budget.map(Budget::new);
-        let cut = swap_all(datapath, slot, |lane| {
-            Some(for_thread(spares.pop()?, lane, &outputs, &mut budget))
-        });
-        let mut epochs = Epochs::new(name, &options, now_ns);
+        let mut shards = Shards::default();
+        (datapath.lanes.values()).try_for_each(|lane| shards.add_lane(lane, &options))?;
+        let mut monitor = Self {
+            slot,
+            footprint: Footprint::of(&options),
+            shards,
+            epochs: Epochs::new(name, &options, now_ns),
+            outputs,
+            budget: options.budget.map(Budget::new),
+            heavy_slots: 0,
+            heavy_slots_wanted: 0,
+            options,
+        };
+        let cut = monitor.swap_in_spares(datapath.lanes.values_mut(), Occasion::Start);
         if let Some(mut earlier) = earlier.take() {
+            let options = &monitor.options;
             let merges = earlier.options.scope == options.scope
                 && earlier.options.fast_path.is_some() == options.fast_path.is_some()
                 && earlier.options.forward.is_none()
                 && options.forward.is_none();
             let carry_over = AssertUnwindSafe(|| {
                 let collected = earlier.collect(cut, datapath, now_ns).ok()?;
-                earlier.close_last_epoch(collected, &options, &datapath.outbox, now_ns);
+                earlier.close_last_epoch(collected, options, &datapath.outbox, now_ns);
                 merges.then_some(earlier.epochs)
             });
             // If the earlier monitor had failed, this one starts afresh.
-            epochs = catch_unwind(carry_over).ok().flatten().unwrap_or(epochs);
+            if let Ok(Some(epochs)) = catch_unwind(carry_over) {
+                monitor.epochs = epochs;
+            }
         }
-        Ok(Self {
-            options,
-            slot,
-            spares,
-            epochs,
-            outputs,
-            budget,
-            heavy_slots: 0,
-            heavy_slots_wanted: 0,
-        })
+        Ok(monitor)
     }
 
     pub fn stop(self, datapath: &mut Datapath) {
-        drop(swap_all(datapath, self.slot, |_| None));
+        drop(self.take_out(datapath.lanes.values_mut()));
     }
 
     /// Stops counting, and leaves the running epoch for the daemon.
     pub fn finish(&mut self, datapath: &mut Datapath, now_ns: u64) -> Result<(), String> {
-        let cut = swap_all(datapath, self.slot, |_| None);
+        let cut = self.take_out(datapath.lanes.values_mut());
         let collected = self.collect(cut, datapath, now_ns)?;
         self.close_last_epoch(collected, &self.options.clone(), &datapath.outbox, now_ns);
         Ok(())
@@ -97,19 +109,14 @@ impl Monitor {
     /// The history then goes on under the `next` options.
     fn close_last_epoch(&mut self, _: Collected, next: &Options, outbox: &Outbox, now_ns: u64) {
         let last = self.epochs.close(next, now_ns);
+        self.epochs.forget_held();
         self.outputs.end_epoch(outbox, last, true);
     }
 
     pub fn add_lane(&mut self, lane: &mut LaneControl, datapath: &Datapath) -> Result<(), String> {
         self.outputs.add_lane(lane, datapath)?;
-        self.spares.push(LiveShard::new(&self.options)?);
-        let shard = for_thread(
-            LiveShard::new(&self.options)?,
-            lane,
-            &self.outputs,
-            &mut self.budget,
-        );
-        lane.slots.swap(self.slot, Some(shard));
+        self.shards.add_lane(lane, &self.options)?;
+        drop(self.swap_in_spares([lane], Occasion::Start));
         Ok(())
     }
 
@@ -120,11 +127,10 @@ impl Monitor {
         datapath: &Datapath,
         now_ns: u64,
     ) -> Result<(), String> {
-        let shard = lane.slots.swap(self.slot, None);
-        let cut = Cut(Vec::from_iter(shard.map(|shard| (lane.thread, shard))));
+        let cut = self.take_out([&mut *lane]);
         self.collect(cut, datapath, now_ns)?;
         self.outputs.remove_lane(lane);
-        self.spares.truncate(datapath.lanes.len());
+        self.shards.remove_lane(lane.id);
         Ok(())
     }
 
@@ -138,27 +144,46 @@ impl Monitor {
 
     /// Brings the running epoch up to the present.
     pub fn catch_up(&mut self, datapath: &mut Datapath, now_ns: u64) -> Result<(), String> {
-        let cut = self.swap_in_spares(datapath, false);
+        let cut = self.swap_in_spares(datapath.lanes.values_mut(), Occasion::SameEpoch);
         self.collect(cut, datapath, now_ns).map(drop)
     }
 
     /// Makes every thread count for the next epoch. This is quick, so that all cut at one moment.
     pub fn cut(&mut self, datapath: &mut Datapath, now_ns: u64) -> Cut {
         self.outputs.begin_epoch(&self.options, now_ns);
-        self.swap_in_spares(datapath, true)
+        self.swap_in_spares(datapath.lanes.values_mut(), Occasion::NextEpoch)
     }
 
-    fn swap_in_spares(&mut self, datapath: &mut Datapath, next_epoch: bool) -> Cut {
-        swap_all(datapath, self.slot, |lane| {
-            let mut spare = self.spares.pop()?;
-            if !next_epoch {
-                // This leaves out the shard being swapped, so it errs towards sampling more.
-                spare
-                    .shard
-                    .resume_sampling(self.epochs.collected(lane.thread));
-            }
-            Some(for_thread(spare, lane, &self.outputs, &mut self.budget))
-        })
+    fn swap_in_spares<'a>(
+        &mut self,
+        lanes: impl IntoIterator<Item = &'a mut LaneControl>,
+        occasion: Occasion,
+    ) -> Cut {
+        let swap = Swap {
+            lanes: lanes.into_iter().collect(),
+            slot: self.slot,
+            ends: occasion == Occasion::Start,
+        };
+        Cut(self.shards.swap(swap, |spare, lane| {
+            // This leaves out the shard being swapped, so it errs towards sampling more.
+            let seen =
+                (occasion == Occasion::SameEpoch).then(|| self.epochs.collected(lane.thread));
+            spare.shard.resume_sampling(seen.unwrap_or(0));
+            self.outputs.connect(&mut spare.shard, lane);
+            // A budget is of a polling thread's cycles.
+            let budget = self.budget.as_mut().filter(|_| lane.ring().is_none());
+            spare.prepare(budget.map(|budget| budget.governor(lane.thread)));
+        }))
+    }
+
+    /// Takes the monitor's last shards out of these lanes.
+    fn take_out<'a>(&self, lanes: impl IntoIterator<Item = &'a mut LaneControl>) -> Cut {
+        let swap = Swap {
+            lanes: lanes.into_iter().collect(),
+            slot: self.slot,
+            ends: true,
+        };
+        Cut(Shards::default().swap(swap, |_, _| {}))
     }
 
     /// Empties the shards that were swapped out into the running epoch.
@@ -171,8 +196,17 @@ impl Monitor {
         if let Some(cause) = self.outputs.failure() {
             return Err(cause.clone());
         }
-        let ports = &datapath.port_names;
-        for (thread, mut live) in cut.0 {
+        let Cut(mut all) = cut;
+        // A thread's first shard must be emptied into a snapshot, and its empty ones need not be.
+        all.sort_by_key(|taken| std::cmp::Reverse(taken.packets()));
+        for taken in all {
+            let mut live = match taken.contents {
+                Contents::Shard(live) => live,
+                Contents::Held(traffic) => {
+                    self.epochs.note_held(taken.lane, taken.thread, traffic);
+                    continue;
+                }
+            };
             if let Some(panic) = &live.panic {
                 return Err(panic_message(&**panic));
             }
@@ -181,19 +215,19 @@ impl Monitor {
             {
                 self.heavy_slots_wanted = self.heavy_slots_wanted.max(wanted);
             }
-            self.epochs.collect(thread, &mut live, ports, now_ns);
-            self.spares.push(live);
+            if taken.is_from_a_pmd && self.options.forward.is_none() {
+                self.epochs.note_counted_by_a_pmd(live.shard.packets());
+            }
+            self.epochs
+                .settle(taken.lane, taken.thread, &mut live.shard);
+            (self.epochs).collect(taken.thread, &mut live, &datapath.port_names, now_ns);
+            self.shards.put_back(taken.lane, live);
         }
         if self.is_due(now_ns) {
             self.heavy_slots = std::mem::take(&mut self.heavy_slots_wanted);
         }
-        for spare in self
-            .spares
-            .iter_mut()
-            .filter(|_| self.options.adaptive_heavy_part)
-        {
-            // Without the memory for new tables, the old ones still count correctly.
-            let _ = spare.shard.resize(self.heavy_slots);
+        if self.options.adaptive_heavy_part {
+            self.shards.resize(self.heavy_slots);
         }
         Ok(Collected(()))
     }
@@ -218,41 +252,12 @@ impl Monitor {
     }
 
     pub fn status(&self, now_ns: u64) -> Status {
-        let spares: usize = self.spares.iter().map(|spare| spare.shard.memory()).sum();
-        let heavy_slots = self
-            .spares
-            .iter()
-            .find_map(|spare| spare.shard.heavy_slots());
+        let table_bytes = self.shards.memory() + self.outputs.memory();
         Status {
-            heavy_slots: heavy_slots.map(|[slots, _]| slots),
+            heavy_slots: self.shards.heavy_slots(),
             cycle_share: self.budget.as_ref().and_then(|budget| budget.used),
             forward: self.outputs.forward_status(),
-            ..self
-                .epochs
-                .status(&self.options, 2 * spares + self.outputs.memory(), now_ns)
+            ..self.epochs.status(&self.options, table_bytes, now_ns)
         }
     }
-}
-
-fn for_thread(
-    mut live: Box<LiveShard>,
-    lane: &LaneControl,
-    outputs: &MonitorOutputs,
-    budget: &mut Option<Budget>,
-) -> Box<LiveShard> {
-    outputs.connect(&mut live.shard, lane);
-    live.prepare(budget.as_mut().map(|budget| budget.governor(lane.thread)));
-    live
-}
-
-fn swap_all(
-    datapath: &mut Datapath,
-    slot: usize,
-    mut new: impl FnMut(&LaneControl) -> Option<Box<LiveShard>>,
-) -> Cut {
-    let swap = |lane: &mut LaneControl| {
-        let shard = new(lane);
-        Some((lane.thread, lane.slots.swap(slot, shard)?))
-    };
-    Cut(datapath.lanes.values_mut().filter_map(swap).collect())
 }

@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::datapath::{Datapath, LaneControl};
+use super::datapath::Datapath;
 use super::forward::{ForwardStatus, ForwardTarget};
 use super::history::EncodedSnapshot;
+use super::lane::LaneControl;
 use super::outbox::{MonitorSource, Outbox};
 use crate::monitor::{EpochLabel, Exit, Options, Shard};
+use crate::sys::numa;
 use crate::transport::SampleQueue;
 
 /// A monitor, as the database gives it.
@@ -74,16 +76,18 @@ impl MonitorOutputs {
     }
 
     pub fn add_lane(&mut self, lane: &LaneControl, datapath: &Datapath) -> Result<(), String> {
-        let exit = match &self.stream {
-            Stream::Nothing => return Ok(()),
-            Stream::Keys => Exit::Ring(datapath.outbox.new_ring(&self.source)?),
-            Stream::Samples(target) => Exit::Samples((datapath.forwarder).new_queue(
-                target,
-                lane.thread,
-                self.epoch.start_ns,
-            )?),
-        };
-        self.exits.insert(lane.id, exit);
+        let exit = numa::on_node(lane.node, || match &self.stream {
+            Stream::Nothing => None,
+            Stream::Keys => Some(datapath.outbox.new_ring(&self.source).map(Exit::Ring)),
+            Stream::Samples(_) if lane.ring().is_some() => None,
+            Stream::Samples(target) => {
+                let queue =
+                    (datapath.forwarder).new_queue(target, lane.thread, self.epoch.start_ns);
+                Some(queue.map(Exit::Samples))
+            }
+        });
+        self.exits
+            .extend(exit.transpose()?.map(|exit| (lane.id, exit)));
         Ok(())
     }
 

@@ -1,76 +1,24 @@
 //! All of a switch's monitors and forwarding threads. The caller supplies the time and the lock.
 
 use std::collections::BTreeMap;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use serde::Serialize;
 
-use super::datapath::{Datapath, LaneControl};
+use super::counting::{Hook, Plan, ThreadReport};
+use super::datapath::Datapath;
+use super::entry::{Entry, Refusal};
 use super::epochs::{Reading, Status, Window};
-use super::handoff::{self, SLOTS, User};
-use super::live_shard::LiveShard;
+use super::handoff::SLOTS;
+use super::lane::LaneControl;
+use super::memory::{Footprint, MemoryLimit};
 use super::monitor::Monitor;
 use super::outputs::Definition;
+use super::settings::{Placement, Settings};
 use super::thread::Thread;
 use crate::monitor::Options;
-use crate::sys::panic_message;
 
 pub(crate) const NO_MONITOR: &str = "No monitor is configured. Start one with:\n  \
     ovs-vsctl set Open_vSwitch . other_config:sketch-all=\"--mode inline\"";
-
-/// Why a monitor's options are not in force.
-#[derive(Debug, thiserror::Error)]
-enum Refusal {
-    /// The options are tried again when a slot is free.
-    #[error("at most {SLOTS} monitors can run")]
-    NoSlot,
-    #[error("disabled until its options change: {0}")]
-    Disabled(String),
-    #[error("{0}")]
-    Other(String),
-}
-
-/// A `sketch-NAME` key of the database.
-#[derive(Default)]
-struct Entry {
-    /// The value that was last tried.
-    text: Option<String>,
-    monitor: Option<Monitor>,
-    /// Why `text` is not in force.
-    error: Option<Refusal>,
-}
-
-impl Entry {
-    /// Runs `work` on the monitor. An error or a panic disables this monitor alone.
-    fn guard<T>(
-        &mut self,
-        datapath: &mut Datapath,
-        work: impl FnOnce(&mut Monitor, &mut Datapath) -> Result<T, String>,
-    ) -> Option<T> {
-        let monitor = self.monitor.as_mut()?;
-        let outcome = catch_unwind(AssertUnwindSafe(|| work(monitor, datapath)));
-        let outcome = outcome.unwrap_or_else(|panic| Err(panic_message(&*panic)));
-        outcome.map_err(|cause| self.disable(datapath, &cause)).ok()
-    }
-
-    fn error_text(&self) -> Option<String> {
-        self.error.as_ref().map(Refusal::to_string)
-    }
-
-    fn disable(&mut self, datapath: &mut Datapath, cause: &str) {
-        if let Some(monitor) = self.monitor.take() {
-            monitor.stop(datapath);
-            self.error = Some(Refusal::Disabled(cause.to_owned()));
-        }
-    }
-
-    /// Brings the running epoch up to the present.
-    fn catch_up(&mut self, datapath: &mut Datapath, now_ns: u64) {
-        self.guard(datapath, |monitor, datapath| {
-            monitor.catch_up(datapath, now_ns)
-        });
-    }
-}
 
 /// One monitor in `sketch/show`.
 #[derive(Serialize)]
@@ -84,11 +32,23 @@ pub(crate) struct MonitorReport {
     pub status: Option<Status>,
 }
 
+/// What `sketch/show` says about all monitors together.
+pub(super) struct SwitchReport {
+    pub polling_threads: Vec<Thread>,
+    pub counting_threads: Vec<ThreadReport>,
+    /// Whether a counting thread keeps a ring's shards from being collected.
+    pub is_stalled: bool,
+    pub counting_failure: Option<String>,
+    pub placement: Placement,
+    pub settings: Settings,
+    /// What tables and rings take.
+    pub reserved_bytes: usize,
+}
+
 #[derive(Default)]
 pub(super) struct MonitorRegistry {
     entries: BTreeMap<String, Entry>,
     pub datapath: Datapath,
-    next_lane: u64,
 }
 
 impl MonitorRegistry {
@@ -98,77 +58,136 @@ impl MonitorRegistry {
         self.entries.retain(|name, entry| {
             let stays = wanted.contains_key(name.as_str());
             if !stays {
-                entry.guard(&mut self.datapath, |it, datapath| {
-                    it.finish(datapath, now_ns)
-                });
+                entry.finish(&mut self.datapath, now_ns);
             }
             stays
         });
-        let mut refusals = Vec::new();
+        let mut refused = self.stop_those_over_the_limit(now_ns);
         for (&name, &text) in wanted {
-            let mut entry = self.entries.remove(name).unwrap_or_default();
-            let free_slot = (0..SLOTS).find(|&slot| self.monitors().all(|it| it.slot != slot));
-            let waited_for_a_slot = matches!(entry.error, Some(Refusal::NoSlot));
-            if entry.text.as_deref() != Some(text) || (waited_for_a_slot && free_slot.is_some()) {
-                entry.text = Some(text.to_owned());
-                entry.error = self
-                    .apply(name, text, &mut entry.monitor, free_slot, now_ns)
-                    .err();
-                refusals.extend(
-                    entry
-                        .error
-                        .iter()
-                        .map(|error| format!("monitor {name:?}: {error}")),
-                );
+            let entry = self.entries.entry(name.to_owned()).or_default();
+            let is_new = entry.text.replace(text.to_owned()).as_deref() != Some(text);
+            if is_new && !self.try_options(name, now_ns) {
+                refused.push(name.to_owned());
             }
-            self.entries.insert(name.to_owned(), entry);
         }
-        refusals
+        self.rearrange(now_ns);
+        let message = |name: &String| {
+            Some(format!(
+                "monitor {name:?}: {}",
+                self.entries[name].error_text()?
+            ))
+        };
+        refused.iter().filter_map(message).collect()
     }
 
+    /// Tries to put an entry's text in force. Returns whether that worked.
+    fn try_options(&mut self, name: &str, now_ns: u64) -> bool {
+        let mut entry = self.entries.remove(name).unwrap_or_default();
+        let text = entry.text.as_deref().unwrap_or_default();
+        entry.error = self.apply(name, text, &mut entry.monitor, now_ns).err();
+        let worked = entry.error.is_none();
+        self.entries.insert(name.to_owned(), entry);
+        worked
+    }
+
+    /// `monitor` is not among the entries meanwhile.
     fn apply(
         &mut self,
         name: &str,
         text: &str,
         monitor: &mut Option<Monitor>,
-        free_slot: Option<usize>,
         now_ns: u64,
     ) -> Result<(), Refusal> {
-        let keeps = if monitor.is_some() {
-            " (the earlier options stay in force)"
-        } else {
-            ""
-        };
-        let refused = |error: String| Refusal::Other(format!("{error}{keeps}"));
         if name.is_empty() {
             return Err(Refusal::Other(
                 "a monitor needs a name, as in sketch-all".to_owned(),
             ));
         }
-        let options = Options::parse(text).map_err(refused)?;
-        if monitor
-            .as_ref()
-            .is_none_or(|running| running.options != options)
-        {
-            let slot = monitor
-                .as_ref()
-                .map(|it| it.slot)
-                .or(free_slot)
-                .ok_or(Refusal::NoSlot)?;
-            let started = Monitor::start(
-                Definition {
-                    name,
-                    text,
-                    options,
-                    slot,
-                },
-                monitor,
-                &mut self.datapath,
-                now_ns,
-            );
-            *monitor = Some(started.map_err(refused)?);
+        let options = Options::parse(text).map_err(Refusal::Other)?;
+        if (monitor.as_ref()).is_some_and(|running| running.options == options) {
+            return Ok(());
         }
+        let free_slot = (0..SLOTS).find(|&slot| self.monitors().all(|other| other.slot != slot));
+        let slot = monitor.as_ref().map(|running| running.slot).or(free_slot);
+        let slot = slot.ok_or(Refusal::NoSlot)?;
+        let all = self.footprints().chain([Footprint::of(&options)]);
+        MemoryLimit::of(&self.datapath)
+            .check(all)
+            .map_err(Refusal::NoMemory)?;
+        let definition = Definition {
+            name,
+            text,
+            options,
+            slot,
+        };
+        let started = Monitor::start(definition, monitor, &mut self.datapath, now_ns);
+        *monitor = Some(started.map_err(Refusal::Other)?);
         Ok(())
+    }
+
+    fn footprints(&self) -> impl Iterator<Item = Footprint> {
+        self.monitors().map(|monitor| monitor.footprint)
+    }
+
+    /// After a lower limit or with more lanes: stops the largest monitors until the rest fit, and
+    /// returns their names.
+    fn stop_those_over_the_limit(&mut self, now_ns: u64) -> Vec<String> {
+        let (limit, mut stopped) = (MemoryLimit::of(&self.datapath), Vec::new());
+        while let Err(excess) = limit.check(self.footprints()) {
+            let size =
+                |entry: &Entry| Some(limit.sum([entry.monitor.as_ref()?.footprint].into_iter()));
+            let running = self
+                .entries
+                .iter_mut()
+                .filter(|(_, entry)| entry.monitor.is_some());
+            let Some((name, entry)) = running.max_by_key(|(_, entry)| size(entry)) else {
+                break;
+            };
+            entry.finish(&mut self.datapath, now_ns);
+            entry.error = Some(Refusal::NoMemory(excess));
+            stopped.push(name.clone());
+        }
+        stopped
+    }
+
+    /// After any change of monitors, lanes or settings: starts the monitors that now have room,
+    /// and brings the rings, the counting threads and the histories' limits into line.
+    fn rearrange(&mut self, now_ns: u64) {
+        let waiting = self.entries.iter().filter(|(_, entry)| entry.is_waiting());
+        for name in Vec::from_iter(waiting.map(|(name, _)| name.clone())) {
+            self.try_options(&name, now_ns);
+        }
+        let add = |plan: Plan, monitor: &Monitor| plan.with(&monitor.options, monitor.slot);
+        let plan = self.monitors().fold(Plan::default(), add);
+        self.datapath.counting_failure = None;
+        while plan.uses_the_ring() && self.datapath.placement().threads > 0 {
+            match self.datapath.new_ring_lane() {
+                Ok(Some(lane)) => self.give_shards(lane),
+                outcome => {
+                    self.datapath.counting_failure = outcome.err().map(str::to_owned);
+                    break;
+                }
+            }
+        }
+        self.datapath.follow(plan);
+        self.share_memory_among_histories();
+    }
+
+    /// Each gets a part in proportion to what its options may take.
+    fn share_memory_among_histories(&mut self) {
+        let limit = MemoryLimit::of(&self.datapath);
+        let left = limit.bytes.saturating_sub(limit.sum(self.footprints())) as f64;
+        let wish =
+            |options: &Options| options.stored_epoch_size() as f64 * f64::from(options.history);
+        let all: f64 = self.monitors().map(|monitor| wish(&monitor.options)).sum();
+        for monitor in self
+            .entries
+            .values_mut()
+            .flat_map(|entry| &mut entry.monitor)
+        {
+            monitor.epochs.history.max_bytes =
+                (all > left).then(|| (left * wish(&monitor.options) / all) as usize);
+        }
     }
 
     pub fn monitors(&self) -> impl Iterator<Item = &Monitor> {
@@ -177,34 +196,55 @@ impl MonitorRegistry {
             .filter_map(|entry| entry.monitor.as_ref())
     }
 
-    pub fn add_lane(&mut self, thread: Thread) -> (u64, User<LiveShard>) {
-        let (user, slots) = handoff::new();
-        self.next_lane += 1;
-        let id = self.next_lane;
-        let mut lane = LaneControl { id, thread, slots };
+    pub fn add_lane(&mut self, thread: Thread, now_ns: u64) -> (u64, Hook) {
+        let (lane, hook) = self.datapath.new_lane(thread);
+        let id = lane.id;
+        // The limit is checked with the new lane, before any monitor has tables for it.
+        self.datapath.lanes.insert(id, lane);
+        self.stop_those_over_the_limit(now_ns);
+        if let Some(lane) = self.datapath.lanes.remove(&id) {
+            self.give_shards(lane);
+        }
+        self.rearrange(now_ns);
+        (id, hook)
+    }
+
+    /// Gives every monitor a shard on a new lane, and then adds it.
+    fn give_shards(&mut self, mut lane: LaneControl) {
         for entry in self.entries.values_mut() {
             entry.guard(&mut self.datapath, |monitor, datapath| {
                 monitor.add_lane(&mut lane, datapath)
             });
         }
-        self.datapath.lanes.insert(id, lane);
-        (id, user)
+        self.datapath.lanes.insert(lane.id, lane);
     }
 
     pub fn remove_lane(&mut self, id: u64, now_ns: u64) {
         self.tick(now_ns);
-        if let Some(mut lane) = self.datapath.lanes.remove(&id) {
+        let mut next = Some(id);
+        while let Some(mut lane) = next.and_then(|id| self.datapath.lanes.remove(&id)) {
             for entry in self.entries.values_mut() {
                 entry.guard(&mut self.datapath, |monitor, datapath| {
                     monitor.remove_lane(&mut lane, datapath, now_ns)
                 });
             }
+            next = lane.ring_lane();
         }
+        self.stop_those_over_the_limit(now_ns);
+        self.rearrange(now_ns);
     }
 
-    /// Closes the epochs that have ended.
+    /// Closes the epochs that have ended, and collects what a stalled counting thread has let go.
     pub fn tick(&mut self, now_ns: u64) {
         self.close_epochs(|monitor| monitor.is_due(now_ns), now_ns);
+        for entry in self.entries.values_mut() {
+            let is_unsettled = |monitor: &Monitor| {
+                (self.datapath.rings()).any(|ring| ring.is_unsettled(monitor.slot))
+            };
+            if entry.monitor.as_ref().is_some_and(is_unsettled) {
+                entry.catch_up(&mut self.datapath, now_ns);
+            }
+        }
     }
 
     /// All are cut first, so that none waits for another.
@@ -287,5 +327,18 @@ impl MonitorRegistry {
             }
         };
         self.entries.iter_mut().map(report).collect()
+    }
+
+    pub fn switch_report(&self) -> SwitchReport {
+        let datapath = &self.datapath;
+        SwitchReport {
+            polling_threads: datapath.polling_threads(),
+            counting_threads: datapath.counting.reports(),
+            is_stalled: datapath.rings().any(|ring| ring.is_stalled()),
+            counting_failure: datapath.counting_failure.clone(),
+            placement: datapath.placement(),
+            settings: datapath.settings.clone(),
+            reserved_bytes: MemoryLimit::of(datapath).sum(self.footprints()),
+        }
     }
 }

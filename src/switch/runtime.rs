@@ -11,16 +11,16 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use super::Egress;
+use super::counting::Hook;
 use super::daemon_sender::{self, DaemonSender};
 use super::epochs::{Reading, Window};
 use super::forward::Forwarder;
-use super::handoff::User;
-use super::live_shard::LiveShard;
 use super::outbox::{Daemon, Outbox};
 use super::ports::Ports;
-use super::registry::{MonitorRegistry, MonitorReport};
+use super::registry::{MonitorRegistry, MonitorReport, SwitchReport};
+use super::settings::Settings;
 use super::thread::Thread;
-use crate::monitor::Frame;
+use crate::packet::{Frame, Frames};
 use crate::sys::{lock, now_ns, panic_message};
 use crate::transport::SOCKET;
 
@@ -80,6 +80,8 @@ pub(crate) struct Switch {
     /// Started with the first monitor, by when DPDK has moved the caller off the PMDs' cores.
     epoch_thread: Mutex<Option<JoinHandle<()>>>,
     hardware_offload: AtomicBool,
+    /// As last read from the database.
+    settings: Mutex<Option<Settings>>,
 }
 
 impl Default for Switch {
@@ -94,6 +96,7 @@ impl Default for Switch {
             daemon_sender: Mutex::default(),
             epoch_thread: Mutex::default(),
             hardware_offload: AtomicBool::default(),
+            settings: Mutex::default(),
         }
     }
 }
@@ -176,9 +179,11 @@ impl Switch {
         let wanted: BTreeMap<&str, &str> = (other_config.iter())
             .filter_map(|(key, text)| Some((key.strip_prefix(KEY_PREFIX)?, text.as_str())))
             .collect();
-        let mut messages = self
-            .shared
-            .with_registry(|registry, now| registry.configure(&wanted, now));
+        let (settings, mut messages) = self.read_settings(other_config);
+        messages.extend(self.shared.with_registry(|registry, now| {
+            registry.datapath.settings = settings;
+            registry.configure(&wanted, now)
+        }));
         if !wanted.is_empty()
             && let Err(error) = self.wake_epoch_thread()
         {
@@ -194,6 +199,16 @@ impl Switch {
         }
         self.outbox.wake_sender();
         messages
+    }
+
+    /// Returns the new refusals too.
+    fn read_settings(&self, other_config: &BTreeMap<String, String>) -> (Settings, Vec<String>) {
+        let mut last = lock(&self.settings);
+        let settings = Settings::read(other_config, last.as_ref());
+        let earlier = last.replace(settings.clone()).unwrap_or_default().refusals;
+        let new = settings.refusals.iter().filter(|it| !earlier.contains(it));
+        let new = new.cloned().collect();
+        (settings, new)
     }
 
     fn wake_epoch_thread(&self) -> io::Result<()> {
@@ -241,24 +256,17 @@ impl Switch {
     }
 
     pub fn add_lane(&self, thread: Thread) -> Lane {
-        let (id, slots) = lock(&self.shared.registry).add_lane(thread);
+        let (id, hook) =
+            (self.shared).with_registry(|registry, now_ns| registry.add_lane(thread, now_ns));
         Lane {
-            slots,
+            hook,
             id,
             shared: Arc::clone(&self.shared),
         }
     }
 
-    pub fn threads(&self) -> Vec<Thread> {
-        let registry = lock(&self.shared.registry);
-        let mut threads: Vec<_> = registry
-            .datapath
-            .lanes
-            .values()
-            .map(|lane| lane.thread)
-            .collect();
-        threads.sort();
-        threads
+    pub(super) fn switch_report(&self) -> SwitchReport {
+        lock(&self.shared.registry).switch_report()
     }
 
     pub fn report(&self) -> Vec<MonitorReport> {
@@ -308,7 +316,7 @@ impl Drop for Switch {
 
 /// One forwarding thread's way into all monitors. What it counted stays when it is dropped.
 pub(crate) struct Lane {
-    slots: User<LiveShard>,
+    hook: Hook,
     id: u64,
     shared: Arc<Shared>,
 }
@@ -317,7 +325,12 @@ impl Lane {
     /// Counts Ethernet frames. It never locks, allocates or makes a system call.
     #[inline]
     pub fn observe(&mut self, frames: &[impl Frame], port: u32) {
-        self.slots.visit(|shard| shard.observe(frames, port));
+        self.observe_frames(frames, port);
+    }
+
+    #[inline(always)]
+    pub fn observe_frames(&mut self, frames: impl Frames, port: u32) {
+        self.hook.observe(frames, port);
     }
 }
 

@@ -4,27 +4,36 @@ use std::fmt::{self, Display, Formatter};
 
 use serde::Serialize;
 
+use super::advice;
+use super::counting::ThreadReport;
 use super::epochs::Status;
 use super::forward::ForwardStatus;
+use super::memory::size;
 use super::outbox::Daemon;
 use super::registry::{MonitorReport, NO_MONITOR};
 use super::runtime::Switch;
 use super::thread::Thread;
 use crate::query::units;
 use crate::sketch::elastic::vector_path;
-use crate::snapshot::Measure;
 use crate::sys::printable;
 
 pub(super) const OFFLOAD_WARNING: &str =
     "hw-offload is on, and packets that the hardware forwards are not counted";
 pub(super) const NO_DAEMON: &str =
     "no daemon is attached, so the fast path alone is counting; start \"ovs-sketch daemon\"";
+/// Below this load a counting thread mostly wakes for nothing, so its cycles per packet mean little.
+const BUSY: f64 = 0.05;
 
 #[derive(Serialize)]
 pub(super) struct Show {
     version: &'static str,
     vector_path: &'static str,
+    /// Those that poll ports.
     threads: Vec<String>,
+    counting_threads: Vec<ThreadReport>,
+    /// What tables and rings take, and the limit on those and the histories together.
+    reserved_bytes: usize,
+    max_memory_bytes: usize,
     warnings: Vec<String>,
     /// The attached daemon's.
     store: Option<String>,
@@ -68,6 +77,8 @@ impl Show {
             }
         };
         warnings.extend(lag_warning(switch));
+        let report = switch.switch_report();
+        warnings.extend(advice::warnings(&report, &monitors));
         let unaware = monitors.iter().filter(|it| it.misses_transit);
         warnings.extend(unaware.map(|it| {
             format!(
@@ -88,7 +99,14 @@ impl Show {
         Ok(Self {
             version: env!("CARGO_PKG_VERSION"),
             vector_path: vector_path(),
-            threads: switch.threads().iter().map(Thread::to_string).collect(),
+            threads: report
+                .polling_threads
+                .iter()
+                .map(Thread::to_string)
+                .collect(),
+            counting_threads: report.counting_threads,
+            reserved_bytes: report.reserved_bytes,
+            max_memory_bytes: report.settings.max_memory,
             warnings,
             host: store.as_ref().and_then(|it| it.host.clone()),
             store: store.map(|it| it.place),
@@ -113,6 +131,13 @@ impl Display for Show {
             f,
             "ovs-sketch {version}, {vector_path} path, polling threads: {threads}"
         )?;
+        for thread in &self.counting_threads {
+            writeln!(f, "{}", thread_line(thread))?;
+        }
+        if !self.monitors.is_empty() {
+            let [reserved, limit] = [self.reserved_bytes, self.max_memory_bytes].map(size);
+            writeln!(f, "Tables and rings take {reserved} of at most {limit}")?;
+        }
         if let Some(store) = &self.store {
             writeln!(f, "A daemon stores the epochs in {}", printable(store))?;
         }
@@ -138,8 +163,24 @@ impl Display for Show {
     }
 }
 
+fn thread_line(thread: &ThreadReport) -> String {
+    let plural = |count| if count == 1 { "" } else { "s" };
+    let cores = Vec::from_iter(thread.cores.iter().map(u32::to_string));
+    let cycles = (thread.cycles_per_packet)
+        .filter(|_| thread.load >= BUSY)
+        .map(|cycles| format!(", {cycles:.1} cycles per packet"));
+    format!(
+        "Counting thread for PMD{} {}, on core{} {}: {:.1}% busy{}",
+        plural(thread.pmds.len()),
+        thread.pmds.join(", "),
+        plural(cores.len()),
+        cores.join(", "),
+        100.0 * thread.load,
+        cycles.unwrap_or_default()
+    )
+}
+
 fn lines(status: &Status) -> impl Iterator<Item = (&'static str, String)> {
-    let size = |bytes: usize| units::cell(bytes as u64, Measure::Bytes);
     let heavy = (status.heavy_slots)
         .map(|slots| format!(" with {} heavy slots each", units::count(slots as u64)));
     let memory = format!(
@@ -173,6 +214,13 @@ fn lines(status: &Status) -> impl Iterator<Item = (&'static str, String)> {
         Some(cycles) => format!("{cycles:.1} cycles per packet"),
         None => "no cycles per packet measured".to_owned(),
     };
+    if let Some(share) = status
+        .counted_by_pmds
+        .share
+        .filter(|_| status.forward.is_none())
+    {
+        cost += &format!(", {:.1}% of packets counted by PMDs", 100.0 * share);
+    }
     if let Some(share) = status.cycle_share {
         cost += &format!(", {:.1}% of the busiest thread's cycles", 100.0 * share);
     }

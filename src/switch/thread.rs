@@ -12,6 +12,15 @@ pub(crate) enum Thread {
     Main,
 }
 
+impl Thread {
+    pub fn core(self) -> Option<u32> {
+        match self {
+            Self::Pmd(core) => Some(core),
+            Self::Main => None,
+        }
+    }
+}
+
 impl fmt::Display for Thread {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -33,9 +33,13 @@ impl Clock {
 
     #[inline]
     pub fn now_ns(&self) -> u64 {
-        let elapsed = cycles::now()
-            .unwrap_or(self.cycles)
-            .wrapping_sub(self.cycles) as i64;
+        self.ns_at(cycles::now().unwrap_or(self.cycles))
+    }
+
+    /// The time at which the counter read `cycles`.
+    #[inline]
+    pub fn ns_at(&self, cycles: u64) -> u64 {
+        let elapsed = cycles.wrapping_sub(self.cycles) as i64;
         (self.ns).saturating_add_signed((elapsed as f64 * self.ns_per_cycle) as i64)
     }
 }

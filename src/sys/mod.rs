@@ -1,8 +1,11 @@
 //! Locks, clocks, cycles, panics and logging.
 
 pub(crate) mod clock;
+pub(crate) mod cores;
 pub(crate) mod cycles;
 mod log;
+pub(crate) mod numa;
+pub(crate) mod pages;
 #[cfg(feature = "cli")]
 pub(crate) mod process;
 #[cfg(feature = "cli")]

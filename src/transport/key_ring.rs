@@ -14,6 +14,8 @@ pub(crate) struct KeyRing {
 }
 
 impl KeyRing {
+    pub const BYTES: usize = Writer::BYTES;
+
     pub fn new(attached: Arc<AtomicBool>) -> io::Result<Self> {
         Ok(Self {
             writer: Writer::new()?,

@@ -1,6 +1,6 @@
 //! How packets leave a forwarding thread.
 //!
-//! For the daemon, keys go through rings in shared memory and all else by a socket; see
+//! For a counting thread, records go through a ring in the switch's own memory. For the daemon, keys go through rings in shared memory and all else by a socket; see
 //! docs/daemon.md. For a VNF, samples go through a queue and then as sFlow; see docs/vnf.md.
 
 mod key_ring;
@@ -8,6 +8,7 @@ mod link;
 mod mapping;
 #[cfg(test)]
 mod models;
+mod record_ring;
 mod records;
 mod ring;
 mod sample_queue;
@@ -18,7 +19,9 @@ pub(crate) mod sflow;
 use crate::sys::sync;
 pub(crate) use key_ring::KeyRing;
 pub(crate) use link::{Attachment, FromDaemon, FromSwitch, Link, Origin, SOCKET, VERSION};
+pub(crate) use record_ring::{RecordRing, WriteCursor};
 #[cfg(any(test, fuzzing))]
 pub(crate) use records::Writer;
 pub(crate) use records::{Reader, Record};
 pub(crate) use sample_queue::{OwnFlows, SampleQueue};
+pub(crate) use seqlock::SeqLock;

@@ -32,6 +32,8 @@ pub(crate) struct Writer {
 }
 
 impl Writer {
+    pub const BYTES: usize = 8 * WORDS;
+
     pub fn new() -> io::Result<Self> {
         let mapping = Mapping::create(HEADER + WORDS)?;
         ring::set_up(mapping.words());

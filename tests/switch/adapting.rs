@@ -53,6 +53,7 @@ fn summary_sizes_prefixes_and_changers() {
 fn a_budget_counts_a_trickle_in_full_and_samples_a_torrent_within_bounds() {
     let _turn = turn();
     let switch = Switch::start();
+    switch.set_setting("threads", Some("0"));
     switch.set_monitor("trickle", "--epoch 1h --budget 3%");
     let trickle = Workload::zipf(2000, 300, 1);
     replay(&switch, "once", &trickle);

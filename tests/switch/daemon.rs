@@ -62,7 +62,8 @@ fn an_idle_daemon_gets_every_packet_and_stores_every_mode() {
     );
     let mode = |path| std::fs::metadata(path).unwrap().permissions().mode() & 0o777;
     let mut shared = switch.rings();
-    assert_eq!(shared.len(), 4);
+    // Each of two monitors has one for the main thread, the PMD and its counting thread.
+    assert_eq!(shared.len(), 6);
     shared.push(switch.run_directory().join("sketch.sock"));
     assert!(shared.into_iter().map(mode).all(|mode| mode == 0o660));
     daemon.stop();

@@ -4,6 +4,7 @@ mod adapting;
 mod alerts;
 mod commands;
 mod counting;
+mod counting_threads;
 mod daemon;
 mod fleet;
 mod forward;

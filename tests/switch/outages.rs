@@ -107,6 +107,8 @@ fn the_switch_may_crash_and_either_may_start_first() {
         (0..2).for_each(|at| file.read_exact_at(&mut words[at], 128 << at).unwrap());
         words[0] == words[1]
     };
+    // Asking makes the switch pass on what its counting thread has not yet.
+    switch.status("all");
     wait_until(|| switch.rings().iter().all(tail));
     drop(daemon);
     store.attach(&switch, "").stop();

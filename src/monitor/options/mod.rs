@@ -21,6 +21,7 @@ pub(crate) use values::{
     size_text, sketch_names,
 };
 
+use crate::packet::record::Form;
 use crate::packet::{Field, KeyMask, port_id};
 use crate::sketch::{Compression, Skipper};
 use crate::snapshot::kinds::{
@@ -260,6 +261,26 @@ impl Options {
     pub fn misses_transit(&self, ports: &BTreeMap<u32, String>) -> bool {
         let is_absent = |name: &String| !ports.contains_key(&port_id(name));
         !self.transit.is_empty() && self.transit.iter().all(is_absent)
+    }
+
+    /// What the monitor needs of a packet's record. In forward mode it takes frames, and no records.
+    pub fn record_form(&self) -> Form {
+        if self.forward.is_some() {
+            return Form::default();
+        }
+        let fields = self.scope.key.union(&self.distinct.unwrap_or_default());
+        let needs = [
+            (Form::OUTER, !self.scope.inner),
+            (Form::INNER, self.scope.inner),
+            (Form::IDS, self.has_input(Input::EveryPacket)),
+            (
+                Form::VLAN,
+                fields.has(Field::Vlan) || self.scope.filter.uses(Field::Vlan),
+            ),
+            (Form::TIME, self.has_input(Input::Times)),
+        ];
+        let needed = needs.into_iter().filter(|&(_, is_needed)| is_needed);
+        needed.fold(Form::default(), |all, (form, _)| all.with(form))
     }
 
     pub fn has_input(&self, input: Input) -> bool {

@@ -6,10 +6,10 @@ fn frames(workload: &Workload) -> Vec<Vec<u8>> {
     workload.iter().map(|(flow, _)| flow.frame(60)).collect()
 }
 
-fn send_in_batches(lane: &mut User<LiveShard>, frames: &[Vec<u8>], batch: usize) {
+fn send_in_batches(lane: &mut Hook, frames: &[Vec<u8>], batch: usize) {
     let frames: Vec<_> = frames.iter().map(|frame| (&frame[..], 60)).collect();
     for batch in frames.chunks(batch) {
-        lane.visit(|shard| shard.observe(batch, 0));
+        lane.observe(batch, 0);
     }
 }
 
@@ -17,7 +17,7 @@ fn send_in_batches(lane: &mut User<LiveShard>, frames: &[Vec<u8>], batch: usize)
 fn the_heavy_part_grows_with_the_elephants_and_shrinks_after_them() {
     let (mut registry, mut lane) =
         started("--heavy-part adaptive --memory 256KiB --sketch elastic");
-    let _idle = registry.add_lane(Thread::Main);
+    let _idle = registry.add_lane(Thread::Main, START);
     let mut elephants = Workload::zipf(0, 1000, 1);
     elephants.packets = (0..30_000).map(|packet| packet % 1000).collect();
     let (elephants, mut slots) = (frames(&elephants), Vec::new());

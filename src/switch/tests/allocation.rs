@@ -51,6 +51,12 @@ fn the_allocator_counts() {
 
 #[test]
 fn observing_never_allocates_across_epochs_and_queries() {
+    [0, 1]
+        .into_iter()
+        .for_each(assert_observing_never_allocates);
+}
+
+fn assert_observing_never_allocates(threads: usize) {
     let mut frames: Vec<_> = Workload::zipf(20_000, 20_000, 1)
         .iter()
         .map(|it| it.0.frame(64))
@@ -91,7 +97,8 @@ fn observing_never_allocates_across_epochs_and_queries() {
     ];
     let switch = Switch::default();
     let mut lane = switch.add_lane(Thread::Pmd(0));
-    let config = BTreeMap::from(monitors.map(|(key, text)| (key.into(), text.into())));
+    let mut config = BTreeMap::from(monitors.map(|(key, text)| (key.into(), text.into())));
+    config.insert("ovs-sketch-threads".into(), threads.to_string());
     assert_eq!(switch.configure(&config), [""; 0]);
     // Nothing reads the ring, so it fills and then overflows.
     switch

@@ -2,18 +2,20 @@
 
 mod adaptivity;
 mod allocation;
+mod counting_threads;
+mod memory_limit;
 mod shard_swap;
 
 use std::collections::BTreeMap;
 
 use lab::{Flow, Workload};
 
+use super::counting::Hook;
 use super::epochs::Window;
-use super::handoff::{SLOTS, User};
-use super::live_shard::LiveShard;
+use super::handoff::SLOTS;
 use super::registry::MonitorRegistry;
 use super::{Switch, Thread};
-use crate::monitor::Frame;
+use crate::packet::Frame;
 use crate::snapshot::kinds::FlowSizes;
 use crate::snapshot::{Measure, Snapshot};
 
@@ -29,16 +31,16 @@ fn configure(
     registry.configure(&BTreeMap::from_iter(monitors.iter().copied()), now_ns)
 }
 
-fn started(options: &str) -> (MonitorRegistry, User<LiveShard>) {
+fn started(options: &str) -> (MonitorRegistry, Hook) {
     let mut registry = MonitorRegistry::default();
-    let (_, lane) = registry.add_lane(Thread::Pmd(1));
+    let (_, lane) = registry.add_lane(Thread::Pmd(1), START);
     assert!(configure(&mut registry, &[("m", options)], START).is_empty());
     (registry, lane)
 }
 
-fn send(lane: &mut User<LiveShard>, packets: usize) {
+fn send(lane: &mut Hook, packets: usize) {
     let frame = Flow::new("10.0.0.1", "10.0.0.2", 17, 1, 2).frame(60);
-    lane.visit(|shard| shard.observe(&vec![(&frame[..], 60); packets], 0));
+    lane.observe(&vec![(&frame[..], 60); packets][..], 0);
 }
 
 fn read(registry: &mut MonitorRegistry, window: Window, now_ns: u64) -> Snapshot {
@@ -110,7 +112,7 @@ fn a_stepped_clock_loses_nothing_and_missed_epochs_are_counted() {
 #[test]
 fn a_flow_seen_by_two_threads_has_one_row_and_a_retired_thread_keeps_its_counts() {
     let (mut registry, mut first) = started("--memory 64KiB");
-    let (id, mut second) = registry.add_lane(Thread::Pmd(2));
+    let (id, mut second) = registry.add_lane(Thread::Pmd(2), START);
     send(&mut first, 3);
     send(&mut second, 4);
     registry.remove_lane(id, START + 1);
@@ -209,7 +211,7 @@ fn a_panic_while_counting_disables_that_monitor_alone() {
         START,
     );
     let frames = [Faulty(false.into())];
-    lane.visit(|shard| shard.observe(&frames, 0));
+    lane.observe(&frames[..], 0);
     send(&mut lane, 2);
     let reports = registry.report(START + 1);
     assert!(!reports[0].running && reports[0].error.as_ref().unwrap().contains("on purpose"));
@@ -243,7 +245,7 @@ fn memory_does_not_grow_with_the_number_of_flows() {
         .collect();
     let frames: Vec<_> = frames.iter().map(|frame| (&frame[..], 60)).collect();
     for second in 1..=6 {
-        lane.visit(|shard| shard.observe(&frames, 0));
+        lane.observe(&frames[..], 0);
         registry.tick(START + second * SECOND);
     }
     let status = registry

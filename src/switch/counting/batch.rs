@@ -1,0 +1,57 @@
+//! A batch in a lane's ring: a word that describes it, perhaps the time, and its records.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::packet::Frames;
+use crate::packet::record::{Form, MAX_RECORD, RecordBatch, write_records};
+use crate::sys::cycles;
+
+// The first word has the port in its low half, and then these.
+const FORM_SHIFT: u32 = 32;
+const FRAMES_SHIFT: u32 = 40;
+const WORDS_SHIFT: u32 = 48;
+
+/// The most words that a batch of this many frames takes.
+#[inline(always)]
+pub(super) const fn max_words(frames: usize) -> usize {
+    2 + frames * MAX_RECORD
+}
+
+#[inline(always)]
+fn header_words(form: Form) -> usize {
+    1 + usize::from(form.covers(Form::TIME))
+}
+
+/// Returns the words that the batch took.
+#[inline(always)]
+pub(super) fn write(frames: impl Frames, port: u32, form: Form, out: &[AtomicU64]) -> usize {
+    if form.covers(Form::TIME) {
+        out[1].store(cycles::now().unwrap_or(0), Relaxed);
+    }
+    let words = header_words(form) + write_records(frames, form, &out[header_words(form)..]);
+    let description = u64::from(form.0) << FORM_SHIFT
+        | (frames.count() as u64) << FRAMES_SHIFT
+        | (words as u64) << WORDS_SHIFT;
+    out[0].store(description | u64::from(port), Relaxed);
+    words
+}
+
+/// The batch that `words` start with, and how many of them it takes.
+#[inline(always)]
+pub(super) fn read(words: &[AtomicU64]) -> Option<(RecordBatch<'_>, usize)> {
+    let first = words.first()?.load(Relaxed);
+    let (form, length) = (
+        Form((first >> FORM_SHIFT) as u8),
+        (first >> WORDS_SHIFT) as usize,
+    );
+    let (header, records) = words.get(..length)?.split_at_checked(header_words(form))?;
+    let batch = RecordBatch {
+        port: first as u32,
+        form,
+        frames: usize::from((first >> FRAMES_SHIFT) as u8),
+        cycles: header.get(1).map(|word| word.load(Relaxed)),
+        words: records,
+    };
+    Some((batch, length))
+}
