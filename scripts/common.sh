@@ -79,3 +79,10 @@ build_rte_member() {
     cc -O2 -Wall -Wextra -Werror -DALLOW_EXPERIMENTAL_API "$ROOT/benches/rte_member.c" "${flags[@]}" \
         -o "$ROOT/target/rte_member"
 }
+
+# Builds what the forwarding benchmark preloads into the switch that scripts/build-ovs built.
+build_alternate() {
+    local tree=$ROOT/target/ovs
+    cc -O2 -Wall -Wextra -Werror -shared -fPIC -I"$tree" -I"$tree/include" -I"$tree/lib" \
+        "$ROOT/benches/forwarding/alternate.c" -o "$ROOT/target/alternate.so"
+}

@@ -1,19 +1,21 @@
 //! What measurement costs a real switch: the share of forwarding kept, and the time of our threads.
 //!
-//! One switch forwards a looped workload throughout. Each row's window lies between two with no
-//! measurement, and is compared with their mean. A number among the arguments sets the rounds. Any
-//! other is a row's name, or one of the groups `main`, `more` and `conntrack`.
+//! One switch forwards a looped workload throughout. docs/performance.md describes the method. A
+//! number among the arguments sets the rounds. Any other is a row's name, or one of the groups
+//! `main`, `more` and `conntrack`.
 
+mod alternate;
 mod rows;
 
 use std::path::PathBuf;
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use alternate::Alternation;
 use lab::Switch;
 use lab::Workload;
 use lab::daemon::Store;
-use lab::forwarding::rate_over;
+use lab::forwarding::{rate_over, wait_for_an_epoch_edge};
 use lab::paired::Spread;
 use rows::{MAIN, MORE, Row, Tool, Traffic};
 
@@ -27,26 +29,28 @@ const REVALIDATION: Duration = Duration::from_millis(300);
 /// `scripts/bench` builds it.
 const PROGRAM: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/release/ovs-sketch");
 
-/// One window with measurement.
-#[derive(Default)]
-struct Window {
-    packets_per_second: f64,
-    /// The shares of a core that the counting thread, and the one that ends epochs, used.
-    counting: f64,
+/// The seconds for which a row's monitors see every packet, to measure our threads.
+const LOAD_SECONDS: usize = 5;
+
+/// What our threads did while the hook stayed on.
+struct Load {
+    /// The counting thread's nanoseconds for each packet, second by second.
+    counting_ns: Vec<f64>,
+    /// The share of a core that the thread which ends epochs used.
     closing: f64,
-    /// The packets that the first monitor saw, and those of them that the PMD counted.
-    packets: f64,
+    /// The share of packets that the PMD counted for itself.
     by_the_pmd: f64,
 }
 
 struct Bench {
     switch: Switch,
+    alternation: Alternation,
     capture: PathBuf,
 }
 
 impl Bench {
     fn start(traffic: Traffic, conntrack: bool) -> Self {
-        let switch = Switch::start_locked("ovs");
+        let (alternation, switch) = Alternation::start_switch();
         switch.add_sink("vnf");
         switch.add_flow("ipv6,ipv6_dst=::/1,actions=output:sink");
         switch.add_flow("ipv6,ipv6_dst=8000::/1,actions=dec_ttl,output:sink");
@@ -70,7 +74,11 @@ impl Bench {
             Traffic::Flood => Workload::flood().write(&capture, usize::MAX),
             Traffic::Colliding => Workload::flood().colliding().write(&capture, usize::MAX),
         }
-        Self { switch, capture }
+        Self {
+            switch,
+            alternation,
+            capture,
+        }
     }
 
     fn with_monitors<T>(&self, monitors: &[&str], work: impl FnOnce() -> T) -> T {
@@ -131,107 +139,101 @@ impl Bench {
         }
     }
 
-    fn window(&self, row: &Row) -> Window {
-        let switch = &self.switch;
-        self.with(&row.tool, || {
-            sleep(SETTLE);
-            if row.samples() {
-                // A monitor's first epoch is short, and would sample more than later ones do.
-                lab::forwarding::wait_for_an_epoch_edge();
-            }
-            let times = || ["sketch_count", "sketch_epochs"].map(|name| switch.cpu_seconds(name));
-            let (before, start) = (times(), std::time::Instant::now());
-            let packets_per_second = rate_over(switch, EPOCH);
-            let (after, seconds) = (times(), start.elapsed().as_secs_f64());
-            let mut window = Window {
-                packets_per_second,
-                counting: (after[0] - before[0]) / seconds,
-                closing: (after[1] - before[1]) / seconds,
-                ..Window::default()
-            };
-            if !row.monitors().is_empty() {
-                let status = switch.status("m0");
-                assert!(status["forward"]["problem"].is_null(), "{status}");
-                window.packets = status["packets"].as_f64().unwrap();
-                window.by_the_pmd = status["counted_by_pmds"]["packets"].as_f64().unwrap();
-            }
-            window
-        })
+    fn baseline(&self) -> f64 {
+        sleep(SETTLE);
+        rate_over(&self.switch, BASELINE)
     }
 
-    /// Checks that the row's monitors count just what a port receives at full speed.
-    fn check_totals(&self, row: &Row) {
-        let switch = &self.switch;
-        self.with(&row.tool, || {
-            switch.replay("source", &self.capture, true);
-            sleep(EPOCH);
-            let counters = switch.final_counters("source");
-            for number in 0..row.monitors().len() {
-                let status = switch.status(&format!("m{number}"));
-                assert_eq!(
-                    [&status["packets"], &status["bytes"]],
-                    counters,
-                    "{}",
-                    row.name
-                );
-            }
-            switch.vsctl("del-port source");
-        });
+    /// The share of forwarding kept by whole seconds with the tool, between windows without it.
+    fn kept_in_windows(&self, row: &Row, rounds: usize) -> Spread {
+        let mut before = self.baseline();
+        Spread::of((0..rounds).map(|_| {
+            let rate = self.with(&row.tool, || {
+                sleep(SETTLE);
+                rate_over(&self.switch, EPOCH)
+            });
+            let after = self.baseline();
+            2.0 * rate / (std::mem::replace(&mut before, after) + after)
+        }))
     }
 
-    fn compare(&self, rows: &[&Row], rounds: usize) {
+    /// Starts the traffic while the row's monitors run, and checks that they count all of it.
+    fn load(&self, row: &Row) -> Load {
         let switch = &self.switch;
         switch.replay("source", &self.capture, true);
-        sleep(EPOCH);
-        let baseline = || {
-            sleep(SETTLE);
-            rate_over(switch, BASELINE)
+        wait_for_an_epoch_edge();
+        let read = || {
+            (
+                switch.cpu_seconds("sketch_count"),
+                switch.received("source").0,
+            )
         };
-        let (mut results, mut before) =
-            (Vec::from_iter(rows.iter().map(|_| Vec::new())), baseline());
-        for _ in 0..rounds {
-            for (row, results) in rows.iter().zip(&mut results) {
-                let (window, after) = (self.window(row), baseline());
-                results.push((
-                    window,
-                    (std::mem::replace(&mut before, after) + after) / 2.0,
-                ));
-            }
+        let (closing, start, mut before) =
+            (switch.cpu_seconds("sketch_epochs"), Instant::now(), read());
+        let counting_ns = Vec::from_iter((0..LOAD_SECONDS).map(|_| {
+            sleep(EPOCH);
+            let after = read();
+            let (seconds, packets) = std::mem::replace(&mut before, after);
+            1e9 * (after.0 - seconds) / (after.1 - packets) as f64
+        }));
+        let closing =
+            (switch.cpu_seconds("sketch_epochs") - closing) / start.elapsed().as_secs_f64();
+        let (counters, mut by_the_pmd) = (switch.final_counters("source"), 0.0);
+        for number in 0..row.monitors().len() {
+            let status = switch.status(&format!("m{number}"));
+            assert_eq!([&status["packets"], &status["bytes"]], counters, "{status}");
+            assert!(status["forward"]["problem"].is_null(), "{status}");
+            by_the_pmd =
+                status["counted_by_pmds"]["packets"].as_f64().unwrap() / counters[0] as f64;
         }
-        let received = switch.final_counters("source")[0];
-        assert!(switch.sent("sink") > received / 10 * 9);
         switch.vsctl("del-port source");
-        for (row, results) in rows.iter().zip(results) {
-            if !row.monitors().is_empty() {
-                self.check_totals(row);
-            }
-            print(row, &results);
+        Load {
+            counting_ns,
+            closing,
+            by_the_pmd,
         }
     }
-}
 
-/// Each window comes with the packets a second that were forwarded without measurement.
-fn print(row: &Row, windows: &[(Window, f64)]) {
-    let spread = |value: &dyn Fn(&Window, f64) -> f64| {
-        Spread::of(
-            windows
-                .iter()
-                .map(|(window, baseline)| value(window, *baseline)),
-        )
-    };
-    let kept = spread(&|window, baseline| window.packets_per_second / baseline);
-    let forwarding_ns = spread(&|_, baseline| 1e9 / baseline).median;
-    let counting =
-        spread(&|window, baseline| window.counting * baseline / window.packets_per_second);
-    let sum =
-        |value: fn(&Window) -> f64| windows.iter().map(|(window, _)| value(window)).sum::<f64>();
-    println!(
-        "  {:<18} keeps {kept} of {forwarding_ns:.0} ns a packet; counting takes {counting} of that; \
-         closing {:.1}% of a core; {:.2}% counted by the PMD",
-        row.name,
-        100.0 * spread(&|window, _| window.closing).median,
-        100.0 * sum(|window| window.by_the_pmd) / sum(|window| window.packets).max(1.0),
-    );
+    fn measure(&self, row: &Row, rounds: usize) {
+        let switch = &self.switch;
+        let load = (!row.monitors().is_empty()).then(|| self.with(&row.tool, || self.load(row)));
+        let sent = switch.sent("sink");
+        switch.replay("source", &self.capture, true);
+        sleep(REVALIDATION);
+        let forwarding_ns = 1e9 / Spread::of([(); 3].map(|()| self.baseline())).median;
+        println!("  {}, of {forwarding_ns:.0} ns a packet:", row.name);
+
+        // Turns without the hook would let a budget save up, and a slow counting thread catch up.
+        let alternates = load.as_ref().is_some_and(|load| match row.tool {
+            Tool::OnThePmd(_) => !row.has_a_budget(),
+            _ => load.by_the_pmd < 0.01,
+        });
+        if alternates {
+            let kept = self.with(&row.tool, || {
+                wait_for_an_epoch_edge();
+                self.alternation.kept(rounds, EPOCH)
+            });
+            println!("    keeps {}", Spread::of(kept));
+        }
+        if !alternates || row.is_the_default() {
+            println!(
+                "    keeps {} in whole windows",
+                self.kept_in_windows(row, rounds)
+            );
+        }
+        if let Some(load) = load {
+            let counting = Spread::of(load.counting_ns).median;
+            println!(
+                "    counting takes {counting:.1} ns, {:.3} of forwarding; closing {:.1}% of a core; the PMD counted {:.2}%",
+                counting / forwarding_ns,
+                100.0 * load.closing,
+                100.0 * load.by_the_pmd
+            );
+        }
+        let received = switch.final_counters("source")[0];
+        assert!(switch.sent("sink") - sent > received / 10 * 9);
+        switch.vsctl("del-port source");
+    }
 }
 
 fn main() {
@@ -252,7 +254,8 @@ fn main() {
         let rows = Vec::from_iter(rows.iter().filter(is_wanted));
         for rows in rows.chunk_by(|first, second| first.traffic == second.traffic) {
             println!("{group}, {:?}:", rows[0].traffic);
-            Bench::start(rows[0].traffic, conntrack).compare(rows, rounds);
+            let bench = Bench::start(rows[0].traffic, conntrack);
+            rows.iter().for_each(|row| bench.measure(row, rounds));
         }
     }
 }

@@ -38,10 +38,15 @@ impl Row {
         }
     }
 
-    /// Whether its cost follows the phase of an epoch.
-    pub fn samples(&self) -> bool {
-        (self.monitors().iter())
-            .any(|options| options.contains("sampled") || options.contains("forward"))
+    pub fn has_a_budget(&self) -> bool {
+        self.monitors()
+            .iter()
+            .any(|options| options.contains("--budget"))
+    }
+
+    /// This row is measured as OVS's own tools are too, to compare them.
+    pub fn is_the_default(&self) -> bool {
+        self.name == "default"
     }
 }
 

@@ -41,7 +41,8 @@ impl Switch {
         peer
     }
 
-    fn start_with(settings: &[(&str, &str)]) -> Self {
+    /// Starts the switch with these variables in the environment of `scripts/lab`.
+    pub fn start_with(settings: &[(&str, &str)]) -> Self {
         Self::launch(
             Command::new(Path::new(ROOT).join("scripts/lab")).envs(settings.iter().copied()),
         )

@@ -14,13 +14,14 @@ use crate::switch::thread::Thread;
 use crate::sys::cores::{self, Cores};
 use crate::sys::cycles;
 
-/// Records gather for this long, so that the thread reads no cache line that a PMD is writing.
-const REST: Duration = Duration::from_millis(1);
-/// The rest after a pass that found nothing. A ring holds that long of 16 million packets a second,
-/// in the longest common records.
-const IDLE_REST: Duration = Duration::from_millis(4);
-/// With more than this share of a ring waiting, it does not rest.
-const BACKLOG: f64 = 0.03;
+/// The thread rests between passes, so that it reads no cache line that a PMD is writing. Waking
+/// costs as much as a thousand packets, so it rests as long as the rings safely allow. They hold
+/// this long of 16 million packets a second, in the longest common records.
+const MAX_REST: Duration = Duration::from_millis(4);
+/// A shorter rest is not taken.
+const MIN_REST: Duration = Duration::from_micros(200);
+/// The share of a ring that it lets fill between two passes.
+const WANTED_FILL: f64 = 0.1;
 /// The load is that of the last such stretch.
 const WINDOW: Duration = Duration::from_secs(1);
 /// A switch that locks its memory pays for all of a stack.
@@ -201,19 +202,23 @@ impl Usage {
 
 impl Shared {
     fn count(&self, rings: &[Assignment]) {
-        let (mut packets, mut window) = (0, Usage::now(0));
+        let (mut packets, mut window, mut last_pass) = (0, Usage::now(0), Instant::now());
         while !self.stopping.load(Relaxed) {
+            let fullest = rings.iter().map(|it| it.ring.fill()).fold(0.0, f64::max);
+            let (start, since_last_pass) = (Instant::now(), last_pass.elapsed());
+            last_pass = start;
             let counted: u64 = rings.iter().map(|it| it.ring.count_waiting()).sum();
             packets += counted;
             if window.time.elapsed() >= WINDOW {
                 let now = Usage::now(packets);
                 self.report(std::mem::replace(&mut window, now), now);
             }
-            let fullest = rings.iter().map(|it| it.ring.fill()).fold(0.0, f64::max);
-            match counted {
-                0 if fullest == 0.0 => thread::sleep(IDLE_REST),
-                1.. if fullest > BACKLOG => {}
-                _ => thread::sleep(REST),
+            let between_passes = since_last_pass.mul_f64((WANTED_FILL / fullest).min(1000.0));
+            match between_passes.saturating_sub(start.elapsed()).min(MAX_REST) {
+                rest if rest >= MIN_REST => thread::sleep(rest),
+                // The thread that cuts has the lock.
+                _ if counted == 0 => thread::sleep(MIN_REST),
+                _ => {}
             }
         }
     }
