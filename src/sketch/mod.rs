@@ -1,6 +1,7 @@
 //! The algorithms, generic over keys. Nothing here starts a thread, does I/O or knows of OVS.
 
 pub(crate) mod bandwidth;
+pub(crate) mod batch;
 pub(crate) mod classic;
 mod diversity;
 pub(crate) mod elastic;
@@ -16,6 +17,7 @@ pub(crate) mod rows;
 pub(crate) mod sample;
 pub(crate) mod skipper;
 mod tables;
+pub(crate) mod vector;
 mod weight;
 
 pub use bandwidth::Bandwidth;

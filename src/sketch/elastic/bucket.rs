@@ -1,5 +1,9 @@
 //! A bucket of the heavy part, and the two ways to scan it.
 
+use crate::sketch::batch::Bits;
+#[cfg(target_arch = "x86_64")]
+use crate::sketch::vector::Avx2;
+
 pub(super) const SLOTS: usize = 8;
 
 /// A key is evicted when the votes against its bucket reach this many times its own: the paper's λ.
@@ -80,21 +84,6 @@ pub(super) fn index(hash: u64, buckets: usize) -> usize {
     ((u64::from((hash >> 8) as u32) * buckets as u64) >> 32) as usize
 }
 
-/// The positions of a word's set bits, lowest first.
-#[derive(Clone, Copy)]
-pub(super) struct Bits(pub u64);
-
-impl Iterator for Bits {
-    type Item = usize;
-
-    #[inline(always)]
-    fn next(&mut self) -> Option<usize> {
-        let position = (self.0 != 0).then(|| self.0.trailing_zeros() as usize)?;
-        self.0 &= self.0 - 1;
-        Some(position)
-    }
-}
-
 pub(super) trait Scan: Copy {
     /// The slots whose fingerprint matches `hash`.
     fn candidates(self, bucket: &Bucket, hash: u64) -> Bits;
@@ -119,40 +108,6 @@ impl Scan for Portable {
         ranked.fold(u64::MAX, u64::min) as usize % SLOTS
     }
 }
-
-/// The instructions that a sketch uses, chosen when it is made.
-#[derive(Clone, Copy)]
-pub(super) enum Path {
-    Portable,
-    #[cfg(target_arch = "x86_64")]
-    Avx2(Avx2),
-}
-
-impl Path {
-    pub fn fastest() -> Self {
-        #[cfg(target_arch = "x86_64")]
-        if is_x86_feature_detected!("avx2")
-            && is_x86_feature_detected!("bmi1")
-            && is_x86_feature_detected!("bmi2")
-        {
-            return Self::Avx2(Avx2(()));
-        }
-        Self::Portable
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Portable => "portable",
-            #[cfg(target_arch = "x86_64")]
-            Self::Avx2(_) => "avx2",
-        }
-    }
-}
-
-/// Proof that the processor has AVX2, BMI1 and BMI2: only [`Path::fastest`] makes one.
-#[cfg(target_arch = "x86_64")]
-#[derive(Clone, Copy)]
-pub(super) struct Avx2(());
 
 #[cfg(target_arch = "x86_64")]
 #[allow(unsafe_code)]

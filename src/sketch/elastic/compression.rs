@@ -1,7 +1,7 @@
 //! The two ways to make a light part narrower.
 
-use super::bucket::Path;
 use crate::sketch::Weight;
+use crate::sketch::vector::Path;
 
 /// How two neighbouring light counters become one. Either way, upper bounds stay certain.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -20,19 +20,10 @@ impl Compression {
     }
 
     fn halve_on<W: Weight>(self, path: Path, counters: &[W]) -> Vec<W> {
-        match path {
-            Path::Portable => self.join_pairs(counters),
-            #[cfg(target_arch = "x86_64")]
-            #[allow(unsafe_code)]
-            // SAFETY: an `Avx2` exists only where the processor has the feature.
-            Path::Avx2(_) => unsafe { self.join_pairs_avx2(counters) },
-        }
-    }
-
-    #[cfg(target_arch = "x86_64")]
-    #[target_feature(enable = "avx2")]
-    fn join_pairs_avx2<W: Weight>(self, counters: &[W]) -> Vec<W> {
-        self.join_pairs(counters)
+        path.run(
+            #[inline(always)]
+            || self.join_pairs(counters),
+        )
     }
 
     /// Plain loops between separate buffers, which the compiler turns into vector instructions.

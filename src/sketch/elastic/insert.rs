@@ -2,15 +2,14 @@
 
 use std::hint::select_unpredictable;
 
-use super::bucket::{self, Ballot, Bits, Bucket, Path, Portable, SLOTS, Scan};
+use super::bucket::{self, Ballot, Bucket, Portable, SLOTS, Scan};
 use super::shed::Shedding;
 use super::{Counter, Entry, light};
+use crate::sketch::batch::{BATCH, Bits};
 use crate::sketch::tables::prefetch;
+use crate::sketch::vector::Path;
 use crate::sketch::weight::Measures;
 use crate::sketch::{Key, KeyHasher};
-
-/// The keys that go through the passes together: one for each bit of a word.
-const BATCH: usize = 64;
 
 /// A sketch's tables, borrowed for a run of inserts.
 pub(super) struct Parts<'a, K, C: Counter, F> {
@@ -42,23 +41,11 @@ impl<K: Key, C: Counter, F: FnMut(&K, C::Weight)> Parts<'_, K, C, F> {
         match path {
             Path::Portable => self.insert_batches::<HEAVY_ONLY>(Portable, keys, weights),
             #[cfg(target_arch = "x86_64")]
-            #[allow(unsafe_code)]
-            // SAFETY: an `Avx2` exists only where the processor has these features.
-            Path::Avx2(scan) => unsafe {
-                self.insert_batches_avx2::<HEAVY_ONLY>(scan, keys, weights)
-            },
+            Path::Avx2(avx2) => avx2.run(
+                #[inline(always)]
+                || self.insert_batches::<HEAVY_ONLY>(avx2, keys, weights),
+            ),
         }
-    }
-
-    #[cfg(target_arch = "x86_64")]
-    #[target_feature(enable = "avx2,bmi1,bmi2")]
-    fn insert_batches_avx2<const HEAVY_ONLY: bool>(
-        self,
-        scan: bucket::Avx2,
-        keys: &[K],
-        weights: &[C::Weight],
-    ) {
-        self.insert_batches::<HEAVY_ONLY>(scan, keys, weights);
     }
 
     #[inline(always)]

@@ -24,7 +24,7 @@ mod summary;
 #[cfg(test)]
 mod tests;
 
-use bucket::{Ballot, Bucket, Path, Portable, SLOTS, Scan};
+use bucket::{Ballot, Bucket, Portable, SLOTS, Scan};
 pub use compression::Compression;
 use insert::Parts;
 pub(crate) use light::Light;
@@ -36,6 +36,7 @@ pub use summary::ElasticSummary;
 
 use super::rows::Row;
 use super::tables::Tables;
+use super::vector::Path;
 use super::weight::Measures;
 use super::{Error, Estimate, Key, KeyHasher, WeightedSketch, check_batch, check_memory, require};
 
