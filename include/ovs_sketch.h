@@ -65,7 +65,7 @@
 #define OVS_SKETCH_ERROR_COMMAND 5
 
 /*
- An Elastic Sketch of packets and bytes.  Its bounds are certain.
+ An Elastic Sketch of packets and bytes, or of packets alone.  Its bounds are certain.
  */
 struct ovs_sketch_elastic;
 
@@ -190,6 +190,19 @@ extern "C" {
  4 KiB to 256 MiB.
  */
 int elastic_new(size_t key_size, size_t memory, uint64_t seed, struct ovs_sketch_elastic **elastic);
+
+/*
+ As elastic_new(), but the sketch counts packets alone, as in the paper.  It is faster, and far
+ more accurate for small flows.  It ignores the 'bytes' of an insert, which may be null in a
+ batch, and refuses OVS_SKETCH_BY_BYTES.
+
+ Its shared counters stop at 255.  A key whose counters are full gets a low estimate and a loose
+ upper bound, so use elastic_new() for large weights, such as Skipper's.
+ */
+int elastic_new_packets_only(size_t key_size,
+                             size_t memory,
+                             uint64_t seed,
+                             struct ovs_sketch_elastic **elastic);
 
 /*
  Frees 'elastic', which may be null.

@@ -2,15 +2,66 @@
 
 use std::ffi::{c_int, c_void};
 
-use super::keys::{KeySize, OvsSketchEstimate, OvsSketchRow, PaddedKey};
+use super::keys::{KeySize, Keys, OvsSketchEstimate, OvsSketchRow, Padded, Width};
 use super::pointers::{array, create, destroy, exclusive, fill, output, shared};
 use super::status::boundary;
-use crate::sketch::FastPath;
+use crate::sketch::{Error, Estimate, FastPath};
 
 /// SketchVisor's fast path: a small table of the heaviest keys.  Its bounds are certain.
 pub struct OvsSketchFastPath {
-    table: FastPath<PaddedKey>,
+    table: Box<dyn AnyFastPath>,
     key_size: KeySize,
+}
+
+/// A fast path for keys of any one width.
+trait AnyFastPath {
+    fn update(&mut self, key: &[u8], weight: u64);
+    fn update_batch(&mut self, keys: Keys<'_>, weights: &[u64]);
+    fn estimate(&self, key: &[u8]) -> Estimate;
+    fn top(&self, n: usize) -> Vec<OvsSketchRow>;
+    fn total(&self) -> u64;
+    fn max_error(&self) -> u64;
+    fn clear(&mut self);
+}
+
+impl<const WORDS: usize> AnyFastPath for FastPath<Padded<WORDS>> {
+    fn update(&mut self, key: &[u8], weight: u64) {
+        self.update(&Padded::new(key), weight);
+    }
+
+    fn update_batch(&mut self, keys: Keys<'_>, weights: &[u64]) {
+        keys.in_batches(|keys, range| self.update_weights(keys, &weights[range]));
+    }
+
+    fn estimate(&self, key: &[u8]) -> Estimate {
+        self.estimate(&Padded::new(key))
+    }
+
+    fn top(&self, n: usize) -> Vec<OvsSketchRow> {
+        let top = self.top(n).into_iter();
+        top.map(|(key, size)| OvsSketchRow::new(key, size))
+            .collect()
+    }
+
+    fn total(&self) -> u64 {
+        self.total()
+    }
+
+    fn max_error(&self) -> u64 {
+        self.max_error()
+    }
+
+    fn clear(&mut self) {
+        self.clear();
+    }
+}
+
+fn new_table(width: Width, capacity: usize, seed: u64) -> Result<Box<dyn AnyFastPath>, Error> {
+    Ok(match width {
+        Width::OneWord => Box::new(FastPath::<Padded<1>>::new(capacity, seed)?),
+        Width::TwoWords => Box::new(FastPath::<Padded<2>>::new(capacity, seed)?),
+        Width::SixWords => Box::new(FastPath::<Padded<6>>::new(capacity, seed)?),
+    })
 }
 
 /// Makes a table for 'capacity' keys, from 1 to 2**24, of 'key_size' bytes.
@@ -24,10 +75,9 @@ pub unsafe extern "C" fn fastpath_new(
     // SAFETY: the header's contract.
     unsafe {
         create(fastpath, || {
-            Ok(OvsSketchFastPath {
-                key_size: KeySize::new(key_size)?,
-                table: FastPath::new(capacity, seed)?,
-            })
+            let key_size = KeySize::new(key_size)?;
+            let table = new_table(key_size.width(), capacity, seed)?;
+            Ok(OvsSketchFastPath { table, key_size })
         })
     }
 }
@@ -48,7 +98,12 @@ pub unsafe extern "C" fn fastpath_update(
     weight: u64,
 ) -> c_int {
     // SAFETY: the header's contract.
-    unsafe { fastpath_update_batch(fastpath, key, key_size, &weight, 1) }
+    boundary(|| unsafe {
+        let fastpath = exclusive(fastpath)?;
+        let key = fastpath.key_size.read_one(key, key_size)?;
+        fastpath.table.update(key, weight);
+        Ok(())
+    })
 }
 
 /// Updates 'n' keys that lie end to end, with 'weights[i]' for each.
@@ -64,9 +119,7 @@ pub unsafe extern "C" fn fastpath_update_batch(
     boundary(|| unsafe {
         let fastpath = exclusive(fastpath)?;
         let keys = fastpath.key_size.read(keys, key_size, n)?;
-        for (key, &weight) in keys.zip(array(weights, n)?) {
-            fastpath.table.update(&key, weight);
-        }
+        fastpath.table.update_batch(keys, array(weights, n)?);
         Ok(())
     })
 }
@@ -83,7 +136,7 @@ pub unsafe extern "C" fn fastpath_query(
     boundary(|| unsafe {
         let fastpath = shared(fastpath)?;
         let key = fastpath.key_size.read_one(key, key_size)?;
-        output(size)?.write(fastpath.table.estimate(&key).into());
+        output(size)?.write(fastpath.table.estimate(key).into());
         Ok(())
     })
 }
@@ -98,11 +151,8 @@ pub unsafe extern "C" fn fastpath_top(
 ) -> c_int {
     // SAFETY: the header's contract.
     boundary(|| unsafe {
-        let top = shared(fastpath)?.table.top(capacity).into_iter();
-        fill(
-            (rows, capacity, n),
-            top.map(|(key, size)| OvsSketchRow::new(key, size)),
-        )
+        let top = shared(fastpath)?.table.top(capacity);
+        fill(rows, capacity, n, top.into_iter())
     })
 }
 

@@ -98,7 +98,9 @@ pub(super) unsafe fn destroy<T>(handle: *mut T) {
 
 /// Writes as many `items` as fit in `capacity`, and their number.
 pub(super) unsafe fn fill<T>(
-    (rows, capacity, count): (*mut T, usize, *mut usize),
+    rows: *mut T,
+    capacity: usize,
+    count: *mut usize,
     items: impl ExactSizeIterator<Item = T>,
 ) -> Result<(), Failure> {
     // SAFETY: promised by the caller.

@@ -73,10 +73,8 @@ pub unsafe extern "C" fn qmax_top(
     // SAFETY: the header's contract.
     boundary(|| unsafe {
         let largest = shared(qmax)?.largest.largest().into_iter();
-        fill(
-            (items, capacity, n),
-            largest.map(|(id, value)| OvsSketchItem { id, value }),
-        )
+        let largest = largest.map(|(id, value)| OvsSketchItem { id, value });
+        fill(items, capacity, n, largest)
     })
 }
 

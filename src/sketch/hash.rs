@@ -6,6 +6,8 @@
 
 use std::hash::{BuildHasher, RandomState};
 
+use super::batch::BATCH;
+
 const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// A key that a sketch can count. The default value is a key like any other.
@@ -47,6 +49,17 @@ impl KeyHasher {
     }
 }
 
+/// Does to each hash what [`KeyHasher::scatter`] does. One step at a time is the fastest way.
+#[inline(always)]
+pub(super) fn scatter_all(hashes: &mut [u64; BATCH]) {
+    for hash in hashes.iter_mut() {
+        *hash = first_mix(hash.wrapping_add(GOLDEN_RATIO));
+    }
+    for hash in hashes {
+        *hash = second_mix(*hash);
+    }
+}
+
 /// A seed that no sender can know, for tables whose hashes are never stored or merged.
 pub(super) fn private_seed() -> u64 {
     RandomState::new().hash_one(0)
@@ -65,17 +78,39 @@ impl SplitMix {
     #[inline(always)]
     pub fn next(&mut self) -> u64 {
         self.0 = self.0.wrapping_add(GOLDEN_RATIO);
-        let z = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        let z = (z ^ (z >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
-        z ^ (z >> 31)
+        second_mix(first_mix(self.0))
     }
+}
+
+#[inline(always)]
+fn first_mix(z: u64) -> u64 {
+    (z ^ (z >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9)
+}
+
+#[inline(always)]
+fn second_mix(z: u64) -> u64 {
+    let z = (z ^ (z >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    z ^ (z >> 31)
 }
 
 /// The two halves of a 128-bit product, combined.
 #[inline(always)]
 fn fold(a: u64, b: u64) -> u64 {
-    let product = u128::from(a) * u128::from(b);
+    let product = u128::from(in_register(a)) * u128::from(b);
     product as u64 ^ (product >> 64) as u64
+}
+
+/// Keeps the optimiser from moving a hash's words through vector registers. They have no 128-bit
+/// product, so that doubles the time that a hash takes.
+#[inline(always)]
+#[allow(unsafe_code, unused_mut)]
+fn in_register(mut word: u64) -> u64 {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: there is no instruction.
+    unsafe {
+        std::arch::asm!("/* {} */", inout(reg) word, options(pure, nomem, nostack, preserves_flags));
+    }
+    word
 }
 
 /// For samples whose items need no key.

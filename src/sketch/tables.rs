@@ -7,11 +7,11 @@
 use std::alloc::Layout;
 use std::marker::PhantomData;
 use std::mem::MaybeUninit;
-use std::ops::Range;
+use std::ops::{Deref, DerefMut, Range};
 use std::ptr;
 
-use super::Error;
-use crate::sys::pages::{CACHE_LINE, Mapping};
+use super::{Error, prefault};
+use crate::sys::pages::{CACHE_LINE, HUGE_PAGE, Mapping};
 
 /// Four arrays, each starting on a cache line. Every page is written at construction, so using
 /// them never faults.
@@ -35,7 +35,7 @@ impl<A: Copy + Default, B: Copy + Default, C: Copy + Default, D: Copy + Default>
             .iter()
             .map(|size| size.next_multiple_of(CACHE_LINE))
             .sum();
-        let mut memory = Mapping::new(size).ok_or(Error::OutOfMemory)?;
+        let mut memory = Mapping::of_whole_pages(size).ok_or(Error::OutOfMemory)?;
         let mut next = 0;
         let spans = sizes.map(|size| {
             let start = next;
@@ -93,6 +93,89 @@ impl<A: Copy + Default, B: Copy + Default, C: Copy + Default, D: Copy + Default>
     }
 }
 
+/// One array, on huge pages if it is large. Every page is written at construction.
+pub(super) struct Table<T>(Storage<T>);
+
+enum Storage<T> {
+    Heap(Box<[T]>),
+    /// The mapping starts with this many items, which are never dropped.
+    Mapped(Mapping, usize),
+}
+
+impl<T: Copy> Table<T> {
+    pub fn new(length: usize, value: T) -> Result<Self, Error> {
+        if length.saturating_mul(size_of::<T>()) < HUGE_PAGE || align_of::<T>() > CACHE_LINE {
+            return Ok(Self(Storage::Heap(prefault::table(length, value)?)));
+        }
+        Self::mapped(length, |_| value)
+    }
+}
+
+impl<T> Table<T> {
+    /// `T` must be aligned to no more than a cache line.
+    fn mapped(length: usize, item: impl Fn(usize) -> T) -> Result<Self, Error> {
+        let layout = Layout::array::<T>(length).map_err(|_| Error::OutOfMemory)?;
+        let memory = Mapping::new(layout.size()).ok_or(Error::OutOfMemory)?;
+        for at in 0..length {
+            // SAFETY: the mapping starts on a cache line, and has room for `length` items.
+            unsafe { memory.start().cast::<T>().add(at).write(item(at)) };
+        }
+        Ok(Self(Storage::Mapped(memory, length)))
+    }
+}
+
+impl<T> Deref for Table<T> {
+    type Target = [T];
+
+    #[inline(always)]
+    fn deref(&self) -> &[T] {
+        match &self.0 {
+            Storage::Heap(items) => items,
+            // SAFETY: `mapped` wrote these items, and `&self` keeps writers away.
+            Storage::Mapped(memory, length) => unsafe {
+                std::slice::from_raw_parts(memory.start().cast(), *length)
+            },
+        }
+    }
+}
+
+impl<T> DerefMut for Table<T> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [T] {
+        match &mut self.0 {
+            Storage::Heap(items) => items,
+            // SAFETY: `mapped` wrote these items, and `&mut self` is exclusive.
+            Storage::Mapped(memory, length) => unsafe {
+                std::slice::from_raw_parts_mut(memory.start().cast(), *length)
+            },
+        }
+    }
+}
+
+/// A large copy is on huge pages too, since page faults would take most of its time.
+impl<T: Clone> Clone for Table<T> {
+    fn clone(&self) -> Self {
+        let items = &**self;
+        let mapped = match self.0 {
+            Storage::Heap(_) => None,
+            Storage::Mapped(..) => Self::mapped(items.len(), |at| items[at].clone()).ok(),
+        };
+        mapped.unwrap_or_else(|| items.to_vec().into())
+    }
+}
+
+impl<T> From<Vec<T>> for Table<T> {
+    fn from(items: Vec<T>) -> Self {
+        Self(Storage::Heap(items.into()))
+    }
+}
+
+impl<T: PartialEq> PartialEq for Table<T> {
+    fn eq(&self, other: &Self) -> bool {
+        **self == **other
+    }
+}
+
 fn size_of_array<T>(length: usize) -> Result<usize, Error> {
     const { assert!(size_of::<T>() > 0 && align_of::<T>() <= CACHE_LINE) };
     let layout = Layout::array::<T>(length).map_err(|_| Error::OutOfMemory)?;
@@ -118,4 +201,11 @@ pub(crate) fn prefetch<T>(address: *const T) {
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
+}
+
+/// Starts loading both ends of a value, which is all of it up to the size of a cache line.
+#[inline(always)]
+pub(super) fn prefetch_all<T>(value: *const T) {
+    prefetch(value);
+    prefetch(value.wrapping_add(1).wrapping_byte_sub(1));
 }

@@ -6,10 +6,19 @@ use std::ops::Deref;
 use std::ptr;
 use std::sync::atomic::AtomicU64;
 
-const HUGE_PAGE: usize = 2 << 20;
+pub(crate) const HUGE_PAGE: usize = 2 << 20;
 pub(crate) const CACHE_LINE: usize = 64;
 
-/// Anonymous memory. A large mapping starts on a huge page.
+/// What a mapping of this size is aligned to.
+fn page_for(size: usize) -> usize {
+    if size > HUGE_PAGE / 2 {
+        HUGE_PAGE
+    } else {
+        CACHE_LINE
+    }
+}
+
+/// Anonymous memory. A large mapping starts on a huge page, and has as many as it can fill.
 pub(crate) struct Mapping {
     /// The addresses reserved, which leave room to align.
     reserved: (*mut libc::c_void, usize),
@@ -27,12 +36,7 @@ impl Mapping {
     /// its memory as ovs-vswitchd does, the kernel would at once fill all of it with small pages.
     pub fn new(size: usize) -> Option<Self> {
         use libc::{MAP_ANONYMOUS, MAP_FAILED, MAP_PRIVATE, PROT_NONE, PROT_READ, PROT_WRITE};
-        let page = if size > HUGE_PAGE / 2 {
-            HUGE_PAGE
-        } else {
-            CACHE_LINE
-        };
-        let size = size.next_multiple_of(page);
+        let page = page_for(size);
         let flags = MAP_PRIVATE | MAP_ANONYMOUS;
         // SAFETY: a new mapping at an address of the kernel's choice overlaps nothing.
         let base = unsafe { libc::mmap(ptr::null_mut(), size + page, PROT_NONE, flags, -1, 0) };
@@ -53,6 +57,11 @@ impl Mapping {
             libc::mprotect(start, size, PROT_READ | PROT_WRITE) != 0
         };
         (!failed).then_some(mapping)
+    }
+
+    /// Rounds a large size up, so that its end is on a huge page too.
+    pub fn of_whole_pages(size: usize) -> Option<Self> {
+        Self::new(size.next_multiple_of(page_for(size)))
     }
 
     #[inline(always)]

@@ -251,6 +251,103 @@ test_forward(void)
     ovs_sketch_switch_free(sw);
 }
 
+static void
+test_packets_only(void)
+{
+    struct ovs_sketch_elastic *elastic = NULL;
+    struct ovs_sketch_estimate size;
+    struct ovs_sketch_row row;
+    uint64_t excess = 0;
+    size_t n;
+
+    INVALID(elastic_new_packets_only(0, 65536, 1, &elastic));
+    INVALID(elastic_new_packets_only(4, 100, 1, &elastic));
+    IS_NULL(elastic_new_packets_only(4, 65536, 1, NULL));
+    CHECK(!elastic);
+    OK(elastic_new_packets_only(4, 100000, 1, &elastic));
+
+    OK(elastic_insert(elastic, &keys[0], 4, 300, 64));
+    OK(elastic_insert_batch(elastic, keys, 4, ones, NULL, N));
+    OK(elastic_insert_batch(elastic, keys, 4, ones, lengths, 1));
+    IS_NULL(elastic_insert_batch(elastic, keys, 4, NULL, lengths, N));
+    INVALID(elastic_query(elastic, keys, 4, OVS_SKETCH_BY_BYTES, &size));
+    INVALID(elastic_top(elastic, OVS_SKETCH_BY_BYTES, &row, 1, &n));
+
+    OK(elastic_top(elastic, OVS_SKETCH_BY_PACKETS, &row, 1, &n));
+    CHECK(n == 1 && !memcmp(row.key, &keys[0], 4));
+    CHECK(row.size.lower == 301 + N / 2 && row.size.upper == row.size.lower);
+    for (size_t i = 1; i < N; i += 2) {
+        OK(elastic_query(elastic, &keys[i], 4, OVS_SKETCH_BY_PACKETS, &size));
+        CHECK(holds(size, 1));
+        excess += size.upper - 1;
+    }
+    CHECK(excess < N / 10);
+    elastic_free(elastic);
+}
+
+/* Key 'i' has a weight of 'i' + 2, and differs from key 0 in byte 'i' - 1
+ * alone.  The keys end where their allocation does, so that Valgrind sees any
+ * read beyond them. */
+static void
+test_key_size(size_t key_size)
+{
+    enum { MOST = OVS_SKETCH_MAX_KEY_SIZE + 1 };
+    size_t count = key_size + 1, n;
+    uint8_t *bytes = malloc(count * key_size);
+    struct ovs_sketch_elastic *elastics[2];
+    struct ovs_sketch_fastpath *fastpath;
+    struct ovs_sketch_row rows[3][MOST];
+    struct ovs_sketch_estimate size;
+    uint64_t weights[MOST];
+
+    CHECK(bytes);
+    for (size_t i = 0; i < count; i++) {
+        for (size_t j = 0; j < key_size; j++) {
+            bytes[i * key_size + j] = j + 1 == i ? 0xff : j + 1;
+        }
+        weights[i] = i + 1;
+    }
+
+    OK(elastic_new(key_size, 1 << 19, 1, &elastics[0]));
+    OK(elastic_new_packets_only(key_size, 1 << 19, 1, &elastics[1]));
+    for (size_t k = 0; k < 2; k++) {
+        OK(elastic_insert_batch(elastics[k], bytes, key_size, weights, ones,
+                                count));
+        for (size_t i = 0; i < count; i++) {
+            const uint8_t *key = &bytes[i * key_size];
+
+            OK(elastic_insert(elastics[k], key, key_size, 1, 1));
+            OK(elastic_query(elastics[k], key, key_size, OVS_SKETCH_BY_PACKETS,
+                             &size));
+            CHECK(size.estimate == i + 2);
+        }
+        OK(elastic_top(elastics[k], OVS_SKETCH_BY_PACKETS, rows[k], MOST, &n));
+        CHECK(n == count);
+        elastic_free(elastics[k]);
+    }
+
+    OK(fastpath_new(key_size, MOST, 1, &fastpath));
+    OK(fastpath_update_batch(fastpath, bytes, key_size, weights, count));
+    for (size_t i = 0; i < count; i++) {
+        OK(fastpath_update(fastpath, &bytes[i * key_size], key_size, 1));
+        OK(fastpath_query(fastpath, &bytes[i * key_size], key_size, &size));
+        CHECK(size.estimate == i + 2);
+    }
+    OK(fastpath_top(fastpath, rows[2], MOST, &n));
+    CHECK(n == count);
+    fastpath_free(fastpath);
+
+    for (size_t i = 0; i < count; i++) {
+        uint8_t padded[OVS_SKETCH_MAX_KEY_SIZE] = { 0 };
+
+        memcpy(padded, &bytes[i * key_size], key_size);
+        for (size_t k = 0; k < 3; k++) {
+            CHECK(!memcmp(rows[k][count - 1 - i].key, padded, sizeof padded));
+        }
+    }
+    free(bytes);
+}
+
 int
 main(void)
 {
@@ -264,6 +361,10 @@ main(void)
     test_qmax();
     test_switch();
     test_forward();
+    test_packets_only();
+    for (size_t size = 1; size <= OVS_SKETCH_MAX_KEY_SIZE; size++) {
+        test_key_size(size);
+    }
     CHECK(strstr(ovs_sketch_strerror(OVS_SKETCH_ERROR_NULL), "null"));
     return EXIT_SUCCESS;
 }

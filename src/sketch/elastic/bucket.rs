@@ -6,6 +6,9 @@ use crate::sketch::vector::Avx2;
 
 pub(super) const SLOTS: usize = 8;
 
+/// The bit that every fingerprint has.
+const USED: u16 = 0x8000;
+
 /// A key is evicted when the votes against its bucket reach this many times its own: the paper's λ.
 /// The paper takes 8, and finds 4 to 128 about as accurate. Evictions are the slowest inserts.
 const EVICTION_RATIO: u64 = 16;
@@ -76,15 +79,35 @@ impl Ballot {
 
 #[inline(always)]
 pub(super) fn fingerprint(hash: u64) -> u16 {
-    hash as u16 | 0x8000
+    hash as u16 | USED
 }
 
 #[inline(always)]
 pub(super) fn index(hash: u64, buckets: usize) -> usize {
-    ((u64::from((hash >> 8) as u32) * buckets as u64) >> 32) as usize
+    ((u64::from((hash >> 8) as u32) * u64::from(buckets as u32)) >> 32) as usize
+}
+
+/// What a search for a fingerprint found. The low half is 0 if a slot has it, and the high half is
+/// then the first such slot.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Probe(u32);
+
+impl Probe {
+    #[inline(always)]
+    pub fn is_match(self) -> bool {
+        self.0 as u16 == 0
+    }
+
+    /// Some slot, if there was no match.
+    #[inline(always)]
+    pub fn slot(self) -> u32 {
+        self.0 >> 16
+    }
 }
 
 pub(super) trait Scan: Copy {
+    fn probe(self, bucket: &Bucket, hash: u64) -> Probe;
+
     /// The slots whose fingerprint matches `hash`.
     fn candidates(self, bucket: &Bucket, hash: u64) -> Bits;
 
@@ -96,6 +119,12 @@ pub(super) trait Scan: Copy {
 pub(super) struct Portable;
 
 impl Scan for Portable {
+    #[inline(always)]
+    fn probe(self, bucket: &Bucket, hash: u64) -> Probe {
+        let found = self.candidates(bucket, hash).0 as u32;
+        Probe((found.trailing_zeros() % SLOTS as u32) << 16 | u32::from(found == 0))
+    }
+
     #[inline(always)]
     fn candidates(self, bucket: &Bucket, hash: u64) -> Bits {
         let bit = |slot: usize| u64::from(bucket.0[slot] == fingerprint(hash)) << slot;
@@ -112,6 +141,18 @@ impl Scan for Portable {
 #[cfg(target_arch = "x86_64")]
 #[allow(unsafe_code)]
 impl Scan for Avx2 {
+    #[inline(always)]
+    fn probe(self, bucket: &Bucket, hash: u64) -> Probe {
+        use std::arch::x86_64::*;
+        // SAFETY: `self` proves the instructions, and the load covers exactly the bucket.
+        unsafe {
+            let held = _mm_loadu_si128(bucket.0.as_ptr().cast());
+            let wanted = _mm_or_si128(_mm_set1_epi16(hash as i16), _mm_set1_epi16(USED as i16));
+            // One instruction gives the least difference and its position.
+            Probe(_mm_cvtsi128_si32(_mm_minpos_epu16(_mm_xor_si128(held, wanted))) as u32)
+        }
+    }
+
     #[inline(always)]
     fn candidates(self, bucket: &Bucket, hash: u64) -> Bits {
         use std::arch::x86_64::*;

@@ -1,15 +1,49 @@
 //! Insertion, in passes over a batch so that its cache misses overlap.
 
-use std::hint::select_unpredictable;
-
-use super::bucket::{self, Ballot, Bucket, Portable, SLOTS, Scan};
+use super::bucket::{self, Ballot, Bucket, Portable, Probe, SLOTS, Scan};
 use super::shed::Shedding;
 use super::{Counter, Entry, light};
-use crate::sketch::batch::{BATCH, Bits};
+use crate::sketch::batch::{BATCH, Bits, in_eights};
 use crate::sketch::tables::prefetch;
 use crate::sketch::vector::Path;
 use crate::sketch::weight::Measures;
 use crate::sketch::{Key, KeyHasher};
+
+/// A heavy part with no more buckets than this stays in the cache, and is not prefetched.
+const FEW_BUCKETS: usize = 512;
+
+/// What the passes over a batch tell each other about each key.
+struct Batch {
+    /// The positions that are in use.
+    all: Bits,
+    /// The keys whose fingerprint is in their bucket.
+    hits: Bits,
+    hashes: [u64; BATCH],
+    buckets: [u32; BATCH],
+    probes: [Probe; BATCH],
+    /// The entry that has the key's fingerprint, if one does.
+    entries: [u32; BATCH],
+}
+
+impl Batch {
+    #[inline(always)]
+    fn misses(&self) -> Bits {
+        Bits(self.all.0 & !self.hits.0)
+    }
+}
+
+impl Default for Batch {
+    fn default() -> Self {
+        Self {
+            all: Bits(0),
+            hits: Bits(0),
+            hashes: [0; BATCH],
+            buckets: [0; BATCH],
+            probes: [Probe::default(); BATCH],
+            entries: [0; BATCH],
+        }
+    }
+}
 
 /// A sketch's tables, borrowed for a run of inserts.
 pub(super) struct Parts<'a, K, C: Counter, F> {
@@ -55,73 +89,136 @@ impl<K: Key, C: Counter, F: FnMut(&K, C::Weight)> Parts<'_, K, C, F> {
         keys: &[K],
         weights: &[C::Weight],
     ) {
-        let mut hashes = [0u64; BATCH];
-        let mut places = [0usize; BATCH];
+        let [mut batch, mut next] = [&mut Batch::default(), &mut Batch::default()];
+        let mut later = keys.chunks(BATCH);
+        self.look_up::<HEAVY_ONLY>(scan, later.next().unwrap_or_default(), batch);
         for (keys, weights) in keys.chunks(BATCH).zip(weights.chunks(BATCH)) {
+            // Each batch is looked up a turn early, since a line may take that long to load.
+            let next_keys = later.next();
+            if let Some(keys) = next_keys {
+                self.look_up::<HEAVY_ONLY>(scan, keys, next);
+            }
             let weights = &weights[..keys.len()];
-
-            // Hash every key, and start loading its bucket.
-            for ((key, hash), place) in keys.iter().zip(&mut hashes).zip(&mut places) {
-                *hash = key.hash_with(self.hasher);
-                *place = bucket::index(*hash, self.buckets.len());
-                prefetch(self.buckets.as_ptr().wrapping_add(*place));
+            let contenders = self.add_misses::<HEAVY_ONLY>(scan, batch, keys, weights);
+            let unconfirmed = self.add_hits(batch, keys, weights);
+            let mut changed = 0;
+            for at in Bits(contenders.0 | unconfirmed.0) {
+                // This looks again, since an earlier key of the batch may have been admitted.
+                self.insert_hashed::<HEAVY_ONLY>(scan, &keys[at], batch.hashes[at], weights[at]);
+                changed |= 1 << (batch.buckets[at] % u32::BITS);
             }
-
-            // Tell likely hits from misses, without a branch, and start loading the entry or the
-            // light counter. A place changes here from a bucket's index to an entry's.
-            let mut hits = 0u64;
-            for (&hash, place) in hashes[..keys.len()].iter().zip(&mut places).rev() {
-                let found = scan.candidates(&self.buckets[*place], hash).0;
-                *place = *place * SLOTS + found.trailing_zeros() as usize;
-                let entry = self.entries.as_ptr().wrapping_add(*place);
-                let cell = light::first_cell(hash, self.width_bits);
-                let counter = self.counters.as_ptr().wrapping_add(cell);
-                prefetch::<u8>(select_unpredictable(
-                    HEAVY_ONLY || found != 0,
-                    entry.cast(),
-                    counter.cast(),
-                ));
-                hits = hits * 2 + u64::from(found != 0);
+            if changed != 0 && next_keys.is_some() {
+                self.look_up_again(scan, next, changed);
             }
-            let misses = !hits & u64::MAX >> (BATCH - keys.len());
-            for at in Bits(misses) {
-                let index = bucket::index(hashes[at % BATCH], self.buckets.len());
-                prefetch(self.ballots.as_ptr().wrapping_add(index));
-            }
+            std::mem::swap(&mut batch, &mut next);
+        }
+    }
 
-            // Confirm each hit against the full key. No key moves during this pass.
-            let mut undecided = 0u64;
-            for at in Bits(hits) {
-                prefetch(keys.as_ptr().wrapping_add(at + BATCH));
-                prefetch(weights.as_ptr().wrapping_add(at + BATCH));
-                let entry = &mut self.entries[places[at % BATCH]];
-                if entry.key == keys[at] {
-                    entry.weight = entry.weight.plus(weights[at]);
-                } else {
-                    undecided |= 1 << at;
+    /// Tells hits from misses by their fingerprints, and starts to load what they will update. The
+    /// loops are apart because a processor overlaps more turns of a short one.
+    #[inline(always)]
+    fn look_up<const HEAVY_ONLY: bool>(&self, scan: impl Scan, keys: &[K], batch: &mut Batch) {
+        let count = keys.len();
+        for (hash, key) in batch.hashes.iter_mut().zip(keys) {
+            *hash = key.hash_with(self.hasher);
+        }
+        let buckets = &*self.buckets;
+        for (index, &hash) in batch.buckets.iter_mut().zip(&batch.hashes) {
+            *index = bucket::index(hash, buckets.len()) as u32;
+        }
+        if buckets.len() > FEW_BUCKETS {
+            in_eights(count, |at| {
+                prefetch(buckets.as_ptr().wrapping_add(batch.buckets[at] as usize));
+            });
+        }
+        in_eights(
+            count,
+            #[inline(always)]
+            |at| {
+                let bucket = &buckets[batch.buckets[at] as usize];
+                batch.probes[at] = scan.probe(bucket, batch.hashes[at]);
+            },
+        );
+        for at in 0..BATCH {
+            batch.entries[at] = batch.buckets[at] * SLOTS as u32 + batch.probes[at].slot();
+        }
+        batch.all = Bits::below(count);
+        batch.hits = Bits::passing(count, |at| batch.probes[at].is_match());
+        for at in batch.misses() {
+            prefetch((self.ballots.as_ptr()).wrapping_add(batch.buckets[at] as usize));
+            if !HEAVY_ONLY {
+                for cell in light::cells(batch.hashes[at], C::ROWS, self.width_bits) {
+                    prefetch(self.counters.as_ptr().wrapping_add(cell));
                 }
-            }
-
-            // Most misses only vote and go to the light part. For the rest, start loading the
-            // entry that they may evict.
-            for at in Bits(misses) {
-                let hash = hashes[at % BATCH];
-                let index = bucket::index(hash, self.buckets.len());
-                let ballot = &mut self.ballots[index];
-                if ballot.resists(votes(weights[at])) {
-                    self.turn_away::<HEAVY_ONLY>(&keys[at], hash, index, weights[at]);
-                } else {
-                    let weakest = index * SLOTS + scan.weakest(ballot);
-                    prefetch(self.entries.as_ptr().wrapping_add(weakest));
-                    undecided |= 1 << at;
-                }
-            }
-
-            // Each looks again, since an earlier one may have admitted its key.
-            for at in Bits(undecided) {
-                self.insert_hashed::<HEAVY_ONLY>(scan, &keys[at], hashes[at % BATCH], weights[at]);
             }
         }
+        if buckets.len() > FEW_BUCKETS {
+            for at in batch.hits {
+                prefetch((self.entries.as_ptr()).wrapping_add(batch.entries[at] as usize));
+            }
+        }
+    }
+
+    /// Repeats the search in buckets that may have admitted a key since [`Self::look_up`].
+    /// `changed` has the bit for each such bucket's index, modulo 32.
+    #[inline(always)]
+    fn look_up_again(&self, scan: impl Scan, batch: &mut Batch, changed: u32) {
+        let stale = Bits::passing(BATCH, |at| {
+            changed >> (batch.buckets[at] % u32::BITS) & 1 != 0
+        });
+        for at in Bits(stale.0 & batch.all.0) {
+            let probe = scan.probe(&self.buckets[batch.buckets[at] as usize], batch.hashes[at]);
+            batch.entries[at] = batch.buckets[at] * SLOTS as u32 + probe.slot();
+            batch.hits.0 = batch.hits.0 & !(1 << at) | u64::from(probe.is_match()) << at;
+        }
+    }
+
+    /// Confirms each hit against the full key, and returns those that had only its fingerprint.
+    #[inline(always)]
+    fn add_hits(&mut self, batch: &Batch, keys: &[K], weights: &[C::Weight]) -> Bits {
+        let mut unconfirmed = 0;
+        for at in batch.hits {
+            let entry = &mut self.entries[batch.entries[at] as usize];
+            if entry.key == keys[at] {
+                entry.weight = entry.weight.plus(weights[at]);
+            } else {
+                unconfirmed |= 1 << at;
+            }
+        }
+        Bits(unconfirmed)
+    }
+
+    /// Most misses only vote and go to the light part. This returns the others, and starts to load
+    /// the entries that they may evict.
+    #[inline(always)]
+    fn add_misses<const HEAVY_ONLY: bool>(
+        &mut self,
+        scan: impl Scan,
+        batch: &Batch,
+        keys: &[K],
+        weights: &[C::Weight],
+    ) -> Bits {
+        let mut contenders = 0;
+        let mut light_total = *self.light_total;
+        for at in batch.misses() {
+            let (index, weight) = (batch.buckets[at] as usize, weights[at]);
+            let ballot = &mut self.ballots[index];
+            if !ballot.resists(votes(weight)) {
+                let weakest = index * SLOTS + scan.weakest(ballot);
+                prefetch(self.entries.as_ptr().wrapping_add(weakest));
+                contenders |= 1 << at;
+            } else if HEAVY_ONLY && let Some(shedding) = &mut self.shedding {
+                shedding.discard(index, weight);
+            } else {
+                light_total = light_total.plus(weight);
+                self.add_to_counters(batch.hashes[at], weight);
+            }
+        }
+        *self.light_total = light_total;
+        for at in Bits(batch.misses().0 & !contenders) {
+            (self.unnamed)(&keys[at], weights[at]);
+        }
+        Bits(contenders)
     }
 
     #[inline(always)]
@@ -198,6 +295,11 @@ impl<K: Key, C: Counter, F: FnMut(&K, C::Weight)> Parts<'_, K, C, F> {
     #[inline(always)]
     pub fn add_light(&mut self, hash: u64, weight: C::Weight) {
         *self.light_total = self.light_total.plus(weight);
+        self.add_to_counters(hash, weight);
+    }
+
+    #[inline(always)]
+    fn add_to_counters(&mut self, hash: u64, weight: C::Weight) {
         for cell in light::cells(hash, C::ROWS, self.width_bits) {
             self.counters[cell].add(weight);
         }

@@ -9,7 +9,7 @@
 //!
 //! An update is one hash and one probe. A new flow that finds the table full also causes a
 //! kick-out, in O(k), which makes room for at least k/4 more. So updates take constant amortised
-//! time. Memory is the key and 64 to 80 bytes for each flow.
+//! time. Memory is the key and 68 to 84 bytes for each flow.
 //!
 //! From "SketchVisor: Robust Network Measurement for Software Packet Processing", whose Lemma 4.1
 //! makes the three claims. Two things differ from its Algorithm 1.
@@ -28,6 +28,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod traffic;
+mod update;
 
 use std::cmp::Reverse;
 
@@ -92,31 +93,28 @@ impl<K: Key> FastPath<K> {
     /// Adds `weight` to `key`. Sums stop at `u64::MAX`, and a weight of zero changes nothing.
     #[inline]
     pub fn update(&mut self, key: &K, weight: u64) {
-        if weight == 0 {
-            return;
-        }
         self.total = self.total.saturating_add(weight);
-        let untracked = self.untracked();
-        let bounds = self
-            .table
-            .get_or_insert(key, self.table.hash(key), untracked);
-        *bounds = bounds.plus(Bounds::exact(weight));
-        if self.table.len() > self.capacity {
-            self.kick_out();
-        }
+        self.update_hashed(key, self.table.hash(key), weight, |_, _| {});
     }
 
-    /// Adds each weight to the key at the same position.
+    /// Adds each weight to the key at the same position, faster than one at a time.
     ///
     /// # Errors
     ///
     /// [`Error::Parameter`] if the lengths differ. Nothing is added then.
     pub fn update_batch(&mut self, keys: &[K], weights: &[u64]) -> Result<(), Error> {
         check_batch(keys, weights)?;
-        for (key, &weight) in keys.iter().zip(weights) {
-            self.update(key, weight);
-        }
+        self.update_weights(keys, weights);
         Ok(())
+    }
+
+    /// [`Self::update_batch`], for callers whose lengths are equal by construction.
+    pub(crate) fn update_weights(&mut self, keys: &[K], weights: &[u64]) {
+        self.total = weights
+            .iter()
+            .copied()
+            .fold(self.total, u64::saturating_add);
+        self.update_all(keys, weights, |_, _| {});
     }
 
     /// The weight of `key`. A flow that is not in the table has from zero to
@@ -177,21 +175,21 @@ impl<K: Key> FastPath<K> {
             let flows = other.table.iter();
             flows.map(|(key, bounds)| (key, bounds.plus(untracked)))
         };
-        for (key, bounds) in self.table.iter_mut() {
-            *bounds = bounds.plus(other.bounds(key));
-        }
+        self.table.add_to_each(|key| other.bounds(key));
         self.total = self.total.saturating_add(other.total);
         self.max_error = self.max_error.saturating_add(other.max_error);
 
         let absent = newcomers().filter(|(key, _)| self.table.get(key).is_none());
         let union = self.table.iter().chain(absent);
         if let Some(cutoff) = cutoff(union, self.capacity, &mut self.scratch) {
-            self.raise_error(cutoff);
+            self.max_error = cutoff;
+            self.table.remove_up_to(cutoff, |_, _| {});
         }
         // A shared flow that was just kicked out stays out: as a newcomer its bound is no higher.
         for (key, bounds) in newcomers().filter(|(_, bounds)| bounds.upper > self.max_error) {
-            self.table
-                .get_or_insert(&key, self.table.hash(&key), bounds);
+            if self.table.get(&key).is_none() {
+                self.table.insert(&key, self.table.hash(&key), bounds);
+            }
         }
         Ok(())
     }
@@ -213,25 +211,6 @@ impl<K: Key> FastPath<K> {
 
     fn bounds(&self, key: &K) -> Bounds {
         self.table.get(key).unwrap_or(self.untracked())
-    }
-
-    #[cold]
-    fn kick_out(&mut self) {
-        if let Some(cutoff) = self.next_error() {
-            self.raise_error(cutoff);
-        }
-    }
-
-    /// The error that a kick-out leads to.
-    fn next_error(&mut self) -> Option<u64> {
-        let survivors = self.capacity - self.capacity / 4;
-        cutoff(self.table.iter(), survivors, &mut self.scratch)
-    }
-
-    /// Drops the flows that the new error covers.
-    fn raise_error(&mut self, max_error: u64) {
-        self.max_error = max_error;
-        self.table.retain(|bounds| bounds.upper > max_error);
     }
 }
 

@@ -1,7 +1,9 @@
 //! A fixed map from keys to bounds, from which flows leave only in bulk.
 //!
-//! Flows lie side by side in order of arrival, so scans are short and lasting flows settle at the
-//! front. An open-addressed index finds them. Removal rebuilds it, so it needs no tombstones.
+//! A flow keeps its place until it leaves. Flows of one hash are chained, so that removing one
+//! touches no other. Upper bounds lie side by side, since a kick-out scans them all.
+
+use std::hint::select_unpredictable;
 
 use crate::sketch::{Error, Estimate, Key, KeyHasher, prefault};
 
@@ -15,15 +17,6 @@ pub(super) struct Bounds {
 }
 
 impl Bounds {
-    #[inline]
-    pub(super) fn exact(weight: u64) -> Self {
-        Self {
-            lower: weight,
-            upper: weight,
-            packets: 0,
-        }
-    }
-
     #[inline]
     pub(super) fn plus(self, other: Self) -> Self {
         Self {
@@ -42,134 +35,206 @@ impl Bounds {
     }
 }
 
+/// With a flow key, this fills one cache line.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Flow<K> {
-    pub(super) key: K,
-    pub(super) bounds: Bounds,
-    pub(super) hash: u64,
+struct Flow<K> {
+    key: K,
+    lower: u64,
+    packets: u64,
 }
 
-const EMPTY: u32 = 0;
+#[derive(Clone, Copy, Default)]
+struct Link {
+    hash: u32,
+    /// The place of the next flow in the chain.
+    next: u32,
+}
+
+/// The place that ends every chain. It never holds a flow, and links to itself.
+pub(super) const NOWHERE: u32 = 0;
 
 #[derive(Clone)]
 pub(super) struct FlowTable<K> {
     hasher: KeyHasher,
-    /// A power of two of slots, probed linearly. The low bits of a hash choose the first slot. A
-    /// used slot holds the other bits, and in the low ones its flow's position plus one.
-    slots: Box<[u32]>,
+    /// The first place of each chain. The low bits of a hash choose one of this power of two.
+    chains: Box<[u32]>,
+    links: Box<[Link]>,
     flows: Box<[Flow<K>]>,
-    len: usize,
+    /// Each place's upper bound, which is 0 only while the place is free.
+    uppers: Box<[u64]>,
+    /// The first `room` of these are the free places.
+    free: Box<[u32]>,
+    room: usize,
 }
 
 impl<K: Key> FlowTable<K> {
     /// A table for `places` flows: at least two, and well under 2³⁰.
     pub(super) fn new(places: usize, seed: u64) -> Result<Self, Error> {
-        Ok(Self {
+        let mut table = Self {
             hasher: KeyHasher::new(seed),
-            // About a quarter full at most, so most probes end at the first slot.
-            slots: prefault::table((4 * (places - 1)).next_power_of_two(), EMPTY)?,
-            flows: prefault::table(places, Flow::default())?,
-            len: 0,
-        })
+            // With four chains for each flow, few chains have more than two.
+            chains: prefault::table((4 * (places - 1)).next_power_of_two(), NOWHERE)?,
+            links: prefault::table(places + 1, Link::default())?,
+            flows: prefault::table(places + 1, Flow::default())?,
+            uppers: prefault::table(places + 1, 0)?,
+            free: prefault::table(places + 1, NOWHERE)?,
+            room: 0,
+        };
+        table.clear();
+        Ok(table)
     }
 
+    #[cfg(test)]
     pub(super) fn len(&self) -> usize {
-        self.len
+        self.flows.len() - 1 - self.room
+    }
+
+    /// How many more flows fit.
+    #[inline(always)]
+    pub(super) fn room(&self) -> usize {
+        self.room
+    }
+
+    #[inline(always)]
+    pub(super) fn hash(&self, key: &K) -> u32 {
+        key.hash_with(&self.hasher) as u32
+    }
+
+    /// The place of the first flow with this hash, or [`NOWHERE`].
+    #[inline(always)]
+    pub(super) fn candidate(&self, hash: u32) -> u32 {
+        let step = |place: u32| {
+            let link = self.links[place as usize];
+            select_unpredictable(link.hash == hash, place, link.next)
+        };
+        // Two steps without a branch settle nearly every search.
+        let mut place = step(self.chains[self.chain(hash)]);
+        loop {
+            let next = step(place);
+            // One comparison, so that the compiler does not branch on which of the two holds.
+            if next.min(next ^ place) == 0 {
+                return next;
+            }
+            place = next;
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn holds(&self, place: u32, key: &K) -> bool {
+        self.flows[place as usize].key == *key
+    }
+
+    #[inline(always)]
+    pub(super) fn find(&self, key: &K, hash: u32) -> Option<u32> {
+        let mut place = self.candidate(hash);
+        while place != NOWHERE {
+            if self.holds(place, key) {
+                return Some(place);
+            }
+            place = self.links[place as usize].next;
+        }
+        None
     }
 
     pub(super) fn get(&self, key: &K) -> Option<Bounds> {
-        let position = self.find(key, self.hash(key)).ok()?;
-        Some(self.flows[position].bounds)
+        let place = self.find(key, self.hash(key))?;
+        Some(self.flow(place as usize).1)
     }
 
-    /// The bounds of `key`, which start as `initial` if it is new. A new key needs a free place.
     #[inline(always)]
-    pub(super) fn get_or_insert(&mut self, key: &K, hash: u64, initial: Bounds) -> &mut Bounds {
-        let position = self.find(key, hash).unwrap_or_else(|empty_slot| {
-            let position = self.len;
-            self.flows[position] = Flow {
-                key: *key,
-                bounds: initial,
-                hash,
-            };
-            self.link(empty_slot, hash, position);
-            self.len += 1;
-            position
-        });
-        &mut self.flows[position].bounds
+    pub(super) fn add(&mut self, place: u32, more: Bounds) {
+        let place = place as usize;
+        let sum = self.flow(place).1.plus(more);
+        let flow = &mut self.flows[place];
+        (flow.lower, flow.packets) = (sum.lower, sum.packets);
+        self.uppers[place] = sum.upper;
     }
 
-    pub(super) fn flows(&self) -> &[Flow<K>] {
-        &self.flows[..self.len]
+    /// Adds a key that is not in the table. It needs room, and an upper bound above 0.
+    #[inline(always)]
+    pub(super) fn insert(&mut self, key: &K, hash: u32, bounds: Bounds) {
+        self.room -= 1;
+        let (place, chain) = (self.free[self.room], self.chain(hash));
+        let next = std::mem::replace(&mut self.chains[chain], place);
+        self.links[place as usize] = Link { hash, next };
+        self.uppers[place as usize] = bounds.upper;
+        self.flows[place as usize] = Flow {
+            key: *key,
+            lower: bounds.lower,
+            packets: bounds.packets,
+        };
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (K, Bounds)> {
-        let flows = self.flows[..self.len].iter();
-        flows.map(|flow| (flow.key, flow.bounds))
+        let all = (0..self.flows.len()).map(|place| self.flow(place));
+        all.filter(|(_, bounds)| bounds.upper > 0)
     }
 
-    pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = (&K, &mut Bounds)> {
-        let flows = self.flows[..self.len].iter_mut();
-        flows.map(|flow| (&flow.key, &mut flow.bounds))
-    }
-
-    pub(super) fn retain(&mut self, keep: impl Fn(Bounds) -> bool) {
-        let flows = &mut self.flows[..self.len];
-        let settled = flows.iter().take_while(|flow| keep(flow.bounds)).count();
-        let mut kept = settled;
-        for position in settled..flows.len() {
-            // Copying every flow costs less than a branch that cannot be predicted.
-            let stays = keep(flows[position].bounds);
-            flows[kept] = flows[position];
-            kept += usize::from(stays);
-        }
-        self.len = kept;
-
-        self.slots.fill(EMPTY);
-        let mask = self.mask() as usize;
-        for position in 0..kept {
-            let hash = self.flows[position].hash;
-            let mut slot = hash as usize & mask;
-            while self.slots[slot] != EMPTY {
-                slot = (slot + 1) & mask;
+    /// Adds to each flow what `more` gives for its key.
+    pub(super) fn add_to_each(&mut self, more: impl Fn(&K) -> Bounds) {
+        for place in 0..self.flows.len() {
+            if self.uppers[place] > 0 {
+                self.add(place as u32, more(&self.flows[place].key));
             }
-            self.link(slot, hash, position);
+        }
+    }
+
+    /// The upper bound in each place, or 0 for a free one.
+    pub(super) fn uppers(&self) -> &[u64] {
+        &self.uppers[1..]
+    }
+
+    /// Removes the flows whose upper bound is at most `limit`, and gives each to `removed`.
+    #[inline(always)]
+    pub(super) fn remove_up_to(&mut self, limit: u64, mut removed: impl FnMut(&K, Bounds)) {
+        let mut room = self.room;
+        for (place, upper) in (0..).zip(&self.uppers) {
+            // Writing every place costs less than a branch that cannot be predicted.
+            self.free[room] = place;
+            room += usize::from(upper.wrapping_sub(1) < limit);
+        }
+        for at in std::mem::replace(&mut self.room, room)..room {
+            let place = self.free[at];
+            let (key, bounds) = self.flow(place as usize);
+            removed(&key, bounds);
+            self.uppers[place as usize] = 0;
+            self.unlink(place);
         }
     }
 
     pub(super) fn clear(&mut self) {
-        self.slots.fill(EMPTY);
-        self.len = 0;
-    }
-
-    #[inline(always)]
-    pub(super) fn hash(&self, key: &K) -> u64 {
-        key.hash_with(&self.hasher)
-    }
-
-    fn mask(&self) -> u32 {
-        self.slots.len() as u32 - 1
-    }
-
-    fn link(&mut self, slot: usize, hash: u64, position: usize) {
-        self.slots[slot] = (hash as u32 & !self.mask()) | (position as u32 + 1);
-    }
-
-    /// The position of the flow, or else the empty slot that would lead to it.
-    #[inline(always)]
-    fn find(&self, key: &K, hash: u64) -> Result<usize, usize> {
-        let (hash, mask) = (hash as u32, self.mask());
-        let mut slot = hash & mask;
-        loop {
-            let link = self.slots[slot as usize];
-            if link == EMPTY {
-                return Err(slot as usize);
-            }
-            let position = (link & mask) as usize - 1;
-            if link ^ hash <= mask && self.flows[position].key == *key {
-                return Ok(position);
-            }
-            slot = (slot + 1) & mask;
+        self.chains.fill(NOWHERE);
+        self.uppers.fill(0);
+        self.room = self.flows.len() - 1;
+        for (free, place) in self.free.iter_mut().zip((0..=self.room as u32).rev()) {
+            *free = place;
         }
+    }
+
+    #[inline(always)]
+    fn flow(&self, place: usize) -> (K, Bounds) {
+        let flow = &self.flows[place];
+        let bounds = Bounds {
+            lower: flow.lower,
+            upper: self.uppers[place],
+            packets: flow.packets,
+        };
+        (flow.key, bounds)
+    }
+
+    #[inline(always)]
+    fn chain(&self, hash: u32) -> usize {
+        hash as usize & (self.chains.len() - 1)
+    }
+
+    #[inline(always)]
+    fn unlink(&mut self, place: u32) {
+        let Link { hash, next } = self.links[place as usize];
+        let mut pointer = &mut self.chains[self.chain(hash)];
+        while *pointer != place {
+            let before = *pointer as usize;
+            pointer = &mut self.links[before].next;
+        }
+        *pointer = next;
     }
 }

@@ -7,12 +7,11 @@
 use super::table::Bounds;
 use super::{FastPath, Overflow, Registers};
 use crate::sketch::hash::private_seed;
+use crate::sketch::vector::Path;
 use crate::sketch::{Error, Estimate, Key, KeyHasher, Measures, Row, Traffic, prefault};
 
 /// The residue has about this many counters for each place in the table.
 const RESIDUE: usize = 32;
-/// The keys that are hashed together.
-const BATCH: usize = 32;
 
 pub(crate) struct TrafficPath<K> {
     flows: FastPath<K>,
@@ -21,6 +20,7 @@ pub(crate) struct TrafficPath<K> {
     residue: Box<[[u32; 2]]>,
     distinct: Registers,
     hasher: KeyHasher,
+    path: Path,
 }
 
 fn counted(bounds: Bounds) -> Traffic {
@@ -48,59 +48,33 @@ impl<K: Key> TrafficPath<K> {
             residue: prefault::table((RESIDUE * capacity).next_power_of_two(), [0; 2])?,
             distinct: Registers::default(),
             hasher: KeyHasher::new(seed),
+            path: Path::fastest(),
         })
     }
 
     pub fn memory(&self) -> usize {
-        let table = self.flows.capacity * (size_of::<K>() + 64);
+        let table = self.flows.capacity * (size_of::<K>() + 68);
         table + size_of_val(&*self.residue) + self.distinct.0.len()
     }
 
     /// Each weight is one frame.
     pub fn insert(&mut self, keys: &[K], weights: &[Traffic]) {
-        for (keys, weights) in keys.chunks(BATCH).zip(weights.chunks(BATCH)) {
-            let mut hashes = [0; BATCH];
-            for (hash, key) in hashes.iter_mut().zip(keys) {
-                *hash = self.flows.table.hash(key);
-            }
-            let mut bytes = 0;
-            for ((key, hash), weight) in keys.iter().zip(hashes).zip(weights) {
-                bytes += weight.bytes;
-                let untracked = self.flows.untracked();
-                let bounds = self.flows.table.get_or_insert(key, hash, untracked);
-                bounds.lower += Traffic::PACKET_SIZE + weight.bytes;
-                bounds.upper += Traffic::PACKET_SIZE + weight.bytes;
-                bounds.packets += 1;
-                if self.flows.table.len() > self.flows.capacity {
-                    self.kick_out();
-                }
-            }
-            let packets = keys.len() as u64;
-            self.total = self.total.plus(Traffic { packets, bytes });
-        }
-    }
-
-    #[cold]
-    fn kick_out(&mut self) {
-        let Some(error) = self.flows.next_error() else {
-            return;
-        };
-        let (flows, leaving) = (self.flows.table.flows(), &mut self.flows.scratch);
-        let mut count = 0;
-        for (position, flow) in (0..).zip(flows) {
-            leaving[count] = position;
-            count += usize::from(flow.bounds.upper <= error);
-        }
-        for flow in leaving[..count].iter().map(|&at| &flows[at as usize]) {
-            let (Traffic { packets, bytes }, hash) =
-                (counted(flow.bounds), flow.key.hash_with(&self.hasher));
+        self.total = self.total.plus(Traffic {
+            packets: weights.len() as u64,
+            bytes: weights.iter().map(|frame| frame.bytes).sum(),
+        });
+        let kicked_out = |key: &K, bounds| {
+            let (Traffic { packets, bytes }, hash) = (counted(bounds), key.hash_with(&self.hasher));
             let counter = &mut self.residue[Overflow::<K>::cell(hash, self.residue.len())];
             for (sum, amount) in counter.iter_mut().zip([packets, bytes]) {
                 *sum = sum.saturating_add(amount.try_into().unwrap_or(u32::MAX));
             }
             self.distinct.add(hash);
-        }
-        self.flows.raise_error(error);
+        };
+        self.path.run(
+            #[inline(always)]
+            || self.flows.update_all(keys, weights, kicked_out),
+        );
     }
 
     /// Takes out the contents.
@@ -126,12 +100,12 @@ impl<K: Key> TrafficPath<K> {
             normal_keys: Some(Registers::default()),
             hasher: Some(self.hasher),
         };
-        for flow in self.flows.table.flows() {
-            let (lower, missed) = (counted(flow.bounds), flow.bounds.upper - flow.bounds.lower);
-            let hash = flow.key.hash_with(&self.hasher);
+        for (key, bounds) in self.flows.table.iter() {
+            let (lower, missed) = (counted(bounds), bounds.upper - bounds.lower);
+            let hash = key.hash_with(&self.hasher);
             overflow.keys.add(hash);
             overflow.rows.push(Row {
-                key: flow.key,
+                key,
                 hash,
                 weight: Estimate {
                     upper: lower.plus(within(missed).least(overflow.counter(hash))),

@@ -15,10 +15,44 @@ use std::cmp::Ordering;
 use std::f64::consts::LN_2;
 
 use super::{SampledSum, Sums};
+use crate::sketch::batch::{BATCH, Bits, in_eights};
+use crate::sketch::hash::scatter_all;
 use crate::sketch::skipper::DEVIATIONS;
+use crate::sketch::tables::{Table, prefetch_all};
 use crate::sketch::{Error, Estimate, Key, KeyHasher, check_memory, prefault};
 
 const EMPTY: u32 = u32::MAX;
+
+/// The items of a batch that may change a sample.
+pub(crate) struct Contenders {
+    /// Those with the same rank as their slot's item.
+    ties: Bits,
+    /// Those with a lesser rank.
+    winners: Bits,
+    hashes: [u64; BATCH],
+    slots: [u32; BATCH],
+    ranks: [u32; BATCH],
+    held_ranks: [u32; BATCH],
+}
+
+impl Default for Contenders {
+    fn default() -> Self {
+        Self {
+            ties: Bits(0),
+            winners: Bits(0),
+            hashes: [0; BATCH],
+            slots: [0; BATCH],
+            ranks: [0; BATCH],
+            held_ranks: [0; BATCH],
+        }
+    }
+}
+
+/// The top half of a hash picks the slot. The bottom half is the rank.
+#[inline(always)]
+fn slot_of(hash: u64, slots: u32) -> u32 {
+    (((hash >> 32) * u64::from(slots)) >> 32) as u32
+}
 
 /// An AROMA sample. With packets' identities it samples packets, and with flows' keys flows.
 ///
@@ -41,7 +75,7 @@ const EMPTY: u32 = u32::MAX;
 #[derive(Clone, PartialEq)]
 pub struct Aroma<T> {
     ranks: Box<[u32]>,
-    items: Box<[T]>,
+    items: Table<T>,
     hasher: KeyHasher,
 }
 
@@ -60,8 +94,11 @@ impl<T: Key> Aroma<T> {
     /// source of a pair of addresses.
     #[inline]
     pub fn add(&mut self, identity: &impl Key, label: T) {
-        self.offer(
-            self.hash(identity),
+        let hash = self.hasher.scatter(identity);
+        let slot = slot_of(hash, self.slots() as u32) as usize;
+        self.put(
+            slot,
+            hash as u32,
             || label,
             |held, new| *held = new.min(*held),
         );
@@ -96,7 +133,7 @@ impl<T: Copy + Default> Aroma<T> {
     pub(crate) fn with_slots(slots: usize, seed: u64) -> Result<Self, Error> {
         Ok(Self {
             ranks: prefault::table(slots, EMPTY)?,
-            items: prefault::table(slots, T::default())?,
+            items: Table::new(slots, T::default())?,
             hasher: KeyHasher::new(seed),
         })
     }
@@ -114,34 +151,70 @@ impl<T: Copy + Default> Aroma<T> {
         self.slots() * Self::SLOT_SIZE
     }
 
+    /// Compares the rank of each item with that in its slot. There are at most [`BATCH`] identities.
     #[inline(always)]
-    pub(crate) fn hash(&self, identity: &impl Key) -> u64 {
-        self.hasher.scatter(identity)
-    }
-
-    /// Starts loading the slot of `hash`.
-    #[inline(always)]
-    pub(crate) fn prefetch(&self, hash: u64) {
-        crate::sketch::tables::prefetch(self.ranks.as_ptr().wrapping_add(self.slot(hash)));
-    }
-
-    #[inline(always)]
-    fn slot(&self, hash: u64) -> usize {
-        (((hash >> 32) * self.slots() as u64) >> 32) as usize
-    }
-
-    /// `tie` joins two items of one rank, which are nearly always one item. Whatever their order,
-    /// it must give the same.
-    #[inline(always)]
-    pub(crate) fn offer(
-        &mut self,
-        hash: u64,
-        item: impl FnOnce() -> T,
-        tie: impl FnOnce(&mut T, T),
+    pub(crate) fn find_contenders(
+        &self,
+        identities: impl ExactSizeIterator<Item = impl Key>,
+        found: &mut Contenders,
     ) {
-        self.put(self.slot(hash), hash as u32, item, tie);
+        let count = identities.len().min(BATCH);
+        for (hash, identity) in found.hashes.iter_mut().zip(identities) {
+            *hash = identity.hash_with(&self.hasher);
+        }
+        // The loops are apart because a processor overlaps more turns of a short one, and so that
+        // most can use vector instructions.
+        scatter_all(&mut found.hashes);
+        let (ranks, slots) = (&*self.ranks, self.slots() as u32);
+        for at in 0..BATCH {
+            found.slots[at] = slot_of(found.hashes[at], slots);
+            found.ranks[at] = (found.hashes[at] as u32).min(EMPTY - 1);
+        }
+        let held = &mut found.held_ranks;
+        in_eights(count, |at| held[at] = ranks[found.slots[at] as usize]);
+        found.ties = Bits::passing(count, |at| found.ranks[at] == held[at]);
+        found.winners = Bits::passing(count, |at| found.ranks[at] < held[at]);
+        let items = self.items.as_ptr();
+        for at in found.winners {
+            prefetch_all(items.wrapping_add(found.slots[at] as usize));
+        }
     }
 
+    /// Starts to load a part of each held item that one of the batch ties with.
+    #[inline(always)]
+    pub(crate) fn prefetch_ties<P>(&self, found: &Contenders, part: impl Fn(&T) -> &P) {
+        let items = &*self.items;
+        for at in found.ties {
+            prefetch_all(part(&items[found.slots[at] as usize]));
+        }
+    }
+
+    /// Calls `tie` with each held item that one of the batch ties with, and that one's position.
+    /// This must come before [`Self::admit_winners`].
+    #[inline(always)]
+    pub(crate) fn join_ties(&mut self, found: &Contenders, tie: impl Fn(&mut T, usize)) {
+        let items = &mut *self.items;
+        for at in found.ties {
+            tie(&mut items[found.slots[at] as usize], at);
+        }
+    }
+
+    /// Offers the items that outrank their slots, as [`Self::put`] does. `item` makes the one at
+    /// a position of the batch.
+    #[inline(always)]
+    pub(crate) fn admit_winners(
+        &mut self,
+        found: &Contenders,
+        item: impl Fn(usize) -> T,
+        tie: impl Fn(&mut T, T),
+    ) {
+        for at in found.winners {
+            self.put(found.slots[at] as usize, found.ranks[at], || item(at), &tie);
+        }
+    }
+
+    /// Offers an item to a slot. `tie` joins two items of one rank, which are nearly always the
+    /// same item. Its result must not depend on their order.
     #[inline(always)]
     pub(crate) fn put(
         &mut self,
@@ -189,7 +262,7 @@ impl<T: Copy + Default> Aroma<T> {
 
     /// Each used slot, with its rank and item.
     pub(crate) fn held(&self) -> impl Iterator<Item = (usize, u32, &T)> + Clone {
-        let all = (0..).zip(self.ranks.iter().zip(&self.items));
+        let all = (0..).zip(self.ranks.iter().zip(&*self.items));
         all.filter_map(|(slot, (&rank, item))| (rank != EMPTY).then_some((slot, rank, item)))
     }
 

@@ -15,7 +15,7 @@ mod window;
 
 pub use aggregation::PriorityAggregation;
 pub use aroma::Aroma;
-pub(crate) use aroma::entropy_of_samples;
+pub(crate) use aroma::{Contenders, entropy_of_samples};
 pub use bottom_k::{BottomK, DistinctCount, NetworkWide};
 pub use drawn::Sample;
 pub(crate) use drawn::{Design, Draw};

@@ -23,12 +23,17 @@ impl PacketCount {
     /// One packet, by random bits that depend on it alone.
     #[inline]
     pub fn of(hash: u64) -> Self {
+        let mut count = Self::default();
+        count.0[0] = Self::code(hash);
+        count
+    }
+
+    /// A packet's hash as a 16-bit float.
+    #[inline(always)]
+    pub fn code(hash: u64) -> u16 {
         let zeros = hash.leading_zeros().min(LOWEST_EXPONENT);
         let mantissa = hash << (zeros + 1) >> (64 - MANTISSA_BITS);
-        let mut count = Self::default();
-        count.0[0] =
-            (((LOWEST_EXPONENT - zeros) << MANTISSA_BITS) as u16 | mantissa as u16).min(NONE - 1);
-        count
+        (((LOWEST_EXPONENT - zeros) << MANTISSA_BITS) as u16 | mantissa as u16).min(NONE - 1)
     }
 
     /// The hashes, in ascending order.
@@ -37,13 +42,27 @@ impl PacketCount {
         self.0.iter().copied().take_while(|&code| code != NONE)
     }
 
+    /// Whether inserting `code` would change the count. A large flow's packets seldom do.
+    #[inline(always)]
+    pub fn lacks(&self, code: u16) -> bool {
+        // A code too large to keep stands in for the largest that is kept, and so is found.
+        let code = code.min(self.0[KEPT - 1]);
+        !self
+            .0
+            .iter()
+            .fold(false, |found, &held| found | (held == code))
+    }
+
     #[inline]
     pub fn insert(&mut self, code: u16) {
-        if code < self.0[KEPT - 1]
-            && let Err(place) = self.0.binary_search(&code)
-        {
-            self.0.copy_within(place..KEPT - 1, place + 1);
-            self.0[place] = code;
+        if !self.lacks(code) {
+            return;
+        }
+        // Each place takes the median of its code, the code before it and the new one.
+        let mut before = [0; KEPT];
+        before[1..].copy_from_slice(&self.0[..KEPT - 1]);
+        for (held, before) in self.0.iter_mut().zip(before) {
+            *held = code.max(before).min(*held);
         }
     }
 

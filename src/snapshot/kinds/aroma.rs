@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use super::traits::same_kind;
 use super::{Input, Kind, Packet, Recorder, Sampled, Section, Setup, Unnamed};
 use crate::packet::{FlowKey, KeyMask};
-use crate::sketch::sample::{PacketCount, Sums, entropy_of_samples};
+use crate::sketch::batch::BATCH;
+use crate::sketch::sample::{Contenders, PacketCount, Sums, entropy_of_samples};
+use crate::sketch::vector::Path;
 use crate::sketch::{
     Aroma, Compression, Distribution, Diversity, Error, MAX_MEMORY, MIN_MEMORY, Measures, Traffic,
 };
@@ -23,8 +25,6 @@ pub(super) const KIND: Kind = Kind {
     decode: |source| Ok(Box::new(decode(source)?)),
 };
 
-/// The packets whose cache misses overlap.
-const BATCH: usize = 32;
 /// Packets get twice as many slots as flows.
 const MIN_FOR_EACH: usize =
     2 * Aroma::<(FlowKey, u32)>::SLOT_SIZE + Aroma::<(FlowKey, PacketCount)>::SLOT_SIZE;
@@ -124,6 +124,16 @@ pub(crate) struct AromaSamples {
 struct Sampling {
     mask: KeyMask,
     samples: AromaSamples,
+    path: Path,
+    batch: Batch,
+}
+
+/// Room for what the passes over a batch tell each other.
+#[derive(Default)]
+struct Batch {
+    packets: Contenders,
+    flows: Contenders,
+    pairs: Contenders,
 }
 
 impl Sampling {
@@ -141,55 +151,84 @@ impl Sampling {
         Ok(Self {
             mask: setup.key,
             samples,
+            path: Path::fastest(),
+            batch: Batch::default(),
         })
+    }
+
+    #[inline(always)]
+    fn insert_batch(&mut self, packets: &[Packet]) {
+        let (samples, batch) = (&mut self.samples, &mut self.batch);
+        samples.offered = samples.offered.plus(Traffic {
+            packets: packets.len() as u64,
+            bytes: packets.iter().map(|it| u64::from(it.id.length)).sum(),
+        });
+        let mask = &self.mask;
+        let flow_key = |packet: &Packet| mask.apply(packet.key);
+        let identities = packets.iter().map(|packet| packet.id.identity);
+        (samples.packets).find_contenders(identities, &mut batch.packets);
+        samples.packets.prefetch_ties(&batch.packets, |item| item);
+        (samples.flows).find_contenders(packets.iter().map(flow_key), &mut batch.flows);
+        samples.flows.prefetch_ties(&batch.flows, |flow| &flow.1);
+
+        // A pair that ties has the slot and the 32-bit rank of the held one, so it is taken to be
+        // that pair, and the held one is not read.
+        let mut pairs = samples
+            .pairs
+            .as_mut()
+            .map(|(distinct, pairs)| (mask.union(distinct), pairs));
+        if let Some((both, pairs)) = &pairs {
+            let keys = packets.iter().map(|packet| both.apply(packet.key));
+            pairs.find_contenders(keys, &mut batch.pairs);
+        }
+
+        let packet = |at: usize| (flow_key(&packets[at]), packets[at].id.length);
+        samples.packets.join_ties(
+            &batch.packets,
+            #[inline(always)]
+            |held, at| {
+                if *held != packet(at) {
+                    join_at(held, at, packet);
+                }
+            },
+        );
+        (samples.packets).admit_winners(&batch.packets, packet, Item::join);
+
+        let identity = |at: usize| packets[at].id.identity;
+        let flow = |at: usize| (flow_key(&packets[at]), PacketCount::of(identity(at)));
+        samples.flows.join_ties(
+            &batch.flows,
+            #[inline(always)]
+            |held, at| {
+                if held.1.lacks(PacketCount::code(identity(at))) {
+                    join_at(held, at, flow);
+                }
+            },
+        );
+        samples.flows.admit_winners(&batch.flows, flow, Item::join);
+
+        if let Some((both, pairs)) = &mut pairs {
+            pairs.admit_winners(&batch.pairs, |at| both.apply(packets[at].key), Item::join);
+        }
     }
 }
 
-/// Offers the item of each packet, once all their slots have started to load.
-#[inline(always)]
-fn offer<T: Item, I: crate::sketch::Key>(
-    sample: &mut Aroma<T>,
-    packets: &[Packet],
-    identity: impl Fn(&Packet) -> I,
-    item: impl Fn(&Packet) -> T,
-) {
-    let mut hashes = [0; BATCH];
-    for (packet, hash) in packets.iter().zip(&mut hashes) {
-        *hash = sample.hash(&identity(packet));
-        sample.prefetch(*hash);
-    }
-    for (packet, hash) in packets.iter().zip(hashes) {
-        sample.offer(hash, || item(packet), T::join);
-    }
+/// Joins the item at a position of the batch. Few ties come this far, so it is kept out of their loop.
+#[inline(never)]
+fn join_at<T: Item>(held: &mut T, at: usize, item: impl Fn(usize) -> T) {
+    held.join(item(at));
 }
 
 impl Recorder for Sampling {
     fn insert_packets(&mut self, packets: &[Packet]) {
-        let (samples, mask) = (&mut self.samples, self.mask);
-        let flow = |packet: &Packet| mask.apply(packet.key);
-        for packets in packets.chunks(BATCH) {
-            samples.offered = (packets.iter()).fold(samples.offered, |sum, it| {
-                sum.plus(Traffic::frame(it.id.length))
-            });
-            offer(
-                &mut samples.packets,
-                packets,
-                |it| it.id.identity,
-                |it| (flow(it), it.id.length),
-            );
-            offer(&mut samples.flows, packets, flow, |it| {
-                (flow(it), PacketCount::of(it.id.identity))
-            });
-            if let Some((distinct, pairs)) = &mut samples.pairs {
-                let both = mask.union(distinct);
-                offer(
-                    pairs,
-                    packets,
-                    |it| both.apply(it.key),
-                    |it| both.apply(it.key),
-                );
-            }
-        }
+        self.path.run(
+            #[inline(always)]
+            || {
+                for packets in packets.chunks(BATCH) {
+                    self.insert_batch(packets);
+                }
+            },
+        );
     }
 
     fn drain(&mut self, _: &mut Counts) -> Box<dyn Section> {
