@@ -5,15 +5,14 @@
 #![allow(unsafe_code)]
 
 use std::collections::BTreeMap;
-use std::ffi::{CStr, CString, c_int, c_void};
+use std::ffi::{CStr, c_int, c_void};
 use std::net::IpAddr;
-use std::process::Command;
 use std::ptr;
 
 use lab::Workload;
+use lab::library::Library;
 use lab::paired::{race, seconds};
 
-const OURS: &str = "target/switch/libovs_sketch.a";
 /// As in the paper on Elastic Sketch.
 const MEMORY: usize = 600_000;
 const FAST_PATH_ENTRIES: usize = 1024;
@@ -30,56 +29,33 @@ type Query = unsafe extern "C" fn(Handle, *const u8, usize, c_int, *mut [u64; 3]
 type Update = unsafe extern "C" fn(Handle, *const u8, usize, u64) -> c_int;
 type UpdateBatch = unsafe extern "C" fn(Handle, *const u8, usize, *const u64, usize) -> c_int;
 
-/// One build, as a shared object.
-struct Library(*mut c_void);
+struct Sketch {
+    handle: Handle,
+    free: Free,
+}
 
-impl Library {
-    fn load(archive: &str) -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        let object = folder.path().join("library.so");
-        let linked = Command::new("cc")
-            .args(["-shared", "-Wl,-Bsymbolic,--whole-archive", archive])
-            .args(["-Wl,--no-whole-archive", "-lm", "-lpthread", "-ldl", "-o"])
-            .arg(&object)
-            .status();
-        assert!(linked.unwrap().success(), "cannot link {archive}");
-        let path = CString::new(object.to_str().unwrap()).unwrap();
-        // SAFETY: the path is a terminated string, and loading the library runs none of its code.
-        let library = unsafe { libc::dlopen(path.as_ptr(), libc::RTLD_NOW) };
-        assert!(!library.is_null(), "cannot load {archive}");
-        Self(library)
-    }
-
-    /// `F` must be the function's type in the header.
-    unsafe fn function<F>(&self, name: &CStr) -> F {
-        // SAFETY: the library stays loaded, and the caller promises the type.
-        unsafe {
-            let address = libc::dlsym(self.0, name.as_ptr());
-            assert!(!address.is_null(), "a library lacks {name:?}");
-            std::mem::transmute_copy(&address)
-        }
-    }
-
+impl Sketch {
     /// A sketch from `constructor`, whose second parameter is `size`.
-    fn sketch(&self, constructor: &CStr, free: &CStr, key_size: usize, size: usize) -> Sketch {
+    fn new(
+        library: &Library,
+        constructor: &CStr,
+        free: &CStr,
+        key_size: usize,
+        size: usize,
+    ) -> Self {
         let mut handle = ptr::null_mut();
         // SAFETY: the constructors that this file names all have this type, as do the destructors.
         unsafe {
-            check(self.function::<New>(constructor)(
+            check(library.function::<New>(constructor)(
                 key_size,
                 size,
                 1,
                 &mut handle,
             ));
-            let free = self.function(free);
-            Sketch { handle, free }
+            let free = library.function(free);
+            Self { handle, free }
         }
     }
-}
-
-struct Sketch {
-    handle: Handle,
-    free: Free,
 }
 
 impl Drop for Sketch {
@@ -156,7 +132,7 @@ impl Stream {
 
     /// Fills a new Elastic Sketch, and returns it with the seconds that the inserts took.
     fn elastic(&self, library: &Library, constructor: &CStr, batch_size: usize) -> (Sketch, f64) {
-        let sketch = library.sketch(constructor, c"elastic_free", self.key_size, MEMORY);
+        let sketch = Sketch::new(library, constructor, c"elastic_free", self.key_size, MEMORY);
         let (handle, size) = (sketch.handle, self.key_size);
         // SAFETY: the types are the header's, and a batch has a key for each of its weights.
         let seconds = unsafe {
@@ -187,7 +163,13 @@ impl Stream {
     /// The seconds that a new fast path takes to count the bytes.
     fn fast_path(&self, library: &Library, batch_size: usize) -> f64 {
         let size = self.key_size;
-        let table = library.sketch(c"fastpath_new", c"fastpath_free", size, FAST_PATH_ENTRIES);
+        let table = Sketch::new(
+            library,
+            c"fastpath_new",
+            c"fastpath_free",
+            size,
+            FAST_PATH_ENTRIES,
+        );
         // SAFETY: the types are the header's, and a batch has a key for each of its weights.
         unsafe {
             let one: Update = library.function(c"fastpath_update");
@@ -233,9 +215,7 @@ impl Stream {
 }
 
 fn main() {
-    let other = std::env::args().skip(1).find(|arg| !arg.starts_with("--"));
-    let ours = Library::load(OURS);
-    let theirs = Library::load(other.as_deref().unwrap_or(OURS));
+    let [ours, theirs] = Library::ours_and_other();
     let backbone = Workload::backbone();
     let items = backbone.packets.len();
     println!("Both Elastic constructors are compared with the other build's elastic_new.");

@@ -1,8 +1,7 @@
-//! Daemon mode in a real switch: the forwarding that it keeps, and how much the daemon takes.
+//! Daemon mode in a real switch: how much a reader of the ring takes, and what outages cost.
 //!
-//! Windows with a monitor alternate with windows without, as in the switch benchmark. The daemon has
-//! the core that the PMD does not. Arguments choose what runs: `deltoid`, `flood`, `priority` or
-//! `outages`. A number sets the rounds.
+//! Windows with a monitor alternate with windows without. The daemon has the core that the PMD does
+//! not. Arguments choose what runs: `priority` or `outages`. A number sets the rounds.
 
 #[allow(dead_code, reason = "only the heap is needed")]
 #[path = "applications/rivals.rs"]
@@ -43,24 +42,6 @@ fn compare(label: &str, switch: &Switch, options: &str, rounds: usize) {
         "{label:<34} keeps {} of {:.1} Mpps; {cycles:.0} cycles per packet; {normal:.0}% to the daemon",
         Spread::of(kept),
         before / 1e6
-    );
-}
-
-fn deltoid(name: &str, workload: &Workload, rounds: usize) {
-    let switch = forwarding("ovs", workload);
-    compare(
-        &format!("{name}, Deltoid inline"),
-        &switch,
-        "--sketch deltoid",
-        rounds / 3 + 1,
-    );
-    compare(&format!("{name}, no daemon"), &switch, DELTOID, rounds);
-    let _daemon = Store::beside(&switch, PROGRAM).start(&switch, &ON_ITS_CORE, "--keep-size 100MB");
-    compare(
-        &format!("{name}, Deltoid in the daemon"),
-        &switch,
-        DELTOID,
-        rounds,
     );
 }
 
@@ -152,12 +133,6 @@ fn main() {
         .unwrap_or(21);
     let all = words.iter().all(|word| word.parse::<usize>().is_ok());
     let named = |name| all || words.iter().any(|word| word == name);
-    if named("deltoid") {
-        deltoid("switch", &Workload::switch(), rounds);
-    }
-    if named("flood") {
-        deltoid("flood", &Workload::flood(), rounds / 2);
-    }
     if named("priority") {
         priorities(rounds / 3);
     }

@@ -9,6 +9,7 @@ mod flow;
 pub mod forwarding;
 mod heap;
 pub mod http;
+pub mod library;
 pub mod nats;
 pub mod paired;
 pub mod pcap;

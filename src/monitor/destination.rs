@@ -9,6 +9,10 @@ use super::sketches::Sketches;
 use crate::sketch::{Error, Skipper};
 use crate::transport::{KeyRing, SampleQueue};
 
+#[allow(
+    clippy::large_enum_variant,
+    reason = "a box would slow the commonest kind"
+)]
 pub(super) enum Destination {
     Sketches(Sketches),
     /// Daemon mode in a switch. The sketches are the daemon's.

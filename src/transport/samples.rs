@@ -7,8 +7,8 @@ use super::seqlock::SeqLock;
 use super::sflow::Progress;
 use crate::sketch::{Measures, Traffic};
 
-/// 4 MiB: 43,000 samples of the shortest frames, or 26,000 of 128 bytes.
-const WORDS: usize = 1 << 19;
+/// 8 MiB: 86,000 samples of the shortest frames, or 52,000 of 128 bytes.
+const WORDS: usize = 1 << 20;
 pub(crate) const MAX_HEADER: usize = 256;
 /// The words in front of a sample's header.
 const SAMPLE_WORDS: usize = 4;

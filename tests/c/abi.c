@@ -5,6 +5,7 @@
 
 #include <math.h>
 #include <ovs_sketch.h>
+#include <stddef.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -348,6 +349,59 @@ test_key_size(size_t key_size)
     free(bytes);
 }
 
+/* A switch's own description of a packet. */
+struct packet {
+    uint32_t length;
+    uint16_t start, contiguous;
+    const uint8_t *buffer;
+};
+
+static uint32_t
+stored_bytes(const void *packet)
+{
+    return ((const struct packet *) packet)->contiguous;
+}
+
+static void
+test_packets_in_place(void)
+{
+    static const uint8_t buffer[64] = {
+        [16] = 0x08, [18] = 0x45, [21] = 46, [27] = 17, [30] = 10, [33] = 1,
+    };
+    const struct packet whole = { 60, 4, 60, buffer };
+    const struct packet chained = { 70000, 4, 60, buffer };
+    const struct packet cut = { 60, 4, 10, buffer };
+    const void *packets[] = { &whole, &chained, &cut };
+    struct ovs_sketch_layout layout = {
+        .buffer = offsetof(struct packet, buffer),
+        .start = offsetof(struct packet, start),
+        .length = offsetof(struct packet, length),
+        .contiguous = offsetof(struct packet, contiguous),
+    };
+    const char *name = "sketch-a", *options = "--key src --memory 64KiB";
+    const char *top[] = { "sketch/top", "--last", "1h", "--json" };
+    struct ovs_sketch_switch *sw;
+    struct ovs_sketch_lane *lane;
+    bool counting;
+    char *text;
+
+    OK(ovs_sketch_switch_new(&sw));
+    OK(ovs_sketch_lane_new(sw, 3, &lane));
+    OK(ovs_sketch_configure(sw, &name, &options, 1, &counting, &text));
+    ovs_sketch_string_free(text);
+
+    IS_NULL(ovs_sketch_observe_packets(lane, &layout, packets, 3, 0));
+    layout.stored = stored_bytes;
+    IS_NULL(ovs_sketch_observe_packets(lane, NULL, packets, 3, 0));
+    OK(ovs_sketch_observe_packets(lane, &layout, packets, 3, 0));
+    OK(ovs_sketch_command(sw, 4, top, &text));
+    CHECK(strstr(text, "\"packets\":3,\"bytes\":70120,\"unkeyed_packets\":1"));
+    CHECK(strstr(text, "{\"src\":\"10.0.0.1\"}"));
+    ovs_sketch_string_free(text);
+    ovs_sketch_lane_free(lane);
+    ovs_sketch_switch_free(sw);
+}
+
 int
 main(void)
 {
@@ -361,6 +415,7 @@ main(void)
     test_qmax();
     test_switch();
     test_forward();
+    test_packets_in_place();
     test_packets_only();
     for (size_t size = 1; size <= OVS_SKETCH_MAX_KEY_SIZE; size++) {
         test_key_size(size);

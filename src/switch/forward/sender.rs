@@ -21,10 +21,13 @@ const HEARTBEAT_NS: u64 = 250 * MILLISECOND;
 /// It asks this often whether the port can still send.
 const PROBE_NS: u64 = 20 * MILLISECOND;
 const PORT_COUNT_NS: u64 = 1000 * MILLISECOND;
-/// Skipper takes every packet as an epoch starts, and few collectors can take that burst. So a round
-/// sends about this many datagrams, unless the queue is filling or their epoch has ended.
-const PACE: usize = 32;
-const FILLING: f64 = 0.25;
+/// Skipper takes every packet as an epoch starts, and few collectors can take that burst. So what
+/// waits is spread over the rest of its epoch, or over this long if that is shorter.
+const MAX_SPREAD_NS: u64 = 1000 * MILLISECOND;
+/// A round may always send this many datagrams. There is a round every millisecond.
+const MIN_PACE: usize = 2;
+/// Beyond this share of the queue, it sends as fast as it can.
+const FILLING: f64 = 0.625;
 /// Then the other sub-agents get their turn.
 const MAX_IN_A_ROUND: usize = 256;
 const DEFAULT_MTU: usize = 1500;
@@ -83,8 +86,9 @@ impl Packer {
         self.state.now != self.reported
     }
 
-    fn has_ended(&self, epoch_ns: u64) -> bool {
-        self.now_ns.wrapping_sub(epoch_ns) >= self.epoch_length_ns
+    /// What remains of the epoch that began at `epoch_ns`.
+    fn ns_left(&self, epoch_ns: u64) -> u64 {
+        (self.epoch_length_ns).saturating_sub(self.now_ns.wrapping_sub(epoch_ns))
     }
 
     /// No datagram spans two epochs.
@@ -110,9 +114,20 @@ impl Packer {
 
     fn is_due(&self) -> bool {
         let waited_ns = self.uptime_ns - self.reported_ns;
-        let is_pressing = waited_ns >= MAX_WAIT_NS || self.has_ended(self.state.epoch_ns);
+        let is_pressing = waited_ns >= MAX_WAIT_NS || self.ns_left(self.state.epoch_ns) == 0;
         (self.has_news() && is_pressing) || waited_ns >= HEARTBEAT_NS
     }
+}
+
+/// The datagrams to send in one round, from a queue with this `fill`.
+pub(super) fn pace(fill: f64, mtu: usize, ns_left: u64) -> usize {
+    let rounds = ns_left.min(MAX_SPREAD_NS) / MILLISECOND;
+    if fill > FILLING || rounds == 0 {
+        return MAX_IN_A_ROUND;
+    }
+    // A sample takes about as many bytes in a datagram as in the queue.
+    let datagrams = (fill * SampleQueue::BYTES as f64) as usize / mtu.min(DEFAULT_MTU);
+    (datagrams.div_ceil(rounds as usize)).clamp(MIN_PACE, MAX_IN_A_ROUND)
 }
 
 impl Sender {
@@ -173,16 +188,19 @@ impl Sender {
         let published = queue.published_state();
         self.has_backlog = false;
         while let Some(before) = self.reader.peek(queue) {
-            if packer.frames.len() >= PACE && !to_the_end {
-                let is_urgent =
-                    self.reader.fill(queue) > FILLING || packer.has_ended(before.epoch_ns);
-                if !is_urgent || packer.frames.len() >= MAX_IN_A_ROUND {
-                    self.has_backlog = is_urgent;
+            let mtu = self.mtu.unwrap_or(DEFAULT_MTU);
+            if packer.frames.len() >= MIN_PACE && !to_the_end {
+                let pace = pace(
+                    self.reader.fill(queue),
+                    mtu,
+                    packer.ns_left(before.epoch_ns),
+                );
+                if packer.frames.len() >= pace {
+                    self.has_backlog = pace == MAX_IN_A_ROUND;
                     return false;
                 }
             }
             packer.advance_to(before);
-            let mtu = self.mtu.unwrap_or(DEFAULT_MTU);
             self.reader
                 .pop(queue, |sample| packer.add(&sample, mtu, ports));
         }

@@ -139,11 +139,29 @@ fn without_a_port_or_room_every_sample_is_a_counted_drop() {
     ] {
         let (switch, mut wire) = forwarding("--epsilon 0.005 --epoch 1h", mtu);
         let (mut lane, frame) = (switch.add_lane(Thread::Pmd(0)), [0; 128]);
-        (0..1000).for_each(|_| lane.observe(&[(&frame[..], 128); 32], 1));
+        (0..2000).for_each(|_| lane.observe(&[(&frame[..], 128); 32], 1));
         let dropped = || status(&switch).queue_drops + status(&switch).no_port_drops;
-        wire.send_until(&switch, |_| dropped() == 32_000);
+        wire.send_until(&switch, |_| dropped() == 64_000);
         let status = status(&switch);
         assert!(status.queue_drops > 0 && status.samples == 0 && wire.frames.is_empty());
         assert!(status.problem.unwrap().contains(problem));
     }
+}
+
+#[test]
+fn a_burst_leaves_slowly_until_its_epoch_ends() {
+    const MILLISECOND: u64 = 1_000_000;
+    let (switch, mut wire) = forwarding("--epoch 1h", Some(1500));
+    let (mut lane, frame) = (switch.add_lane(Thread::Pmd(0)), [0; 128]);
+    (0..500).for_each(|_| lane.observe(&[(&frame[..], 128); 32], 1));
+    assert_eq!(switch.forward(&mut wire), Some(REST));
+    assert!(
+        (2..10).contains(&wire.frames.len()),
+        "{}",
+        wire.frames.len()
+    );
+
+    let paces = [1000, 100, 0].map(|left| sender::pace(0.25, 1500, left * MILLISECOND));
+    assert_eq!(paces, [2, 14, 256]);
+    assert_eq!(sender::pace(0.7, 1500, 1000 * MILLISECOND), 256);
 }

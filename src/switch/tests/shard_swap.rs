@@ -37,8 +37,8 @@ fn no_update_is_lost_or_seen_half_done() {
 #[allow(unsafe_code)]
 fn in_every_interleaving_the_owner_gets_contents_that_the_user_has_left() {
     type Count = loom::cell::UnsafeCell<u64>;
-    // SAFETY: loom checks that no two accesses overlap, which is what is being tested.
     let add = |count: &Count, more| {
+        // SAFETY: loom checks that no two accesses overlap, which is what is being tested.
         count.with_mut(|count| unsafe {
             *count += more;
             *count
