@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use rustix::process::getpid;
 use rustix::thread::{CpuSet, Pid, sched_getaffinity, sched_setaffinity};
-use rustix::time::{ClockId, clock_gettime};
 
 pub(crate) type Cores = BTreeSet<u32>;
 
@@ -42,9 +41,14 @@ pub(crate) fn usable(cores: &Cores) -> Cores {
     .unwrap_or_default()
 }
 
-/// The processor time of the calling thread.
+/// The processor time of the calling thread. rustix's way to this clock crashes under Valgrind.
+#[allow(unsafe_code)]
 pub(crate) fn time_used() -> Duration {
-    clock_gettime(ClockId::ThreadCPUTime)
-        .try_into()
-        .unwrap_or_default()
+    let mut time = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
+    // SAFETY: the call only writes `time`, which stays zero if it fails.
+    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }

@@ -248,7 +248,7 @@ mod tests {
             total: Traffic::frame(60).times(number),
         };
         let (mut batch, mut state) = (Batch::default(), queue.own_state());
-        (1..=50_000).for_each(|number| batch.add(&sample(number), &mut state, &queue));
+        (1..=100_000).for_each(|number| batch.add(&sample(number), &mut state, &queue));
         batch.push(&mut state, &queue);
         queue.publish(&state);
 
@@ -263,7 +263,7 @@ mod tests {
             });
         }
         assert!(state.drops > 0);
-        assert_eq!(arrived + state.drops, 50_000);
+        assert_eq!(arrived + state.drops, 100_000);
         assert_eq!(queue.published_state(), Some(state));
     }
 }
