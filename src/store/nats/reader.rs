@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 use std::io::{self, Cursor, Read};
 use std::time::{Duration, SystemTime};
 
-use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, pull};
+use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, PullConsumer, pull};
 use async_nats::jetstream::stream::Stream;
+use futures_util::future::select_all;
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::{Nats, StreamKind, entry_of};
@@ -14,10 +15,29 @@ use crate::store::{Entry, IsComplete, StoreError, StoreReader, from_token};
 /// A listing looks this far back at first, and then eight times as far each time.
 const FIRST_SPAN_NS: u64 = 10_000_000_000;
 const BATCH: usize = 2048;
-/// A cluster may put a listing on a node that has just failed.
+/// A node may fail in the middle of a listing.
 const TRIES: usize = 3;
+/// For a minute or more after a node has crashed, a cluster still puts consumers on it at random,
+/// and such a request gets no answer. So it is repeated this often, until one is answered.
+const REQUEST_AGAIN: Duration = Duration::from_millis(500);
+const REQUESTS: u32 = 8;
 
 impl Nats {
+    /// A consumer with one replica. The server deletes those of any other requests when they idle.
+    fn listing_consumer(
+        &self,
+        stream: &Stream,
+        config: &pull::Config,
+    ) -> Result<PullConsumer, String> {
+        let request = |number| async move {
+            if number > 0 {
+                tokio::time::sleep(REQUEST_AGAIN * number).await;
+            }
+            stream.create_consumer(config.clone()).await
+        };
+        self.run(async { select_all((0..REQUESTS).map(request).map(Box::pin)).await.0 })
+    }
+
     /// The snapshots that the server has taken since this time.
     fn list_since(
         &self,
@@ -26,7 +46,7 @@ impl Nats {
         from_ns: u64,
     ) -> Result<Vec<Entry>, String> {
         let start_time = (SystemTime::UNIX_EPOCH + Duration::from_nanos(from_ns)).into();
-        let mut consumer = self.run(stream.create_consumer(pull::Config {
+        let config = pull::Config {
             deliver_policy: match from_ns {
                 0 => DeliverPolicy::All,
                 _ => DeliverPolicy::ByStartTime { start_time },
@@ -38,7 +58,8 @@ impl Nats {
             memory_storage: true,
             num_replicas: 1,
             ..Default::default()
-        }))?;
+        };
+        let mut consumer = self.listing_consumer(stream, &config)?;
         let (mut entries, mut received) = (Vec::new(), 0);
         let mut pending = consumer.cached_info().num_pending;
         while pending > 0 {
