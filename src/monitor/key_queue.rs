@@ -3,7 +3,9 @@
 
 use super::Options;
 use super::destination::Destination;
-use crate::packet::record::{BatchTotals, MAX_BATCH, Record, RecordBatch, read_records};
+use crate::packet::record::{
+    BatchTotals, MAX_BATCH, Record, RecordBatch, read_ipv4_records, read_records,
+};
 use crate::packet::{
     Field, Filter, FlowKey, Frame, Frames, KeyMask, Link, PacketId, parse_any, parse_plain,
     with_plain,
@@ -103,6 +105,7 @@ impl KeyQueue {
             self.flush();
         }
         let totals = match (self.filter.is_some(), self.packets.is_some()) {
+            (false, _) if batch.is_all_ipv4() => self.queue_ipv4_records(batch),
             (false, false) => self.queue_records::<false, false>(batch),
             (true, false) => self.queue_records::<true, false>(batch),
             (_, true) => self.queue_records::<true, true>(batch),
@@ -110,6 +113,42 @@ impl KeyQueue {
         if self.waiting == QUEUE {
             self.flush();
         }
+        totals
+    }
+
+    /// [`Self::queue_records`] for the commonest batch and no filter, in loops that are short enough
+    /// to need no stack.
+    #[inline(never)]
+    fn queue_ipv4_records(&mut self, batch: &RecordBatch<'_>) -> BatchTotals {
+        let (mut totals, mask) = (BatchTotals::default(), self.mask);
+        let with_port =
+            |key: Option<FlowKey>| key.unwrap_or_default().with(Field::Port, batch.port.into());
+        let free = self.keys[self.waiting..]
+            .iter_mut()
+            .zip(&mut self.weights[self.waiting..]);
+        read_ipv4_records(
+            batch,
+            None,
+            free,
+            #[inline(always)]
+            |record, (key, weight)| {
+                totals.add(record.length);
+                (*key, *weight) = (
+                    mask.apply(with_port(record.key)),
+                    Traffic::frame(record.length),
+                );
+            },
+        );
+        if let Some(packets) = &mut self.packets {
+            read_ipv4_records(
+                batch,
+                Some(&self.hasher),
+                packets[self.waiting..].iter_mut(),
+                #[inline(always)]
+                |record, packet| (packet.key, packet.id) = (with_port(record.key), record.id),
+            );
+        }
+        self.waiting += batch.frames;
         totals
     }
 

@@ -15,6 +15,17 @@ pub(super) const LEADING_BYTES: usize = 40;
 const ETHERNET_HEADER: u32 = 14;
 const MIN_FRAME: u32 = 60;
 
+/// For each protocol, the bits of a payload's first three words that are not its checksum.
+static WITHOUT_CHECKSUM: [[u64; 3]; 256] = {
+    let mut kept = [[u64::MAX; 3]; 256];
+    kept[ICMP as usize][0] = !(0xffff << 16);
+    kept[ICMP6 as usize][0] = !(0xffff << 16);
+    kept[UDP as usize][0] = !(0xffff << 48);
+    kept[SCTP as usize][1] = !0xffff_ffff;
+    kept[TCP as usize][2] = !0xffff;
+    kept
+};
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct PacketId {
     pub identity: u64,
@@ -88,19 +99,11 @@ impl IdFields {
 
     #[inline(always)]
     pub fn hash(&self, hasher: &KeyHasher) -> u64 {
-        let proto = self.header[5] as u8;
-        // The bits of the transport's checksum, in each of the first three words.
-        let bits = |is_there: bool, bits: u64| u64::from(is_there) * bits;
-        let checksum = [
-            bits(proto == UDP, 0xffff << 48) | bits(matches!(proto, ICMP | ICMP6), 0xffff << 16),
-            bits(proto == SCTP, 0xffff_ffff),
-            bits(proto == TCP, 0xffff),
-            0,
-            0,
-        ];
+        let [first, second, third] = WITHOUT_CHECKSUM[usize::from(self.header[5] as u8)];
+        let kept = [first, second, third, u64::MAX, u64::MAX];
         let mut words = [hasher.words(&self.header); 6];
         for (at, word) in words[1..].iter_mut().enumerate() {
-            *word = (self.leading[at] & !checksum[at]).swap_bytes();
+            *word = (self.leading[at] & kept[at]).swap_bytes();
         }
         hasher.words(&words)
     }

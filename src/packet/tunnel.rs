@@ -55,10 +55,15 @@ pub(super) fn open<'a>(packet: &IpPacket<'a>) -> Option<Tunnel<'a>> {
 /// Whether a UDP packet to this port may be a tunnel's.
 #[inline(always)]
 pub(super) fn is_tunnel_port(port: u16) -> bool {
-    matches!(
-        port,
-        VXLAN_PORT | LINUX_VXLAN_PORT | GENEVE_PORT | GTP_U_PORT
-    )
+    // Comparisons would become branches, which random ports mispredict. This tests all four lanes
+    // of a word for zero at once.
+    const LANES: u64 = 0x0001_0001_0001_0001;
+    const PORTS: u64 = (VXLAN_PORT as u64) << 48
+        | (LINUX_VXLAN_PORT as u64) << 32
+        | (GENEVE_PORT as u64) << 16
+        | GTP_U_PORT as u64;
+    let differences = PORTS ^ (u64::from(port) * LANES);
+    differences.wrapping_sub(LANES) & !differences & (LANES << 15) != 0
 }
 
 /// What a UDP datagram to `port` carries.

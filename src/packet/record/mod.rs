@@ -23,13 +23,19 @@ mod write;
 use std::hint::select_unpredictable;
 use std::sync::atomic::AtomicU64;
 
-pub(crate) use read::{Record, read_records};
+pub(crate) use read::{Record, read_ipv4_records, read_records};
 pub(crate) use write::write_records;
+
+use super::packet_id::LEADING_BYTES;
 
 /// The most words that one packet takes.
 pub(crate) const MAX_RECORD: usize = 24;
 /// The most frames in one batch.
 pub(crate) const MAX_BATCH: usize = 64;
+
+/// The words in a plain IPv4 packet's record, without and with its id. Any other record is longer.
+const IPV4_WORDS: usize = 2;
+const IPV4_WITH_ID: usize = IPV4_WORDS + 1 + LEADING_BYTES / 8;
 
 // The flags.
 const IPV6: u64 = 1;
@@ -69,6 +75,15 @@ impl Form {
     pub fn covers(self, other: Self) -> bool {
         self.0 & other.0 == other.0
     }
+
+    #[inline(always)]
+    fn ipv4_words(self) -> usize {
+        if self.covers(Self::IDS) {
+            IPV4_WITH_ID
+        } else {
+            IPV4_WORDS
+        }
+    }
 }
 
 /// The records of frames that arrived together on one port.
@@ -83,6 +98,12 @@ pub(crate) struct RecordBatch<'a> {
 }
 
 impl RecordBatch<'_> {
+    /// Whether all are plain IPv4 packets, outside any tunnel.
+    #[inline(always)]
+    pub fn is_all_ipv4(&self) -> bool {
+        self.words.len() == self.frames * self.form.ipv4_words()
+    }
+
     pub fn totals(&self) -> BatchTotals {
         let mut totals = BatchTotals::default();
         read_records(self.words, false, None, |record| totals.add(record.length));

@@ -4,11 +4,17 @@ use std::hint::select_unpredictable;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{EXTRA, FULL_ID, IPV6, NO_KEY, PAYLOAD_BITS, SHORT_ID, TAGGED, TUNNEL};
+use super::{
+    EXTRA, FULL_ID, IPV4_WITH_ID, IPV4_WORDS, IPV6, NO_KEY, PAYLOAD_BITS, RecordBatch, SHORT_ID,
+    TAGGED, TUNNEL,
+};
 use crate::packet::ip::{DONT_FRAGMENT, IPV4_HEADER, has_ports};
 use crate::packet::packet_id::{IdFields, LEADING_BYTES, plain_length};
 use crate::packet::{Field, FlowKey, PacketId};
-use crate::sketch::KeyHasher;
+use crate::sketch::{KeyHasher, prefetch};
+
+/// Another core has written the records, so a reader asks for them this many words early.
+const READ_AHEAD: usize = 128;
 
 /// For each number of bytes, the bits of a payload's leading words that hold them.
 static FIRST_BYTES: [[u64; LEADING_BYTES / 8]; LEADING_BYTES + 1] = {
@@ -41,6 +47,7 @@ pub(crate) fn read_records(
 ) {
     let mut reader = Reader(words);
     while let Some([first]) = reader.take() {
+        prefetch(reader.0.as_ptr().wrapping_add(READ_AHEAD));
         let flags = first & 0xff;
         if flags == 0 {
             let Some(record) = reader.record(first, 0, inner, hasher) else {
@@ -57,6 +64,28 @@ pub(crate) fn read_records(
                 return;
             };
             each(record);
+        }
+    }
+}
+
+/// [`read_records`] for a batch that [is all IPv4](RecordBatch::is_all_ipv4), with no branch. Each
+/// record is passed on with the next of `places`. The batch must have ids if there is a `hasher`.
+#[inline(always)]
+pub(crate) fn read_ipv4_records<P>(
+    batch: &RecordBatch<'_>,
+    hasher: Option<&KeyHasher>,
+    places: impl Iterator<Item = P>,
+    mut each: impl FnMut(Record, P),
+) {
+    let (flags, stride, needed) = match hasher {
+        Some(_) => (SHORT_ID, IPV4_WITH_ID, IPV4_WITH_ID),
+        None => (0, batch.form.ipv4_words(), IPV4_WORDS),
+    };
+    for (words, place) in batch.words.chunks_exact(stride).zip(places) {
+        prefetch(words.as_ptr().wrapping_add(READ_AHEAD));
+        let first = words[0].load(Relaxed);
+        if let Some(record) = Reader(&words[1..needed]).record(first, flags, false, hasher) {
+            each(record, place);
         }
     }
 }

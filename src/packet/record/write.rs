@@ -7,20 +7,24 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{
-    EXTRA, FULL_ID, Form, IPV6, MAX_RECORD, NO_KEY, PAYLOAD_BITS, SHORT_ID, TAGGED, TUNNEL,
+    EXTRA, FULL_ID, Form, IPV4_WITH_ID, IPV4_WORDS, IPV6, MAX_RECORD, NO_KEY, PAYLOAD_BITS,
+    SHORT_ID, TAGGED, TUNNEL,
 };
 use crate::packet::ip::{
     IPV4_FRAGMENT_OFFSET, IPV4_HEADER, IPV6_HEADER, UDP, has_ports, without_padding,
 };
 use crate::packet::packet_id::{IdFields, LEADING_BYTES, offset_in};
 use crate::packet::{Field, FlowKey, Frame, Frames, Link, be16, bytes_at, link, tunnel};
+use crate::sketch::prefetch;
 
 const PORTS: usize = 4;
 /// The EtherType of IPv4, and the first byte of a header without options, as they lie in memory.
 const BARE_IPV4: u32 = u32::from_le_bytes([0x08, 0x00, 0x45, 0]);
 const FIRST_THREE_BYTES: u32 = 0xff_ffff;
-/// The bits of an IPv4 header's third word that a record keeps: the protocol and the source.
+/// The bits of an IPv4 header's second word that a record keeps: the protocol and the source.
 const PROTO_AND_SOURCE: u64 = !0xffff_00ff;
+/// A record with an id fills a cache line, so the writer asks for the line this many words early.
+const WRITE_AHEAD: usize = 256;
 
 /// Writes a record for each frame, and returns how many words that took. `out` must have
 /// [`MAX_RECORD`] for each.
@@ -41,9 +45,46 @@ fn write_all<const OUTER: bool, const INNER: bool, const IDS: bool>(
     form: Form,
     out: &[AtomicU64],
 ) -> usize {
+    let each = if IDS { IPV4_WITH_ID } else { IPV4_WORDS };
+    let mut written = 0;
+    // Most batches are all untagged IPv4. With one shape and no call, this loop needs no stack.
+    for (frame, words) in frames.each().zip(out.chunks_exact(each)) {
+        let mut record = Writer {
+            words,
+            used: 0,
+            length: frame.length(),
+            form,
+        };
+        let Some(bytes) = frame.short_bytes() else {
+            break;
+        };
+        if IDS {
+            prefetch(words.as_ptr().wrapping_add(WRITE_AHEAD));
+        }
+        if record.untagged_ipv4::<INNER, IDS>(bytes).is_none() {
+            break;
+        }
+        written += 1;
+    }
+    let used = written * each;
+    match written == frames.count() {
+        true => used,
+        false => {
+            let rest = frames.part(written..frames.count());
+            used + write_mixed::<OUTER, INNER, IDS>(rest, form, &out[used..])
+        }
+    }
+}
+
+#[inline(never)]
+fn write_mixed<const OUTER: bool, const INNER: bool, const IDS: bool>(
+    frames: impl Frames,
+    form: Form,
+    out: &[AtomicU64],
+) -> usize {
     let mut rest = out;
     for frame in frames.each() {
-        let Some(words) = rest.first_chunk() else {
+        let Some(words) = rest.first_chunk::<MAX_RECORD>() else {
             break;
         };
         let mut record = Writer {
@@ -52,10 +93,11 @@ fn write_all<const OUTER: bool, const INNER: bool, const IDS: bool>(
             length: frame.length(),
             form,
         };
-        let used = match frame
-            .short_bytes()
-            .and_then(|bytes| record.plain::<OUTER, INNER, IDS>(bytes))
-        {
+        let written = match frame.short_bytes() {
+            Some(bytes) => record.plain::<OUTER, INNER, IDS>(bytes),
+            None => None,
+        };
+        let used = match written {
             Some(()) => record.used,
             None => write_any(frame.bytes(), frame.length(), form, words),
         };
@@ -142,6 +184,11 @@ impl<'a> Plain<'a> {
     }
 
     #[inline(always)]
+    fn dport(self) -> Option<u16> {
+        be16(self.bytes, self.header_length() + 2)
+    }
+
+    #[inline(always)]
     fn payload(self) -> Option<&'a [u8]> {
         let length = match self.is_ipv6 {
             true => usize::from(be16(self.bytes, 4)?) + IPV6_HEADER,
@@ -152,7 +199,7 @@ impl<'a> Plain<'a> {
 }
 
 struct Writer<'a> {
-    words: &'a [AtomicU64; MAX_RECORD],
+    words: &'a [AtomicU64],
     used: usize,
     length: u32,
     form: Form,
@@ -163,6 +210,24 @@ impl Writer<'_> {
     fn put(&mut self, word: u64) {
         self.words[self.used].store(word, Relaxed);
         self.used += 1;
+    }
+
+    /// [`Self::plain`] for the commonest shape alone, outside any tunnel.
+    #[inline(always)]
+    fn untagged_ipv4<const INNER: bool, const IDS: bool>(&mut self, frame: &[u8]) -> Option<()> {
+        let packet = Plain {
+            bytes: ipv4(frame, 12)?,
+            is_ipv6: false,
+            tag: None,
+        };
+        if INNER && (!has_ports(packet.proto()?) || tunnel::is_tunnel_port(packet.dport()?)) {
+            return None;
+        }
+        self.plain_key(packet, if IDS { SHORT_ID } else { 0 }, None)?;
+        if IDS {
+            self.short_id(frame, packet)?;
+        }
+        Some(())
     }
 
     /// `None` if the frame is not of a common shape. Its length must fit 16 bits.
@@ -176,10 +241,7 @@ impl Writer<'_> {
             #[inline(always)]
             |outer| {
                 let id = if IDS { SHORT_ID } else { 0 };
-                let (proto, dport) = (
-                    outer.proto()?,
-                    be16(outer.bytes, outer.header_length() + 2)?,
-                );
+                let (proto, dport) = (outer.proto()?, outer.dport()?);
                 if INNER && !has_ports(proto) {
                     return None;
                 }
