@@ -41,6 +41,9 @@ fn frame(bytes: &[u8]) {
         Link::Loopback,
         Link::LinuxCooked,
         Link::LinuxCooked2,
+        Link::Ppp,
+        Link::Pppoe,
+        Link::CiscoHdlc,
     ] {
         for inner in [false, true] {
             parse_any(bytes, link, inner);

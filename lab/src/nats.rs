@@ -1,7 +1,7 @@
 //! Debian's nats-server, alone or in a cluster, and a link to it that can be cut.
 
 use std::fs;
-use std::io::{Read, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Ipv4Addr, Shutdown, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -56,9 +56,9 @@ impl Server {
         server
     }
 
-    /// Three that do not tell clients of each other.
-    pub fn cluster(settings: &str) -> [Self; 3] {
-        let addresses = [(); 3].map(|()| private_address());
+    /// Several that do not tell clients of each other.
+    pub fn cluster<const N: usize>(settings: &str) -> [Self; N] {
+        let addresses = [(); N].map(|()| private_address());
         let routes = addresses.map(|it| format!("nats://{it}:6222"));
         addresses.map(|it| {
             let cluster = format!("cluster {{ name: lab, listen: \"{it}:6222\", routes: {routes:?}, no_advertise: true }}");
@@ -80,6 +80,30 @@ impl Server {
         );
         process.wait_for("Server is ready");
         self.process = Some(process);
+    }
+
+    /// Starts it again, without what it had stored.
+    pub fn lose_its_files(&mut self) {
+        self.process = None;
+        fs::remove_dir_all(self.folder.path().join("jetstream")).unwrap();
+        self.restart();
+    }
+
+    /// Makes a request of JetStream's API, such as `STREAM.INFO.NAME`.
+    pub fn request(&self, subject: &str, body: &Value) -> Value {
+        let (mut stream, body) = (
+            TcpStream::connect((self.address, 4222)).unwrap(),
+            body.to_string(),
+        );
+        let start = "CONNECT {\"verbose\":false}\r\nSUB reply 1";
+        write!(
+            stream,
+            "{start}\r\nPUB $JS.API.{subject} reply {}\r\n{body}\r\n",
+            body.len()
+        )
+        .unwrap();
+        let mut lines = BufReader::new(stream).lines().map(Result::unwrap);
+        serde_json::from_str(&lines.find(|line| line.starts_with('{')).unwrap()).unwrap()
     }
 
     /// As `--store` takes it.

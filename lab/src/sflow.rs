@@ -72,6 +72,94 @@ impl Agent {
     }
 }
 
+/// A flow sample with any values.
+#[derive(Clone)]
+#[allow(missing_docs, reason = "the fields are named as in the specification")]
+pub struct Sample {
+    pub number: u32,
+    pub source: u32,
+    pub rate: u32,
+    pub pool: u32,
+    pub drops: u32,
+    pub input: u32,
+    pub output: u32,
+    /// Each with its format.
+    pub records: Vec<(u32, Vec<u8>)>,
+}
+
+impl Sample {
+    /// A port's sample of a frame that came in by it, at 1 in 100, from a sound agent.
+    pub fn of(frame: &[u8], port: u32, number: u32) -> Self {
+        Self {
+            number,
+            source: port,
+            rate: 100,
+            pool: 100 * number,
+            drops: 0,
+            input: port,
+            output: 99,
+            records: vec![header_record(1, frame.len() as u32 + 4, 4, frame)],
+        }
+    }
+
+    fn bytes(&self) -> Vec<u8> {
+        let Self {
+            number,
+            source,
+            rate,
+            pool,
+            drops,
+            input,
+            output,
+            ..
+        } = *self;
+        let mut body = words(&[
+            number,
+            source,
+            rate,
+            pool,
+            drops,
+            input,
+            output,
+            self.records.len() as u32,
+        ]);
+        body.extend(
+            self.records
+                .iter()
+                .flat_map(|(format, record)| tagged(*format, record)),
+        );
+        tagged(1, &body)
+    }
+}
+
+/// A record of the first 128 bytes of a packet.
+pub fn header_record(protocol: u32, length: u32, stripped: u32, packet: &[u8]) -> (u32, Vec<u8>) {
+    let header = tagged(stripped, &packet[..packet.len().min(128)]);
+    (1, [words(&[protocol, length]), header].concat())
+}
+
+/// A record that is all words.
+pub fn record(format: u32, values: &[u32]) -> (u32, Vec<u8>) {
+    (format, words(values))
+}
+
+/// A datagram of sub-agent 0 with these samples and no others.
+pub fn datagram(agent: Ipv4Addr, number: u32, uptime_ms: u32, samples: &[Sample]) -> Vec<u8> {
+    let header = words(&[
+        5,
+        1,
+        agent.to_bits(),
+        0,
+        number,
+        uptime_ms,
+        samples.len() as u32,
+    ]);
+    header
+        .into_iter()
+        .chain(samples.iter().flat_map(Sample::bytes))
+        .collect()
+}
+
 /// Sends datagrams to a collector on IPv4 loopback, no faster than it reads them.
 pub fn send(collector: &str, datagrams: &[Vec<u8>]) {
     let (socket, collector) = (

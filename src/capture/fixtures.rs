@@ -55,7 +55,7 @@ impl Writer {
         [self.words(&[kind, length]), body, self.words(&[length])].concat()
     }
 
-    fn options(self, options: Options) -> Vec<u8> {
+    pub(super) fn options(self, options: Options) -> Vec<u8> {
         let parts = options
             .iter()
             .flat_map(|&(code, value)| [self.halves(&[code, value.len() as u16]), padded(value)]);

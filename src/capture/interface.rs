@@ -1,5 +1,7 @@
 //! What a pcapng interface description says about its packets.
 
+use std::cell::Cell;
+
 use super::clock::Clock;
 use super::order::ByteOrder;
 use super::{Fault, options};
@@ -8,6 +10,9 @@ const IF_NAME: u16 = 2;
 const IF_TSRESOL: u16 = 9;
 const IF_FCSLEN: u16 = 13;
 const IF_TSOFFSET: u16 = 14;
+// Of statistics: drops by the interface, and by the operating system.
+const ISB_IFDROP: u16 = 5;
+const ISB_OSDROP: u16 = 7;
 
 /// Names are cut to this many bytes, which bounds the memory that a section's interfaces take.
 const MAX_NAME: usize = 256;
@@ -19,6 +24,9 @@ pub(super) struct InterfaceDescription {
     pub(super) snap_length: u32,
     pub(super) fcs_length: u32,
     pub(super) clock: Clock,
+    /// The packets that it dropped, by its newest statistics and by the sum of its packets' counts.
+    pub(super) drops_in_statistics: u64,
+    pub(super) drops_between_packets: Cell<u64>,
 }
 
 impl InterfaceDescription {
@@ -51,7 +59,30 @@ impl InterfaceDescription {
             },
             fcs_length: fcs_length.into(),
             clock: Clock::new(resolution, offset_seconds),
+            drops_in_statistics: 0,
+            drops_between_packets: Cell::new(0),
         })
+    }
+
+    /// Takes the options of a statistics block, whose counts are since the capture's start.
+    pub(super) fn note_statistics(
+        &mut self,
+        options: &[u8],
+        order: ByteOrder,
+    ) -> Result<(), Fault> {
+        let mut drops = 0u64;
+        options::visit(options, order, |code, value| {
+            if matches!(code, ISB_IFDROP | ISB_OSDROP) {
+                drops = drops.saturating_add(options::count(value, order));
+            }
+        })?;
+        self.drops_in_statistics = self.drops_in_statistics.max(drops);
+        Ok(())
+    }
+
+    pub(super) fn drops(&self) -> u64 {
+        self.drops_in_statistics
+            .max(self.drops_between_packets.get())
     }
 }
 

@@ -1,17 +1,14 @@
 //! The names of link types, for error messages.
 
-pub(super) const SUPPORTED: &str =
-    "Ethernet (1), raw IP (12, 14, 101, 228, 229), loopback (0, 108) and Linux cooked (113, 276)";
+pub(super) const SUPPORTED: &str = "Ethernet (1), raw IP (12, 14, 101, 228, 229), loopback (0, 108), \
+    Linux cooked (113, 276), NFLOG (239), PPP (9, 50, 51, 204) and Cisco HDLC (104, 205)";
 
 /// An unsupported link type's number, with its name if it is a common one.
 pub(super) fn describe(number: u16) -> String {
     let name = match number {
         6 => "Token Ring",
         8 => "SLIP",
-        9 | 50 | 204 => "PPP",
         10 => "FDDI",
-        51 => "PPPoE",
-        104 => "Cisco HDLC",
         105 => "IEEE 802.11",
         107 => "Frame Relay",
         117 => "pflog",
@@ -24,7 +21,6 @@ pub(super) fn describe(number: u16) -> String {
         195 | 215 | 230 => "IEEE 802.15.4",
         197 => "ERF",
         227 => "SocketCAN",
-        239 => "NFLOG",
         247 => "InfiniBand",
         252 => "Wireshark exported PDU",
         253 => "Netlink",

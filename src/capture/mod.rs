@@ -9,6 +9,8 @@ mod interface;
 mod link;
 mod link_names;
 pub(crate) mod live;
+#[cfg(test)]
+mod omission_tests;
 mod options;
 mod order;
 mod pcap;
@@ -17,6 +19,7 @@ mod records;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::io::Read;
 
 pub use error::{CaptureError, Fault};
@@ -63,6 +66,7 @@ pub fn is_capture(head: &[u8]) -> bool {
 ///
 /// `input` needs no buffering. If it ends in mid-record, or fails with
 /// [`std::io::ErrorKind::UnexpectedEof`], the result is the whole packets so far and a warning.
+/// Packets of an unsupported link type get a warning too, unless there are no others.
 ///
 /// # Errors
 ///
@@ -71,17 +75,56 @@ pub fn read<E: From<CaptureError>>(
     input: impl Read,
     each: impl FnMut(&Packet<'_>) -> Result<(), E>,
 ) -> Result<Vec<String>, E> {
+    Ok(read_with_drops(input, each)?.warnings)
+}
+
+/// What there is to say about a capture besides its packets.
+pub(crate) struct Summary {
+    pub warnings: Vec<String>,
+    /// The packets that it says were dropped while it was taken.
+    pub dropped: u64,
+}
+
+/// The packets of a capture that were not passed on.
+#[derive(Default)]
+struct LeftOut {
+    dropped: u64,
+    /// By the number of their link type.
+    unsupported: BTreeMap<u16, u64>,
+}
+
+/// As [`read`].
+pub(crate) fn read_with_drops<E: From<CaptureError>>(
+    input: impl Read,
+    each: impl FnMut(&Packet<'_>) -> Result<(), E>,
+) -> Result<Summary, E> {
     let mut records = Records::new(input);
-    match records.peek(4)? {
+    let LeftOut {
+        dropped,
+        unsupported,
+    } = match records.peek(4)? {
         Some(magic) if magic == pcapng::MAGIC => pcapng::read(&mut records, each)?,
         magic => {
-            let variant = magic.and_then(pcap::Variant::of);
-            pcap::read(
-                &mut records,
-                variant.ok_or(CaptureError::NotACapture)?,
-                each,
-            )?;
+            let variant = magic
+                .and_then(pcap::Variant::of)
+                .ok_or(CaptureError::NotACapture)?;
+            pcap::read(&mut records, variant, each)?;
+            LeftOut::default()
         }
+    };
+    if let Some(&number) = unsupported.keys().next()
+        && unsupported.values().sum::<u64>() == records.packets()
+    {
+        return Err(CaptureError::UnsupportedLink(number).into());
     }
-    Ok(records.cut_warning()?.into_iter().collect())
+    let warning = |(number, count)| {
+        let link_type = link_names::describe(number);
+        format!("link type {link_type} is not supported; its packets are left out: {count}")
+    };
+    let warnings = unsupported
+        .into_iter()
+        .map(warning)
+        .chain(records.cut_warning()?)
+        .collect();
+    Ok(Summary { warnings, dropped })
 }

@@ -27,3 +27,11 @@ pub(super) fn visit(
     }
     Ok(())
 }
+
+/// An option's 64-bit count. All ones means that it is not known.
+pub(super) fn count(value: &[u8], order: ByteOrder) -> u64 {
+    match value.len() {
+        8 => order.i64(value, 0).try_into().unwrap_or(0),
+        _ => 0,
+    }
+}

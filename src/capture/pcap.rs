@@ -2,9 +2,10 @@
 
 use std::io::Read;
 
+use super::link::LinkType;
 use super::order::ByteOrder;
 use super::records::{Records, checked_length};
-use super::{CaptureError, Fault, Packet, link};
+use super::{CaptureError, Fault, Packet};
 
 const FILE_HEADER: usize = 24;
 /// In the link-type field: its top four bits give the FCS length, in units of two bytes.
@@ -62,7 +63,7 @@ pub(super) fn read<E: From<CaptureError>>(
         .into());
     }
     let link_field = order.u32(header, 20);
-    let link = link::from_number(link_field as u16)?;
+    let link_type = LinkType::from_number(link_field as u16)?;
     let fcs_length = match link_field & FCS_DECLARED {
         0 => 0,
         _ => 2 * (link_field >> 28),
@@ -87,11 +88,11 @@ pub(super) fn read<E: From<CaptureError>>(
         let packet = Packet {
             bytes: &record[record_header..],
             length,
-            link,
+            link: link_type.link,
             time_ns: Some(u64::from(seconds) * 1_000_000_000 + u64::from(ticks) * tick_ns),
             interface: "0",
         };
-        each(&packet.without_fcs(fcs_length))?;
+        each(&link_type.unwrap(packet.without_fcs(fcs_length), order))?;
         records.pass_packet(record_length);
     }
 }

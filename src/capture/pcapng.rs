@@ -6,9 +6,10 @@
 use std::io::Read;
 
 use super::interface::InterfaceDescription;
+use super::link::LinkType;
 use super::order::ByteOrder;
 use super::records::{Records, checked_length};
-use super::{CaptureError, Fault, Packet, link, options};
+use super::{CaptureError, Fault, LeftOut, Packet, options};
 
 /// A section header's block type, which reads the same in both byte orders.
 pub(super) const MAGIC: [u8; 4] = SECTION_HEADER.to_be_bytes();
@@ -18,6 +19,7 @@ const SECTION_HEADER: u32 = 0x0a0d_0d0a;
 const INTERFACE: u32 = 1;
 const OBSOLETE_PACKET: u32 = 2;
 const SIMPLE_PACKET: u32 = 3;
+const STATISTICS: u32 = 5;
 const ENHANCED_PACKET: u32 = 6;
 
 /// The type and length before a block's body, and the length again after it.
@@ -25,17 +27,20 @@ const FRAMING: usize = 12;
 /// The bytes of a body that come before its packet data or options.
 const SECTION_FIELDS: usize = 16;
 const SIMPLE_FIELDS: usize = 4;
+const STATISTICS_FIELDS: usize = 12;
 const TIMED_FIELDS: usize = 20;
 
 /// The option whose bits 5 to 8 give a packet's FCS length in bytes, or 0 if it is unknown.
 const PACKET_FLAGS: u16 = 2;
+/// The option that counts the packets which were dropped just before this one.
+const DROP_COUNT: u16 = 4;
 const MAX_INTERFACES: usize = 1 << 16;
 
 /// Reads until no whole block remains. The input must start with [`MAGIC`].
 pub(super) fn read<E: From<CaptureError>>(
     records: &mut Records<impl Read>,
     mut each: impl FnMut(&Packet<'_>) -> Result<(), E>,
-) -> Result<(), E> {
+) -> Result<LeftOut, E> {
     if records
         .peek(FRAMING)?
         .is_some_and(|start| section_order(start).is_none())
@@ -46,20 +51,21 @@ pub(super) fn read<E: From<CaptureError>>(
         order: ByteOrder::Little,
         interfaces: Vec::new(),
     };
+    let mut left_out = LeftOut::default();
     loop {
         let corrupt = records.corrupt();
         let Some(start) = records.peek(FRAMING)? else {
-            return Ok(());
+            break;
         };
         let kind = section.order.u32(start, 0);
         if kind == SECTION_HEADER {
             let malformed = corrupt(Fault::Malformed("a section header"));
             section.order = section_order(start).ok_or(malformed)?;
-            section.interfaces.clear();
+            section.end(&mut left_out);
         }
         let length = block_length(kind, section.order.u32(start, 4)).map_err(corrupt)?;
         let Some(block) = records.peek(length)? else {
-            return Ok(());
+            break;
         };
         let body = body(block, section.order).map_err(corrupt)?;
         if matches!(kind, ENHANCED_PACKET | OBSOLETE_PACKET | SIMPLE_PACKET) {
@@ -67,17 +73,30 @@ pub(super) fn read<E: From<CaptureError>>(
                 SIMPLE_PACKET => section.simple_frame(body),
                 _ => section.timed_frame(kind, body),
             };
-            each(&frame.map_err(corrupt)?.into_packet()?)?;
+            let frame = frame.map_err(corrupt)?;
+            match LinkType::from_number(frame.interface.link_type) {
+                Ok(link_type) => each(&frame.into_packet(link_type, section.order))?,
+                Err(_) => {
+                    *left_out
+                        .unsupported
+                        .entry(frame.interface.link_type)
+                        .or_default() += 1
+                }
+            }
             records.pass_packet(length);
         } else {
             match kind {
                 SECTION_HEADER => check_version(body, section.order)?,
                 INTERFACE => section.add_interface(body).map_err(corrupt)?,
+                // Statistics that cannot be read cost no packet.
+                STATISTICS => _ = section.add_statistics(body),
                 _ => {}
             }
             records.pass(length);
         }
     }
+    section.end(&mut left_out);
+    Ok(left_out)
 }
 
 fn section_order(start: &[u8]) -> Option<ByteOrder> {
@@ -130,6 +149,20 @@ struct Section {
 }
 
 impl Section {
+    fn end(&mut self, left_out: &mut LeftOut) {
+        for interface in self.interfaces.drain(..) {
+            left_out.dropped = left_out.dropped.saturating_add(interface.drops());
+        }
+    }
+
+    fn add_statistics(&mut self, body: &[u8]) -> Option<()> {
+        let (fields, options) = body.split_at_checked(STATISTICS_FIELDS)?;
+        let interface = self
+            .interfaces
+            .get_mut(self.order.u32(fields, 0) as usize)?;
+        interface.note_statistics(options, self.order).ok()
+    }
+
     fn add_interface(&mut self, body: &[u8]) -> Result<(), Fault> {
         let index = self.interfaces.len();
         if index == MAX_INTERFACES {
@@ -168,6 +201,9 @@ impl Section {
                     && let declared @ 1.. = (order.u32(value, 0) >> 5) & 0xf
                 {
                     fcs_length = declared;
+                } else if code == DROP_COUNT {
+                    let drops = &interface.drops_between_packets;
+                    drops.set(drops.get().saturating_add(options::count(value, order)));
                 }
             },
         )?;
@@ -214,14 +250,14 @@ struct Frame<'a> {
 
 impl<'a> Frame<'a> {
     #[inline]
-    fn into_packet(self) -> Result<Packet<'a>, CaptureError> {
+    fn into_packet(self, link_type: LinkType, order: ByteOrder) -> Packet<'a> {
         let packet = Packet {
             bytes: self.bytes,
             length: self.length,
-            link: link::from_number(self.interface.link_type)?,
+            link: link_type.link,
             time_ns: self.ticks.map(|ticks| self.interface.clock.time_ns(ticks)),
             interface: &self.interface.name,
         };
-        Ok(packet.without_fcs(self.fcs_length))
+        link_type.unwrap(packet.without_fcs(self.fcs_length), order)
     }
 }

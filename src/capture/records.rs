@@ -44,6 +44,10 @@ impl<R: Read> Records<R> {
         self.packets += 1;
     }
 
+    pub(super) fn packets(&self) -> u64 {
+        self.packets
+    }
+
     /// Makes faults into errors that name the coming packet.
     #[inline]
     pub(super) fn corrupt(&self) -> impl Fn(Fault) -> CaptureError + Copy + use<R> {

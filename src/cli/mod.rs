@@ -15,6 +15,7 @@ use clap::{ArgMatches, Args, Command, FromArgMatches};
 use self::accuracy::AccuracyArgs;
 use self::ask::AskArgs;
 use self::record::RecordArgs;
+use crate::monitor::in_any_case;
 use crate::query::{QUERIES, Query};
 use crate::service::collector::{self, CollectorArgs};
 use crate::service::daemon;
@@ -113,13 +114,13 @@ fn command() -> Command {
     let example = |words: String| format!("Example:\n  ovs-sketch {words}");
     let query = |query: &Query| {
         let words = format!("{} traffic.pcap {}", query.name(), query.example);
-        AskArgs::augment_args(Command::new(query.name()))
+        in_any_case(AskArgs::augment_args(Command::new(query.name())))
             .about(query.about)
             .after_help(example(words))
     };
     let other = |spec: &CommandSpec| {
         let words = format!("{} {}", spec.name, spec.example);
-        (spec.options)(Command::new(spec.name))
+        in_any_case((spec.options)(Command::new(spec.name)))
             .about(spec.about)
             .after_help(example(words))
     };

@@ -1,8 +1,7 @@
 //! `record`: sources to a snapshot file.
 
-use std::fs::{self, OpenOptions, Permissions};
+use std::fs::{self, OpenOptions};
 use std::io::{self, IsTerminal, Write};
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
@@ -10,6 +9,7 @@ use clap::Args;
 use crate::capture::{self, input};
 use crate::query::QueryArgs;
 use crate::source::{SourceArgs, read};
+use crate::sys::replacement::Replacement;
 
 #[derive(Args)]
 pub(super) struct RecordArgs {
@@ -17,14 +17,30 @@ pub(super) struct RecordArgs {
     #[arg(long, short, value_name = "FILE")]
     output: PathBuf,
 
+    /// Only this monitor's snapshots. Captures are counted under this name
+    #[arg(long, value_name = "NAME")]
+    monitor: Option<String>,
+
     #[command(flatten)]
     sources: SourceArgs,
 }
 
-pub(super) fn run(RecordArgs { output, sources }: &RecordArgs) -> Result<(), String> {
+pub(super) fn run(
+    RecordArgs {
+        output,
+        monitor,
+        sources,
+    }: &RecordArgs,
+) -> Result<(), String> {
     let cannot_write = |error: io::Error| format!("cannot write {}: {error}", output.display());
+    let args = QueryArgs {
+        monitor: monitor.clone(),
+        ..QueryArgs::default()
+    };
     let write_to = |out: &mut dyn Write| {
-        read::read_all(sources, &QueryArgs::default(), None, |snapshot| {
+        let mut found_any = false;
+        read::read_all(sources, &args, None, |snapshot| {
+            found_any = true;
             // Snapshots pass through unmerged, so each keeps its identity and counts once.
             let (asked, kept) = (&sources.selection, &snapshot.header.scope);
             if asked.key.is_some_and(|key| key != kept.key)
@@ -40,7 +56,10 @@ pub(super) fn run(RecordArgs { output, sources }: &RecordArgs) -> Result<(), Str
             }
             out.write_all(&snapshot.encode()).map_err(cannot_write)
         })?;
-        out.flush().map_err(cannot_write)
+        match monitor {
+            Some(name) if !found_any => Err(format!("no snapshot is of the monitor {name:?}")),
+            _ => out.flush().map_err(cannot_write),
+        }
     };
 
     if output.as_os_str() == "-" {
@@ -65,17 +84,9 @@ pub(super) fn run(RecordArgs { output, sources }: &RecordArgs) -> Result<(), Str
             output.display()
         ));
     }
-    // The earlier file stays whole until the new one is.
-    let permissions = fs::metadata(&target).map(|earlier| earlier.permissions());
-    let mut file = tempfile::Builder::new()
-        .permissions(permissions.unwrap_or(Permissions::from_mode(0o666)))
-        .tempfile_in(target.parent().unwrap_or(Path::new(".")))
-        .map_err(|error| cannot_write(error.kind().into()))?;
-    write_to(&mut file)?;
-    file.as_file().sync_all().map_err(cannot_write)?;
-    file.persist(&target)
-        .map(drop)
-        .map_err(|failed| cannot_write(failed.error))
+    let mut new = Replacement::of(&target).map_err(|error| cannot_write(error.kind().into()))?;
+    write_to(new.file())?;
+    new.finish().map_err(cannot_write)
 }
 
 fn holds_a_capture(path: &Path) -> bool {

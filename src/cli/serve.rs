@@ -42,7 +42,7 @@ pub(super) fn run(
         .sources
         .sources
         .iter()
-        .any(|path| store::is_store(path));
+        .any(|path| crate::source::is_store(path));
     if has_a_store && runner.store().is_none() && args.needs_every_epoch() {
         return Err("--alerts and --ipfix follow one store from now on; for the past, record it to a file first".to_owned());
     }

@@ -60,6 +60,8 @@ fn elements(header: &Header, key: &FlowKey, traffic: Traffic) -> Vec<(u16, Vec<u
         (2, number(traffic.packets, 8)),
         (152, number(header.start_ns / 1_000_000, 8)),
         (153, number(header.end_ns / 1_000_000, 8)),
+        // IANA defines element 1 as IP bytes. It has the same frame bytes for those who rely on it.
+        (352, number(traffic.bytes, 8)),
     ]
 }
 

@@ -7,8 +7,8 @@ use crate::packet::record::{
     BatchTotals, MAX_BATCH, Record, RecordBatch, read_ipv4_records, read_records,
 };
 use crate::packet::{
-    Field, Filter, FlowKey, Frame, Frames, KeyMask, Link, PacketId, parse_any, parse_plain,
-    with_plain,
+    Field, Filter, FlowKey, Frame, Frames, KeyMask, Link, PacketId, may_be_unopened, parse_any,
+    parse_plain, with_plain,
 };
 use crate::sketch::{KeyHasher, Measures, Skipper, Traffic};
 use crate::snapshot::Counts;
@@ -173,6 +173,9 @@ impl KeyQueue {
                     self.counts.unkeyed = self.counts.unkeyed.plus(Traffic::frame(length));
                     return;
                 };
+                if self.inner && may_be_unopened(&key) {
+                    self.counts.unopened = self.counts.unopened.plus(Traffic::frame(length));
+                }
                 let (key, at) = (key.with(Field::Port, batch.port.into()), waiting % QUEUE);
                 self.keys[at] = mask.apply(key);
                 self.weights[at] = Traffic::frame(length);
@@ -204,12 +207,8 @@ impl KeyQueue {
         skipper: &mut Skipper,
     ) -> BatchTotals {
         let (mut totals, mut weights, mut at) = (BatchTotals::default(), [0; MAX_BATCH], 0);
-        let mut skipped = batch.frames as u64;
-        skipper.add_batch(batch.frames, |at, weight| {
-            weights[at] = weight;
-            skipped -= 1;
-        });
-        self.counts.note_sampling(skipped, skipper.rate());
+        let (mut skipped, mean) = (batch.frames as u64, self.counts.mean_length());
+        skipper.add_batch(batch.frames, |at, weight| weights[at] = weight);
         read_records(
             batch.words,
             self.inner,
@@ -217,7 +216,12 @@ impl KeyQueue {
             #[inline(always)]
             |Record { length, key, .. }| {
                 totals.add(length);
-                if let packets @ 1.. = weights[at % MAX_BATCH] {
+                let packets = match length > mean {
+                    true => skipper.weigh_long_frame(length, mean),
+                    false => weights[at % MAX_BATCH],
+                };
+                if packets > 0 {
+                    skipped -= 1;
                     let weight = Traffic::frame(length).times(packets);
                     match key {
                         Some(key) => self.enqueue(key, batch.port, weight),
@@ -227,6 +231,7 @@ impl KeyQueue {
                 at += 1;
             },
         );
+        self.counts.note_sampling(skipped, skipper.rate());
         totals
     }
 
@@ -267,6 +272,9 @@ impl KeyQueue {
 
     #[inline(always)]
     pub fn enqueue(&mut self, key: FlowKey, port: u32, weight: Traffic) {
+        if self.inner && may_be_unopened(&key) {
+            self.counts.unopened = self.counts.unopened.plus(weight);
+        }
         let key = key.with(Field::Port, port.into());
         if let Some(filter) = &self.filter {
             if !filter.matches(&key) {

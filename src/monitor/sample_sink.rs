@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::packet::record::BatchTotals;
 use crate::packet::{FlowKey, Frame, Frames, Link};
 use crate::sketch::{Measures, Skipper, Traffic};
 use crate::snapshot::Counts;
@@ -21,13 +22,13 @@ pub(super) struct SampleSink {
 }
 
 impl SampleSink {
-    /// Queues the headers of the frames that Skipper picks. `counts` has their `traffic` already.
+    /// Queues the headers of the frames that Skipper picks. `counts` has their `totals` already.
     #[inline(never)]
     pub fn pick(
         &mut self,
         frames: impl Frames,
         port: u32,
-        traffic: Traffic,
+        totals: BatchTotals,
         skipper: &mut Skipper,
         counts: &mut Counts,
     ) {
@@ -38,6 +39,10 @@ impl SampleSink {
         else {
             return;
         };
+        let traffic = Traffic {
+            packets: frames.count() as u64,
+            bytes: totals.bytes,
+        };
         let mut state = output.queue.own_state();
         if state.epoch_ns != *epoch_ns {
             (state.epoch_ns, state.at_epoch_start, state.longest_frame) = (*epoch_ns, state.now, 0);
@@ -45,7 +50,10 @@ impl SampleSink {
         state.longest_frame = state.longest_frame.max(counts.longest_frame);
         let (before, mut skipped) = (state.now.total, traffic.packets);
         let mut total = before;
-        skipper.add_batch(frames.count(), |at, rate| {
+        let (lengths, length_of) = (counts.lengths(totals.longest_frame), |at| {
+            frames.at(at).length()
+        });
+        skipper.add_frames(frames.count(), lengths, length_of, |at, rate| {
             let (frame, summed) = (frames.at(at), (total.packets - before.packets) as usize);
             total = (frames.part(summed..at + 1).each())
                 .fold(total, |sum, it| sum.plus(Traffic::frame(it.length())));

@@ -10,7 +10,7 @@ use crate::packet::record::{BatchTotals, Form, RecordBatch};
 use crate::packet::{FlowKey, Frame, Frames, Link, PacketId, port_id};
 use crate::sketch::{Error, Measures, Skipper, Traffic};
 use crate::snapshot::kinds::Input;
-use crate::snapshot::{Counts, Fleet, Header, Identity, Runs, Snapshot};
+use crate::snapshot::{Counts, Fleet, Header, Identity, Remarks, Runs, Snapshot};
 
 /// A shard's first packets find its tables empty and out of the cache, and take several times as long.
 const COLD_PACKETS: u64 = 1 << 18;
@@ -77,7 +77,7 @@ impl Shard {
         let queue = &mut self.queue;
         match (&mut queue.destination, &mut self.skipper) {
             (Destination::Samples(sink), Some(skipper)) => {
-                return sink.pick(frames, port, traffic, skipper, &mut queue.counts);
+                return sink.pick(frames, port, totals, skipper, &mut queue.counts);
             }
             (Destination::Sketches(sketches), _) => sketches.note_batch(frames.count()),
             _ => {}
@@ -90,7 +90,10 @@ impl Shard {
                 .for_each(|frame| queue.count(&frame, link, port, 1)),
             Some(skipper) => {
                 let mut skipped = traffic.packets;
-                skipper.add_batch(frames.count(), |at, weight| {
+                let (lengths, length_of) = (queue.counts.lengths(totals.longest_frame), |at| {
+                    frames.at(at).length()
+                });
+                skipper.add_frames(frames.count(), lengths, length_of, |at, weight| {
                     skipped -= 1;
                     queue.count(&frames.at(at), link, port, weight);
                 });
@@ -190,6 +193,10 @@ impl Shard {
         self.queue.counts.total
     }
 
+    pub fn unkeyed(&self) -> Traffic {
+        self.queue.counts.unkeyed
+    }
+
     pub fn packets(&self) -> u64 {
         self.queue.counts.total.packets
     }
@@ -205,9 +212,10 @@ impl Shard {
         let counts = &mut self.queue.counts;
         counts.total = counts.total.plus(Traffic::frame(length));
         counts.longest_frame = counts.longest_frame.max(length);
-        let kept = self.skipper.as_mut().map_or(Some(1), Skipper::add);
-        counts.note_sampling(kept.is_none().into(), kept.unwrap_or(1));
-        if let Some(packets) = kept {
+        let packets =
+            (self.skipper.as_mut()).map_or(1, |it| it.add_frame(length, counts.mean_length()));
+        counts.note_sampling((packets == 0).into(), packets.max(1));
+        if packets > 0 {
             self.queue.put_id(key, 0, id);
             self.queue
                 .enqueue(key, 0, Traffic::frame(length).times(packets));
@@ -310,12 +318,14 @@ impl Shard {
                 identity: identity.clone(),
                 start_ns: 0,
                 end_ns: 0,
+                missing_ns: 0,
                 hosts: [identity.host.clone()].into(),
                 ports: BTreeMap::new(),
                 scope: self.options.scope.clone(),
                 options: self.options.to_string(),
                 counts: std::mem::take(&mut queue.counts),
                 runs: Runs::default(),
+                remarks: Remarks::default(),
                 fleet: Fleet {
                     edge: !self.transit.is_empty(),
                     ..Fleet::default()

@@ -103,10 +103,14 @@ impl Sketches {
         let mut kept = keys.len();
         if let Some(skipper) = &mut self.skipper {
             kept = 0;
-            skipper.add_batch(keys.len(), |at, packets| {
-                (keys[kept], weights[kept]) = (keys[at], weights[at].times(packets));
-                kept += 1;
-            });
+            let mean = counts.mean_length();
+            for at in 0..keys.len() {
+                let length = weights[at].bytes.try_into().unwrap_or(u32::MAX);
+                if let packets @ 1.. = skipper.add_frame(length, mean) {
+                    (keys[kept], weights[kept]) = (keys[at], weights[at].times(packets));
+                    kept += 1;
+                }
+            }
             counts.note_sampling((keys.len() - kept) as u64, skipper.rate());
         }
         let (keys, weights) = (&keys[..kept], &weights[..kept]);

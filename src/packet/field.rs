@@ -45,7 +45,7 @@ impl Field {
 
     /// The field with this name, ours or OVS's.
     pub fn named(name: &str) -> Result<Self, String> {
-        Ok(match name {
+        Ok(match &*name.to_ascii_lowercase() {
             "src" | "nw_src" | "ip_src" | "ipv6_src" => Self::Src,
             "dst" | "nw_dst" | "ip_dst" | "ipv6_dst" => Self::Dst,
             "proto" | "nw_proto" | "ip_proto" => Self::Proto,

@@ -26,6 +26,18 @@ pub(super) struct IpPacket<'a> {
     pub fragment: u64,
 }
 
+impl IpPacket<'_> {
+    /// The whole packet's, unless its header leaves that open.
+    pub fn declared_length(&self) -> Option<u32> {
+        let (at, more) = if self.key.is_ipv6() {
+            (4, IPV6_HEADER)
+        } else {
+            (2, 0)
+        };
+        Some(u32::from(be16(self.bytes, at).filter(|&it| it > 0)?) + more as u32)
+    }
+}
+
 #[inline(always)]
 pub(crate) fn has_ports(proto: u8) -> bool {
     // Comparisons would become branches, which a mix of TCP and UDP mispredicts.

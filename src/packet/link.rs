@@ -1,20 +1,10 @@
 //! From a link header, through tags and labels, to the IP header.
 
+use super::ethertype::*;
 use super::ip::{self, IpPacket};
-use super::{Field, be16, be32, bytes_at};
+use super::{Field, be16, be32, bytes_at, mpls};
 
-pub(super) const IPV4: u16 = 0x0800;
-pub(super) const IPV6: u16 = 0x86dd;
-pub(super) const VLAN: u16 = 0x8100;
-/// "Transparent Ethernet bridging": an Ethernet header follows.
-pub(super) const ETHERNET: u16 = 0x6558;
-pub(super) const MPLS: u16 = 0x8847;
-const MPLS_MULTICAST: u16 = 0x8848;
-const SERVICE_VLAN: u16 = 0x88a8;
-const LEGACY_QINQ: u16 = 0x9100;
-const PPPOE_SESSION: u16 = 0x8864;
-/// Values up to this are 802.3 lengths, and an LLC header follows.
-const MAX_802_3: u16 = 1500;
+const PPP_ADDRESS_AND_CONTROL: [u8; 2] = [0xff, 0x03];
 const SNAP_WITH_ETHERTYPE: [u8; 6] = [0xaa, 0xaa, 0x03, 0, 0, 0];
 
 /// What a frame's first byte belongs to.
@@ -31,42 +21,92 @@ pub enum Link {
     LinuxCooked,
     /// The 20-byte Linux cooked header, version 2.
     LinuxCooked2,
+    /// PPP, with or without the address and control bytes of HDLC.
+    Ppp,
+    /// A PPPoE session header.
+    Pppoe,
+    /// Cisco's HDLC header.
+    CiscoHdlc,
 }
 
-pub(super) fn find_ip(frame: &[u8], link: Link) -> Option<IpPacket<'_>> {
+/// The type of a frame's contents, and those contents.
+fn behind_link(frame: &[u8], link: Link) -> Option<(u16, &[u8])> {
     let (ethertype, header_length) = match link {
         Link::Ethernet => (ETHERNET, 0),
         Link::RawIp => (ethertype_of_ip(frame)?, 0),
         Link::Loopback => (ethertype_of_family(be32(frame, 0)?)?, 4),
         Link::LinuxCooked => (be16(frame, 14)?, 16),
         Link::LinuxCooked2 => (be16(frame, 0)?, 20),
+        Link::Ppp if frame.starts_with(&PPP_ADDRESS_AND_CONTROL) => (PPP, 2),
+        Link::Ppp if !matches!(frame.first(), Some(0x0f | 0x8f)) => (PPP, 0),
+        // Captures of either have been given the other's link type.
+        Link::Ppp | Link::CiscoHdlc => (be16(frame, 2)?, 4),
+        Link::Pppoe => (PPPOE_SESSION, 0),
     };
-    behind_ethertype(ethertype, frame.get(header_length..)?)
+    Some((ethertype, frame.get(header_length..)?))
+}
+
+pub(super) fn find_ip(frame: &[u8], link: Link) -> Option<IpPacket<'_>> {
+    let (ethertype, rest) = behind_link(frame, link)?;
+    behind_ethertype(ethertype, rest)
+}
+
+/// The type of what follows a header of the given type, and that header's length.
+#[inline(always)]
+fn step(ethertype: u16, header: &[u8]) -> Option<(u16, usize)> {
+    Some(match ethertype {
+        ETHERNET => (be16(header, 12)?, 14),
+        VLAN | SERVICE_VLAN | LEGACY_QINQ => (be16(header, 2)?, 4),
+        VN_TAG => (be16(header, 4)?, 6),
+        E_TAG => (be16(header, 6)?, 8),
+        BACKBONE_SERVICE_TAG => (ETHERNET, 4),
+        NSH => after_nsh(header)?,
+        MPLS | MPLS_MULTICAST => mpls::after_label(header)?,
+        PPPOE_SESSION => (PPP, 6),
+        PPP => after_ppp(header)?,
+        0..=MAX_802_3 if bytes_at(header, 0)? == SNAP_WITH_ETHERTYPE => (be16(header, 6)?, 8),
+        _ => return None,
+    })
 }
 
 /// Walks from bytes of the given type to IP. Each turn consumes bytes, so the walk ends.
 pub(super) fn behind_ethertype(mut ethertype: u16, mut rest: &[u8]) -> Option<IpPacket<'_>> {
     let mut outermost_tag = None;
     let mut packet = loop {
-        let length;
-        (ethertype, length) = match ethertype {
+        match ethertype {
             IPV4 => break ip::version4(rest)?,
             IPV6 => break ip::version6(rest)?,
-            ETHERNET => (be16(rest, 12)?, 14),
-            VLAN | SERVICE_VLAN | LEGACY_QINQ => {
-                outermost_tag.get_or_insert(be16(rest, 0)?);
-                (be16(rest, 2)?, 4)
-            }
-            MPLS | MPLS_MULTICAST => after_label(rest)?,
-            PPPOE_SESSION => after_pppoe(rest)?,
-            0..=MAX_802_3 if bytes_at(rest, 0)? == SNAP_WITH_ETHERTYPE => (be16(rest, 6)?, 8),
-            _ => return None,
-        };
+            VLAN | SERVICE_VLAN | LEGACY_QINQ => _ = outermost_tag.get_or_insert(be16(rest, 0)?),
+            _ => {}
+        }
+        let length;
+        (ethertype, length) = step(ethertype, rest)?;
         rest = rest.get(length..)?;
     };
     let vlan = outermost_tag.unwrap_or(0);
     packet.key = packet.key.with(Field::Vlan, vlan.into());
     Some(packet)
+}
+
+/// The type of the header at which the walk from bytes of the given type ends.
+pub(super) fn last_ethertype(mut ethertype: u16, mut rest: &[u8]) -> u16 {
+    while let Some((next, length)) = step(ethertype, rest)
+        && let Some(behind) = rest.get(length..)
+    {
+        (ethertype, rest) = (next, behind);
+    }
+    ethertype
+}
+
+/// The same from a frame's start, if its link header can be read.
+pub(super) fn last_ethertype_in(frame: &[u8], link: Link) -> Option<u16> {
+    behind_link(frame, link).map(|(ethertype, rest)| last_ethertype(ethertype, rest))
+}
+
+/// The "next protocol" of NSH and of VXLAN-GPE.
+pub(super) fn ethertype_of_next_protocol(number: u8) -> Option<u16> {
+    let index = usize::from(number).checked_sub(1)?;
+    [IPV4, IPV6, ETHERNET, NSH, MPLS].get(index).copied()
 }
 
 /// The type of a packet that is known only by its first four bits.
@@ -87,26 +127,21 @@ fn ethertype_of_family(family: u32) -> Option<u16> {
     }
 }
 
-fn after_label(label: &[u8]) -> Option<(u16, usize)> {
-    let bottom_of_stack = be32(label, 0)? & 0x100 != 0;
-    if !bottom_of_stack {
-        Some((MPLS, 4))
-    } else if label.get(4)? >> 4 == 0 {
-        // An Ethernet pseudowire's control word.
-        Some((ETHERNET, 8))
-    } else {
-        Some((ethertype_of_ip(label.get(4..)?)?, 4))
-    }
+/// RFC 8300.
+fn after_nsh(header: &[u8]) -> Option<(u16, usize)> {
+    let [version, words, _, next] = bytes_at(header, 0)?;
+    let length = usize::from(words & 0x3f) * 4;
+    (version >> 6 == 0 && length >= 8).then_some((ethertype_of_next_protocol(next)?, length))
 }
 
-fn after_pppoe(header: &[u8]) -> Option<(u16, usize)> {
-    match bytes_at(header, 6)? {
-        [0x00, 0x21] => Some((IPV4, 8)),
-        [0x00, 0x57] => Some((IPV6, 8)),
-        [0x02, 0x81] => Some((MPLS, 8)),
+fn after_ppp(protocol: &[u8]) -> Option<(u16, usize)> {
+    match bytes_at(protocol, 0)? {
+        [0x00, 0x21] => Some((IPV4, 2)),
+        [0x00, 0x57] => Some((IPV6, 2)),
+        [0x02, 0x81 | 0x83] => Some((MPLS, 2)),
         // A compressed protocol field.
-        [0x21, _] => Some((IPV4, 7)),
-        [0x57, _] => Some((IPV6, 7)),
+        [0x21, _] => Some((IPV4, 1)),
+        [0x57, _] => Some((IPV6, 1)),
         _ => None,
     }
 }

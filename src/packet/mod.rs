@@ -3,13 +3,18 @@
 //! Parsing never allocates, and no input makes it panic: every read is checked.
 #![forbid(unsafe_code)]
 
+mod ethertype;
 mod field;
 mod filter;
 mod frame;
 mod ip;
 mod key;
 mod link;
+#[cfg(test)]
+mod link_tests;
 mod mask;
+mod mpls;
+mod named_tunnel;
 mod pack;
 mod packet_id;
 mod plain;
@@ -17,6 +22,7 @@ pub(crate) mod record;
 #[cfg(test)]
 mod tests;
 mod tunnel;
+mod unkeyed;
 
 pub(crate) use field::{Field, port_id};
 pub(crate) use filter::Filter;
@@ -25,9 +31,12 @@ pub(crate) use ip::has_ports;
 pub use key::FlowKey;
 pub use link::Link;
 pub(crate) use mask::KeyMask;
+pub(crate) use named_tunnel::NamedTunnel;
 pub(crate) use pack::Packer;
 pub(crate) use packet_id::PacketId;
 pub(crate) use plain::{parse_plain, with_plain};
+pub(crate) use tunnel::may_be_unopened;
+pub(crate) use unkeyed::describe_unkeyed;
 
 impl FlowKey {
     /// The key of the outermost IP header in `frame`, or `None` if there is no valid one.
@@ -52,6 +61,12 @@ pub(crate) fn parse_any(frame: &[u8], link: Link, inner: bool) -> Option<FlowKey
         }
         None => Some(outer.key),
     }
+}
+
+/// The length of a frame up to the end of its IP packet, if that packet's header gives it.
+pub(crate) fn declared_length(frame: &[u8], link: Link) -> Option<u32> {
+    let packet = link::find_ip(frame, link)?;
+    Some(packet_id::offset_in(frame, packet.bytes) + packet.declared_length()?)
 }
 
 /// The key and the payload of a UDP packet, as far as it is there.

@@ -1,7 +1,7 @@
 //! The fast path, for the frames that make up nearly all traffic.
 
+use super::ethertype::{IPV4, IPV6, VLAN};
 use super::ip::{IPV4_FRAGMENT_OFFSET, IPV4_HEADER, IPV6_HEADER, has_ports};
-use super::link::{IPV4, IPV6, VLAN};
 use super::{Field, FlowKey, be16, be32, be128};
 
 const PORTS: usize = 4;

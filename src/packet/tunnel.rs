@@ -1,20 +1,36 @@
-//! Tunnel headers: VXLAN, Geneve, GRE, ERSPAN, IP-in-IP and GTP-U.
+//! Tunnel headers: VXLAN, Geneve, GRE, ERSPAN, GTP-U, and IP, MPLS or Ethernet in IP or UDP.
 //!
 //! Only the outermost tunnel is opened, so that a tenant's own tunnel cannot claim another VNI.
 
+use super::ethertype::{ETHERNET, IPV4, IPV6, MPLS, MPLS_MULTICAST, NSH};
 use super::ip::{IpPacket, UDP};
-use super::link::{ETHERNET, IPV4, IPV6, MPLS, ethertype_of_ip};
-use super::{be16, be32, bytes_at};
+use super::link::{ethertype_of_ip, ethertype_of_next_protocol};
+use super::{Field, FlowKey, be16, be32, bytes_at};
 
 const IPV4_IN_IP: u8 = 4;
 const IPV6_IN_IP: u8 = 41;
 const GRE: u8 = 47;
+const MPLS_IN_IP: u8 = 137;
+/// As segment routing over IPv6 carries it.
+const ETHERNET_IN_IP: u8 = 143;
 
-const GTP_U_PORT: u16 = 2152;
-const VXLAN_PORT: u16 = 4789;
-const GENEVE_PORT: u16 = 6081;
+pub(super) const GTP_U_PORT: u16 = 2152;
+pub(super) const GRE_PORT: u16 = 4754;
+pub(super) const VXLAN_PORT: u16 = 4789;
+pub(super) const VXLAN_GPE_PORT: u16 = 4790;
+pub(super) const GENEVE_PORT: u16 = 6081;
+pub(super) const MPLS_PORT: u16 = 6635;
 /// The Linux kernel's default, which Flannel and Cilium keep.
 const LINUX_VXLAN_PORT: u16 = 8472;
+const PORTS: [u16; 7] = [
+    GTP_U_PORT,
+    GRE_PORT,
+    VXLAN_PORT,
+    VXLAN_GPE_PORT,
+    GENEVE_PORT,
+    MPLS_PORT,
+    LINUX_VXLAN_PORT,
+];
 const UDP_HEADER: usize = 8;
 
 const ERSPAN_1_OR_2: u16 = 0x88be;
@@ -46,6 +62,8 @@ pub(super) fn open<'a>(packet: &IpPacket<'a>) -> Option<Tunnel<'a>> {
     match packet.key.proto() {
         IPV4_IN_IP => Tunnel::new(0, IPV4, packet.payload, 0),
         IPV6_IN_IP => Tunnel::new(0, IPV6, packet.payload, 0),
+        MPLS_IN_IP => Tunnel::new(0, MPLS, packet.payload, 0),
+        ETHERNET_IN_IP => Tunnel::new(0, ETHERNET, packet.payload, 0),
         GRE => gre(packet.payload),
         UDP => in_udp(packet.key.dport(), packet.payload),
         _ => None,
@@ -55,15 +73,31 @@ pub(super) fn open<'a>(packet: &IpPacket<'a>) -> Option<Tunnel<'a>> {
 /// Whether a UDP packet to this port may be a tunnel's.
 #[inline(always)]
 pub(super) fn is_tunnel_port(port: u16) -> bool {
-    // Comparisons would become branches, which random ports mispredict. This tests all four lanes
-    // of a word for zero at once.
-    const LANES: u64 = 0x0001_0001_0001_0001;
-    const PORTS: u64 = (VXLAN_PORT as u64) << 48
-        | (LINUX_VXLAN_PORT as u64) << 32
-        | (GENEVE_PORT as u64) << 16
-        | GTP_U_PORT as u64;
-    let differences = PORTS ^ (u64::from(port) * LANES);
-    differences.wrapping_sub(LANES) & !differences & (LANES << 15) != 0
+    // Comparisons would become branches, which random ports mispredict. In a table of one cache
+    // line, each port has a place of its own.
+    static TABLE: [u16; 32] = {
+        let (mut table, mut at) = ([PORTS[0]; 32], 1);
+        while at < PORTS.len() {
+            let place = PORTS[at] as usize % 32;
+            assert!(table[place] == PORTS[0] && place != PORTS[0] as usize % 32);
+            table[place] = PORTS[at];
+            at += 1;
+        }
+        table
+    };
+    TABLE[usize::from(port) % 32] == port
+}
+
+/// Whether a key of `--inner` may be a tunnel's own: that of a later fragment, which has no ports,
+/// or of a protocol that carries packets.
+#[inline(always)]
+pub(crate) fn may_be_unopened(key: &FlowKey) -> bool {
+    key.sport() | key.dport() == 0
+        && key.get(Field::Vni) == 0
+        && matches!(
+            key.proto(),
+            UDP | GRE | IPV4_IN_IP | IPV6_IN_IP | MPLS_IN_IP | ETHERNET_IN_IP
+        )
 }
 
 /// What a UDP datagram to `port` carries.
@@ -72,7 +106,10 @@ pub(super) fn in_udp(port: u16, datagram: &[u8]) -> Option<Tunnel<'_>> {
     let header = datagram.get(UDP_HEADER..)?;
     match port {
         VXLAN_PORT | LINUX_VXLAN_PORT => vxlan(header),
+        VXLAN_GPE_PORT => vxlan_gpe(header),
         GENEVE_PORT => geneve(header),
+        GRE_PORT => gre(header),
+        MPLS_PORT => Tunnel::new(0, MPLS, header, 0),
         GTP_U_PORT => gtp_u(header),
         _ => None,
     }
@@ -87,11 +124,30 @@ fn vxlan(header: &[u8]) -> Option<Tunnel<'_>> {
     Tunnel::new(be32(header, 4)? >> 8, ETHERNET, header, 8)
 }
 
+fn vxlan_gpe(header: &[u8]) -> Option<Tunnel<'_>> {
+    const VERSION: u8 = 0x30;
+    const HAS_NEXT_PROTOCOL: u8 = 0x04;
+    let [flags, _, _, next] = bytes_at(header, 0).filter(|[flags, ..]| flags & VERSION == 0)?;
+    let ethertype = match flags & HAS_NEXT_PROTOCOL {
+        0 => ETHERNET,
+        _ => ethertype_of_next_protocol(next)?,
+    };
+    Some(Tunnel {
+        ethertype,
+        ..vxlan(header)?
+    })
+}
+
 #[inline(always)]
 fn geneve(header: &[u8]) -> Option<Tunnel<'_>> {
     let (version, option_words) = (header.first()? >> 6, header.first()? & 0x3f);
     let ethertype = be16(header, 2)?;
-    if version != 0 || !matches!(ethertype, ETHERNET | IPV4 | IPV6 | MPLS) {
+    if version != 0
+        || !matches!(
+            ethertype,
+            ETHERNET | IPV4 | IPV6 | MPLS | MPLS_MULTICAST | NSH
+        )
+    {
         return None;
     }
     let length = 8 + usize::from(option_words) * 4;
@@ -117,7 +173,9 @@ fn gre(header: &[u8]) -> Option<Tunnel<'_>> {
     let rest = header.get(4 + size_of(CHECKSUM) + size_of(KEY) + size_of(SEQUENCE)..)?;
     let erspan = |length| Tunnel::new((be16(rest, 2)? & SESSION).into(), ETHERNET, rest, length);
     match ethertype {
-        ETHERNET | IPV4 | IPV6 | MPLS => Tunnel::new(key, ethertype, rest, 0),
+        ETHERNET | IPV4 | IPV6 | MPLS | MPLS_MULTICAST | NSH => {
+            Tunnel::new(key, ethertype, rest, 0)
+        }
         // Type I has no sequence number, and no header of its own.
         ERSPAN_1_OR_2 if flags & SEQUENCE == 0 => Tunnel::new(0, ETHERNET, rest, 0),
         ERSPAN_1_OR_2 => erspan(8),

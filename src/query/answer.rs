@@ -79,12 +79,19 @@ pub(crate) struct DecayedTotals {
 pub(crate) struct Time {
     pub start: Option<String>,
     pub end: Option<String>,
+    /// Without the missing time, so that amounts divided by it are rates.
     pub seconds: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub missing_seconds: Option<f64>,
 }
 
 impl Time {
     fn of(header: &Header) -> Self {
-        Self::between(header.start_ns, header.end_ns)
+        Self {
+            seconds: header.seconds(),
+            missing_seconds: (header.missing_ns > 0).then(|| header.missing_ns as f64 / 1e9),
+            ..Self::between(header.start_ns, header.end_ns)
+        }
     }
 
     pub fn between(start_ns: u64, end_ns: u64) -> Self {
@@ -93,6 +100,7 @@ impl Time {
             start: time(start_ns),
             end: time(end_ns),
             seconds: end_ns.saturating_sub(start_ns) as f64 / 1e9,
+            missing_seconds: None,
         }
     }
 }

@@ -10,6 +10,9 @@ use crate::sketch::{Distribution, Diversity, Estimate, Measures};
 use crate::snapshot::kinds::{AROMA, CannotAnswer, ELASTIC, Section};
 use crate::snapshot::{Counts, Measure, Sketch, Snapshot};
 
+/// A saturated sketch's entropy is withheld if its bounds are more bits apart.
+const WIDEST_ENTROPY: f64 = 1.0;
+
 pub(super) fn summary(question: &Question<'_>) -> Result<Body, QueryError> {
     let ask = |section: &dyn Section, counts: &Counts| {
         let diversity = section.flow_diversity(counts)?;
@@ -25,15 +28,27 @@ pub(super) fn summary(question: &Question<'_>) -> Result<Body, QueryError> {
     let found = find(question, ask, |_| true, remedy)?;
     let diversity = found.distribution.diversity;
     let only_counted = diversity.lacks_entropy;
+    let bits = diversity.entropy_bits;
+    let is_withheld = diversity.saturated
+        && bits.upper - bits.lower > WIDEST_ENTROPY
+        && !only_counted
+        && !question.args.any_entropy;
     let distinct_packets = distinct_packets(question.snapshot, &found.filter);
     let mut body = answer(question.snapshot, &found, |census| Findings::Summary {
         census,
-        entropy_bits: (!only_counted).then_some(diversity.entropy_bits),
+        entropy_bits: (!only_counted && !is_withheld).then_some(bits),
         distinct_packets,
     });
     body.notes.extend(
         only_counted.then(|| "entropy needs --sketch elastic, univmon or aroma".to_owned()),
     );
+    body.notes.extend(is_withheld.then(|| {
+        format!(
+            "the entropy is withheld, since it may be anywhere from {:.1} to {:.1} bits; a shorter \
+             time, or --sketch elastic,priority,aroma, would tell it",
+            bits.lower, bits.upper
+        )
+    }));
     if distinct_packets.is_some_and(|it| it.lower < it.upper) {
         body.bounds = false.into();
     }
@@ -257,14 +272,16 @@ fn answer(
         distinct,
         certain,
         saturated,
+        is_counted_apart,
         ..
     } = distribution.diversity;
     let incomplete = kind == ELASTIC && counts.shed_packets > 0;
     let notes = [
         saturated.then(|| {
-            "the sketch is saturated, and the estimates may be far off; more --memory would \
-             count more flows"
-                .to_owned()
+            match is_counted_apart {
+                true => "the sketch is saturated: the number of flows holds, but their sizes may be far off; more --memory would tell those",
+                false => "the sketch is saturated, and the estimates may be far off; more --memory would count more flows",
+            }.to_owned()
         }),
         incomplete.then(|| {
             let shed = units::amount(counts.shed_packets, Measure::Packets);

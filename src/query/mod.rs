@@ -18,6 +18,7 @@ mod table;
 mod text;
 mod timeline;
 mod top;
+mod troubles;
 pub(crate) mod units;
 
 use std::ffi::CStr;
@@ -31,11 +32,12 @@ pub(crate) use answer::{Answer, Findings, HostAnswer, NamedKey, Row, Time, to_js
 pub(crate) use cost::cost_of_compression;
 pub(crate) use error::QueryError;
 pub(crate) use export::largest_flows;
+pub(crate) use flows::stands_out;
 pub(crate) use options::{QueryArgs, Threshold};
-pub(crate) use reception::troubles;
 pub(crate) use recovery::Recovery;
 pub(crate) use table::{Align, Table};
 pub(crate) use timeline::Timeline;
+pub(crate) use troubles::{remarks_on_senders, troubles};
 
 /// A kind of question that both `ovs-appctl` and the program answer.
 pub(crate) struct Query {

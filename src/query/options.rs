@@ -63,6 +63,10 @@ pub(crate) struct QueryArgs {
     #[arg(short = 'n', value_name = "N")]
     pub rows: Option<usize>,
 
+    /// For a caller that goes by the bounds: gives an entropy however wide those are.
+    #[arg(skip)]
+    pub any_entropy: bool,
+
     /// List only rows of at least this amount (5000, 10M) or share (0.5%)
     #[arg(long, value_name = "AMOUNT")]
     pub threshold: Option<Threshold>,

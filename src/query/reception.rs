@@ -4,43 +4,21 @@
 
 use super::answer::{Body, Bounds, Findings};
 use super::changers::difference;
-use super::{Question, units};
+use super::{Question, troubles};
 use crate::sketch::{Estimate, Measures};
-use crate::snapshot::{Counts, Header, Measure, Reception};
+use crate::snapshot::{Counts, Header, Measure};
 
 /// `header` is of all the time that the question is about.
 pub(super) fn allow_for(body: &mut Body, question: &Question<'_>, header: &Header) {
-    let Some(reception) = header.counts.reception else {
-        return;
-    };
-    body.notes.extend(troubles(&reception));
-    if reception.datagrams > 0 && header.hosts.len().max(header.fleet.agents.len()) > 1 {
-        body.notes
-            .push("a packet counts for each of the hosts that saw it".to_owned());
-    }
-    if reception.datagrams > 0 && reception.frames > 0 {
-        body.notes.push(format!(
-            "besides the samples, {} of the interface's own traffic counted; --read chooses one or the other",
-            units::amount(reception.frames, Measure::Packets)
-        ));
-    }
-    if reception.estimated {
+    body.notes.extend(troubles::notes(header));
+    if header.counts.reception.is_some_and(|it| it.estimated) {
         body.bounds = Bounds::Likely;
     }
-    if reception.lost.is_zero() {
-        return;
+    if header.counts.lost_at_most(Measure::Packets) > 0 {
+        let later = &question.snapshot.header.counts;
+        let earlier = question.earlier.map_or(later, |it| &it.header.counts);
+        widen(body, earlier, later);
     }
-    body.notes.push(format!(
-        "what was lost stands for {} ({}). That is in the totals and the upper bounds, and in no estimate",
-        units::amount(reception.lost.packets, Measure::Packets),
-        units::share(reception.lost.packets, header.counts.total.packets)
-    ));
-    let later = &question.snapshot.header.counts;
-    widen(
-        body,
-        question.earlier.map_or(later, |it| &it.header.counts),
-        later,
-    );
 }
 
 fn widen(body: &mut Body, earlier: &Counts, counts: &Counts) {
@@ -113,38 +91,4 @@ fn widen_entropy(bits: &mut Estimate<f64>, counts: &Counts) {
     let mixing = [share.min(0.5), (1.0 - share).max(0.5)].map(|it| -it * it.log2());
     bits.lower *= 1.0 - share;
     bits.upper += share * (lost.log2() - bits.upper).max(0.0) + mixing[0] + mixing[1];
-}
-
-/// What went wrong, in sentences.
-pub(crate) fn troubles(it: &Reception) -> Vec<String> {
-    let sent = it.datagrams.plus(it.lost_datagrams);
-    let lost = format!(
-        "datagrams lost ({} of all)",
-        units::share(it.lost_datagrams, sent)
-    );
-    let troubles = [
-        (it.lost_datagrams, &*lost),
-        (
-            it.uncounted,
-            "packets held back by a counting thread that was stopped or starved of processor time",
-        ),
-        (it.kernel_drops, "frames dropped by the kernel"),
-        (
-            it.duplicates,
-            "datagrams left out as duplicates or too late",
-        ),
-        (it.malformed, "datagrams left out as malformed"),
-        (it.refused, "datagrams refused by --allow or --max-senders"),
-        (
-            it.untimely,
-            "datagrams or frames counted outside their epoch, because they were held up or the clocks differ",
-        ),
-        (it.restarts, "restarts of a sender"),
-        (
-            it.silences,
-            "epochs in which a sender fell silent, and some of its traffic may be in no total or bound",
-        ),
-    ];
-    let sentence = |(count, what)| (count > 0).then(|| format!("{what}: {}", units::count(count)));
-    troubles.into_iter().filter_map(sentence).collect()
 }

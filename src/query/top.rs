@@ -21,6 +21,7 @@ pub(super) fn top(
     let (whole, matching) = (flows.whole(), flows.matching());
     let least = (args.threshold).map_or(0, |threshold| threshold.out_of(whole.estimate));
     let mut largest = flows.known(args.max_rows());
+    (largest.iter_mut()).for_each(|(_, size)| *size = flows.supported(*size));
     largest.retain(|(_, size)| size.estimate >= least);
     largest.sort_unstable_by_key(|&(key, size)| (Reverse((size.estimate, size.lower)), key));
     let enough_for_a_row = match largest.get(args.max_rows().saturating_sub(1)) {
@@ -40,12 +41,17 @@ pub(super) fn top(
         lower: rows.iter().map(|row| row.size).sum::<Estimate>().lower,
         ..flows.allow_for_sampling(largest.iter().map(|flow| flow.1).sum(), 1.0)
     };
+    let flat = rows
+        .first()
+        .and_then(|first| Flows::note_if_none_stands_out(first.size, whole));
     let findings = Findings::Flows {
         by: args.by,
         rows,
         other: Some(whole.minus(listed)),
     };
-    Ok(flows.body(findings, flows.note_on_unnamed(enough_for_a_row)))
+    let mut body = flows.body(findings, flows.note_on_unnamed(enough_for_a_row));
+    body.notes.extend(flat);
+    Ok(body)
 }
 
 /// The one flow that the filter describes, or the sum of those that it matches.

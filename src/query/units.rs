@@ -105,7 +105,11 @@ pub(crate) fn parse_size(text: &str) -> Result<u64, &'static str> {
 
 /// Returns bytes a second.
 pub(crate) fn parse_bit_rate(text: &str) -> Result<u64, &'static str> {
-    let in_bits = text.strip_suffix("bit/s").or(text.strip_suffix("bps"));
+    // Only its case tells a b of bits from a B of bytes, and "MBps" is written for both.
+    let lower_case = text.to_ascii_lowercase();
+    let in_bits = lower_case
+        .strip_suffix("bit/s")
+        .or(text.strip_suffix("bps"));
     let rate = match (in_bits, text.strip_suffix("B/s")) {
         (Some(bits), _) => parse_size(bits.trim()).ok().map(|it| it.div_ceil(8)),
         (_, Some(bytes)) => parse_size(bytes.trim()).ok(),

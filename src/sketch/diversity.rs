@@ -14,6 +14,8 @@ pub(crate) struct Diversity {
     pub certain: bool,
     /// Whether there are too many keys for the sketch to count them well.
     pub saturated: bool,
+    /// Whether the number of keys is good all the same, because something else counted them.
+    pub is_counted_apart: bool,
     /// Whether the entropy is unknown.
     pub lacks_entropy: bool,
 }

@@ -13,6 +13,7 @@ mod hash;
 pub(crate) mod linear;
 mod prefault;
 mod qmax;
+mod registers;
 pub(crate) mod rows;
 pub(crate) mod sample;
 pub(crate) mod skipper;
@@ -28,11 +29,12 @@ pub use elastic::{
 };
 pub use estimate::Estimate;
 pub use fastpath::FastPath;
-pub(crate) use fastpath::{Overflow, Registers, TrafficPath};
+pub(crate) use fastpath::{Overflow, TrafficPath};
 pub use hash::{Key, KeyHasher};
 pub use qmax::{AmortizedQMax, DecayedQMax, Lrfu, QMax, WindowForm, WindowQMax};
 #[doc(hidden)]
 pub use qmax::{Heap, Ranking, Reservoir, RisingQMax};
+pub(crate) use registers::Registers;
 pub(crate) use rows::Row;
 pub use sample::{
     Aroma, BottomK, DistinctCount, DistinctWindow, NetworkWide, NetworkWideWindow,

@@ -4,7 +4,7 @@ use std::io::Read;
 
 use super::kinds::KINDS;
 use super::wire::{Size, Source, Tag};
-use super::{FormatError, Header, Seed, Sketch, Snapshot, overflow};
+use super::{FormatError, Header, Seed, Sketch, Snapshot, flow_count, overflow};
 
 /// Not text, and damaged by any transfer that rewrites line ends.
 pub(crate) const MAGIC: [u8; 8] = *b"\x89OVSKT\r\n";
@@ -34,6 +34,9 @@ impl Snapshot {
                 };
                 section(out, tag, |out| contents.encode(out));
             }
+            if let Some(keys) = self.flow_count() {
+                section(out, flow_count::TAG, |out| flow_count::encode(keys, out));
+            }
             if let Some(fast) = &self.overflow {
                 section(out, overflow::TAG, |out| overflow::encode(fast, out));
             }
@@ -54,7 +57,10 @@ impl Snapshot {
             SECTION_PREFIX + Size::of(|size| overflow::encode(it, size))
         });
         let prefixes = PREFIX + SECTION_PREFIX * (1 + self.sketches.len());
-        prefixes + self.encode_header().len() + fast + CHECKSUM
+        let flows = self
+            .flow_count_size()
+            .map_or(0, |size| SECTION_PREFIX + size);
+        prefixes + self.encode_header().len() + fast + flows + CHECKSUM
     }
 
     /// Takes the next snapshot's bytes from a file of them. `None` is the file's end.
@@ -84,7 +90,7 @@ impl Snapshot {
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
-        let (mut header, mut sketches, mut fast) = (None, Vec::new(), None);
+        let (mut header, mut sketches, mut fast, mut flows) = (None, Vec::new(), None, None);
         let mut sections = checked_sections(bytes)?;
         while !sections.0.is_empty() {
             let (tag, body) = next_section(&mut sections)?;
@@ -101,6 +107,9 @@ impl Snapshot {
                 }
                 None if tag == HEADER => header = Some(serde_json::from_slice(body)?),
                 None if tag == overflow::TAG => fast = Some(overflow::decode(&mut Source(body))?),
+                None if tag == flow_count::TAG => {
+                    flows = Some(flow_count::decode(&mut Source(body))?)
+                }
                 None if tag[0].is_ascii_uppercase() => {
                     return Err(FormatError::TooNew(format!(
                         "section {}",
@@ -116,6 +125,7 @@ impl Snapshot {
             sketches,
             overflow: fast,
         };
+        snapshot.set_flow_count(flows);
         snapshot.unlock(&Seed::default());
         Ok(snapshot)
     }

@@ -1,6 +1,7 @@
 //! What a snapshot says besides its sketches. It is stored as JSON, under these names.
 
 mod fleet;
+mod remarks;
 mod runs;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,10 +10,11 @@ use std::hash::{BuildHasher, RandomState};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::fleet::{Fleet, Member, leeway_ns};
+pub(crate) use self::remarks::{Remark, Remarks};
 pub(crate) use self::runs::Runs;
-use super::reception::is_zero;
+use super::reception::{is_no_traffic, is_zero};
 use super::{Measure, Reception, Scope};
-use crate::sketch::skipper::widen_if_sampled;
+use crate::sketch::skipper::{Lengths, widen_if_sampled};
 use crate::sketch::{Estimate, KeyHasher, Measures, Traffic};
 
 /// Two snapshots with one identity hold the same packets.
@@ -74,6 +76,9 @@ pub(crate) struct Counts {
     pub total: Traffic,
     /// The frames with no IP key. An estimate if any packets were skipped.
     pub unkeyed: Traffic,
+    /// With `--inner`: the packets that are keyed by their outer header, and may be a tunnel's.
+    #[serde(skip_serializing_if = "is_no_traffic")]
+    pub unopened: Traffic,
     /// The packets that sampling passed over.
     pub skipped_packets: u64,
     /// The most packets that one sample stands for.
@@ -98,6 +103,7 @@ impl Counts {
         *self = Self {
             total: self.total.plus(other.total),
             unkeyed: self.unkeyed.plus(other.unkeyed),
+            unopened: self.unopened.plus(other.unopened),
             skipped_packets: self.skipped_packets.plus(other.skipped_packets),
             largest_weight: self.largest_weight.max(other.largest_weight),
             longest_frame: self.longest_frame.max(other.longest_frame),
@@ -119,6 +125,24 @@ impl Counts {
         self.largest_weight = self.largest_weight.max(rate);
     }
 
+    /// The lengths that a sampler goes by, for a batch with this `longest` frame.
+    #[inline(always)]
+    pub fn lengths(&self, longest: u32) -> Lengths {
+        let Traffic { packets, bytes } = self.total;
+        // Where all frames are alike, this spares a division.
+        let mean = match bytes >= packets.saturating_mul(longest.into()) {
+            true => longest,
+            false => bytes.div_ceil(packets) as u32,
+        };
+        Lengths { mean, longest }
+    }
+
+    /// The mean length of the frames so far, rounded up.
+    #[inline]
+    pub fn mean_length(&self) -> u32 {
+        self.lengths(self.longest_frame).mean
+    }
+
     pub fn is_sampled(&self) -> bool {
         self.skipped_packets > 0 || self.largest_weight > 1
     }
@@ -138,11 +162,24 @@ impl Counts {
             let mean = like.bytes as f64 / like.packets.max(1) as f64;
             let bytes = (packets as f64 * mean) as u64;
             self.total = self.total.plus(Traffic { packets, bytes });
-            let longest = Traffic::frame(self.longest_frame.max(TYPICAL_MAX_FRAME));
+            let most = self.at_most(packets);
             let reception = self.reception.get_or_insert_default();
-            (reception.lost, reception.estimated) =
-                (reception.lost.plus(longest.times(packets)), true);
+            (reception.lost, reception.estimated) = (reception.lost.plus(most), true);
         }
+    }
+
+    /// Allows for packets that may have been lost. They are in upper bounds, and in no total.
+    pub fn doubt(&mut self, packets: u64) {
+        if packets > 0 {
+            let most = self.at_most(packets);
+            let reception = self.reception.get_or_insert_default();
+            (reception.doubtful, reception.estimated) = (reception.doubtful.plus(most), true);
+        }
+    }
+
+    /// The most that so many packets of unknown lengths weigh.
+    fn at_most(&self, packets: u64) -> Traffic {
+        Traffic::frame(self.longest_frame.max(TYPICAL_MAX_FRAME)).times(packets)
     }
 
     /// Adds packets whose number and lengths are known, and which no sketch has.
@@ -165,9 +202,11 @@ impl Counts {
         self.reception.take_if(|it| *it == Reception::default());
     }
 
-    /// The most that any flow can have had of what was lost on the way here.
+    /// The most that any flow can have had of what was lost on the way here, or went under a
+    /// tunnel's key.
     pub fn lost_at_most(&self, by: Measure) -> u64 {
-        match self.reception.map_or(0, |it| by.of(it.lost)) {
+        let Reception { lost, doubtful, .. } = self.reception.unwrap_or_default();
+        match by.of(lost.plus(doubtful).plus(self.unopened)) {
             0 => 0,
             lost => self.allow_for_sampling(Estimate::exact(lost), by).upper,
         }
@@ -180,7 +219,8 @@ impl Counts {
             None => Estimate::exact(estimate),
             Some(reception) => {
                 let lost = by.of(reception.lost);
-                let (lower, upper) = (estimate.minus(lost), estimate.plus(lost));
+                let most_lost = lost.plus(by.of(reception.doubtful));
+                let (lower, upper) = (estimate.minus(lost), estimate.plus(most_lost));
                 self.allow_for_sampling(
                     Estimate {
                         estimate,
@@ -247,6 +287,9 @@ pub(crate) struct Header {
     /// The time covered, in nanoseconds since 1970. Both are 0 where packets had no times.
     pub start_ns: u64,
     pub end_ns: u64,
+    /// How much of that time the snapshots of a merge lack. Their reader sets it.
+    #[serde(skip)]
+    pub missing_ns: u64,
     /// The hosts whose packets are in here.
     pub hosts: BTreeSet<String>,
     /// The name behind each `port` value, if the key has that field.
@@ -257,13 +300,16 @@ pub(crate) struct Header {
     pub counts: Counts,
     #[serde(default, rename = "overlap", skip_serializing_if = "Runs::are_apart")]
     pub runs: Runs,
+    #[serde(default, skip_serializing_if = "Remarks::is_empty")]
+    pub remarks: Remarks,
     #[serde(flatten)]
     pub fleet: Fleet,
 }
 
 impl Header {
+    /// The time that was measured.
     pub fn seconds(&self) -> f64 {
-        self.end_ns.saturating_sub(self.start_ns) as f64 / 1e9
+        self.end_ns.minus(self.start_ns).minus(self.missing_ns) as f64 / 1e9
     }
 
     /// Decides the random choices that are made in this snapshot, and differs between snapshots.
@@ -274,6 +320,7 @@ impl Header {
     }
 
     pub fn merge(&mut self, other: &Self) {
+        self.remarks = Remarks::of_merge(self, other);
         self.runs = Runs::of_merge(self, other);
         Fleet::merge(self, other);
         if self.end_ns == 0 {
@@ -282,6 +329,7 @@ impl Header {
             self.start_ns = self.start_ns.min(other.start_ns);
         }
         self.end_ns = self.end_ns.max(other.end_ns);
+        self.missing_ns = self.missing_ns.plus(other.missing_ns);
         self.hosts.extend(other.hosts.iter().cloned());
         self.ports.extend(other.ports.clone());
         self.counts.merge(&other.counts);

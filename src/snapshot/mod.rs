@@ -4,6 +4,7 @@
 
 mod error;
 mod fading;
+mod flow_count;
 mod format;
 mod header;
 pub(crate) mod kinds;
@@ -21,7 +22,9 @@ use std::collections::{BTreeMap, BTreeSet};
 pub(crate) use error::{AddError, FormatError, Mismatch};
 pub(crate) use fading::Fading;
 pub(crate) use format::{MAGIC, MAX_SNAPSHOT_SIZE};
-pub(crate) use header::{Counts, Fleet, Header, Identity, Member, Paths, Runs, Totals, leeway_ns};
+pub(crate) use header::{
+    Counts, Fleet, Header, Identity, Member, Paths, Remark, Remarks, Runs, Totals, leeway_ns,
+};
 pub(crate) use measure::Measure;
 pub(crate) use overflow::FlowOverflow;
 pub(crate) use reception::Reception;
@@ -279,6 +282,7 @@ impl Snapshot {
     pub fn compress(&mut self, budget: usize, how: Compression) -> bool {
         let share = budget / (1 + self.sketches.len().min(1));
         let shrunk = (self.overflow.as_mut()).is_some_and(|fast| overflow::shrink(fast, share));
+        let shrunk = self.fit_flow_count(budget) || shrunk;
         let budget = budget.saturating_sub(self.envelope_size());
         let mut sizes: Vec<_> = self.sketches.iter().map(|it| it.contents.size()).collect();
         if sizes.iter().sum::<usize>() <= budget {

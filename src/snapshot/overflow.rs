@@ -1,10 +1,10 @@
 //! The fast path's part of a snapshot. Unlike a sketch it is never dropped, since the sketches
 //! beside it lack its packets.
 
-use super::FormatError;
 use super::wire::{Sink, Size, Source, Tag};
+use super::{FormatError, flow_count};
 use crate::packet::FlowKey;
-use crate::sketch::{MAX_MEMORY, Overflow, Registers};
+use crate::sketch::{MAX_MEMORY, Overflow};
 
 pub(crate) type FlowOverflow = Overflow<FlowKey>;
 
@@ -16,7 +16,7 @@ pub(super) fn encode(overflow: &FlowOverflow, out: &mut impl Sink) {
     encode_residue(overflow, out);
     out.traffic_rows(overflow.capacity, &overflow.rows);
     for registers in [&overflow.keys].into_iter().chain(&overflow.normal_keys) {
-        out.sparse(&*registers.0, Sink::byte);
+        flow_count::encode(registers, out);
     }
 }
 
@@ -39,20 +39,12 @@ pub(super) fn decode(source: &mut Source<'_>) -> Result<FlowOverflow, FormatErro
         unnamed_at_most,
         total,
         residue,
-        keys: decode_registers(source)?,
+        keys: flow_count::decode(source)?,
         normal_keys: (!source.0.is_empty())
-            .then(|| decode_registers(source))
+            .then(|| flow_count::decode(source))
             .transpose()?,
         hasher: None,
     })
-}
-
-fn decode_registers(source: &mut Source<'_>) -> Result<Registers, FormatError> {
-    let mut registers = Registers::default();
-    let rank = |source: &mut Source<'_>| Ok(source.up_to(Registers::LARGEST_RANK)? as u8);
-    let ranks = source.sparse(registers.0.len(), rank)?;
-    registers.0.copy_from_slice(&ranks);
-    Ok(registers)
 }
 
 /// Halves the residue or drops the smallest rows, whichever takes more room. Returns whether it did.

@@ -19,6 +19,9 @@ pub(crate) struct Reception {
     pub duplicates: u64,
     pub malformed: u64,
     pub refused: u64,
+    /// Datagrams of an older sFlow, of NetFlow or of IPFIX, which were left out too.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub unsupported: u64,
     /// Datagrams and frames that count in another epoch, because their own was not open.
     pub untimely: u64,
     pub restarts: u64,
@@ -32,6 +35,9 @@ pub(crate) struct Reception {
     /// What lost samples and frames stand for. Where their lengths are not known, each is taken
     /// to be as long as any.
     pub lost: Traffic,
+    /// The same for what may have been lost, and is in no total.
+    #[serde(skip_serializing_if = "is_no_traffic")]
+    pub doubtful: Traffic,
     /// Whether the totals are estimates.
     pub estimated: bool,
 }
@@ -46,12 +52,14 @@ impl Reception {
             duplicates: self.duplicates.plus(other.duplicates),
             malformed: self.malformed.plus(other.malformed),
             refused: self.refused.plus(other.refused),
+            unsupported: self.unsupported.plus(other.unsupported),
             untimely: self.untimely.plus(other.untimely),
             restarts: self.restarts.plus(other.restarts),
             silences: self.silences.plus(other.silences),
             kernel_drops: self.kernel_drops.plus(other.kernel_drops),
             uncounted: self.uncounted.plus(other.uncounted),
             lost: self.lost.plus(other.lost),
+            doubtful: self.doubtful.plus(other.doubtful),
             estimated: self.estimated || other.estimated,
         }
     }
@@ -59,4 +67,8 @@ impl Reception {
 
 pub(super) fn is_zero(count: &u64) -> bool {
     *count == 0
+}
+
+pub(super) fn is_no_traffic(traffic: &Traffic) -> bool {
+    traffic.is_zero()
 }

@@ -84,6 +84,8 @@ fn snapshot(number: u64, memory: usize) -> Snapshot {
             ..Counts::default()
         },
         runs: Runs::default(),
+        missing_ns: 0,
+        remarks: Remarks::default(),
         fleet: Fleet::default(),
     };
     Snapshot {

@@ -1,14 +1,17 @@
 //! Merges the snapshots that a query is about, as they stream past.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use super::SourceArgs;
+use super::coverage::missing_ns;
 use super::error::SourceError;
+use super::kinds::is_store;
 use super::last_two::LastTwo;
 use crate::monitor::Selection;
 use crate::query::{Answer, Query, QueryArgs, Question, Timeline};
 use crate::snapshot::{Fading, Header, Seed, Snapshot};
-use crate::store::{EPOCH_JITTER_NS, is_store};
+use crate::store::EPOCH_JITTER_NS;
 
 pub(super) struct Accumulator<'a> {
     query: &'a Query,
@@ -111,10 +114,11 @@ impl<'a> Accumulator<'a> {
         Ok(())
     }
 
-    pub fn answer(mut self) -> Result<Answer, String> {
+    /// `gaps` are the times that stores lack.
+    pub fn answer(mut self, gaps: &[Range<u64>]) -> Result<Answer, String> {
         let (selection, args) = (self.selection, self.args);
         let Some(mut timeline) = self.timeline.take() else {
-            return self.answer_without_timeline();
+            return self.answer_without_timeline(gaps);
         };
         if let Kept::Recent { recent, .. } = &self.kept {
             for bytes in recent.values().flatten() {
@@ -124,13 +128,13 @@ impl<'a> Accumulator<'a> {
                     .try_for_each(|it| timeline.add(it, selection, args))?;
             }
         }
-        let mut answer = self.answer_without_timeline()?;
+        let mut answer = self.answer_without_timeline(gaps)?;
         timeline
             .finish(&mut answer, selection, args)
             .map(|()| answer)
     }
 
-    fn answer_without_timeline(self) -> Result<Answer, String> {
+    fn answer_without_timeline(self, gaps: &[Range<u64>]) -> Result<Answer, String> {
         let selection = self.selection;
         let merge = |parts: BTreeMap<u64, Vec<Vec<u8>>>| {
             Snapshot::merge_encoded(None, parts.values().flatten(), &self.seed)
@@ -163,7 +167,11 @@ impl<'a> Accumulator<'a> {
             }
         };
         let name = self.args.monitor.as_deref().unwrap_or_default();
-        let snapshot = snapshot.ok_or_else(|| format!("no snapshot is of the monitor {name:?}"))?;
+        let mut snapshot =
+            snapshot.ok_or_else(|| format!("no snapshot is of the monitor {name:?}"))?;
+        for side in earlier.iter_mut().chain([&mut snapshot]) {
+            side.header.missing_ns = missing_ns(gaps, &side.header);
+        }
         if self.query.compares && earlier.is_none() {
             if snapshot.header.counts.total.packets > 0 {
                 return Err(match self.args.last {

@@ -6,6 +6,7 @@ use clap::Args;
 
 use super::accumulator::Accumulator;
 use super::args::SourceArgs;
+use super::error::SourceError;
 use super::read;
 use crate::query::{Answer, HostAnswer, Query, QueryArgs, TOP};
 
@@ -32,11 +33,11 @@ pub(crate) fn answer(
     query: &Query,
     mut sources: SourceArgs,
     options: &AnswerArgs,
-) -> Result<(Answer, Vec<String>), String> {
+) -> Result<(Answer, Vec<String>), SourceError> {
     let args = &options.query;
     query.check(args)?;
     if options.timeline && query.name() != TOP.name() {
-        return Err("--timeline is for top".to_owned());
+        return Err("--timeline is for top".into());
     }
     (sources.hosts.per_host, sources.read_options.in_epochs) = (options.per_host, options.timeline);
     let new = |timeline| Accumulator::new(query, args, &sources, timeline);
@@ -57,10 +58,14 @@ pub(crate) fn answer(
         }
         all.add(snapshot)
     })?;
-    let mut answer = all.answer()?;
+    let mut answer = all.answer(&read.gaps)?;
+    answer
+        .body
+        .notes
+        .extend(sources.period.resolved().readings());
     answer.missing_hosts.extend(read.missing);
     for (host, accumulator) in per_host {
-        match accumulator.answer() {
+        match accumulator.answer(&read.gaps) {
             Ok(own) => answer.per_host.push(HostAnswer { host, answer: own }),
             Err(cause) => answer.note(format!("host {host:?} has no answer of its own: {cause}")),
         }

@@ -3,10 +3,10 @@
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use clap::Args;
+use clap::{Args, ValueEnum};
 
 use crate::monitor::{MonitorArgs, Selection, parse_duration};
-use crate::packet::Filter;
+use crate::packet::{Filter, NamedTunnel};
 use crate::store::HostArgs;
 use crate::store::nats::{self, NatsArgs};
 use crate::store::period::Period;
@@ -14,7 +14,7 @@ use crate::store::period::Period;
 // What to read, and how to count the captures among it.
 #[derive(Args, Clone, Default)]
 pub(crate) struct SourceArgs {
-    /// A capture (pcap or pcapng; plain, gzip, zstd or lz4), a snapshot file, a store (a directory or nats://HOST), or - for standard input
+    /// A capture (pcap or pcapng; plain, gzip, zstd or lz4), a folder of captures, a snapshot file, a store (a directory or nats://HOST), or - for standard input
     #[arg(value_name = "SOURCE", required_unless_present = "interface")]
     pub sources: Vec<PathBuf>,
 
@@ -34,6 +34,9 @@ pub(crate) struct SourceArgs {
     pub monitor: MonitorArgs,
 
     #[command(flatten)]
+    pub packets: PacketArgs,
+
+    #[command(flatten)]
     pub nats: NatsArgs,
 
     #[arg(skip)]
@@ -49,6 +52,29 @@ pub(crate) struct LiveArgs {
     /// How long to count --interface
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, requires = "interface", conflicts_with = "sources")]
     pub duration: Option<Duration>,
+}
+
+// How the packets of captures are read.
+#[derive(Args, Clone, Default)]
+pub(crate) struct PacketArgs {
+    /// In a capture of all interfaces: only the packets that the host received, or that it sent
+    #[arg(long, conflicts_with = "interface")]
+    pub direction: Option<Direction>,
+
+    /// With --inner: a tunnel on another UDP port than its usual one, as in vxlan=4791
+    #[arg(
+        long,
+        value_name = "KIND=PORT",
+        value_delimiter = ',',
+        requires = "inner"
+    )]
+    pub tunnel: Vec<NamedTunnel>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(crate) enum Direction {
+    In,
+    Out,
 }
 
 impl SourceArgs {

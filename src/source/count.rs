@@ -4,19 +4,25 @@ use std::collections::BTreeMap;
 use std::error::Error;
 use std::ops::Range;
 
+use super::args::{Direction, PacketArgs};
+use super::capture_notes::CaptureNotes;
+use super::capture_time::CaptureTime;
 use super::error::SourceError;
 use crate::capture::Packet;
 use crate::monitor::{Options, Shard};
-use crate::packet::port_id;
+use crate::packet::{NamedTunnel, port_id};
 use crate::sketch::KeyHasher;
 use crate::snapshot::{Counts, Identity, Snapshot};
 
 /// Packets may be out of order. One that is later than this many epochs starts another part.
 const OPEN_EPOCHS: usize = 4;
 
+const NO_DIRECTIONS: &str = "--direction needs a capture of all interfaces, as from tcpdump -i any";
+
 /// How one source's packets are counted.
 pub(super) struct Run<'a> {
     pub options: &'a Options,
+    pub packet_args: &'a PacketArgs,
     pub name: &'a str,
     /// Which of the command's captures this is. With the seed and its first packet, it decides the
     /// sampling, so that runs which are merged later have made different choices.
@@ -35,8 +41,10 @@ pub(super) struct Counter<'a, F> {
     epoch_ns: u64,
     /// The epoch of the shard's packets, once one of them has had a time.
     epoch: Option<Range<u64>>,
-    /// The earliest and the latest time in the capture so far.
-    times: Option<(u64, u64)>,
+    time: CaptureTime,
+    notes: CaptureNotes,
+    /// Room for a frame of a named tunnel.
+    copy: Vec<u8>,
     /// The newest epochs, by number.
     open: BTreeMap<u64, Snapshot>,
     uses_ports: bool,
@@ -56,7 +64,9 @@ impl<'a, F: FnMut(Snapshot) -> Result<(), SourceError>> Counter<'a, F> {
                 u64::MAX
             },
             epoch: None,
-            times: None,
+            time: CaptureTime::default(),
+            notes: CaptureNotes::default(),
+            copy: Vec::new(),
             open: BTreeMap::new(),
             uses_ports: run.options.uses_ports(),
             ports: Ports::default(),
@@ -73,8 +83,7 @@ impl<'a, F: FnMut(Snapshot) -> Result<(), SourceError>> Counter<'a, F> {
     /// Extends the time that the snapshots cover to include `time`.
     #[inline]
     pub fn cover(&mut self, time: u64) {
-        let (first, last) = self.times.get_or_insert((time, time));
-        (*first, *last) = (time.min(*first), time.max(*last));
+        self.time.add(time);
     }
 
     /// Moves on to the epoch that `time` is in.
@@ -104,19 +113,50 @@ impl<'a, F: FnMut(Snapshot) -> Result<(), SourceError>> Counter<'a, F> {
             let checksum = crc32fast::hash(packet.bytes).into();
             self.prepare(&[self.run.number, packet.time_ns.unwrap_or(0), checksum])?;
         }
+        let PacketArgs { direction, tunnel } = self.run.packet_args;
+        if let Some(direction) = *direction
+            && packet.was_sent().ok_or(NO_DIRECTIONS)? != (direction == Direction::Out)
+        {
+            return Ok(());
+        }
         let port = if self.uses_ports {
-            self.ports.id(packet.interface)
+            self.ports.id(packet)
         } else {
             0
         };
+        let copy = (!tunnel.is_empty()).then(|| {
+            NamedTunnel::on_its_usual_port(tunnel, packet.bytes, packet.link, &mut self.copy)
+        });
+        let packet = &Packet {
+            bytes: copy.flatten().unwrap_or(packet.bytes),
+            ..*packet
+        };
+        self.notes.add(packet);
         if let Some(shard) = &mut self.shard {
+            let before = shard.unkeyed().packets;
             shard.observe_one(
                 packet.time_ns,
                 (packet.bytes, packet.length),
                 packet.link,
                 port,
             )?;
+            if let unkeyed @ 1.. = shard.unkeyed().packets - before {
+                self.notes
+                    .add_unkeyed(packet, self.run.options.scope.inner, unkeyed);
+            }
         }
+        Ok(())
+    }
+
+    /// Allows for packets that the capture says it lacks. They may have been of no interest to
+    /// its filter, so they are in no total.
+    pub fn add_drops(&mut self, packets: u64) -> Result<(), Box<dyn Error>> {
+        if packets > 0 && self.shard.is_none() {
+            self.prepare(&[self.run.number, 0, 0])?;
+        }
+        let mut counts = Counts::default();
+        counts.doubt(packets);
+        self.add_counts(&counts);
         Ok(())
     }
 
@@ -127,8 +167,14 @@ impl<'a, F: FnMut(Snapshot) -> Result<(), SourceError>> Counter<'a, F> {
             .for_each(|shard| shard.add_counts(counts));
     }
 
-    pub fn finish(mut self) -> Result<(), Box<dyn Error>> {
-        self.drain(0)
+    /// Returns warnings.
+    pub fn finish(mut self) -> Result<Vec<String>, Box<dyn Error>> {
+        self.drain(0)?;
+        Ok(self
+            .notes
+            .warnings()
+            .chain(self.time.warning(self.run.in_epochs))
+            .collect())
     }
 
     /// Empties the shard into its epoch, and passes on all epochs but the newest `keep`.
@@ -149,7 +195,10 @@ impl<'a, F: FnMut(Snapshot) -> Result<(), SourceError>> Counter<'a, F> {
             && let Some((_, mut snapshot)) = self.open.pop_first()
         {
             // The first and last epochs cover only the time that the capture does.
-            let (first, last) = self.times.unwrap_or_default();
+            let (first, last) = match self.run.in_epochs {
+                true => self.time.extremes(),
+                false => self.time.without_steps(),
+            };
             snapshot.header.start_ns = snapshot.header.start_ns.max(first);
             snapshot.header.end_ns = snapshot.header.end_ns.min(last);
             snapshot.name_ports(
@@ -171,7 +220,9 @@ impl<'a, F: FnMut(Snapshot) -> Result<(), SourceError>> Counter<'a, F> {
 struct Ports(BTreeMap<String, u32>);
 
 impl Ports {
-    fn id(&mut self, name: &str) -> u32 {
+    fn id(&mut self, packet: &Packet<'_>) -> u32 {
+        let index = packet.interface_index().map(|index| index.to_string());
+        let name = index.as_deref().unwrap_or(packet.interface);
         match self.0.get(name) {
             Some(&id) => id,
             None => *self.0.entry(name.to_owned()).or_insert(port_id(name)),

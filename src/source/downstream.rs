@@ -1,6 +1,7 @@
 //! The last step for every source's snapshots: the options that apply to all of them.
 
 use super::SourceArgs;
+use super::coverage::Coverage;
 use super::error::{SourceError, TOO_SLOW};
 use crate::snapshot::Snapshot;
 
@@ -12,6 +13,7 @@ pub(super) struct Downstream<'a> {
     pub found_any: bool,
     /// Whether any of those reached beyond the period.
     pub exceeds_period: bool,
+    pub coverage: Coverage,
 }
 
 impl<'a> Downstream<'a> {
@@ -24,6 +26,7 @@ impl<'a> Downstream<'a> {
             each,
             found_any: false,
             exceeds_period: false,
+            coverage: Coverage::default(),
         }
     }
 
@@ -42,6 +45,7 @@ impl<'a> Downstream<'a> {
             return Err(TOO_SLOW.into());
         }
         self.found_any = true;
+        self.coverage.add(&snapshot.header);
         self.exceeds_period |= !period.contains(start_ns, end_ns);
         snapshot.keep_only(&monitor.sketch)?;
         if let Some(max_size) = monitor.snapshot_size {

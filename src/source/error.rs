@@ -18,6 +18,9 @@ pub(crate) enum SourceError {
     /// A snapshot cannot be merged with those before it.
     #[error(transparent)]
     Mismatch(#[from] Mismatch),
+    /// The store's server cannot be reached, or has failed a request.
+    #[error("{0}")]
+    Outage(String),
     /// An error that is only shown.
     #[error("{0}")]
     Message(String),
@@ -49,7 +52,24 @@ impl From<StoreError> for SourceError {
         match error {
             StoreError::Io(error) => Self::Io(error),
             StoreError::Format(error) => Self::Format(error),
+            StoreError::Server(cause) => Self::Outage(cause),
             error => Self::Message(error.to_string()),
         }
+    }
+}
+
+impl SourceError {
+    /// The same error, with the name of its source in front.
+    pub(super) fn in_source(self, name: &str) -> Self {
+        match self {
+            Self::Outage(cause) => Self::Outage(format!("{name}: {cause}")),
+            error => Self::Message(format!("{name}: {error}")),
+        }
+    }
+}
+
+impl From<SourceError> for String {
+    fn from(error: SourceError) -> Self {
+        error.to_string()
     }
 }

@@ -5,7 +5,10 @@
 mod accumulator;
 pub(crate) mod answer;
 mod args;
+mod capture_notes;
+mod capture_time;
 mod count;
+mod coverage;
 mod downstream;
 mod duplicates;
 mod error;
@@ -16,4 +19,6 @@ pub(crate) mod query_runner;
 pub(crate) mod read;
 mod snapshot_reader;
 
+pub(crate) use self::error::SourceError;
+pub(crate) use self::kinds::is_store;
 pub(crate) use args::SourceArgs;

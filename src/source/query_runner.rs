@@ -13,14 +13,15 @@ use tempfile::NamedTempFile;
 
 use super::answer::{self, AnswerArgs};
 use super::args::ReadOptions;
-use super::{SourceArgs, file, read};
+use super::error::SourceError;
+use super::{SourceArgs, file, kinds, read};
 use crate::monitor::{Selection, one_line, parse_words, sketch_names};
 use crate::query::{Answer, Query, QueryArgs};
 use crate::snapshot::kinds::Kind;
 use crate::snapshot::{Header, MAGIC, Seed, Snapshot};
 use crate::store::nats::{NatsArgs, is_url};
 use crate::store::period::Period;
-use crate::store::{self, HostArgs, StoreError};
+use crate::store::{self, HostArgs};
 
 pub(crate) const MAX_QUERY: Duration = Duration::from_secs(30);
 
@@ -110,13 +111,13 @@ impl QueryRunner {
     /// The store, if it is the only source and no period is given, so that answers change as it grows.
     pub fn store(&self) -> Option<&Path> {
         match &self.sources.sources[..] {
-            [only] if store::is_store(only) && !self.sources.period.is_given() => Some(only),
+            [only] if kinds::is_store(only) && !self.sources.period.is_given() => Some(only),
             _ => None,
         }
     }
 
     /// `words` are query options. They replace the runner's own, except that a filter narrows the runner's.
-    pub fn ask(&self, query: &Query, words: &[String]) -> Result<(Answer, QueryArgs), String> {
+    pub fn ask(&self, query: &Query, words: &[String]) -> Result<(Answer, QueryArgs), SourceError> {
         let command = Command::new(query.name()).disable_help_flag(true);
         let mut request: Request = parse_words(command, words).map_err(|error| one_line(&error))?;
         let mut sources = self.sources.clone();
@@ -143,19 +144,17 @@ impl QueryRunner {
         Ok((answer, request.options.query))
     }
 
-    pub fn monitors(&self) -> Result<Vec<MonitorInfo>, String> {
+    pub fn monitors(&self) -> Result<Vec<MonitorInfo>, SourceError> {
         let mut monitors = BTreeMap::new();
         let mut note =
             |header: Header| drop(monitors.insert(header.identity.monitor, Some(header.options)));
         for path in &self.sources.sources {
             let mut files = vec![path.clone()];
             if let Some(reader) = store::open_reader(path, &self.sources.nats)? {
-                let failed = |error: StoreError| error.to_string();
-                store::newest_headers(&*reader)
-                    .map_err(failed)?
+                store::newest_headers(&*reader)?
                     .into_iter()
                     .for_each(&mut note);
-                files = reader.loose_files().map_err(failed)?;
+                files = reader.loose_files()?;
             }
             let quiet = ReadOptions {
                 quiet: true,
@@ -175,7 +174,7 @@ impl QueryRunner {
                 .sources
                 .sources
                 .iter()
-                .any(|path| store::is_store(path))
+                .any(|path| kinds::is_store(path))
         {
             monitors.insert(
                 self.monitor.clone().unwrap_or(read::CAPTURE.to_owned()),

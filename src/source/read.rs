@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
+use std::ops::Range;
 use std::path::Path;
 
 use super::count::Run;
@@ -25,6 +26,8 @@ pub(crate) struct ReadOutcome {
     pub warnings: Vec<String>,
     /// The hosts that stores left out or lack, each with the cause.
     pub missing: BTreeMap<String, String>,
+    /// The times between stores' snapshots that no snapshot covers.
+    pub gaps: Vec<Range<u64>>,
 }
 
 /// A source whose packets are counted once all stored snapshots have been read.
@@ -42,7 +45,11 @@ pub(crate) fn read_all<E: Into<SourceError>>(
     query_args: &QueryArgs,
     query: Option<&Query>,
     mut each: impl FnMut(Snapshot) -> Result<(), E>,
-) -> Result<ReadOutcome, String> {
+) -> Result<ReadOutcome, SourceError> {
+    let args = &SourceArgs {
+        period: args.period.resolved(),
+        ..args.clone()
+    };
     args.period.check()?;
     let criteria = Criteria {
         query,
@@ -64,6 +71,13 @@ pub(crate) fn read_all<E: Into<SourceError>>(
         let ignored = "--mode, --memory, --epoch, --transit, --heavy-only and --heavy-part apply to captures, and change no snapshot";
         warnings.add(name, [ignored])?;
     }
+    if uncounted.is_empty() && (args.packets.direction.is_some() || !args.packets.tunnel.is_empty())
+    {
+        warnings.add(
+            name,
+            ["--direction and --tunnel apply to captures, and change no snapshot"],
+        )?;
+    }
     if args.monitor.has_budget() {
         let ignored = "--budget limits a switch's threads, and changes nothing here";
         warnings.add(name, [ignored])?;
@@ -74,6 +88,7 @@ pub(crate) fn read_all<E: Into<SourceError>>(
     check_found(args, &reader, &mut warnings)?;
     Ok(ReadOutcome {
         warnings: warnings.all,
+        gaps: reader.downstream.coverage.gaps(),
         missing: reader.missing,
     })
 }
@@ -83,11 +98,12 @@ fn read_stored<'a>(
     args: &'a SourceArgs,
     reader: &mut SnapshotReader<'_>,
     warnings: &mut Warnings,
-) -> Result<Vec<Uncounted<'a>>, String> {
+) -> Result<Vec<Uncounted<'a>>, SourceError> {
     let mut uncounted = Vec::new();
     for name in &args.sources {
         let outcome = kinds::open(name, args).and_then(|mut source| {
-            let warnings = source.read_snapshots(reader)?;
+            let mut warnings = source.read_snapshots(reader)?;
+            warnings.extend(reader.take_repeated());
             if source.has_packets() {
                 uncounted.push(Uncounted { name, source });
             }
@@ -119,12 +135,13 @@ fn count_packets(
     for (number, Uncounted { name, mut source }) in (0..).zip(uncounted) {
         let run = Run {
             options: &options,
+            packet_args: &args.packets,
             name: criteria.monitor().unwrap_or(CAPTURE),
             number,
             in_epochs,
         };
         let outcome = source.count_packets(&run, &mut reader.downstream);
-        warnings.add_outcome(name, outcome)?;
+        warnings.add_outcome(name, outcome.map_err(|error| error.to_string().into()))?;
     }
     Ok(())
 }
@@ -146,7 +163,9 @@ fn check_found(
         return Err("no snapshot of this time and monitor is from such a --host".to_owned());
     }
     if args.period.is_given() && !found_any {
-        return Err("no epoch lies between --since and --until".to_owned());
+        return Err(args
+            .period
+            .with_readings("no epoch lies between --since and --until"));
     }
     if reader.downstream.exceeds_period {
         let note = "epochs cannot be split, so this reaches beyond --since or --until";
@@ -182,11 +201,11 @@ impl Warnings {
     fn add_outcome(
         &mut self,
         source: &Path,
-        outcome: Result<Vec<String>, impl Display>,
-    ) -> Result<(), String> {
+        outcome: Result<Vec<String>, SourceError>,
+    ) -> Result<(), SourceError> {
         match outcome {
-            Ok(warnings) => self.add(source, warnings),
-            Err(error) => Err(format!("{}: {error}", display_name(source)?)),
+            Ok(warnings) => Ok(self.add(source, warnings)?),
+            Err(error) => Err(error.in_source(&display_name(source)?)),
         }
     }
 }

@@ -19,6 +19,7 @@ pub(super) struct SnapshotReader<'a> {
     pub criteria: Criteria<'a>,
     pub downstream: Downstream<'a>,
     pub duplicates: Duplicates,
+    repeated: usize,
     /// The hosts that stores left out or lack, each with the cause.
     pub missing: BTreeMap<String, String>,
     /// The scope that all snapshots so far share.
@@ -37,6 +38,7 @@ impl<'a> SnapshotReader<'a> {
             criteria,
             downstream,
             duplicates,
+            repeated: 0,
             missing: BTreeMap::new(),
             scope: None,
             sketches: Vec::new(),
@@ -51,8 +53,7 @@ impl<'a> SnapshotReader<'a> {
         input: &mut Input,
         entry: Option<&Entry>,
     ) -> Result<Vec<String>, SourceError> {
-        let (mut whole, mut repeated) = (0, 0);
-        let mut warnings = Vec::new();
+        let (mut whole, mut warnings) = (0, Vec::new());
         loop {
             let mut snapshot = match Snapshot::read_next(input) {
                 Ok(Some(bytes)) => Snapshot::decode(&bytes)?,
@@ -88,20 +89,30 @@ impl<'a> SnapshotReader<'a> {
             }
             self.check_scope(&header.scope)?;
             if !self.duplicates.insert(header)? {
-                repeated += 1;
+                self.repeated += 1;
                 continue;
+            }
+            if entry.is_some() {
+                self.downstream.coverage.note_stored(header);
             }
             self.sketches = snapshot.sketches.iter().map(|sketch| sketch.kind).collect();
             self.distinct = snapshot.distinct();
             snapshot.unlock(&self.args.monitor.seed.unwrap_or_default());
             self.downstream.send(snapshot)?;
         }
-        if repeated > 0 {
-            warnings.push(format!(
-                "{repeated} of its snapshots were read before, and count once"
-            ));
-        }
         Ok(warnings)
+    }
+
+    /// How many snapshots were wanted so far, those that came twice included.
+    pub fn wanted(&self) -> usize {
+        self.duplicates.seen.len() + self.repeated
+    }
+
+    /// Says how many snapshots have come twice since the last call.
+    pub fn take_repeated(&mut self) -> Option<String> {
+        let repeated = std::mem::take(&mut self.repeated);
+        (repeated > 0)
+            .then(|| format!("{repeated} of its snapshots were read before, and count once"))
     }
 
     /// Refuses a snapshot that differs from the earlier ones, or from what the user asked for.

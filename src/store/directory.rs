@@ -42,6 +42,15 @@ fn entries_if_any(folder: &Path) -> io::Result<Vec<(DirEntry, Option<Name>)>> {
     })
 }
 
+/// Whether an entry of a folder is one that only a store has.
+pub(crate) fn is_part_of_a_store(path: &Path) -> bool {
+    let name = path
+        .file_name()
+        .and_then(|it| it.to_str())
+        .unwrap_or_default();
+    Name::parse(name).is_some() || ([HOSTS, MERGED].contains(&name) && path.is_dir())
+}
+
 pub(crate) fn is_same_file(file: &File, path: &Path) -> bool {
     let identity = |it: fs::Metadata| (it.dev(), it.ino());
     file.metadata().map(identity).ok() == fs::metadata(path).map(identity).ok()

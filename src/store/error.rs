@@ -16,6 +16,9 @@ pub(crate) enum StoreError {
     /// The server cannot be reached, or has failed a request.
     #[error("{0}")]
     Server(String),
+    /// A URL is not valid.
+    #[error("{0}")]
+    Address(String),
     /// The query must choose one of these monitors. Their names are in quotes.
     #[error("choose with --monitor: {}", .0.join(", "))]
     SeveralMonitors(Vec<String>),

@@ -9,6 +9,7 @@ pub(crate) mod directory;
 mod error;
 mod host_args;
 mod host_selection;
+mod moment;
 pub(crate) mod nats;
 pub(crate) mod period;
 mod select;
@@ -100,9 +101,12 @@ pub(crate) trait StoreReader {
 pub(crate) fn open_reader(
     source: &Path,
     args: &NatsArgs,
-) -> Result<Option<Box<dyn StoreReader>>, String> {
-    Ok(match Address::parse(source)? {
-        Some(address) => Some(Box::new(Nats::connect(&address, args)?)),
+) -> Result<Option<Box<dyn StoreReader>>, StoreError> {
+    Ok(match Address::parse(source).map_err(StoreError::Address)? {
+        Some(address) => {
+            let nats = Nats::connect(&address, args);
+            Some(Box::new(nats.map_err(|it| StoreError::Server(it.cause))?))
+        }
         None if source.is_dir() => Some(Box::new(Directory::new(source))),
         None => None,
     })

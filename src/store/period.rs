@@ -1,39 +1,42 @@
 //! `--since` and `--until`.
 
 use std::ops::Range;
-use std::time::SystemTime;
 
 use clap::Args;
 
-use crate::monitor::parse_duration;
-use crate::sys::now_ns;
+use super::moment::Moment;
 
 #[derive(Args, Clone, Copy, Default)]
 pub(crate) struct Period {
-    /// Only epochs that end after this: a time in UTC (2026-05-01T12:00:00Z), or so long ago (10m)
-    #[arg(long, value_name = "TIME", value_parser = parse_time)]
-    since: Option<u64>,
+    /// Only epochs that end after this: 2026-05-01T12:00:00Z or another offset, a local time (2026-05-01, "2026-05-01 12:00", 12:00), or so long ago (10m)
+    #[arg(long, value_name = "TIME")]
+    since: Option<Moment>,
 
     /// Only epochs that start before this
-    #[arg(long, value_name = "TIME", value_parser = parse_time)]
-    until: Option<u64>,
-}
-
-fn parse_time(text: &str) -> Result<u64, &'static str> {
-    let nanoseconds = |it: std::time::Duration| it.as_nanos().try_into().unwrap_or(u64::MAX);
-    let time = humantime::parse_rfc3339_weak(text).ok();
-    let time = time.and_then(|it| it.duration_since(SystemTime::UNIX_EPOCH).ok());
-    let ago = parse_duration(text).map(|ago| now_ns().saturating_sub(nanoseconds(ago)));
-    (time.map(nanoseconds).or(ago.ok()))
-        .ok_or("expected a time in UTC, such as 2026-05-01T12:00:00Z, or how long ago, such as 10m")
+    #[arg(long, value_name = "TIME")]
+    until: Option<Moment>,
 }
 
 impl Period {
     pub fn since(time_ns: u64) -> Self {
         Self {
-            since: Some(time_ns),
+            since: Some(Moment::at(time_ns)),
             until: None,
         }
+    }
+
+    /// Takes an `--until` without a date for the first such time after `--since`.
+    pub fn resolved(self) -> Self {
+        let until = (self.until).map(|until| self.since.map_or(until, |since| until.after(since)));
+        Self { until, ..self }
+    }
+
+    fn since_ns(&self) -> Option<u64> {
+        self.since.map(|since| since.ns)
+    }
+
+    fn until_ns(&self) -> Option<u64> {
+        self.until.map(|until| until.ns)
     }
 
     /// Fills in the limits that were not given from `defaults`.
@@ -45,12 +48,28 @@ impl Period {
     }
 
     pub fn check(&self) -> Result<(), String> {
-        match self.since.zip(self.until) {
+        match self.since_ns().zip(self.until_ns()) {
             Some((since, until)) if since >= until => {
-                Err("--since must be before --until".to_owned())
+                Err(self.with_readings("--since must be before --until"))
             }
             _ => Ok(()),
         }
+    }
+
+    /// How the times that had no zone were taken.
+    pub fn readings(&self) -> impl Iterator<Item = String> + use<> {
+        let reading =
+            |(name, moment): (_, Option<Moment>)| Some(format!("{name} {}", moment?.describe()?));
+        [("--since", self.since), ("--until", self.until)]
+            .into_iter()
+            .filter_map(reading)
+    }
+
+    /// An error that a misread time may be the cause of.
+    pub fn with_readings(&self, error: &str) -> String {
+        (self.readings()).fold(error.to_owned(), |error, reading| {
+            format!("{error}; {reading}")
+        })
     }
 
     pub fn is_given(&self) -> bool {
@@ -58,18 +77,21 @@ impl Period {
     }
 
     pub fn overlaps(&self, start_ns: u64, end_ns: u64) -> bool {
-        self.since
-            .is_none_or(|since| end_ns > since || start_ns >= since)
-            && self.until.is_none_or(|until| start_ns < until)
+        (self.since_ns()).is_none_or(|since| end_ns > since || start_ns >= since)
+            && self.until_ns().is_none_or(|until| start_ns < until)
     }
 
     /// The part of `time` that is in the period.
     pub fn within(&self, time: Range<u64>) -> Range<u64> {
-        time.start.max(self.since.unwrap_or(0))..time.end.min(self.until.unwrap_or(u64::MAX))
+        let (since, until) = (
+            self.since_ns().unwrap_or(0),
+            self.until_ns().unwrap_or(u64::MAX),
+        );
+        time.start.max(since)..time.end.min(until)
     }
 
     pub fn contains(&self, start_ns: u64, end_ns: u64) -> bool {
-        self.since.is_none_or(|since| start_ns >= since)
-            && self.until.is_none_or(|until| end_ns <= until)
+        self.since_ns().is_none_or(|since| start_ns >= since)
+            && self.until_ns().is_none_or(|until| end_ns <= until)
     }
 }

@@ -18,7 +18,7 @@ pub(super) fn about_missing_time(
     };
     if let lacking @ 1.. = gaps(entries.iter(), window.range()) {
         warnings.push(format!(
-            "it has no snapshots for {} of this time, so totals and rates may be too low",
+            "it has no snapshots for {} of this time, so the totals may be too low",
             units::duration(lacking as f64 / 1e9)
         ));
     }

@@ -3,6 +3,8 @@
 pub(crate) mod clock;
 pub(crate) mod cores;
 pub(crate) mod cycles;
+#[cfg(feature = "cli")]
+pub(crate) mod local_time;
 mod log;
 pub(crate) mod numa;
 pub(crate) mod pages;
@@ -10,6 +12,8 @@ pub(crate) mod pages;
 pub(crate) mod process;
 #[cfg(feature = "cli")]
 pub(crate) mod queue;
+#[cfg(feature = "cli")]
+pub(crate) mod replacement;
 pub(crate) mod sync;
 
 use std::any::Any;

@@ -10,6 +10,7 @@ use serde_json::json;
 
 use crate::export::Metrics;
 use crate::query::{Query, to_json};
+use crate::source::SourceError;
 use crate::source::query_runner::QueryRunner;
 
 const JSON: &str = "application/json";
@@ -117,6 +118,7 @@ impl Site {
             Route::Metrics => self
                 .metrics
                 .render()
+                .map_err(SourceError::from)
                 .map(|text| reply("text/plain; version=0.0.4; charset=utf-8", text)),
             Route::Monitors => (self.runner.monitors()).map(|monitors| {
                 reply(
@@ -135,6 +137,9 @@ impl Site {
                     })
             }
         };
-        outcome.unwrap_or_else(|cause| refusal(StatusCode::BAD_REQUEST, &cause))
+        outcome.unwrap_or_else(|error| match error {
+            SourceError::Outage(cause) => refusal(StatusCode::SERVICE_UNAVAILABLE, &cause),
+            error => refusal(StatusCode::BAD_REQUEST, &error.to_string()),
+        })
     }
 }

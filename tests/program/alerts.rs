@@ -329,3 +329,31 @@ fn events_reach_each_receiver_past_a_stuck_one_and_sighup_reloads() {
     assert!(vnf.wait_for("\"sleep\": ").contains("timed out") && !vnf.log().contains("hush"));
     assert_eq!(parse(&read("events"))[1]["state"], "cleared");
 }
+
+#[test]
+fn a_webhook_takes_the_proxy_of_its_own_scheme_and_none_to_loopback() {
+    let scratch = super::small();
+    let [hook, plain, secure] = [(); 3].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
+    let [hook_url, plain_url, secure_url] =
+        [&hook, &plain, &secure].map(|it| format!("http://{}", it.local_addr().unwrap()));
+    let rule = format!("r --total --rate 1pps --webhook {hook_url} --webhook http://hook.invalid");
+    fs::write(scratch.path("rules"), rule).unwrap();
+    let _server = scratch.start(&format!(
+        "no_proxy= NO_PROXY= https_proxy={secure_url} HTTPS_PROXY={secure_url} http_proxy={plain_url} ovs-sketch serve small.pcap --alerts rules"
+    ));
+    let first_line = |listener: &TcpListener| {
+        let mut stream = None;
+        listener.set_nonblocking(true).unwrap();
+        wait_until(|| {
+            stream = listener.accept().ok();
+            stream.is_some()
+        });
+        BufReader::new(stream.unwrap().0)
+            .lines()
+            .next()
+            .unwrap()
+            .unwrap()
+    };
+    assert!(first_line(&hook).starts_with("POST /"));
+    assert!(first_line(&plain).contains("hook.invalid"));
+}

@@ -110,5 +110,7 @@ fn what_is_no_capture_gets_an_error_that_says_so() {
     scratch.assert_fails("top small.pcap notes.pcap", "notes.pcap: not a capture");
     scratch.assert_fails("top -", "standard input: it is empty");
     scratch.assert_fails("top missing", "missing: No such file");
-    scratch.assert_fails("top .", "no snapshot that can be read");
+    fs::create_dir(scratch.path("texts")).unwrap();
+    fs::rename(scratch.path("notes.pcap"), scratch.path("texts/notes.pcap")).unwrap();
+    scratch.assert_fails("top texts", "no snapshot that can be read");
 }

@@ -275,7 +275,7 @@ fn tshark_finds_no_fault_in_our_ipfix() {
         frames.push((START, frame, 42 + length as u32));
     }
     scratch.frames("sent", frames);
-    let words = "-T fields -e cflow.octets -e _ws.expert -e _ws.malformed -r".split(' ');
+    let words = "-T fields -e cflow.octets -e cflow.layer2_octet_delta_count -e _ws.expert -e _ws.malformed -r".split(' ');
     let output = Command::new("tshark")
         .args(words)
         .arg(scratch.path("sent"))
@@ -286,6 +286,6 @@ fn tshark_finds_no_fault_in_our_ipfix() {
         .split([',', '\n', '\t'])
         .filter(|it| !it.is_empty())
         .map(|it| it.parse::<u64>().expect(&text));
-    assert_eq!(bytes.sum::<u64>(), truth.totals[1]);
+    assert_eq!(bytes.sum::<u64>(), 2 * truth.totals[1]);
     scratch.assert_fails("serve it --ipfix 127.0.0.1:0", "--ipfix");
 }

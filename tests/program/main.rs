@@ -9,17 +9,21 @@ mod fat_tree;
 mod fleet;
 mod flow_statistics;
 mod http_api;
+mod intervals;
 mod limits;
 mod lrfu;
 mod nats;
+mod odd_captures;
 mod overlap;
 mod page;
 mod query_time_keys;
 mod recovery;
 mod snapshots;
 mod spreaders;
+mod store_gaps;
 mod stores;
 mod top_and_flow;
+mod typed_values;
 mod vnf;
 mod watch;
 
@@ -89,6 +93,11 @@ impl Scratch {
 
     /// Runs the program. Words that end in `< NAME` read that file as standard input.
     fn run(&self, words: &str) -> Output {
+        self.run_with(words, |_| {})
+    }
+
+    /// The same, after `change` has added to the command.
+    fn run_with(&self, words: &str, change: impl FnOnce(&mut Command)) -> Output {
         let mut command = Command::new("timeout");
         command.args(["120", env!("CARGO_BIN_EXE_ovs-sketch")]);
         let (words, input) = words.split_once(" < ").unwrap_or((words, "/dev/null"));
@@ -96,9 +105,9 @@ impl Scratch {
         command
             .current_dir(&self.0)
             .env("OVS_RUNDIR", self.0.path())
-            .args(words.split_whitespace())
-            .output()
-            .unwrap()
+            .args(words.split_whitespace());
+        change(&mut command);
+        command.output().unwrap()
     }
 
     /// Starts a command that runs until it is stopped. `env` takes its first words.
@@ -177,6 +186,11 @@ impl Scratch {
             "{words}: {error}"
         );
     }
+}
+
+/// Whether one of an answer's notes has these words.
+fn says(answer: &Value, words: &str) -> bool {
+    answer["notes"].to_string().contains(words)
 }
 
 fn web() -> Flow {

@@ -2,6 +2,7 @@
 
 mod access;
 mod cluster;
+mod servers;
 
 use std::fs;
 

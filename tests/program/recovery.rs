@@ -65,6 +65,10 @@ fn with_half_of_the_packets_on_the_fast_path_answers_are_nearly_ideal() {
                 _ => blend < line["scores"]["none"].as_f64().unwrap(),
             };
             assert!(is_met, "by {by}: {line}");
+            if line["task"] == "heavy hitters, F1" {
+                let sensing = line["scores"]["sensing"].as_f64().unwrap();
+                assert!(sensing >= ideal - 0.06, "by {by}: {line}");
+            }
         }
     }
 }

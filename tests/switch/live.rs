@@ -4,10 +4,11 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use lab::daemon::Daemon;
+use lab::sflow::Agent;
 use lab::switch::wait_until;
 use lab::truth::totals;
 use lab::workload::START;
-use lab::{Switch, Truth, Workload, pcap};
+use lab::{Flow, Switch, Truth, Workload, pcap};
 use serde_json::Value;
 
 use super::daemon::store;
@@ -142,4 +143,42 @@ fn counting_ends_after_its_duration_or_with_the_interface() {
     switch.vsctl("del-port mirror");
     top.wait_for("the interface has been removed");
     assert_eq!(answer(top)["packets"], 0);
+}
+
+#[test]
+fn a_vnf_reads_whole_sflow_datagrams_on_a_raw_ip_link() {
+    /// Writes a file to a tun device, whose reader is the kernel.
+    const INJECT: &str = "import fcntl, os, struct, sys; tun = os.open('/dev/net/tun', os.O_RDWR); \
+        fcntl.ioctl(tun, 0x400454ca, struct.pack('16sH22x', b'raw', 0x1001)); \
+        os.write(tun, open(sys.argv[1], 'rb').read())";
+    let switch = Switch::start();
+    switch.ip("tuntap add raw mode tun");
+    switch.ip("link set raw addrgenmode none up");
+    let store = store(&switch);
+    let (vnf, _) = store.vnf(Some(&switch), "--interface raw");
+    let frames = vec![Flow::new("10.0.0.1", "10.0.0.2", 17, 1, 2).frame(200); 6];
+    let mut agent = Agent::default();
+    for (src, dst, headers) in [("192.0.2.1", "192.0.2.2", 42), ("fd00::1", "fd00::2", 62)] {
+        let (datagram, path) = (
+            agent.datagram(10, &frames),
+            switch.run_directory().join("packet"),
+        );
+        let frame = Flow::new(src, dst, 17, 5000, 6343).frame(headers + datagram.len());
+        std::fs::write(&path, [&frame[14..headers], &datagram].concat()).unwrap();
+        let mut python = switch.command("python3");
+        assert!(
+            python
+                .args(["-c", INJECT])
+                .arg(path)
+                .status()
+                .unwrap()
+                .success()
+        );
+    }
+    vnf.stop();
+    let answer = store.ask("top").unwrap();
+    assert_eq!(
+        [&answer["packets"], &answer["reception"]["malformed"]],
+        [120, 0]
+    );
 }

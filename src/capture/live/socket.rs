@@ -18,6 +18,9 @@ use crate::transport::sflow::UDP_PORT;
 /// Enough for a tunnel's headers and those inside.
 const HEADERS: u32 = 512;
 const WHOLE: u32 = 65_535;
+/// Where UDP's destination port lies in IPv4 and in IPv6: on a raw-IP link, behind Ethernet, and
+/// behind a tag that the kernel has left in the frame.
+const DESTINATION_PORTS: [u32; 6] = [22, 42, 36, 56, 40, 60];
 /// The kernel hands a block over at the latest after twice this, rounded up to its clock's ticks.
 const BLOCK_TIMEOUT_MS: u32 = 4;
 const SETTLING: Duration = Duration::from_millis(50);
@@ -72,17 +75,25 @@ fn filter(wanted: Wanted) -> Vec<sock_filter> {
     match wanted {
         Wanted::Headers => vec![step(BPF_RET, HEADERS)],
         Wanted::Everything => vec![step(BPF_RET, WHOLE)],
-        // It looks where the destination port is in plain IPv4 and IPv6. A read past the end would drop the frame.
-        Wanted::HeadersAndSflow => vec![
-            step(BPF_LD | BPF_LEN, 0),
-            jump(BPF_JMP | BPF_JGT, HEADERS, 0, 4),
-            step(BPF_LD | BPF_H | BPF_ABS, 36),
-            jump(BPF_JMP | BPF_JEQ, UDP_PORT.into(), 3, 0),
-            step(BPF_LD | BPF_H | BPF_ABS, 56),
-            jump(BPF_JMP | BPF_JEQ, UDP_PORT.into(), 1, 0),
-            step(BPF_RET, HEADERS),
-            step(BPF_RET, WHOLE),
-        ],
+        // A read past the end would drop the frame, so short ones are not looked at.
+        Wanted::HeadersAndSflow => {
+            let tests = 2 * DESTINATION_PORTS.len() as u8;
+            let mut program = vec![
+                step(BPF_LD | BPF_LEN, 0),
+                jump(BPF_JMP | BPF_JGT, HEADERS, 0, tests),
+            ];
+            for (done, offset) in (1..).zip(DESTINATION_PORTS) {
+                program.push(step(BPF_LD | BPF_H | BPF_ABS, offset));
+                program.push(jump(
+                    BPF_JMP | BPF_JEQ,
+                    UDP_PORT.into(),
+                    tests - 2 * done + 1,
+                    0,
+                ));
+            }
+            program.extend([step(BPF_RET, HEADERS), step(BPF_RET, WHOLE)]);
+            program
+        }
     }
 }
 

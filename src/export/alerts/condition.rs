@@ -4,7 +4,9 @@ use serde::Serialize;
 
 use super::rules::{Condition, Rate, Rule};
 use crate::monitor::Selection;
-use crate::query::{Findings, NamedKey, Query, QueryArgs, Question, Row, TOP, Threshold};
+use crate::query::{
+    Findings, NamedKey, Query, QueryArgs, Question, Row, TOP, Threshold, stands_out,
+};
 use crate::sketch::Estimate;
 use crate::snapshot::{Measure, Snapshot};
 
@@ -100,6 +102,7 @@ impl RuleInput<'_> {
             by,
             rows: Some(least.map_or(0, |_| MAX_KEYS)),
             threshold: Some(Threshold::Amount(least.unwrap_or(0.0) as u64)),
+            any_entropy: true,
             ..QueryArgs::default()
         };
         let answer = query.answer(&Question {
@@ -246,7 +249,8 @@ impl Rule {
         Ok(Some(measurements))
     }
 
-    /// The largest of the monitor's flows that make up `key`, if the monitor can tell.
+    /// The largest of the monitor's flows that make up `key`, if the monitor can tell, and if any
+    /// stand out.
     pub fn evidence(&self, epoch: &Snapshot, key: &NamedKey) -> (Measure, Vec<Row>) {
         let by = self.condition.measure();
         let rows = || {
@@ -267,7 +271,14 @@ impl Rule {
                 ..QueryArgs::default()
             };
             match TOP.ask(epoch, &selection, &args).ok()?.body.findings {
-                Findings::Flows { rows, .. } => Some(rows),
+                Findings::Flows {
+                    mut rows, other, ..
+                } => {
+                    let sizes = rows.iter().map(|row| row.size).chain(other);
+                    let whole = sizes.sum::<Estimate>().estimate;
+                    rows.retain(|row| stands_out(row.size, whole));
+                    Some(rows)
+                }
                 _ => None,
             }
         };

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::env;
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::net::IpAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -16,6 +17,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process_group};
 use serde_json::Value;
+use ureq::Proxy;
 use ureq::http::Uri;
 use ureq::tls::{Certificate, TlsConfig};
 
@@ -125,6 +127,30 @@ impl Receiver {
     }
 }
 
+/// The proxy that the environment names for a URL's scheme. No proxy can reach our loopback.
+fn proxy_for(url: &str) -> Option<Proxy> {
+    let uri: Uri = url.parse().ok()?;
+    let host = uri
+        .host()?
+        .trim_matches(['[', ']'])
+        .trim_end_matches('.')
+        .to_ascii_lowercase();
+    let is_loopback = host.rsplit('.').next() == Some("localhost")
+        || host
+            .parse()
+            .is_ok_and(|it: IpAddr| it.to_canonical().is_loopback());
+    if is_loopback || Proxy::try_from_env()?.is_no_proxy(&uri) {
+        return None;
+    }
+    let names = [uri.scheme_str()?, "all"].map(|it| format!("{it}_proxy"));
+    let names = names
+        .into_iter()
+        .flat_map(|name| [name.to_ascii_lowercase(), name.to_ascii_uppercase()]);
+    names
+        .filter_map(|name| std::env::var(name).ok())
+        .find_map(|it| Proxy::new(&it).ok())
+}
+
 fn post(url: &str, line: &str) -> Result<(), ureq::Error> {
     let roots = url
         .starts_with("https")
@@ -139,6 +165,7 @@ fn post(url: &str, line: &str) -> Result<(), ureq::Error> {
         .root_certs(roots.into());
     let config = ureq::Agent::config_builder()
         .timeout_global(Some(WEBHOOK_TIMEOUT))
+        .proxy(proxy_for(url))
         .max_redirects(0);
     let (agent, mut outcome) = (config.tls_config(tls.build()).build().new_agent(), Ok(()));
     for pause in WEBHOOK_PAUSES {

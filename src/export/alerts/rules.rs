@@ -8,7 +8,7 @@ use std::time::Duration;
 use clap::{ArgGroup, Args, Command};
 
 use super::delivery::Receiver;
-use crate::monitor::{Selection, one_line, parse_words};
+use crate::monitor::{Selection, one_line, parse_any_duration, parse_words};
 use crate::query::units::{parse_bit_rate, parse_size};
 use crate::snapshot::Measure;
 
@@ -42,10 +42,10 @@ struct RuleArgs {
     #[command(flatten)]
     selection: Selection,
 
-    #[arg(long = "for", value_name = "DURATION", default_value = "0s", value_parser = humantime::parse_duration)]
+    #[arg(long = "for", value_name = "DURATION", default_value = "0s", value_parser = parse_any_duration)]
     lasting: Duration,
 
-    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = parse_any_duration)]
     hold_down: Duration,
 
     #[arg(long, value_name = "FILE")]
@@ -90,7 +90,7 @@ pub(super) struct Rule {
 }
 
 fn parse_rate(text: &str) -> Result<Rate, &'static str> {
-    let (by, amount) = match text.strip_suffix("pps") {
+    let (by, amount) = match text.to_ascii_lowercase().strip_suffix("pps") {
         Some(packets) => (Measure::Packets, parse_size(packets.trim()).ok()),
         None => (Measure::Bytes, parse_bit_rate(text).ok()),
     };

@@ -15,11 +15,11 @@ use args::{HeavyPart, Mode};
 use clap::Args;
 use forward::ForwardArgs;
 pub(crate) use forward::{Forward, parse_socket_address};
-use values::{MIN_EPOCH, parse_text};
 pub(crate) use values::{
-    duration_text, one_line, parse_duration, parse_memory, parse_snapshot_size, parse_words,
-    size_text, sketch_names,
+    DurationError, duration_text, in_any_case, one_line, parse_any_duration, parse_duration,
+    parse_memory, parse_snapshot_size, parse_words, size_text, sketch_names,
 };
+use values::{MIN_EPOCH, parse_text};
 
 use crate::packet::record::Form;
 use crate::packet::{Field, KeyMask, port_id};

@@ -14,12 +14,20 @@ pub(super) const MIN_EPOCH: Duration = Duration::from_millis(10);
 const MAX_EPOCH: Duration = Duration::from_secs(3600);
 const MAX_HALF_LIFE: Duration = Duration::from_secs(30 * 86_400);
 
+/// Lets every option that chooses among names take them in any letter case.
+pub(crate) fn in_any_case(command: Command) -> Command {
+    command.mut_args(|arg| {
+        let takes_values = arg.get_action().takes_values();
+        arg.ignore_case(takes_values)
+    })
+}
+
 /// Parses `words`, which do not start with a program's name, as the arguments `A` of `command`.
 pub(crate) fn parse_words<A: Args + FromArgMatches>(
     command: Command,
     words: &[String],
 ) -> Result<A, clap::Error> {
-    let matches = A::augment_args(command)
+    let matches = in_any_case(A::augment_args(command))
         .no_binary_name(true)
         .try_get_matches_from(words)?;
     A::from_arg_matches(&matches)
@@ -43,11 +51,30 @@ pub(crate) fn one_line(error: &clap::Error) -> String {
     lines.join("; ").trim_start_matches("error: ").to_owned()
 }
 
-pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
-    match humantime::parse_duration(text) {
-        Ok(duration) if !duration.is_zero() => Ok(duration),
-        _ => Err("expected a duration with its unit, such as 500ms, 10s, 5m or 1h".to_owned()),
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum DurationError {
+    #[error("expected a duration with its unit, such as 500ms, 10s, 5m or 1h")]
+    Malformed,
+    #[error("the unit M could mean minutes or months; write m, or months")]
+    Ambiguous,
+}
+
+/// It may be zero. Units may be in any letter case.
+pub(crate) fn parse_any_duration(text: &str) -> Result<Duration, DurationError> {
+    if text
+        .split(|c: char| !c.is_alphabetic())
+        .any(|unit| unit == "M")
+    {
+        return Err(DurationError::Ambiguous);
     }
+    humantime::parse_duration(&text.to_ascii_lowercase()).or(Err(DurationError::Malformed))
+}
+
+pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
+    let duration = parse_any_duration(text).map_err(|error| error.to_string())?;
+    (!duration.is_zero())
+        .then_some(duration)
+        .ok_or_else(|| DurationError::Malformed.to_string())
 }
 
 pub(super) fn parse_epoch(text: &str) -> Result<Duration, String> {
@@ -112,5 +139,6 @@ pub(crate) fn sketch_names() -> impl TypedValueParser<Value = &'static Kind> {
     let names = KINDS
         .iter()
         .map(|kind| PossibleValue::new(kind.name).help(kind.about));
-    PossibleValuesParser::new(names).try_map(|name| Kind::named(&name).ok_or("unknown sketch"))
+    PossibleValuesParser::new(names)
+        .try_map(|name| Kind::named(&name.to_ascii_lowercase()).ok_or("unknown sketch"))
 }

@@ -93,12 +93,14 @@ fn is_wrapping(c: char) -> bool {
 }
 
 fn protocol_named(name: &str) -> Option<u8> {
-    let known = PROTOCOLS.iter().find(|known| known.0 == name);
+    let known = PROTOCOLS
+        .iter()
+        .find(|known| known.0.eq_ignore_ascii_case(name));
     known.map(|known| known.1)
 }
 
 fn parse_number(text: &str) -> Option<u128> {
-    match text.strip_prefix("0x") {
+    match text.strip_prefix("0x").or(text.strip_prefix("0X")) {
         Some(digits) => u128::from_str_radix(digits, 16).ok(),
         None => text.parse().ok(),
     }
@@ -136,14 +138,14 @@ impl FromStr for Filter {
         let mut filter = Self::default();
         for term in text.split(',').map(str::trim) {
             // As in OVS, spaces also separate terms. A port's name may hold them.
-            let names_port = term.starts_with("port=") || term.starts_with("in_port=");
+            let name = term.split_once('=').map(|(name, _)| Field::named(name));
+            let names_port = name == Some(Ok(Field::Port));
             let words = term.split(|c: char| c.is_whitespace() && !names_port);
             for word in words.filter(|word| !word.is_empty()) {
                 match word.split_once('=') {
-                    Some((name, value)) => {
-                        filter.add_field(name, value.trim_matches(is_wrapping))?
-                    }
-                    None => filter.add_word(word)?,
+                    Some((name, value)) => filter
+                        .add_field(&name.to_ascii_lowercase(), value.trim_matches(is_wrapping))?,
+                    None => filter.add_word(&word.to_ascii_lowercase())?,
                 }
             }
         }

@@ -14,7 +14,7 @@ use crate::packet::ip::{
     IPV4_FRAGMENT_OFFSET, IPV4_HEADER, IPV6_HEADER, UDP, has_ports, without_padding,
 };
 use crate::packet::packet_id::{IdFields, LEADING_BYTES, offset_in};
-use crate::packet::{Field, FlowKey, Frame, Frames, Link, be16, bytes_at, link, tunnel};
+use crate::packet::{Field, FlowKey, Frame, Frames, Link, be16, bytes_at, ethertype, link, tunnel};
 use crate::sketch::prefetch;
 
 const PORTS: usize = 4;
@@ -126,7 +126,7 @@ fn with_plain<'a>(frame: &'a [u8], take: impl FnOnce(Plain<'a>) -> Option<()>) -
             is_ipv6: false,
             tag: None,
         })
-    } else if be16(frame, 12)? != link::VLAN {
+    } else if be16(frame, 12)? != ethertype::VLAN {
         take(Plain {
             bytes: ipv6(frame, 12)?,
             is_ipv6: true,
@@ -161,7 +161,7 @@ fn ipv4(frame: &[u8], ethertype_at: usize) -> Option<&[u8]> {
 fn ipv6(frame: &[u8], ethertype_at: usize) -> Option<&[u8]> {
     let typed = frame.get(ethertype_at..)?;
     let start = typed.first_chunk::<{ 2 + IPV6_HEADER + PORTS }>()?;
-    let is_plain = be16(start, 0)? == link::IPV6
+    let is_plain = be16(start, 0)? == ethertype::IPV6
         && start[2] >> 4 == 6
         && usize::from(be16(start, 6)?) >= PORTS
         && has_ports(start[8]);
@@ -254,7 +254,7 @@ impl Writer<'_> {
                     };
                 }
                 let tunnel = tunnel::in_udp(dport, outer.payload()?)
-                    .filter(|it| it.ethertype == link::ETHERNET)?;
+                    .filter(|it| it.ethertype == ethertype::ETHERNET)?;
                 if OUTER {
                     self.plain_key(outer, TUNNEL | id | outer.tag.map_or(0, |_| TAGGED), None)?;
                 }

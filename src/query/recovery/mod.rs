@@ -88,16 +88,24 @@ impl<'a> FastPart<'a> {
             whole: None,
         };
         if matches!(how, Recovery::Lower | Recovery::Upper | Recovery::Sensing) {
-            part.rebuild((section as &dyn Any).downcast_ref());
+            part.rebuild(section);
         }
         Some(part)
     }
 
-    fn rebuild(&mut self, arrays: Option<&Arrays>) {
+    fn rebuild(&mut self, section: &dyn Section) {
+        let arrays: Option<&Arrays> = (section as &dyn Any).downcast_ref();
         let keys: Vec<FlowKey> = self.rows().map(|row| row.0).collect();
         let mut matrix = arrays.and_then(|it| it.matrix(self.by, &keys));
         if self.how == Recovery::Sensing {
-            let sizes = self.sense(matrix.as_mut(), arrays.is_some_and(Arrays::counts_keys));
+            let sizer = section.flows().map(|it| it.sizer(self.by));
+            let normal = |key| sizer.as_ref().map_or(0, |size_of| size_of(key).estimate);
+            let likely = Vec::from_iter(keys.iter().map(|key| self.blend(key, normal(key))));
+            let sizes = self.sense(
+                &likely,
+                matrix.as_mut(),
+                arrays.is_some_and(Arrays::counts_keys),
+            );
             self.sensed = keys.iter().copied().zip(sizes).collect();
         } else if let Some((counters, cells)) = &mut matrix {
             for (key, cells) in keys.iter().zip(cells) {
@@ -165,18 +173,21 @@ impl<'a> FastPart<'a> {
 
     /// A flow's size on the fast path, given that on the normal path.
     pub fn guess(&self, key: &FlowKey, normal: u64) -> u64 {
-        let (bounds, counter) = self.overflow.lookup(key);
-        let bounds = bounds.map(|it| self.by.of(it));
+        let bounds = || self.overflow.lookup(key).0.map(|it| self.by.of(it));
         match self.how {
             Recovery::None => 0,
-            Recovery::Upper if bounds.lower > 0 => bounds.upper,
-            Recovery::Lower | Recovery::Upper => bounds.lower,
+            Recovery::Upper if bounds().lower > 0 => bounds().upper,
+            Recovery::Lower | Recovery::Upper => bounds().lower,
             Recovery::Sensing => self.sensed.get(key).copied().unwrap_or(0),
-            Recovery::Blend => {
-                let missed = self.missed(bounds.lower, counter.map(|it| self.by.of(it)), normal);
-                bounds.lower.plus(missed.round() as u64).min(bounds.upper)
-            }
+            Recovery::Blend => self.blend(key, normal),
         }
+    }
+
+    fn blend(&self, key: &FlowKey, normal: u64) -> u64 {
+        let (bounds, counter) = self.overflow.lookup(key);
+        let bounds = bounds.map(|it| self.by.of(it));
+        let missed = self.missed(bounds.lower, counter.map(|it| self.by.of(it)), normal);
+        bounds.lower.plus(missed.round() as u64).min(bounds.upper)
     }
 
     /// What the table missed of a flow. Its shared counter says one thing, and the normal path,
@@ -204,7 +215,7 @@ impl<'a> FastPart<'a> {
 
     /// Queries refuse this way before they get here.
     #[cfg(not(feature = "cli"))]
-    fn sense(&self, _: Option<&mut Matrix>, _: bool) -> Vec<u64> {
+    fn sense(&self, _: &[u64], _: Option<&mut Matrix>, _: bool) -> Vec<u64> {
         Vec::new()
     }
 }

@@ -5,10 +5,14 @@
 //! what all other flows add, the whole sketch is T = N + Ax + Y. The problem is
 //!
 //! ```text
-//! minimise  α‖T‖∗ + β‖x‖₁ + ‖Y‖² / 2γ
+//! minimise  α‖T‖∗ + β‖x − x̂‖₁ + ‖Y‖² / 2γ
 //! ```
 //!
-//! with x within its bounds, Y ≥ 0, and both together weighing V. The alternating direction method
+//! with x within its bounds, Y ≥ 0, and both together weighing V. The paper has β‖x‖₁, which favours
+//! few flows. But the table has chosen the flows already, so that term only presses each to its
+//! lower bound. Here it holds them near x̂, which is what `blend` makes of them.
+//!
+//! The alternating direction method
 //! takes turns at T, by shrinking singular values; at x, a flow at a time; and at Y, in closed form.
 //! A sketch has far more buckets than counters in each, so the singular values come from the small
 //! Gram matrix, which is what makes it fast.
@@ -41,6 +45,8 @@ struct Problem<'a> {
     shape: Option<MatrixShape>,
     cells: &'a [Vec<usize>],
     bounds: Vec<[f32; 2]>,
+    /// x̂.
+    likely: Vec<f32>,
     total: f32,
     /// How much of each unit of weight a counter gets on average. The pattern repeats.
     spread: Vec<f32>,
@@ -49,7 +55,12 @@ struct Problem<'a> {
 impl FastPart<'_> {
     /// Returns x, and makes `matrix` T. Where a sketch counts the counters in use, Y is lumped into
     /// flows.
-    pub(super) fn sense(&self, matrix: Option<&mut Matrix>, counts_keys: bool) -> Vec<u64> {
+    pub(super) fn sense(
+        &self,
+        likely: &[u64],
+        matrix: Option<&mut Matrix>,
+        counts_keys: bool,
+    ) -> Vec<u64> {
         let bounds: Vec<Estimate> = self.rows().map(|row| row.1).collect();
         if self.overflow.is_complete() && matrix.is_none() || bounds.is_empty() {
             return bounds.iter().map(|it| it.lower).collect();
@@ -89,6 +100,7 @@ impl FastPart<'_> {
                 .iter()
                 .map(|it| [it.lower, it.upper].map(scaled))
                 .collect(),
+            likely: likely.iter().map(|&it| scaled(it)).collect(),
             total: scaled(self.total()),
             spread,
         };
@@ -131,7 +143,7 @@ impl Problem<'_> {
                 .copied()
                 .filter(move |&at| at < count)
         };
-        let mut sizes: Vec<f32> = self.bounds.iter().map(|it| it[0]).collect();
+        let mut sizes = self.likely.clone();
         let per_weight = self.spread.iter().sum::<f32>() * (count / self.spread.len()) as f32;
         let mass = |sizes: &[f32]| (self.total - sizes.iter().sum::<f32>()).max(0.0) * per_weight;
         let gamma = 10.0 * mass(&sizes) / count as f32;
@@ -158,14 +170,10 @@ impl Problem<'_> {
             }
             for (flow, (size, &[lower, upper])) in sizes.iter_mut().zip(&self.bounds).enumerate() {
                 let off = cells(flow).map(|at| whole[at] + dual[at] - known[at] - noise[at]);
-                let step = (off.sum::<f32>() - BETA) / cells(flow).count() as f32;
-                // What a flow takes of V, the noise need not hold.
-                let relief = if gamma > 0.0 {
-                    per_weight / 10.0 / cells(flow).count() as f32
-                } else {
-                    0.0
-                };
-                let change = (*size + step + relief).clamp(lower, upper) - *size;
+                let (count, likely) = (cells(flow).count().max(1) as f32, self.likely[flow]);
+                let pull = *size + off.sum::<f32>() / count - likely;
+                let moved = (pull.abs() - BETA / count).max(0.0).copysign(pull);
+                let change = (likely + moved).clamp(lower, upper) - *size;
                 cells(flow).for_each(|at| known[at] += change);
                 *size += change;
             }
@@ -271,6 +279,7 @@ mod tests {
             bounds: (0..10)
                 .map(|flow| [flow as f32, flow as f32 + 2.0])
                 .collect(),
+            likely: (0..10).map(|flow| flow as f32 + 1.0).collect(),
             total: 100.0,
             spread: vec![0.02, 0.02 / 3.0, 0.02 / 3.0, 0.02 / 3.0],
         };

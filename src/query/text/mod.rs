@@ -122,8 +122,9 @@ impl Answer {
         let (packets, counted) = (self.totals.packets, self.body.counted);
         let reception = self.totals.reception.unwrap_or_default();
         let lost = reception.lost.packets;
+        let is_whole = lost == 0 && reception.silences == 0 && reception.doubtful.packets == 0;
         match (counted.sampled, self.totals.skipped_packets) {
-            (false, _) if lost > 0 || reception.silences > 0 => write!(f, " not sampled")?,
+            (false, _) if !is_whole => write!(f, " not sampled")?,
             (false, _) => write!(f, " every packet counted")?,
             (true, 0) => {
                 write!(f, " sampled within {}", self.body.sketch)?;

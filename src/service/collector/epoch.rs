@@ -79,6 +79,7 @@ impl EpochSum {
             hosts: BTreeSet::new(),
             ports: BTreeMap::new(),
             counts: Counts::default(),
+            remarks: Default::default(),
             fleet,
             ..header
         };

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use async_nats::jetstream::AckKind;
 use async_nats::jetstream::consumer::{PullConsumer, pull};
@@ -22,6 +22,8 @@ const CONSUMER: &str = "collectors";
 const BATCH: usize = 8;
 const BATCH_TIME: Duration = Duration::from_secs(1);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
+/// A request to a consumer that is gone gets no answer, so one that is silent for this long is checked.
+const CHECK_AFTER: Duration = Duration::from_secs(3);
 /// The server gives out no more while this many are in open epochs.
 const MAX_UNSETTLED: i64 = 100_000;
 
@@ -29,6 +31,8 @@ pub(super) struct NatsStore {
     /// The batch and the consumer are made anew after an error.
     batch: Option<pull::Batch>,
     consumer: Option<PullConsumer>,
+    /// When the consumer last gave a message, or was checked.
+    heard: Instant,
     limits: [(StreamKind, RetentionArgs); 3],
     nats: Nats,
 }
@@ -47,6 +51,7 @@ impl NatsStore {
                     return Ok(Some(Self {
                         batch: None,
                         consumer: None,
+                        heard: Instant::now(),
                         limits: [
                             (StreamKind::Hosts, RetentionArgs::default()),
                             (StreamKind::Merged, args.limits),
@@ -88,7 +93,14 @@ impl CollectorStore for NatsStore {
     type Version = Version;
 
     fn next(&mut self) -> Result<Option<Delivery<Acker>>, String> {
-        let consumer = self.consumer.take().map_or_else(|| self.join(), Ok)?;
+        let mut consumer = self.consumer.take().map_or_else(|| self.join(), Ok)?;
+        if self.heard.elapsed() > CHECK_AFTER {
+            self.heard = Instant::now();
+            let info = self.nats.run(consumer.info());
+            info.inspect_err(|_| self.batch = None).map_err(|error| {
+                format!("the server has lost the collectors' consumer, or does not answer: {error}")
+            })?;
+        }
         let ask = || {
             self.nats.run(
                 consumer
@@ -111,6 +123,7 @@ impl CollectorStore for NatsStore {
         let Some((message, receipt)) = message.map(|it| it.split()) else {
             return Ok(None);
         };
+        self.heard = Instant::now();
         let headers = message.headers.unwrap_or_default();
         let Some(entry) = entry_of(&message.subject, &headers, 0) else {
             self.settle(receipt, true);
@@ -157,7 +170,7 @@ impl CollectorStore for NatsStore {
         bytes: &[u8],
         earlier: &Version,
     ) -> Result<bool, String> {
-        self.nats.replace(monitor, name, bytes, earlier)
+        (self.nats.replace(monitor, name, bytes, earlier)).inspect_err(|_| self.consumer = None)
     }
 
     fn expected_hosts(&mut self, monitor: &str) -> Result<BTreeSet<String>, String> {

@@ -6,13 +6,15 @@ use ahash::HashMap;
 use ipnet::IpNet;
 
 use super::ReadMode;
+use super::directions::Directions;
 use super::epochs::{EpochTally, OpenEpochs, VnfEpoch};
 use super::senders::Senders;
 use crate::capture::Packet;
 use crate::monitor::{Options, Shard};
-use crate::packet::{FlowKey, parse_any, port_id};
+use crate::packet::port_id;
 use crate::sketch::{Measures, Traffic};
-use crate::transport::sflow::{Contents, Datagram};
+use crate::snapshot::Remark;
+use crate::transport::sflow::Datagram;
 
 /// An epoch names this many ports, and shows any others by their ids.
 const MAX_PORTS: usize = 65_536;
@@ -21,6 +23,7 @@ pub(super) struct SampleCounter {
     epochs: OpenEpochs,
     allowed: Vec<IpNet>,
     senders: Senders,
+    directions: Directions,
     inner: bool,
     /// The ids of other agents' ports, if the monitor needs ports at all.
     port_ids: Option<HashMap<(IpAddr, u32), u32>>,
@@ -37,6 +40,23 @@ fn name_port(tally: &mut EpochTally, id: u32, name: impl FnOnce() -> String) -> 
     id
 }
 
+fn note_sender(tally: &mut EpochTally, agent: IpAddr, datagram: &Datagram<'_>) {
+    let samples = &datagram.samples;
+    *tally.agents.entry(agent).or_default() |= datagram.report.is_some() || !samples.is_empty();
+    for (remark, applies) in [
+        (Remark::BothDirections, samples.iter().any(|it| it.is_copy)),
+        (
+            Remark::Egress,
+            samples.iter().any(|it| it.is_egress && !it.is_copy),
+        ),
+        (Remark::ShortLengths, datagram.has_short_lengths),
+    ] {
+        if applies {
+            tally.remark(remark, agent);
+        }
+    }
+}
+
 impl SampleCounter {
     pub fn new(
         options: &Options,
@@ -49,6 +69,7 @@ impl SampleCounter {
             epochs: OpenEpochs::new(options.epoch_ns(), shards, now_ns),
             allowed,
             senders,
+            directions: Directions::default(),
             inner: options.scope.inner,
             port_ids: options.uses_ports().then(HashMap::default),
             interface_id: None,
@@ -62,28 +83,29 @@ impl SampleCounter {
             reception.refused += 1;
             return;
         }
-        let Some(datagram) = Datagram::decode(bytes) else {
-            reception.malformed += 1;
-            return;
+        let Some(mut datagram) = Datagram::decode(bytes) else {
+            let Some(remark) = Remark::on_another_protocol(bytes) else {
+                reception.malformed += 1;
+                return;
+            };
+            reception.unsupported += 1;
+            return self.epochs.at(now_ns).tally.remark(remark, from);
         };
+        let agent = datagram.sender(from);
+        if datagram.report.is_none() {
+            self.directions.mark_copies(agent, &mut datagram.samples);
+        }
         let was_held_up = now_ns.min(self.drained_ns) < self.epochs.open[0].start_ns;
         let number = (self.senders).receive(from, &datagram, bytes, &mut self.epochs, now_ns);
         let Some(VnfEpoch { shard, tally, .. }) = number.and_then(|number| self.epochs.get(number))
         else {
             return;
         };
-        let agent = datagram.agent.unwrap_or(from);
-        tally.agents.insert(agent);
+        note_sender(tally, agent, &datagram);
         tally.reception.datagrams += 1;
         tally.reception.untimely += u64::from(was_held_up && datagram.report.is_none());
-        tally.reception.samples += datagram.samples.len() as u64;
-        for sample in &datagram.samples {
-            let key = match sample.contents {
-                Contents::Header(header, link) if self.inner => parse_any(header, link, true),
-                Contents::Header(header, link) => FlowKey::parse(header, link),
-                Contents::Key(key) => Some(key),
-                Contents::Unknown => None,
-            };
+        for sample in datagram.samples.iter().filter(|sample| !sample.is_copy) {
+            tally.reception.samples += 1;
             let port = self.port_ids.as_mut().map_or(0, |ids| {
                 if let Some(port) = datagram
                     .ports
@@ -102,7 +124,7 @@ impl SampleCounter {
                 name_port(tally, *id, name)
             });
             tally.note_sampling(sample.rate, sample.length);
-            shard.observe_sample(key, port, sample.weight());
+            shard.observe_sample(sample.key(self.inner), port, sample.weight());
         }
     }
 

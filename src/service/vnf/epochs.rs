@@ -1,11 +1,11 @@
 //! The two epochs that a VNF has open, since a sender's clock is not quite its own.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use crate::monitor::Shard;
 use crate::sketch::{Measures, Traffic};
-use crate::snapshot::{Counts, Identity, Reception, Snapshot};
+use crate::snapshot::{Counts, Identity, Reception, Remark, Snapshot};
 use crate::transport::sflow::Progress;
 
 /// An epoch stays open for half its length after its end, and at most this long.
@@ -29,12 +29,16 @@ pub(super) struct EpochTally {
     /// The traffic that plain sFlow samples stand for, and the packets that lost ones stand for.
     pub plain_total: Traffic,
     pub plain_lost: u64,
+    /// The packets that agents say they dropped, where nothing confirms that.
+    pub plain_doubtful: u64,
     /// The frames that were counted one by one, and those like them that the kernel dropped.
     pub frames: Traffic,
     pub frames_lost: u64,
     pub largest_rate: u32,
     pub longest_frame: u32,
-    pub agents: BTreeSet<IpAddr>,
+    /// Each agent that was heard, and whether it sampled packets.
+    pub agents: BTreeMap<IpAddr, bool>,
+    remarks: Vec<(Remark, IpAddr)>,
     pub ports: BTreeMap<u32, String>,
 }
 
@@ -44,6 +48,13 @@ impl EpochTally {
     pub fn add_progress(&mut self, stretch: Progress, received: Traffic) {
         self.reported = self.reported.plus(stretch.total);
         self.reception.lost = self.reception.lost.plus(stretch.sampled.minus(received));
+    }
+
+    pub fn remark(&mut self, remark: Remark, sender: IpAddr) {
+        let alike = || self.remarks.iter().filter(|it| it.0 == remark);
+        if !alike().any(|it| it.1 == sender) && alike().count() < Remark::MAX_NAMED {
+            self.remarks.push((remark, sender));
+        }
     }
 
     pub fn note_sampling(&mut self, rate: u32, longest_frame: u32) {
@@ -74,6 +85,7 @@ impl EpochTally {
             ..Counts::default()
         };
         counts.lose(self.plain_lost, self.plain_total);
+        counts.doubt(self.plain_doubtful);
         counts.lose(self.frames_lost, self.frames);
         if self.largest_rate > 1 {
             counts.skipped_packets = counts.skipped_packets.plus(self.plain_lost);
@@ -101,7 +113,16 @@ impl VnfEpoch {
         }
         header
             .hosts
-            .extend(self.tally.agents.iter().map(IpAddr::to_string));
+            .extend(self.tally.agents.keys().map(IpAddr::to_string));
+        let idle = (self
+            .tally
+            .agents
+            .iter()
+            .filter(|(_, has_sampled)| !**has_sampled))
+        .map(|(&agent, _)| (Remark::NoFlowSamples, agent));
+        for (remark, sender) in self.tally.remarks.iter().copied().chain(idle) {
+            header.remarks.add(remark, sender.to_string());
+        }
         snapshot.name_ports(&self.tally.ports);
         snapshot
     }

@@ -1,6 +1,10 @@
 //! `vnf`: counts sFlow samples, or an interface's frames, into a store.
 
+#[cfg(test)]
+mod agent_tests;
 mod counter;
+mod data_sources;
+mod directions;
 mod epochs;
 mod input;
 mod plain_agent;

@@ -1,32 +1,48 @@
 //! A sub-agent that speaks plain sFlow. Totals, loss and restarts have to be inferred.
 
-use ahash::HashMap;
+use std::net::IpAddr;
 
+use super::data_sources::{DataSources, MAX_JUMP};
 use super::epochs::{EpochTally, OpenEpochs};
 use super::sequence::{Arrival, Sequence};
 use crate::sketch::Measures;
+use crate::snapshot::Remark;
 use crate::transport::sflow::{Datagram, FlowSample};
 
 /// The checksums of this many of the newest datagrams are kept, to tell a repeat from a restart.
 const REMEMBERED_DATAGRAMS: usize = 256;
 /// Some agents count their uptime in whole seconds, and datagrams are held up.
-const UPTIME_SLACK_MS: u32 = 2000;
-/// A data source's counter that jumps further has been reset.
-const MAX_JUMP: u32 = 1 << 24;
-/// Loss is not seen in the samples of further data sources.
-const MAX_SOURCES: usize = 4096;
+const UPTIME_SLACK_MS: i64 = 2000;
+/// Datagrams may wait this long in a queue, and in the socket's buffer.
+const MAX_DELAY_MS: i64 = 60_000;
+/// An agent may send this many datagrams at once, and beyond that this many in a millisecond, or
+/// this many times as fast as before.
+const BURST: i64 = 64;
+const USUAL_PACE: i64 = 10;
+const SPEED_UP: i64 = 4;
+/// A restarted agent is noticed among its first so many datagrams.
+pub(super) const FIRST_DATAGRAMS: u32 = 16;
+
+/// A datagram as it arrived.
+pub(super) struct Heard<'a> {
+    pub from: IpAddr,
+    pub datagram: &'a Datagram<'a>,
+    pub checksum: u32,
+    pub now_ns: u64,
+}
 
 pub(super) struct PlainAgent {
     sequence: Sequence<u64>,
     /// By the low bits of the sequence number.
     checksums: Box<[Option<(u32, u32)>; REMEMBERED_DATAGRAMS]>,
-    /// The uptime in its newest datagram, and when that datagram came.
+    /// The source address and the uptime of its newest datagram, and when that came.
+    pub from: IpAddr,
     uptime_ms: u32,
     heard_ns: u64,
-    /// Since when all its datagrams have had old sequence numbers.
-    stale_since_ns: Option<u64>,
-    /// Each data source's newest sequence number, and its drops.
-    sources: HashMap<[u32; 2], [u32; 2]>,
+    /// How far its sequence number and its uptime have come since it was first heard.
+    numbers_covered: i64,
+    ms_covered: i64,
+    sources: DataSources,
     /// Its datagrams so far, and the packets that their samples stand for.
     datagrams: u64,
     packets: u64,
@@ -36,22 +52,18 @@ pub(super) struct PlainAgent {
     pub longest_frame: u32,
 }
 
-fn milliseconds(from_ns: u64, to_ns: u64) -> u32 {
-    (to_ns.minus(from_ns) / 1_000_000)
-        .try_into()
-        .unwrap_or(u32::MAX)
-}
-
 impl PlainAgent {
     /// Counts from this datagram on.
-    pub fn new(datagram: &Datagram<'_>, now_ns: u64) -> Self {
+    pub fn new(heard: &Heard<'_>) -> Self {
         Self {
-            sequence: Sequence::after(datagram.number.wrapping_sub(1)),
+            sequence: Sequence::after(heard.datagram.number.wrapping_sub(1)),
             checksums: Box::new([None; REMEMBERED_DATAGRAMS]),
-            uptime_ms: datagram.uptime_ms,
-            heard_ns: now_ns,
-            stale_since_ns: None,
-            sources: HashMap::default(),
+            from: heard.from,
+            uptime_ms: heard.datagram.uptime_ms,
+            heard_ns: heard.now_ns,
+            numbers_covered: 0,
+            ms_covered: 0,
+            sources: DataSources::default(),
             datagrams: 0,
             packets: 0,
             presumed_lost: 0,
@@ -60,41 +72,59 @@ impl PlainAgent {
         }
     }
 
-    fn has_restarted(&mut self, datagram: &Datagram<'_>, checksum: u32, now_ns: u64) -> bool {
-        let remembered = self.checksums[datagram.number as usize % REMEMBERED_DATAGRAMS];
-        if let Some((_, earlier)) = remembered.filter(|it| it.0 == datagram.number) {
-            return earlier != checksum;
-        }
-        let age = self.sequence.age_of(datagram.number).cast_signed();
-        let later_ms = datagram
+    fn later_ms(&self, datagram: &Datagram<'_>) -> i64 {
+        (datagram
             .uptime_ms
             .wrapping_sub(self.uptime_ms)
-            .cast_signed();
-        let has_just_booted = datagram.uptime_ms
-            <= milliseconds(self.heard_ns, now_ns).saturating_add(UPTIME_SLACK_MS);
-        if has_just_booted && later_ms < -UPTIME_SLACK_MS.cast_signed() {
-            return true;
+            .cast_signed())
+        .into()
+    }
+
+    /// How far a datagram is from the one that this agent would send next, roughly in datagrams.
+    /// `None` if it must be from another switch of the same name, or from after a restart.
+    pub fn distance(&self, heard: &Heard<'_>) -> Option<u64> {
+        let datagram = heard.datagram;
+        let remembered = self.checksums[datagram.number as usize % REMEMBERED_DATAGRAMS];
+        if let Some((_, earlier)) = remembered.filter(|it| it.0 == datagram.number) {
+            return (earlier == heard.checksum).then_some(0);
         }
-        // It has restarted if an old sequence number has a later uptime, or if only old ones come.
-        age >= 0
-            && (later_ms > 0
-                || milliseconds(*self.stale_since_ns.get_or_insert(now_ns), now_ns)
-                    > UPTIME_SLACK_MS)
+        let ahead = -i64::from(self.sequence.age_of(datagram.number).cast_signed());
+        let later_ms = self.later_ms(datagram);
+        let elapsed_ms = (heard.now_ns.minus(self.heard_ns) / 1_000_000).cast_signed();
+        let is_possible = match ahead {
+            1.. => self.may_follow(ahead, later_ms, elapsed_ms),
+            _ => self.may_be_earlier(datagram, ahead, later_ms),
+        };
+        let by_samples = (datagram.samples.iter()).find_map(|it| self.sources.datagrams_away(it));
+        let by_clock = later_ms.abs_diff(elapsed_ms) / UPTIME_SLACK_MS.cast_unsigned();
+        is_possible.then(|| ahead.abs_diff(1).max(by_samples.unwrap_or(0)) + by_clock)
+    }
+
+    fn may_follow(&self, ahead: i64, later_ms: i64, elapsed_ms: i64) -> bool {
+        let at_its_pace =
+            |ms: i64| (SPEED_UP * self.numbers_covered).saturating_mul(ms) / self.ms_covered.max(1);
+        let most = match later_ms - elapsed_ms {
+            _ if later_ms < -UPTIME_SLACK_MS => 0,
+            ..=UPTIME_SLACK_MS => {
+                let ms = later_ms.max(elapsed_ms);
+                BURST + (USUAL_PACE * ms).max(at_its_pace(ms))
+            }
+            ..=MAX_DELAY_MS => BURST + at_its_pace(later_ms),
+            _ => 1,
+        };
+        ahead <= most
+    }
+
+    fn may_be_earlier(&self, datagram: &Datagram<'_>, ahead: i64, later_ms: i64) -> bool {
+        let is_in_its_past = -ahead < self.numbers_covered
+            && (-self.ms_covered.min(MAX_DELAY_MS)..=0).contains(&later_ms);
+        let may_have_restarted = datagram.number <= FIRST_DATAGRAMS;
+        is_in_its_past && (self.sequence.misses(datagram.number) || !may_have_restarted)
     }
 
     /// Tallies the datagram, and returns the epoch for its samples unless they are to be left out.
-    pub fn receive(
-        &mut self,
-        datagram: &Datagram<'_>,
-        bytes: &[u8],
-        epochs: &mut OpenEpochs,
-        now_ns: u64,
-    ) -> Option<u64> {
-        let (checksum, mut epoch) = (crc32fast::hash(bytes), epochs.at(now_ns));
-        if self.has_restarted(datagram, checksum, now_ns) {
-            epoch.tally.reception.restarts += 1;
-            *self = Self::new(datagram, now_ns);
-        }
+    pub fn receive(&mut self, heard: &Heard<'_>, epochs: &mut OpenEpochs) -> Option<u64> {
+        let (datagram, mut epoch) = (heard.datagram, epochs.at(heard.now_ns));
         let arrival = self.sequence.arrive(datagram.number, epoch.number);
         match arrival {
             Arrival::Old => return None,
@@ -105,13 +135,16 @@ impl PlainAgent {
             }
             Arrival::Newest(missing) => {
                 epoch.tally.reception.lost_datagrams += u64::from(missing);
-                (self.uptime_ms, self.heard_ns) = (datagram.uptime_ms, now_ns);
+                (self.sources).note_lost_datagrams(missing, datagram.samples.len());
+                self.numbers_covered += i64::from(missing) + 1;
+                self.ms_covered += self.later_ms(datagram).max(0);
+                (self.from, self.uptime_ms, self.heard_ns) =
+                    (heard.from, datagram.uptime_ms, heard.now_ns);
             }
         }
-        self.stale_since_ns = None;
         self.checksums[datagram.number as usize % REMEMBERED_DATAGRAMS] =
-            Some((datagram.number, checksum));
-        let lost_before = epoch.tally.plain_lost;
+            Some((datagram.number, heard.checksum));
+        let (lost_before, doubtful_before) = (epoch.tally.plain_lost, epoch.tally.plain_doubtful);
         for sample in &datagram.samples {
             self.add_sample(
                 sample,
@@ -119,10 +152,15 @@ impl PlainAgent {
                 &mut epoch.tally,
             );
         }
+        if epoch.tally.plain_doubtful > doubtful_before {
+            epoch
+                .tally
+                .remark(Remark::DoubtfulDrops, datagram.sender(heard.from));
+        }
         self.datagrams += 1;
         // A gap may hold samples of data sources that are not heard again soon.
         if let Arrival::Newest(missing @ 1..MAX_JUMP) = arrival
-            && (self.sources.len() > 1 || datagram.samples.is_empty())
+            && (self.sources.are_several() || datagram.samples.is_empty())
         {
             let likely = self
                 .packets
@@ -137,27 +175,22 @@ impl PlainAgent {
 
     #[inline]
     fn add_sample(&mut self, sample: &FlowSample<'_>, is_late: bool, tally: &mut EpochTally) {
+        let found = self.sources.add(sample, is_late);
+        // The samples that were lost before a copy are taken to be copies too.
+        if sample.is_copy {
+            return;
+        }
         (self.rate, self.longest_frame) = (sample.rate, self.longest_frame.max(sample.length));
         tally.plain_total = tally.plain_total.plus(sample.weight());
         tally.reception.estimated = true;
         self.packets = self.packets.plus(sample.rate.into());
-        let Some([number, drops]) = self.sources.get_mut(&sample.source) else {
-            if self.sources.len() < MAX_SOURCES {
-                self.sources
-                    .insert(sample.source, [sample.number, sample.drops]);
-            }
-            return;
-        };
-        let ahead = sample.number.wrapping_sub(*number);
-        if is_late && ahead.cast_signed() <= 0 {
+        if found.was_missed {
             tally.plain_lost = tally.plain_lost.minus(sample.rate.into());
-            return;
         }
-        let [missed, dropped] = [ahead.wrapping_sub(1), sample.drops.wrapping_sub(*drops)]
-            .map(|jump| u64::from(if jump < MAX_JUMP { jump } else { 0 }) * u64::from(sample.rate));
-        let tallied = missed.min(self.presumed_lost);
+        let tallied = found.in_lost_datagrams.min(self.presumed_lost);
         self.presumed_lost -= tallied;
-        tally.plain_lost = tally.plain_lost.plus(missed - tallied + dropped);
-        (*number, *drops) = (sample.number, sample.drops);
+        let lost = found.in_lost_datagrams - tallied + found.dropped;
+        tally.plain_lost = tally.plain_lost.plus(lost);
+        tally.plain_doubtful = tally.plain_doubtful.plus(found.doubtful);
     }
 }

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
-use super::epochs::{EpochTally, OpenEpochs, VnfEpoch};
-use super::plain_agent::PlainAgent;
+use super::epochs::{OpenEpochs, VnfEpoch};
+use super::plain_agent::{FIRST_DATAGRAMS, Heard, PlainAgent};
 use super::switch_agent::SwitchAgent;
 use crate::sketch::Measures;
-use crate::transport::sflow::Datagram;
+use crate::transport::sflow::{Datagram, Report};
 
 const SECOND: u64 = 1_000_000_000;
 /// Our switches report four times a second, so one that is not heard for this long is silent.
@@ -18,20 +18,26 @@ const LINGER_NS: u64 = 3 * SECOND / 2;
 /// After this long, a silent sender is taken to be gone, and another may have its place.
 const GONE_NS: u64 = 60 * SECOND;
 
+/// A plain agent that moves to another source address is recognised within this many datagrams.
+const MOVED_WITHIN: u64 = 8;
+/// At most this many switches of one name are told apart behind one source address.
+const MAX_NAMESAKES: usize = 64;
+
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct SenderId {
-    /// The source address of its datagrams.
-    from: IpAddr,
+    /// The source address of one of our switches. A plain agent's may change.
+    from: Option<IpAddr>,
     agent: Option<IpAddr>,
     sub_agent: u32,
-    /// Only our switches tell their runs apart. It comes last, so that a sender's runs sort together.
-    run: Option<u64>,
+    /// Our switches name their runs, and we number those of plain agents. It comes last, so that
+    /// the runs of one name sort together.
+    run: u64,
 }
 
 impl SenderId {
     fn all_runs(self) -> RangeInclusive<Self> {
         let with_run = |run| Self { run, ..self };
-        with_run(None)..=with_run(Some(u64::MAX))
+        with_run(0)..=with_run(u64::MAX)
     }
 }
 
@@ -63,13 +69,15 @@ impl KnownSender {
 }
 
 pub(super) struct Senders {
-    /// Each run of one of our switches has an entry, so that its late datagrams are still understood.
+    /// Each run has an entry, so that its late datagrams are still understood.
     known: BTreeMap<SenderId, KnownSender>,
     max_senders: usize,
     /// No sender that started since then has been forgotten.
     horizon_ns: u64,
     /// When room was last looked for.
     swept_ns: u64,
+    /// The runs of plain agents so far.
+    plain_runs: u64,
 }
 
 impl Senders {
@@ -79,6 +87,7 @@ impl Senders {
             max_senders,
             horizon_ns: now_ns,
             swept_ns: 0,
+            plain_runs: 0,
         }
     }
 
@@ -91,15 +100,27 @@ impl Senders {
         epochs: &mut OpenEpochs,
         now_ns: u64,
     ) -> Option<u64> {
-        let id = SenderId {
-            from,
+        let name = SenderId {
+            from: datagram.report.map(|_| from),
             agent: datagram.agent,
             sub_agent: datagram.sub_agent,
-            run: datagram.report.map(|report| report.run),
+            run: datagram.report.map_or(0, |report| report.run),
         };
-        if !self.known.contains_key(&id) {
-            self.admit(id, datagram, &mut epochs.at(now_ns).tally, now_ns);
-        }
+        let heard = Heard {
+            from,
+            datagram,
+            checksum: datagram
+                .report
+                .map_or_else(|| crc32fast::hash(bytes), |_| 0),
+            now_ns,
+        };
+        let restarts = &mut epochs.at(now_ns).tally.reception.restarts;
+        let id = match &datagram.report {
+            Some(_) if self.known.contains_key(&name) => name,
+            Some(report) => self.admit_switch(name, &heard, report, restarts),
+            None => (self.find_plain(name, &heard))
+                .unwrap_or_else(|| self.admit_plain(name, &heard, restarts)),
+        };
         let Some(sender) = self.known.get_mut(&id) else {
             epochs.at(now_ns).tally.reception.refused += 1;
             return None;
@@ -107,7 +128,7 @@ impl Senders {
         sender.heard_ns = now_ns;
         let epoch = match (&mut sender.agent, &datagram.report) {
             (Agent::Switch(agent), Some(report)) => agent.receive(datagram, report, epochs, now_ns),
-            (Agent::Plain(agent), _) => agent.receive(datagram, bytes, epochs, now_ns),
+            (Agent::Plain(agent), _) => agent.receive(&heard, epochs),
             (Agent::Switch(_), None) => None,
         };
         // Two switches may share a name.
@@ -116,37 +137,81 @@ impl Senders {
         epoch
     }
 
-    fn admit(
+    fn plain_runs(&self, name: SenderId) -> impl Iterator<Item = (SenderId, &PlainAgent)> {
+        (self.known.range(name.all_runs())).filter_map(|(&id, sender)| match &sender.agent {
+            Agent::Plain(agent) => Some((id, agent)),
+            Agent::Switch(_) => None,
+        })
+    }
+
+    /// The run that a datagram continues. Neither address tells that: an agent's source address
+    /// changes with its route, and switches share an agent address by default or behind a relay.
+    fn find_plain(&self, name: SenderId, heard: &Heard<'_>) -> Option<SenderId> {
+        let candidates = || {
+            self.plain_runs(name).filter_map(|(id, agent)| {
+                Some((agent.distance(heard)?, agent.from != heard.from, id))
+            })
+        };
+        let (distance, has_moved, id) = candidates().min()?;
+        // It may be back at an address where it was taken for another.
+        let is_back = || candidates().any(|(_, has_moved, _)| !has_moved);
+        (!has_moved || distance <= MOVED_WITHIN || is_back()).then_some(id)
+    }
+
+    fn admit_plain(&mut self, name: SenderId, heard: &Heard<'_>, restarts: &mut u64) -> SenderId {
+        let namesakes = self.plain_runs(name).filter(|it| it.1.from == heard.from);
+        let mut namesakes = Vec::from_iter(namesakes.map(|(id, _)| (self.known[&id].heard_ns, id)));
+        let is_restart = !namesakes.is_empty() && heard.datagram.number <= FIRST_DATAGRAMS;
+        namesakes.sort_unstable_by(|a, b| b.cmp(a));
+        for (place, (heard_ns, id)) in (1..).zip(namesakes) {
+            if place >= MAX_NAMESAKES || heard.now_ns.abs_diff(heard_ns) > GONE_NS {
+                self.known.remove(&id);
+            }
+        }
+        self.plain_runs += 1;
+        let id = SenderId {
+            run: self.plain_runs,
+            ..name
+        };
+        let agent = || Agent::Plain(PlainAgent::new(heard));
+        *restarts += u64::from(self.admit(id, agent, heard.now_ns) && is_restart);
+        id
+    }
+
+    fn admit_switch(
         &mut self,
         id: SenderId,
-        datagram: &Datagram<'_>,
-        tally: &mut EpochTally,
-        now_ns: u64,
-    ) {
-        let runs = id.all_runs();
-        let is_restart = self.known.range(runs.clone()).next().is_some();
+        heard: &Heard<'_>,
+        report: &Report,
+        restarts: &mut u64,
+    ) -> SenderId {
+        let datagram = heard.datagram;
+        let is_restart = self.known.range(id.all_runs()).next().is_some();
         let uptime_ns = u64::from(datagram.uptime_ms) * 1_000_000;
         let since_its_start =
-            uptime_ns < now_ns.minus(self.horizon_ns) && datagram.number.cast_signed() > 0;
+            uptime_ns < heard.now_ns.minus(self.horizon_ns) && datagram.number.cast_signed() > 0;
+        let agent = || Agent::Switch(SwitchAgent::new(datagram, report, since_its_start));
+        *restarts += u64::from(self.admit(id, agent, heard.now_ns) && is_restart);
+        id
+    }
+
+    /// Returns whether there was room.
+    fn admit(&mut self, id: SenderId, agent: impl FnOnce() -> Agent, now_ns: u64) -> bool {
         if self.known.len() >= self.max_senders {
             self.make_room(id, now_ns);
         }
-        if self.known.len() < self.max_senders {
-            tally.reception.restarts += u64::from(is_restart);
-            (self.known.range_mut(runs)).for_each(|(_, earlier)| earlier.is_replaced = true);
-            let agent = match &datagram.report {
-                Some(report) => Agent::Switch(SwitchAgent::new(datagram, report, since_its_start)),
-                None => Agent::Plain(PlainAgent::new(datagram, now_ns)),
+        let has_room = self.known.len() < self.max_senders;
+        if has_room {
+            (self.known.range_mut(id.all_runs()))
+                .for_each(|(_, earlier)| earlier.is_replaced = true);
+            let sender = KnownSender {
+                agent: agent(),
+                heard_ns: now_ns,
+                is_replaced: false,
             };
-            self.known.insert(
-                id,
-                KnownSender {
-                    agent,
-                    heard_ns: now_ns,
-                    is_replaced: false,
-                },
-            );
+            self.known.insert(id, sender);
         }
+        has_room
     }
 
     /// Forgets an earlier run of this sender, or else those that are gone.

@@ -59,6 +59,11 @@ impl<Place: Copy> Sequence<Place> {
         Arrival::Late(charged_to)
     }
 
+    /// Whether this number is in a gap.
+    pub fn misses(&self, number: u32) -> bool {
+        (self.gaps.iter()).any(|gap| number.wrapping_sub(gap.first) < gap.count)
+    }
+
     /// How many datagrams ago this number was the newest.
     pub fn age_of(&self, number: u32) -> u32 {
         self.newest.wrapping_sub(number)

@@ -1,13 +1,14 @@
 //! The thread that empties and stores a VNF's epochs, so that receiving waits for the disk only once
 //! that is two epochs behind.
 
+use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use super::epochs::VnfEpoch;
 use crate::monitor::{Options, Shard};
-use crate::query::troubles;
+use crate::query::{remarks_on_senders, troubles};
 use crate::service::snapshot_sink::SnapshotSink;
 use crate::snapshot::{Identity, Reception};
 use crate::sys::Log;
@@ -20,6 +21,8 @@ const SHARDS: usize = 4;
 const PORT_OVERHEAD: usize = 16;
 /// Troubles are summed, and logged at most this often.
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
+/// Each remark on senders is logged once, up to this many.
+const MAX_LOGGED_REMARKS: usize = 100;
 
 pub(super) struct EpochWriter {
     ended: QueueSender<VnfEpoch>,
@@ -49,6 +52,7 @@ impl EpochWriter {
         let (mut identity, options) = (Identity::new_run(name), options.clone());
         let work = move || {
             let (mut unlogged, mut quiet_until) = (Reception::default(), Instant::now());
+            let mut logged_remarks = BTreeSet::new();
             for mut epoch in to_store {
                 let mut snapshot = epoch.snapshot(&identity);
                 // Nobody needs a spare after the last epochs.
@@ -58,6 +62,13 @@ impl EpochWriter {
                 unlogged = unlogged.plus(snapshot.header.counts.reception.unwrap_or_default());
                 if Instant::now() >= quiet_until && log_troubles(&std::mem::take(&mut unlogged)) {
                     quiet_until = Instant::now() + LOG_INTERVAL;
+                }
+                for remark in remarks_on_senders(&snapshot.header.remarks) {
+                    if logged_remarks.len() < MAX_LOGGED_REMARKS
+                        && logged_remarks.insert(remark.clone())
+                    {
+                        Log::default().say(format!("note: {remark}"));
+                    }
                 }
                 if epoch.start_ns < epoch.end_ns {
                     let names: usize = snapshot

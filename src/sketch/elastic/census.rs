@@ -9,7 +9,7 @@ use super::ElasticSummary;
 use super::light::first_cell;
 use crate::sketch::diversity::{concentration, entropy};
 use crate::sketch::skipper::{DEVIATIONS, widen};
-use crate::sketch::{Distribution, Diversity, Estimate, Key, Traffic, em};
+use crate::sketch::{Distribution, Diversity, Estimate, Key, Registers, Traffic, em};
 
 /// The sample is split this many ways, and the parts' spread gives entropy its interval.
 const PARTS: usize = 8;
@@ -42,6 +42,9 @@ impl<K: Key> ElasticSummary<K, Traffic> {
             > SATURATED * (self.rows.len() as f64 + unnamed.estimate as f64);
         let mut distinct = unnamed.plus(Estimate::exact(self.rows.len() as u64));
         distinct.upper = distinct.upper.saturating_add(shed);
+        let width_of = |it: &Estimate| it.upper - it.lower;
+        let counted = (self.keys.as_ref().map(Registers::distinct))
+            .filter(|counted| saturated || width_of(counted) < width_of(&distinct));
 
         let mut sizes = BTreeMap::new();
         let small = em::sizes(&sample);
@@ -67,7 +70,8 @@ impl<K: Key> ElasticSummary<K, Traffic> {
             sum.upper += concentration(size.upper as f64);
         }
         let diversity = Diversity {
-            distinct,
+            distinct: counted.unwrap_or(distinct),
+            is_counted_apart: counted.is_some(),
             entropy_bits: entropy(sum, self.total().packets),
             certain: false,
             saturated,

@@ -193,6 +193,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
     pub fn summary(&self) -> ElasticSummary<K, C::Weight> {
         let (buckets, entries, counters, ballots) = self.tables.get();
         let mut summary = ElasticSummary {
+            keys: None,
             rows: Vec::new(),
             capacity: entries.len(),
             light: Light::copy(counters, self.width_bits, self.light_total),

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::{Compression, Light, NARROWEST_BITS, Shed};
 use crate::sketch::rows::{self, Row};
-use crate::sketch::{Error, Estimate, Key, KeyHasher, Weight};
+use crate::sketch::{Error, Estimate, Key, KeyHasher, Registers, Weight};
 
 /// The contents of one or more [`Elastic`](super::Elastic) sketches.
 ///
@@ -31,6 +31,8 @@ pub struct ElasticSummary<K, W> {
     pub(crate) capacity: usize,
     pub(crate) light: Light<W>,
     pub(crate) shed: Shed<W>,
+    /// Every key, named or not, if all the sketches that contributed counted them.
+    pub(crate) keys: Option<Registers>,
     /// Absent in a snapshot whose seed is secret.
     pub(crate) hasher: Option<KeyHasher>,
 }
@@ -145,6 +147,10 @@ impl<K: Key, W: Weight> ElasticSummary<K, W> {
         }
         self.light.merge(&other_light, how);
         self.shed.merge(other.shed);
+        match (&mut self.keys, &other.keys) {
+            (Some(ours), Some(theirs)) => ours.merge(theirs),
+            (ours, _) => *ours = None,
+        }
         self.hasher = self.hasher.or(other.hasher);
         self.capacity = self.capacity.max(other.capacity);
         Ok(self.keep_largest(rows::kept_after_merge(self.rows.len(), self.capacity)))

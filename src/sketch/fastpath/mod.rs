@@ -23,7 +23,6 @@
 //!   at least 3(k + 1)/4 flows, and no more than V can ever be taken, which proves that claim.
 
 mod overflow;
-mod registers;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -33,7 +32,6 @@ mod update;
 use std::cmp::Reverse;
 
 pub(crate) use overflow::Overflow;
-pub(crate) use registers::Registers;
 use table::{Bounds, FlowTable};
 pub(crate) use traffic::TrafficPath;
 

@@ -1,6 +1,6 @@
 //! What a fast path held, in a form that merges and shrinks. All of its bounds are certain.
 
-use super::Registers;
+use crate::sketch::Registers;
 use crate::sketch::rows::{self, Row};
 use crate::sketch::{Estimate, Key, KeyHasher, Measures, Traffic};
 

@@ -5,7 +5,8 @@
 //! hash in a counter of distinct keys. Hits pay nothing for either.
 
 use super::table::Bounds;
-use super::{FastPath, Overflow, Registers};
+use super::{FastPath, Overflow};
+use crate::sketch::Registers;
 use crate::sketch::hash::private_seed;
 use crate::sketch::vector::Path;
 use crate::sketch::{Error, Estimate, Key, KeyHasher, Measures, Row, Traffic, prefault};

@@ -12,12 +12,10 @@
 //! From "Routing Oblivious Measurement Analytics".
 
 use std::cmp::Ordering;
-use std::f64::consts::LN_2;
 
 use super::{SampledSum, Sums};
 use crate::sketch::batch::{BATCH, Bits, in_eights};
 use crate::sketch::hash::scatter_all;
-use crate::sketch::skipper::DEVIATIONS;
 use crate::sketch::tables::{Table, prefetch_all};
 use crate::sketch::{Error, Estimate, Key, KeyHasher, check_memory, prefault};
 
@@ -289,57 +287,4 @@ impl<T: Copy + Default> Aroma<T> {
     pub(crate) fn clear(&mut self) {
         self.ranks.fill(EMPTY);
     }
-}
-
-/// The entropy of flows' shares of packets, from a sample of each.
-///
-/// It is log N less the mean, over packets, of the logarithm of their flow's size. Packets give that
-/// for the flows that have several in their sample, and the flow sample for the rest.
-pub(crate) fn entropy_of_samples(
-    (sampled_packets, packet_chance): (&[f64], f64),
-    (flow_sizes, flow_chance): (&[u64], f64),
-) -> Estimate<f64> {
-    /// A packet tells its flow's size if this many of its fellows were sampled too. More would leave
-    /// mid-sized flows to the flow sample, where each is rare and weighs much.
-    const ENOUGH: f64 = 2.0;
-    /// The most that the logarithms of the flow sample's rough sizes are off on average.
-    const BIAS: f64 = 0.05;
-
-    let count: f64 = sampled_packets.iter().sum();
-    if count == 0.0 {
-        return Estimate::default();
-    }
-    let (packets, missing) = (count / packet_chance, 1.0 - packet_chance);
-    let enough = (ENOUGH * missing).round();
-    let (mut mean, mut influence, mut squares) = (0.0, 0.0, 0.0);
-    let mut bias = BIAS * missing.sqrt();
-    for &seen in sampled_packets.iter().filter(|&&seen| seen > enough) {
-        let bits = (1.0 + (seen - 1.0) / packet_chance).log2();
-        // So few packets may be off by one, on average, in either direction.
-        bias += missing / count / LN_2;
-        mean += seen / count * bits;
-        influence += seen / count * (bits + 1.0 / LN_2);
-        squares += seen / count * (bits + 1.0 / LN_2).powi(2);
-    }
-    let mut variance = (squares - influence * influence).max(0.0) * missing / count;
-    for size in flow_sizes.iter().map(|&size| size as f64) {
-        // The chance that too few of a packet's fellows were sampled.
-        let mut term = missing.powf(size - 1.0);
-        let mut too_few = 0.0;
-        for fellows in (0..enough as u32).map(f64::from) {
-            too_few += term;
-            term *= (size - 1.0 - fellows).max(0.0) / (fellows + 1.0) * packet_chance / missing;
-        }
-        let bits = too_few * size * size.log2() / flow_chance / packets;
-        mean += bits;
-        variance += bits * bits * (1.0 - flow_chance)
-            + too_few * size * size.log2().powi(2) * missing / (flow_chance * packets * count);
-    }
-    let margin = DEVIATIONS * variance.sqrt() + bias;
-    let bits = Estimate {
-        estimate: 0.0,
-        lower: -margin,
-        upper: margin,
-    };
-    bits.map(|offset| (packets.log2() - mean + offset).max(0.0))
 }

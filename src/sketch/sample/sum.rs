@@ -83,7 +83,15 @@ impl SampledSum {
         };
         let more = self.plus(unseen);
         let above = quantile(more, DEVIATIONS).max(more.missed + DEVIATIONS * more.variance.sqrt());
-        let below = quantile(self, -deviations_below(rivals));
+        // Where the sample may hold all of a sum, what it missed is no gamma variable, and can be
+        // nothing. The whole sum's own quantile allows for that.
+        let whole = Self {
+            seen: 0.0,
+            missed: self.estimate(),
+            ..self
+        };
+        let deviations = -deviations_below(rivals);
+        let below = quantile(self, deviations).min(quantile(whole, deviations) - self.seen);
         let estimate = self.estimate().round() as u64;
         Estimate {
             estimate,

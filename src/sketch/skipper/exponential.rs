@@ -36,6 +36,12 @@ impl Exponentials {
         self.stock[self.left % STOCK]
     }
 
+    /// Random bits from the same generator.
+    #[inline(always)]
+    pub fn bits(&mut self) -> u64 {
+        self.rng.next_u64()
+    }
+
     #[inline(never)]
     fn restock(&mut self) {
         let uniform = |bits: u64| 2.0 - f64::from_bits(1f64.to_bits() | bits >> 12);

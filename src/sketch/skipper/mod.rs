@@ -11,11 +11,13 @@
 //! From "A Black-box Method for Accelerating Measurement Algorithms with Accuracy Guarantees".
 
 mod exponential;
+mod frames;
 mod interval;
 #[cfg(test)]
 mod tests;
 
 use exponential::Exponentials;
+pub(crate) use frames::Lengths;
 pub(crate) use interval::{DEVIATIONS, deviations_below, gamma_quantile, widen, widen_if_sampled};
 
 use super::{Error, Estimate, WeightedSketch, require};

@@ -5,8 +5,8 @@ use super::{CannotAnswer, FlowSizes, Input, Kind, Outline, Recorder, Section, Un
 use crate::packet::FlowKey;
 use crate::sketch::elastic::{Light, NARROWEST_BITS, Shed};
 use crate::sketch::{
-    Compression, Distribution, Elastic, ElasticSummary, Error, Estimate, KeyHasher, MAX_MEMORY,
-    MIN_MEMORY, Measures, PrioritySample, Row, Traffic,
+    Compression, Distribution, Elastic, ElasticSummary, Error, Estimate, Key, KeyHasher,
+    MAX_MEMORY, MIN_MEMORY, Measures, PrioritySample, Registers, Row, Traffic,
 };
 use crate::snapshot::wire::{Sink, Size, Source};
 use crate::snapshot::{Counts, FormatError, Measure};
@@ -26,7 +26,11 @@ pub(super) const KIND: Kind = Kind {
         let sample = |memory| PrioritySample::within(memory, setup.randomness);
         Ok(Box::new(Counting {
             sketch: Elastic::with_shedding(setup.memory, setup.seed, setup.may_shed)?,
-            sample: setup.sample_memory.map(sample).transpose()?,
+            rest: Rest {
+                sample: setup.sample_memory.map(sample).transpose()?,
+                keys: Registers::default(),
+                hasher: KeyHasher::new(setup.seed),
+            },
         }))
     },
     decode: |source| Ok(Box::new(decode_summary(source)?)),
@@ -34,45 +38,56 @@ pub(super) const KIND: Kind = Kind {
 
 struct Counting {
     sketch: Elastic<FlowKey>,
-    sample: Option<PrioritySample<FlowKey, Traffic>>,
+    rest: Rest,
 }
 
-#[inline(always)]
-fn offer_to(
-    sample: &mut Option<PrioritySample<FlowKey, Traffic>>,
-) -> impl FnMut(&FlowKey, Traffic) {
+/// Takes all weight that the sketch does not count by name.
+struct Rest {
+    sample: Option<PrioritySample<FlowKey, Traffic>>,
+    /// The named keys join these when the sketch is drained, so a hit costs nothing here.
+    keys: Registers,
+    hasher: KeyHasher,
+}
+
+impl Rest {
     #[inline(always)]
-    move |key, weight| {
-        if let Some(sample) = sample {
-            sample.add(*key, weight);
+    fn offer(&mut self) -> impl FnMut(&FlowKey, Traffic) {
+        #[inline(always)]
+        move |key, weight| {
+            self.keys.add(key.hash_with(&self.hasher));
+            if let Some(sample) = &mut self.sample {
+                sample.add(*key, weight);
+            }
         }
     }
 }
 
 impl Recorder for Counting {
     fn insert(&mut self, keys: &[FlowKey], weights: &[Traffic]) {
-        self.sketch
-            .insert_all(keys, weights, offer_to(&mut self.sample));
+        self.sketch.insert_all(keys, weights, self.rest.offer());
     }
 
     fn insert_overloaded(&mut self, keys: &[FlowKey], weights: &[Traffic]) {
         self.sketch
-            .insert_heavy_only(keys, weights, offer_to(&mut self.sample));
+            .insert_heavy_only(keys, weights, self.rest.offer());
     }
 
     fn drain(&mut self, counts: &mut Counts) -> Box<dyn Section> {
-        let summary = self.sketch.summary();
+        let (mut summary, mut keys) = (self.sketch.summary(), self.rest.keys.clone());
+        (summary.rows.iter()).for_each(|row| keys.add(row.hash));
+        summary.keys = Some(keys);
         self.sketch.clear();
+        self.rest.keys.0.fill(0);
         counts.shed_packets = summary.shed.total().packets;
         Box::new(summary)
     }
 
     fn sample(&mut self) -> Option<&mut dyn Recorder> {
-        Some(self.sample.as_mut()?)
+        Some(self.rest.sample.as_mut()?)
     }
 
     fn memory(&self) -> usize {
-        self.sketch.memory() + self.sample.as_ref().map_or(0, PrioritySample::memory)
+        self.sketch.memory() + self.rest.sample.as_ref().map_or(0, PrioritySample::memory)
     }
 
     fn heavy_slots(&self) -> Option<[usize; 2]> {
@@ -80,7 +95,7 @@ impl Recorder for Counting {
     }
 
     fn resize(&mut self, slots: usize) -> Result<(), Error> {
-        self.sketch.resize(slots, offer_to(&mut self.sample))
+        self.sketch.resize(slots, self.rest.offer())
     }
 }
 
@@ -233,6 +248,7 @@ pub(super) fn decode_summary(source: &mut Source<'_>) -> Result<FlowSummary, For
         capacity,
         light,
         shed,
+        keys: None,
         hasher: None,
     })
 }

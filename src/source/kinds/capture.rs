@@ -6,9 +6,11 @@ use std::path::{Path, PathBuf};
 use super::SnapshotSource;
 use crate::capture::input::Input;
 use crate::capture::{self, Packet};
+use crate::snapshot::Snapshot;
 use crate::source::args::ReadOptions;
 use crate::source::count::{Counter, Run};
 use crate::source::downstream::Downstream;
+use crate::source::error::SourceError;
 use crate::source::file;
 
 pub(super) struct CaptureFile {
@@ -45,8 +47,17 @@ impl SnapshotSource for CaptureFile {
             None => file::open(&self.path, self.read_options)?,
         };
         let mut counter = Counter::new(run, |snapshot| downstream.send(snapshot));
-        let warnings = capture::read(input, |packet: &Packet<'_>| counter.packet(packet))?;
-        counter.finish()?;
-        Ok(warnings)
+        let warnings = count_into(&mut counter, input)?;
+        Ok([warnings, counter.finish()?].concat())
     }
+}
+
+/// Returns warnings.
+pub(super) fn count_into(
+    counter: &mut Counter<'_, impl FnMut(Snapshot) -> Result<(), SourceError>>,
+    input: Input,
+) -> Result<Vec<String>, Box<dyn Error>> {
+    let summary = capture::read_with_drops(input, |packet: &Packet<'_>| counter.packet(packet))?;
+    counter.add_drops(summary.dropped)?;
+    Ok(summary.warnings)
 }

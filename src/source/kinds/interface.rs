@@ -83,7 +83,7 @@ impl SnapshotSource for LiveInterface {
             counter.add_counts(&counts);
         }
         counter.cover(end_ns);
-        counter.finish()?;
+        warnings.extend(counter.finish()?);
         Ok(warnings)
     }
 }

@@ -1,6 +1,7 @@
 //! The kinds of source. A new kind is a file here, and a line in [`open`] or [`open_live`].
 
 mod capture;
+mod capture_folder;
 mod interface;
 mod snapshot_file;
 mod store;
@@ -9,6 +10,7 @@ use std::error::Error;
 use std::path::Path;
 
 use self::capture::CaptureFile;
+use self::capture_folder::CaptureFolder;
 use self::interface::LiveInterface;
 use self::snapshot_file::SnapshotFile;
 use self::store::StoreSource;
@@ -52,6 +54,9 @@ pub(super) trait SnapshotSource {
 
 /// The source that a path or a URL names.
 pub(super) fn open(path: &Path, args: &SourceArgs) -> Result<Box<dyn SnapshotSource>, SourceError> {
+    if let Some(folder) = CaptureFolder::open(path, args.read_options) {
+        return Ok(Box::new(folder));
+    }
     if let Some(store) = open_reader(path, &args.nats)? {
         return Ok(Box::new(StoreSource(store)));
     }
@@ -62,6 +67,11 @@ pub(super) fn open(path: &Path, args: &SourceArgs) -> Result<Box<dyn SnapshotSou
         [] => Err("it is empty, so not a capture or a snapshot".into()),
         _ => Err("not a capture (pcap or pcapng) or a snapshot".into()),
     }
+}
+
+/// Whether [`open`] takes this for a store.
+pub(crate) fn is_store(path: &Path) -> bool {
+    crate::store::is_store(path) && CaptureFolder::open(path, Default::default()).is_none()
 }
 
 /// The source of live packets that the options name, if any.

@@ -50,12 +50,12 @@ impl SnapshotSource for StoreSource {
             entry: None,
             is_margin: false,
         });
-        let (mut warnings, seen_before) = (Vec::new(), reader.duplicates.seen.len());
+        let (mut warnings, seen_before) = (Vec::new(), reader.wanted());
         for file in entries.chain(loose_files) {
             warnings.extend(file.read(reader)?);
         }
         match warnings.first() {
-            Some(first) if reader.duplicates.seen.len() == seen_before => {
+            Some(first) if reader.wanted() == seen_before => {
                 Err(format!("the store has no snapshot that can be read: {first}").into())
             }
             _ => Ok([selected.warnings, warnings].concat()),

@@ -19,8 +19,6 @@ use crate::sys::now_ns;
 const NAME: &str = "Sketch-Name";
 const SKEW: &str = "Sketch-Skew-Ns";
 const PREVIOUS: &str = "Sketch-Previous";
-/// What a message's headers may take of the server's limit.
-const HEADER_ROOM: usize = 512;
 
 /// The sequence numbers of a merged snapshot's messages, the last first. It is empty for a
 /// snapshot that has not been stored.
@@ -92,17 +90,13 @@ impl Nats {
     /// message, from the offset of its end and the sequence number of the piece before it.
     fn publish_pieces(
         &self,
+        kind: StreamKind,
         name: Name,
         bytes: &[u8],
         sequences: &mut Vec<u64>,
         prepare: impl Fn(usize, Option<u64>) -> (String, PublishMessage),
     ) -> Result<PublishMessage, String> {
-        let size = self
-            .context
-            .client()
-            .max_payload()
-            .saturating_sub(HEADER_ROOM)
-            .max(1);
+        let size = self.piece_size(kind);
         let linked = |message: PublishMessage, piece: &[u8], previous: Option<&u64>| {
             let message = message.payload(piece.to_vec().into());
             previous.into_iter().fold(message, |message, previous| {
@@ -122,14 +116,19 @@ impl Nats {
     /// Publishes a host's snapshot. Doing so again changes nothing.
     pub fn send(&self, header: &Header, bytes: &[u8], skew_ns: i64) -> Result<(), String> {
         let (subject, content) = (host_subject(StreamKind::Hosts, header), digest(bytes));
-        let last =
-            self.publish_pieces(Name::of(header), bytes, &mut Vec::new(), |end, previous| {
+        let last = self.publish_pieces(
+            StreamKind::Hosts,
+            Name::of(header),
+            bytes,
+            &mut Vec::new(),
+            |end, previous| {
                 let id = format!("{content}-{end}-{}", previous.unwrap_or(0));
                 (
                     format!("{subject}.piece"),
                     PublishMessage::build().message_id(id),
                 )
-            })?;
+            },
+        )?;
         let identity = digest(&serde_json::to_vec(&header.identity).unwrap_or_default());
         let last = last.header(SKEW, skew_ns.to_string()).message_id(identity);
         self.publish(subject, last).map(drop)
@@ -240,12 +239,13 @@ impl Nats {
     ) -> Result<bool, String> {
         let (subject, mut pieces) = (merged_subject(Some(monitor), name), Vec::new());
         let attempt = RandomState::new().hash_one(0);
-        let last = self.publish_pieces(name, bytes, &mut pieces, |end, _| {
-            (
-                format!("{subject}.{attempt:x}-{end}"),
-                PublishMessage::build(),
-            )
-        })?;
+        let last =
+            self.publish_pieces(StreamKind::Merged, name, bytes, &mut pieces, |end, _| {
+                (
+                    format!("{subject}.{attempt:x}-{end}"),
+                    PublishMessage::build(),
+                )
+            })?;
         let last = last.expected_last_subject_sequence(earlier.0.first().copied().unwrap_or(0));
         let is_stored = self.publish(subject, last)?.is_some();
         let unused = if is_stored {

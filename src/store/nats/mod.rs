@@ -3,26 +3,25 @@
 mod address;
 mod messages;
 mod reader;
+mod streams;
 
 use std::error::Error;
 use std::io;
+use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use async_nats::ConnectErrorKind::{Authentication, AuthorizationViolation, Tls};
 use async_nats::connection::State;
 use async_nats::jetstream::context::GetStreamErrorKind;
-use async_nats::jetstream::stream::{Config, Stream};
+use async_nats::jetstream::stream::Stream;
 use async_nats::jetstream::{self, Context, ErrorCode};
 use tokio::runtime::{Builder, Runtime};
 
 pub(crate) use self::address::{Address, NatsArgs, is_url};
 pub(crate) use self::messages::{Version, entry_of};
-use super::{Retention, RetentionArgs};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 const FLUSH_TIMEOUT: Duration = Duration::from_millis(500);
-/// A repeated message is dropped by the server for this long, and by readers after that.
-const DUPLICATE_WINDOW: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum StreamKind {
@@ -76,6 +75,8 @@ impl From<ConnectFailure> for String {
 pub(crate) struct Nats {
     context: Context,
     runtime: Runtime,
+    /// The `max_msg_size` of each kind of stream, as it was when that was last prepared.
+    max_message: [AtomicUsize; 3],
 }
 
 impl Drop for Nats {
@@ -121,7 +122,11 @@ impl Nats {
                     .is_some_and(|it| it.kind() == io::ErrorKind::InvalidData),
             cause: format!("cannot connect: {}", describe(&error)),
         })?;
-        Ok(Self { context, runtime })
+        Ok(Self {
+            context,
+            runtime,
+            max_message: [usize::MAX; 3].map(AtomicUsize::new),
+        })
     }
 
     /// Nothing is sent while there is no connection, or it would pile up in the client.
@@ -148,56 +153,5 @@ impl Nats {
             }
         });
         stream.map_err(|error| format!("JetStream does not answer, or is not enabled: {error}"))
-    }
-
-    /// Makes a stream unless it exists, and gives it the limits that the user chose.
-    pub fn prepare(&self, kind: StreamKind, limits: RetentionArgs) -> Result<(), String> {
-        let limited = |config: Config| {
-            let Retention { age, bytes } = limits.or(Retention {
-                age: config.max_age,
-                bytes: config.max_bytes as u64,
-            });
-            let max_age = age.min(Duration::from_nanos(i64::MAX as u64));
-            Config {
-                max_age,
-                max_bytes: bytes as i64,
-                duplicate_window: Some(max_age)
-                    .filter(|it| !it.is_zero())
-                    .unwrap_or(Duration::MAX)
-                    .min(config.duplicate_window),
-                ..config
-            }
-        };
-        let outcome = match self.stream(kind)?.map(|it| it.cached_info().config.clone()) {
-            Some(config) if limited(config.clone()) == config => Ok(()),
-            Some(config) => self
-                .run(self.context.update_stream(limited(config)))
-                .map(drop),
-            None => (self.run(
-                self.context
-                    .create_stream(limited(self.default_config(kind))),
-            ))
-            .map(drop),
-        };
-        outcome.map_err(|error| format!("cannot set up the stream {}: {error}", kind.stream()))
-    }
-
-    fn default_config(&self, kind: StreamKind) -> Config {
-        let (prefix, Retention { age, bytes }) = (kind.prefix(), Retention::default());
-        let is_cluster = self.context.client().server_info().cluster.is_some();
-        Config {
-            name: kind.stream().to_owned(),
-            subjects: vec![format!("{prefix}.>")],
-            max_age: age,
-            max_bytes: if kind == StreamKind::Roster {
-                64 << 20
-            } else {
-                bytes as i64
-            },
-            max_messages_per_subject: if kind == StreamKind::Hosts { -1 } else { 1 },
-            duplicate_window: DUPLICATE_WINDOW,
-            num_replicas: if is_cluster { 3 } else { 1 },
-            ..Config::default()
-        }
     }
 }

@@ -3,12 +3,15 @@
 mod decode;
 mod encode;
 mod envelope;
+mod flow_sample;
 #[cfg(test)]
 mod tests;
+mod xdr;
 
-pub(crate) use decode::{Contents, Datagram, FlowSample};
+pub(crate) use decode::Datagram;
 pub(crate) use encode::{Encoder, MIN_MTU, SubAgent};
 pub(crate) use envelope::{Addresses, Mac, SOURCE_PORT};
+pub(crate) use flow_sample::FlowSample;
 
 use crate::sketch::{Measures, Traffic};
 

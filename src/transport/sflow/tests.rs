@@ -4,6 +4,7 @@ use lab::Flow;
 use lab::sflow::{Agent, INPUT};
 use proptest::prelude::*;
 
+use super::flow_sample::Contents;
 use super::*;
 use crate::packet::{FlowKey, Link, udp_payload};
 use crate::transport::samples::Sample;
@@ -74,11 +75,17 @@ fn the_first_form_of_our_datagram_is_still_written_and_read() {
             number: 1,
             source: [2, 4],
             rate: 4,
+            pool: 25,
             drops: 2,
             input: 101,
+            is_egress: false,
+            is_copy: false,
+            vlan: 0,
+            vni: 0,
             length: 1500,
             contents: Contents::Header(&frame[..54], Link::Ethernet),
         }],
+        has_short_lengths: false,
         report: Some(report()),
         ports: vec![Port {
             ifindex: 101,
@@ -103,8 +110,13 @@ fn other_agents_samples_are_read_in_either_form_and_the_rest_is_skipped() {
             number,
             source: [0, INPUT],
             rate: 512,
+            pool: 512 * number,
             drops: 0,
             input: INPUT,
+            is_egress: false,
+            is_copy: false,
+            vlan: 0,
+            vni: 0,
             length,
             contents: Contents::Header(header, Link::Ethernet),
         };
@@ -133,7 +145,7 @@ fn an_agent_may_give_a_packets_fields_in_place_of_its_header() {
     let bytes: Vec<u8> = words.iter().flat_map(|it| it.to_be_bytes()).collect();
     let sample = Datagram::decode(&bytes).unwrap().samples[0];
     let key = FlowKey::parse(&web(60), Link::Ethernet).unwrap();
-    assert_eq!((sample.contents, sample.length), (Contents::Key(key), 1486));
+    assert_eq!((sample.contents, sample.length), (Contents::Key(key), 1500));
 }
 
 proptest! {

@@ -74,7 +74,7 @@ fn epochs(scratch: &Scratch, source: &str) -> BTreeMap<u64, Vec<[u64; 2]>> {
 
 #[test]
 fn every_epoch_is_there_once_after_a_node_a_collector_and_a_link_fail() {
-    let (scratch, mut nodes) = (Scratch::new(), Server::cluster("max_payload: 16384"));
+    let (scratch, mut nodes) = (Scratch::new(), Server::cluster::<3>("max_payload: 16384"));
     let url = nodes.each_ref().map(Server::url).join(",");
     let links = nodes.each_ref().map(Link::to);
     let far = links.each_ref().map(|it| it.url.clone()).join(",");

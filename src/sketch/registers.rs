@@ -1,10 +1,14 @@
-//! A tiny counter of distinct keys. One on each path tells how many keys only the fast path saw.
+//! A tiny counter of distinct keys, which merges without loss and never fills up.
+//!
+//! One beside Elastic counts its flows over any time. In daemon mode, one on each path tells how
+//! many keys only the fast path saw.
 //!
 //! From "HyperLogLog: the analysis of a near-optimal cardinality estimation algorithm".
 
 use crate::sketch::Estimate;
 use crate::sketch::hash::SplitMix;
 use crate::sketch::sample::SampledSum;
+use crate::sketch::skipper::DEVIATIONS;
 
 const BITS: u32 = 12;
 const COUNT: usize = 1 << BITS;
@@ -49,6 +53,16 @@ impl Registers {
         }
         let sum: f64 = used.map(|&rank| (-f64::from(rank)).exp2()).sum();
         COUNT as f64 / (2.0 * std::f64::consts::LN_2) / (empty + sum / COUNT as f64)
+    }
+
+    /// The keys that it has seen, with a 99% interval.
+    pub fn distinct(&self) -> Estimate {
+        let (keys, margin) = (self.keys(), DEVIATIONS * VARIANCE.sqrt());
+        Estimate {
+            estimate: keys.round() as u64,
+            lower: (keys / (1.0 + margin)) as u64,
+            upper: (keys / (1.0 - margin)).ceil() as u64,
+        }
     }
 
     /// The keys that `self` has seen and `known` has not, with a 99% interval.

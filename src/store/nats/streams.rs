@@ -1,0 +1,143 @@
+//! Makes the streams, and keeps to the settings of those that somebody else has made.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use async_nats::jetstream::ErrorCode;
+use async_nats::jetstream::context::CreateStreamErrorKind;
+use async_nats::jetstream::response::Response;
+use async_nats::jetstream::stream::Config;
+use serde_json::{Value, json};
+
+use super::{Nats, StreamKind, describe};
+use crate::store::{Retention, RetentionArgs};
+
+/// A repeated message is dropped by the server for this long, and by readers after that.
+const DUPLICATE_WINDOW: Duration = Duration::from_secs(120);
+/// What a message's headers may take of the server's limits.
+const HEADER_ROOM: usize = 512;
+/// What the JSON around a stored message may take, with its subject.
+const REPLY_ROOM: usize = 768;
+/// A snapshot in smaller pieces would take minutes to send.
+const MIN_PIECE: usize = 256;
+
+fn limited(config: Config, limits: RetentionArgs) -> Config {
+    let Retention { age, bytes } = limits.or(Retention {
+        age: config.max_age,
+        bytes: config.max_bytes as u64,
+    });
+    let max_age = age.min(Duration::from_nanos(i64::MAX as u64));
+    Config {
+        max_age,
+        max_bytes: bytes as i64,
+        duplicate_window: Some(max_age)
+            .filter(|it| !it.is_zero())
+            .unwrap_or(Duration::MAX)
+            .min(config.duplicate_window),
+        ..config
+    }
+}
+
+fn default_config(kind: StreamKind) -> Config {
+    let (prefix, Retention { age, bytes }) = (kind.prefix(), Retention::default());
+    Config {
+        name: kind.stream().to_owned(),
+        subjects: vec![format!("{prefix}.>")],
+        max_age: age,
+        max_bytes: if kind == StreamKind::Roster {
+            64 << 20
+        } else {
+            bytes as i64
+        },
+        max_messages_per_subject: if kind == StreamKind::Hosts { -1 } else { 1 },
+        duplicate_window: DUPLICATE_WINDOW,
+        ..Config::default()
+    }
+}
+
+impl Nats {
+    /// Makes a stream unless it exists, and gives it the limits that the user chose.
+    pub fn prepare(&self, kind: StreamKind, limits: RetentionArgs) -> Result<(), String> {
+        let found = self.stream(kind)?.map(|it| it.cached_info().config.clone());
+        let max_message = found
+            .as_ref()
+            .and_then(|it| it.max_message_size.try_into().ok());
+        let max_message = max_message.filter(|&it| it > 0).unwrap_or(usize::MAX);
+        self.max_message[kind as usize].store(max_message, Relaxed);
+        let outcome = match found {
+            Some(_) if kind != StreamKind::Roster && max_message < HEADER_ROOM + MIN_PIECE => Err(
+                format!("its max_msg_size is under {}", HEADER_ROOM + MIN_PIECE),
+            ),
+            Some(config) if limited(config.clone(), limits) == config => Ok(()),
+            Some(config) => self.change_limits(&limited(config, limits)),
+            None => self.create(limited(default_config(kind), limits)),
+        };
+        outcome.map_err(|error| format!("cannot set up the stream {}: {error}", kind.stream()))
+    }
+
+    /// With as many replicas as the server allows, up to three. A client cannot tell that number: a
+    /// leaf node names a cluster although it may have none, and a cluster may have two servers.
+    fn create(&self, config: Config) -> Result<(), String> {
+        let is_cluster = self.context.client().server_info().cluster.is_some();
+        let mut num_replicas = if is_cluster { 3 } else { 1 };
+        self.run(async {
+            loop {
+                match self
+                    .context
+                    .create_stream(Config {
+                        num_replicas,
+                        ..config.clone()
+                    })
+                    .await
+                {
+                    Err(error) if num_replicas > 1 && is_refusal_of_replicas(&error.kind()) => {
+                        num_replicas -= 1
+                    }
+                    outcome => return outcome.map(drop),
+                }
+            }
+        })
+    }
+
+    /// Changes the server's own JSON, since `Config` lacks the settings of newer servers, and an
+    /// update erases what it leaves out.
+    fn change_limits(&self, wanted: &Config) -> Result<(), String> {
+        let request = |action: &str, body: &Value| {
+            let subject = format!("STREAM.{action}.{}", wanted.name);
+            match self.run(self.context.request(subject, body))? {
+                Response::<Value>::Ok(reply) => Ok(reply),
+                Response::Err { error } => Err(describe(&error)),
+            }
+        };
+        let mut info = request("INFO", &json!({}))?;
+        let config = info.get_mut("config").filter(|it| it.is_object());
+        let config = config.ok_or("the server does not tell its settings")?;
+        config["max_age"] = json!(wanted.max_age.as_nanos() as u64);
+        config["max_bytes"] = json!(wanted.max_bytes);
+        config["duplicate_window"] = json!(wanted.duplicate_window.as_nanos() as u64);
+        request("UPDATE", config).map(drop)
+    }
+
+    /// The most bytes of a snapshot that go in one message. The server returns a stored message in
+    /// base64, and that reply must fit `max_payload` too.
+    pub(super) fn piece_size(&self, kind: StreamKind) -> usize {
+        let in_a_reply = self
+            .context
+            .client()
+            .max_payload()
+            .saturating_sub(REPLY_ROOM)
+            / 4
+            * 3;
+        let most = in_a_reply.min(self.max_message[kind as usize].load(Relaxed));
+        most.saturating_sub(HEADER_ROOM).max(MIN_PIECE)
+    }
+}
+
+fn is_refusal_of_replicas(error: &CreateStreamErrorKind) -> bool {
+    const CODES: [ErrorCode; 3] = [
+        ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED,
+        ErrorCode::CLUSTER_NO_PEERS,
+        ErrorCode::INSUFFICIENT_RESOURCES,
+    ];
+    matches!(error, CreateStreamErrorKind::JetStream(it) if CODES.contains(&it.error_code()))
+}

@@ -1,0 +1,225 @@
+//! Intervals and rankings on traffic that is unlike Zipf's law.
+
+use std::fs;
+use std::net::Ipv4Addr;
+
+use lab::truth::{MEASURES, rows, size};
+use lab::{Flow, Truth, Workload};
+use rand::seq::SliceRandom;
+use serde_json::{Value, json};
+
+use super::{Scratch, says, web};
+
+/// So many flows of so many packets each, with frames of a length, all mixed.
+fn of_classes(classes: &[(usize, usize, u32)]) -> Workload {
+    let mut workload = Workload::zipf(0, classes.iter().map(|it| it.0).sum(), 1);
+    let mut flows = (0..).zip(&mut workload.flows);
+    for &(count, packets, length) in classes {
+        for (number, flow) in flows.by_ref().take(count) {
+            flow.1 = length;
+            workload.packets.extend(vec![number; packets]);
+        }
+    }
+    workload.packets.shuffle(&mut lab::rng(2));
+    workload
+}
+
+fn holds(interval: &Value, truth: f64) -> bool {
+    let [lower, upper] = ["lower", "upper"].map(|it| interval[it].as_f64().unwrap());
+    (lower - 1e-9..=upper + 1e-9).contains(&truth)
+}
+
+fn entropy(truth: &Truth) -> f64 {
+    let shares = truth
+        .flows
+        .values()
+        .map(|size| size[0] as f64 / truth.totals[0] as f64);
+    shares.map(|share| -share * share.log2()).sum()
+}
+
+/// Each counts its intervals that hold, and all of them.
+#[derive(Default, Debug)]
+struct Coverage([u32; 2]);
+
+impl Coverage {
+    fn add(&mut self, holds: bool) {
+        self.0 = [self.0[0] + u32::from(holds), self.0[1] + 1];
+    }
+
+    #[track_caller]
+    fn assert_enough(&self, label: &str) {
+        let [held, all] = self.0;
+        assert!(all > 0 && 100 * held >= 98 * all, "{label}: {self:?}");
+    }
+}
+
+#[test]
+fn intervals_hold_on_flat_skewed_and_two_size_traffic() {
+    let (scratch, mut censuses) = (Scratch::new(), Coverage::default());
+    for (name, workload) in [
+        ("flat", of_classes(&[(30_000, 3, 500)])),
+        ("skewed", Workload::zipf(90_000, 30_000, 1)),
+        (
+            "two sizes",
+            of_classes(&[(30_000, 2, 64), (100, 300, 1500)]),
+        ),
+    ] {
+        let truth = Truth::of(&workload);
+        scratch.frames("it", workload.numbered());
+        for options in [
+            "--sketch aroma --memory 4MiB",
+            "--sketch aroma --memory 1MiB",
+            "--sketch nwhh",
+            "--sketch bottomk",
+            "--sketch priority --memory 1MiB",
+            "--memory 256KiB",
+            "--mode sampled --epsilon 0.05",
+        ] {
+            let mut of_rows = [Coverage::default(), Coverage::default()];
+            for seed in 1..=3 {
+                scratch.text(&format!("record it {options} --seed {seed} -o counted"));
+                for (at, by) in MEASURES.into_iter().enumerate() {
+                    for (flow, [_, lower, upper]) in
+                        rows(&scratch.json(&format!("top counted -n 50 --by {by}")))
+                    {
+                        of_rows[at].add((lower..=upper).contains(&truth.flows[&flow][at]));
+                    }
+                }
+                if options.contains("aroma") || options.contains("256KiB") {
+                    let summary = scratch.json("summary counted");
+                    censuses.add(holds(&summary["distinct"], truth.flows.len() as f64));
+                    let bits = &summary["entropy_bits"];
+                    censuses.add(
+                        bits.is_null() && says(&summary, "withheld")
+                            || holds(bits, entropy(&truth)),
+                    );
+                }
+            }
+            of_rows
+                .iter()
+                .for_each(|it| it.assert_enough(&format!("{name}, {options}")));
+        }
+    }
+    censuses.assert_enough("distinct flows and entropy");
+}
+
+#[test]
+fn aromas_entropy_holds_for_flows_of_two_packets() {
+    let (scratch, workload) = (Scratch::new(), of_classes(&[(100_000, 2, 100)]));
+    scratch.frames("it", workload.numbered());
+    for seed in 1..=15 {
+        let bits =
+            &scratch.json(&format!("summary it --sketch aroma --seed {seed}"))["entropy_bits"];
+        assert!(
+            holds(bits, 100_000f64.log2()) && !holds(bits, 90_000f64.log2()),
+            "{seed}: {bits}"
+        );
+    }
+}
+
+#[test]
+fn a_sampled_monitor_keeps_its_guarantee_by_bytes() {
+    let (scratch, workload) = (
+        Scratch::new(),
+        of_classes(&[(1, 300, 9000), (100, 1500, 60)]),
+    );
+    scratch.workload("it", &workload);
+    let (jumbo, all_bytes) = (workload.flows[0].0, Truth::of(&workload).totals[1]);
+    for seed in 1..=20 {
+        let answer = scratch.json(&format!(
+            "top it --mode sampled --epsilon 0.1 --memory 256KiB --seed {seed}"
+        ));
+        assert!(
+            rows(&answer)[&jumbo][0].abs_diff(2_700_000) < all_bytes / 10,
+            "{answer}"
+        );
+        assert!(answer["skipped_packets"].as_u64() > Some(130_000));
+    }
+}
+
+/// A packet of 60 bytes to one victim from each of these sources.
+fn flood(sources: std::ops::Range<u32>) -> impl Iterator<Item = Flow> {
+    sources.map(|source| Flow {
+        src: Ipv4Addr::from_bits(source.wrapping_mul(0x9e37_79b1)).into(),
+        ..Flow::new("0.0.0.0", "192.0.2.1", 17, 1024, 80)
+    })
+}
+
+#[test]
+fn a_spoofed_flood_has_no_large_source_but_a_real_one_in_it_shows() {
+    let scratch = Scratch::new();
+    let mut packets = Vec::from_iter(flood(0..150_000).map(|flow| (0, flow, 60)));
+    scratch.capture("spoofed", &packets);
+    let real = Flow {
+        dst: packets[0].1.dst,
+        ..web()
+    };
+    packets
+        .iter_mut()
+        .step_by(50)
+        .for_each(|packet| packet.1 = real);
+    scratch.capture("mixed", &packets);
+    scratch.text("record spoofed --memory 1MiB -o spoofed.sketch");
+    scratch.text("record mixed --memory 1MiB -o mixed.sketch");
+    for key in ["", "--key src"] {
+        let top = |name| scratch.json(&format!("top {name}.sketch --filter dst=192.0.2.1 {key}"));
+        let (spoofed, mixed) = (top("spoofed"), top("mixed"));
+        assert!(
+            size(&spoofed["rows"][0])[0] <= 240 && says(&spoofed, "no source or flow stands out"),
+            "{spoofed}"
+        );
+        assert!(
+            mixed["rows"][0]["key"]["src"] == "10.0.0.1" && !says(&mixed, "stands out"),
+            "{mixed}"
+        );
+        assert!(
+            size(&mixed["rows"][0])[0].abs_diff(180_000) < 20_000
+                && size(&mixed["rows"][1])[0] <= 240
+        );
+    }
+    fs::write(
+        scratch.path("rules"),
+        "flood --key dst --rate 10kpps --log events",
+    )
+    .unwrap();
+    for (name, flows) in [("spoofed", 0), ("mixed", 1)] {
+        scratch.text(&format!("serve {name}.sketch --alerts rules"));
+        let events = fs::read_to_string(scratch.path("events")).unwrap();
+        let event: Value = serde_json::from_str(events.lines().next().unwrap()).unwrap();
+        assert_eq!(
+            event["flows"].as_array().unwrap().len(),
+            flows,
+            "{event}"
+        );
+        fs::remove_file(scratch.path("events")).unwrap();
+    }
+}
+
+#[test]
+fn flows_are_counted_over_600_epochs_with_a_flood_of_a_million_sources() {
+    let scratch = Scratch::new();
+    let of_second = |second: u32| {
+        let fresh = flood(2_000_000 + 300 * second..2_000_000 + 300 * (second + 1));
+        let attack = match second {
+            300..310 => (second - 300) * 100_000..(second - 299) * 100_000,
+            _ => 0..0,
+        };
+        let time = lab::workload::START + std::time::Duration::from_secs(second.into());
+        let flows = fresh
+            .chain(flood(attack))
+            .chain(flood(5_000_000..5_000_100));
+        flows.map(move |flow| (time, flow.frame(42), 60))
+    };
+    scratch.frames("it", (0..600).flat_map(of_second));
+    scratch.text("record it --epoch 1s --memory 512KiB --snapshot-size 50KiB -o epochs");
+    let (summary, flows) = (scratch.json("summary epochs"), 1_180_100.0);
+    let estimate = summary["distinct"]["estimate"].as_f64().unwrap();
+    assert!(
+        (estimate / flows - 1.0f64).abs() < 0.05 && holds(&summary["distinct"], flows),
+        "{summary}"
+    );
+    assert!(
+        summary["entropy_bits"] == json!(null) && says(&summary, "withheld"),
+        "{summary}"
+    );
+}
