@@ -8,9 +8,8 @@ use clap::Args;
 use crate::service::follow::follow;
 use crate::service::outputs::{OutputArgs, Outputs};
 use crate::service::replay::{ReplayOptions, replay};
-use crate::source::SourceArgs;
 use crate::source::query_runner::QueryRunner;
-use crate::store;
+use crate::source::{SourceArgs, is_store};
 use crate::sys::process;
 
 #[derive(Args)]
@@ -38,11 +37,7 @@ pub(super) fn run(
     }
     sources.take_bare_match()?;
     let runner = QueryRunner::new(sources, name)?;
-    let has_a_store = runner
-        .sources
-        .sources
-        .iter()
-        .any(|path| crate::source::is_store(path));
+    let has_a_store = runner.sources.sources.iter().any(|path| is_store(path));
     if has_a_store && runner.store().is_none() && args.needs_every_epoch() {
         return Err("--alerts and --ipfix follow one store from now on; for the past, record it to a file first".to_owned());
     }

@@ -127,7 +127,7 @@ fn vxlan(header: &[u8]) -> Option<Tunnel<'_>> {
 fn vxlan_gpe(header: &[u8]) -> Option<Tunnel<'_>> {
     const VERSION: u8 = 0x30;
     const HAS_NEXT_PROTOCOL: u8 = 0x04;
-    let [flags, _, _, next] = bytes_at(header, 0).filter(|[flags, ..]| flags & VERSION == 0)?;
+    let [flags, _, _, next] = bytes_at(header, 0).filter(|it| it[0] & VERSION == 0)?;
     let ethertype = match flags & HAS_NEXT_PROTOCOL {
         0 => ETHERNET,
         _ => ethertype_of_next_protocol(next)?,

@@ -186,11 +186,7 @@ fn a_spoofed_flood_has_no_large_source_but_a_real_one_in_it_shows() {
         scratch.text(&format!("serve {name}.sketch --alerts rules"));
         let events = fs::read_to_string(scratch.path("events")).unwrap();
         let event: Value = serde_json::from_str(events.lines().next().unwrap()).unwrap();
-        assert_eq!(
-            event["flows"].as_array().unwrap().len(),
-            flows,
-            "{event}"
-        );
+        assert_eq!(event["flows"].as_array().unwrap().len(), flows, "{event}");
         fs::remove_file(scratch.path("events")).unwrap();
     }
 }

@@ -105,11 +105,11 @@ impl PlainAgent {
             |ms: i64| (SPEED_UP * self.numbers_covered).saturating_mul(ms) / self.ms_covered.max(1);
         let most = match later_ms - elapsed_ms {
             _ if later_ms < -UPTIME_SLACK_MS => 0,
-            ..=UPTIME_SLACK_MS => {
+            delay if delay <= UPTIME_SLACK_MS => {
                 let ms = later_ms.max(elapsed_ms);
                 BURST + (USUAL_PACE * ms).max(at_its_pace(ms))
             }
-            ..=MAX_DELAY_MS => BURST + at_its_pace(later_ms),
+            delay if delay <= MAX_DELAY_MS => BURST + at_its_pace(later_ms),
             _ => 1,
         };
         ahead <= most

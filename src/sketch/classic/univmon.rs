@@ -145,6 +145,7 @@ impl<K: Key> Levels<'_, K> {
         }
         let seen = first.rows.len() as u64;
         Diversity {
+            is_counted_apart: false,
             distinct: count.map(|count| (count.round() as u64).min(first.total).max(seen)),
             entropy_bits: entropy(sum, first.total),
             certain: false,

@@ -78,7 +78,7 @@ impl<'a> FlowSample<'a> {
         let (number, source) = (xdr.word()?, typed(&mut xdr, 24)?);
         let (rate, pool, drops) = (xdr.word().filter(|&it| it > 0)?, xdr.word()?, xdr.word()?);
         let ([_, input], output) = (typed(&mut xdr, 30)?, typed(&mut xdr, 30)?);
-        let is_another_port = matches!(source, [IFINDEX, port @ 1..] if port != input);
+        let is_another_port = matches!(source, [IFINDEX, port] if port != 0 && port != input);
         let mut sample = Self {
             number,
             source,
