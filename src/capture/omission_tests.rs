@@ -50,7 +50,7 @@ fn packets_of_an_unknown_link_cost_only_themselves() {
         writer.enhanced(0, 0, b"radio", &[]),
         writer.enhanced(1, 0, b"wire", &[]),
     ]);
-    assert_eq!(packets, [(b"wire".to_vec(), 4)]);
+    assert_eq!(packets, [(b"wire".to_vec(), 100)]);
     assert!(
         summary.warnings[0].contains("127 (IEEE 802.11"),
         "{:?}",

@@ -11,6 +11,7 @@ use super::{be16, be32, bytes_at};
 const LABEL: usize = 4;
 const CONTROL_WORD: usize = 4;
 const BOTTOM_OF_STACK: u32 = 0x100;
+const LONGEST_JUMBO_FRAME: u16 = 9216;
 const ARP_FOR_IPV4: [u8; 4] = [0, 1, 8, 0];
 
 /// The type of what follows a label, and where that starts.
@@ -28,7 +29,7 @@ pub(super) fn after_label(label: &[u8]) -> Option<(u16, usize)> {
         0 => with_control_word,
         // Offloads and anonymisers leave the checksum out, or wrong.
         4 if be16(rest, 10)? == 0 || ends_with(rest, 2, 0) => (IPV4, LABEL),
-        6 if has_ipv6_addresses(rest) => (IPV6, LABEL),
+        6 if looks_like_ipv6(rest) => (IPV6, LABEL),
         _ => return None,
     })
 }
@@ -46,11 +47,12 @@ fn has_a_right_checksum(ipv4: &[u8]) -> bool {
     sum > 0 && sum.is_multiple_of(0xffff)
 }
 
-/// Whether both addresses are in ranges that are in use, and a known protocol follows.
-fn has_ipv6_addresses(ipv6: &[u8]) -> bool {
-    let is_in_use = |at: usize| matches!(ipv6.get(at), Some(0 | 0x20..=0x3f | 0x5f | 0xfc..));
+/// Whether its length, both addresses and its protocol are such as networks have.
+fn looks_like_ipv6(ipv6: &[u8]) -> bool {
+    let is_in_use = |at: usize| matches!(ipv6.get(at), Some(0x20..=0x3f | 0x5f | 0xfc..));
     let next_header = ipv6.get(6);
-    is_in_use(8)
+    be16(ipv6, 4) <= Some(LONGEST_JUMBO_FRAME)
+        && is_in_use(8)
         && is_in_use(24)
         && matches!(
             next_header,

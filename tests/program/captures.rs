@@ -28,10 +28,12 @@ fn real_captures_give_exactly_their_totals_and_flows() {
         let truth = Truth::beside(&capture);
         for (measure, by) in MEASURES.into_iter().enumerate() {
             let answer = scratch.json(&format!("top capture -n 100000 --by {by}"));
+            // A capture may say that it dropped packets, which any flow may have had.
+            let dropped = answer["reception"]["doubtful"][by].as_u64().unwrap_or(0);
             let exact = truth
                 .flows
                 .iter()
-                .map(|(&flow, size)| (flow, [size[measure]; 3]));
+                .map(|(&flow, size)| (flow, [0, 0, dropped].map(|more| size[measure] + more)));
             assert_eq!(totals(&answer), truth.totals, "{capture:?}");
             assert_eq!(rows(&answer), exact.collect(), "{capture:?}");
         }

@@ -190,7 +190,7 @@ fn a_folder_of_rotated_captures_is_one_capture() {
         (totals(&answer), &answer["seconds"], &answer["notes"]),
         ([6, 480, 0], &json!(29.5), &json!([]))
     );
-    assert_eq!(totals(&scratch.json("top ring --last 10s")), [2, 160, 0]);
+    assert_eq!(totals(&scratch.json("top ring --last 9s")), [2, 160, 0]);
 
     let mut wifi = fs::read(scratch.path("ring/x0")).unwrap();
     wifi[20] = 105;

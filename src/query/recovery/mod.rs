@@ -53,7 +53,7 @@ pub(super) struct FastPart<'a> {
     /// What a shared counter typically holds, and the variance of that.
     noise: (f64, f64),
     largest_packet: f64,
-    /// What compressive sensing made of the table's flows.
+    /// The sizes that compressive sensing takes the table's flows to have.
     sensed: HashMap<FlowKey, u64>,
     /// The sketch with the fast path put back in, if it is only counters and the way is the paper's.
     pub whole: Option<Arrays>,
@@ -100,12 +100,10 @@ impl<'a> FastPart<'a> {
         if self.how == Recovery::Sensing {
             let sizer = section.flows().map(|it| it.sizer(self.by));
             let normal = |key| sizer.as_ref().map_or(0, |size_of| size_of(key).estimate);
-            let likely = Vec::from_iter(keys.iter().map(|key| self.blend(key, normal(key))));
-            let sizes = self.sense(
-                &likely,
-                matrix.as_mut(),
-                arrays.is_some_and(Arrays::counts_keys),
-            );
+            let sizes = Vec::from_iter(keys.iter().map(|key| self.blend(key, normal(key))));
+            if let Some(matrix) = &mut matrix {
+                self.sense(&sizes, matrix, arrays.is_some_and(Arrays::counts_keys));
+            }
             self.sensed = keys.iter().copied().zip(sizes).collect();
         } else if let Some((counters, cells)) = &mut matrix {
             for (key, cells) in keys.iter().zip(cells) {
@@ -215,9 +213,7 @@ impl<'a> FastPart<'a> {
 
     /// Queries refuse this way before they get here.
     #[cfg(not(feature = "cli"))]
-    fn sense(&self, _: &[u64], _: Option<&mut Matrix>, _: bool) -> Vec<u64> {
-        Vec::new()
-    }
+    fn sense(&self, _: &[u64], _: &mut Matrix, _: bool) {}
 }
 
 /// A sketch's counters, and the places of those of each flow in the table.

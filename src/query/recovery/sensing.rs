@@ -5,22 +5,21 @@
 //! what all other flows add, the whole sketch is T = N + Ax + Y. The problem is
 //!
 //! ```text
-//! minimise  α‖T‖∗ + β‖x − x̂‖₁ + ‖Y‖² / 2γ
+//! minimise  α‖T‖∗ + β‖x‖₁ + ‖Y‖² / 2γ
 //! ```
 //!
-//! with x within its bounds, Y ≥ 0, and both together weighing V. The paper has β‖x‖₁, which favours
-//! few flows. But the table has chosen the flows already, so that term only presses each to its
-//! lower bound. Here it holds them near x̂, which is what `blend` makes of them.
+//! with x within its bounds, Y ≥ 0, and both together weighing V. Nothing in it measures x, and both
+//! norms grow with x, so its answer for each flow is the lower bound. So x is held at what `blend`
+//! makes of each flow, and only Y is solved for.
 //!
-//! The alternating direction method
-//! takes turns at T, by shrinking singular values; at x, a flow at a time; and at Y, in closed form.
+//! The alternating direction method takes turns at T, by shrinking singular values, and at Y, in
+//! closed form.
 //! A sketch has far more buckets than counters in each, so the singular values come from the small
 //! Gram matrix, which is what makes it fast.
 
 use nalgebra::{DMatrix, DMatrixView, DMatrixViewMut};
 
 use super::{FastPart, Matrix};
-use crate::sketch::Estimate;
 use crate::sketch::linear::Segment;
 
 const MAX_ROUNDS: usize = 10;
@@ -28,10 +27,6 @@ const MAX_ROUNDS: usize = 10;
 const MAX_STEPS_PER_EIGENVALUE: usize = 30;
 /// It stops when the constraint is off by less than this share of the mean counter.
 const SETTLED: f32 = 0.01;
-/// √(2 · 104), for the 2¹⁰⁴ five-tuples.
-const BETA: f32 = 14.42;
-/// The counters that stand in for a sketch that is no matrix, for each flow in the table.
-const STAND_IN: usize = 4;
 
 #[derive(Clone, Copy)]
 struct MatrixShape {
@@ -44,38 +39,21 @@ struct Problem<'a> {
     /// Of the part of `normal` that should have a low rank. It is stored column after column.
     shape: Option<MatrixShape>,
     cells: &'a [Vec<usize>],
-    bounds: Vec<[f32; 2]>,
-    /// x̂.
-    likely: Vec<f32>,
+    /// x.
+    sizes: Vec<f32>,
     total: f32,
     /// How much of each unit of weight a counter gets on average. The pattern repeats.
     spread: Vec<f32>,
 }
 
 impl FastPart<'_> {
-    /// Returns x, and makes `matrix` T. Where a sketch counts the counters in use, Y is lumped into
-    /// flows.
-    pub(super) fn sense(
-        &self,
-        likely: &[u64],
-        matrix: Option<&mut Matrix>,
-        counts_keys: bool,
-    ) -> Vec<u64> {
-        let bounds: Vec<Estimate> = self.rows().map(|row| row.1).collect();
-        if self.overflow.is_complete() && matrix.is_none() || bounds.is_empty() {
-            return bounds.iter().map(|it| it.lower).collect();
+    /// Makes `matrix` T, given x as `sizes`. Where a sketch counts the counters in use, Y is lumped
+    /// into flows.
+    pub(super) fn sense(&self, sizes: &[u64], (counters, cells): &mut Matrix, counts_keys: bool) {
+        if sizes.is_empty() {
+            return;
         }
-        let own_cells: Vec<_> = (0..bounds.len()).map(|at| vec![at]).collect();
-        let stand_in = vec![0; STAND_IN * bounds.len()];
-        let (values, cells, Segment { rows, depth }, width) = match &matrix {
-            Some((it, cells)) => (&it.values, cells, it.layout.segments()[0], it.width),
-            None => (
-                &stand_in,
-                &own_cells,
-                Segment { rows: 1, depth: 1 },
-                stand_in.len(),
-            ),
-        };
+        let (Segment { rows, depth }, width) = (counters.layout.segments()[0], counters.width);
         // The unit is the mean that the fast path adds to a bucket.
         let unit = (self.total() as f64 / width as f64).max(1.0);
         let scaled = |weight: u64| (weight as f64 / unit) as f32;
@@ -88,7 +66,7 @@ impl FastPart<'_> {
             spread[at % depth] += 1.0 / (cells.len() * rows * width) as f32;
         }
         let problem = Problem {
-            normal: values.iter().map(|&it| scaled(it)).collect(),
+            normal: counters.values.iter().map(|&it| scaled(it)).collect(),
             shape: match (rows, depth) {
                 (1, 1) => None,
                 (_, 1) => Some((width, rows)),
@@ -96,46 +74,35 @@ impl FastPart<'_> {
             }
             .map(|(rows, columns)| MatrixShape { rows, columns }),
             cells,
-            bounds: bounds
-                .iter()
-                .map(|it| [it.lower, it.upper].map(scaled))
-                .collect(),
-            likely: likely.iter().map(|&it| scaled(it)).collect(),
+            sizes: sizes.iter().map(|&it| scaled(it)).collect(),
             total: scaled(self.total()),
             spread,
         };
-        let (sizes, noise) = problem.solve(rows * width * depth);
-        let size = |(&size, it): (&f32, &Estimate)| {
-            ((f64::from(size) * unit).round() as u64).clamp(it.lower, it.upper)
+        let noise = problem.solve(rows * width * depth);
+        // Under a power law, flows from 1 to E weigh about ln E.
+        let lump = if counts_keys {
+            (self.unnamed_at_most() as f64).ln_1p().max(1.0)
+        } else {
+            1.0
         };
-        let sizes: Vec<u64> = sizes.iter().zip(&bounds).map(size).collect();
-        if let Some((counters, cells)) = matrix {
-            // Under a power law, flows from 1 to E weigh about ln E.
-            let lump = if counts_keys {
-                (self.unnamed_at_most() as f64).ln_1p().max(1.0)
-            } else {
-                1.0
-            };
-            let mut owed = vec![0.0; depth];
-            for (at, (counter, noise)) in counters.values.iter_mut().zip(noise).enumerate() {
-                let owed = &mut owed[at % depth];
-                *owed += f64::from(noise) * unit;
-                let lumps = (*owed / lump) as u64 as f64 * lump;
-                *owed -= lumps;
-                *counter = counter.saturating_add(lumps as u64);
-            }
-            for (cells, &size) in cells.iter().zip(&sizes) {
-                (cells.iter())
-                    .for_each(|&at| counters.values[at] = counters.values[at].saturating_add(size));
-            }
+        let mut owed = vec![0.0; depth];
+        for (at, (counter, noise)) in counters.values.iter_mut().zip(noise).enumerate() {
+            let owed = &mut owed[at % depth];
+            *owed += f64::from(noise) * unit;
+            let lumps = (*owed / lump) as u64 as f64 * lump;
+            *owed -= lumps;
+            *counter = counter.saturating_add(lumps as u64);
         }
-        sizes
+        for (cells, &size) in cells.iter().zip(sizes) {
+            (cells.iter())
+                .for_each(|&at| counters.values[at] = counters.values[at].saturating_add(size));
+        }
     }
 }
 
 impl Problem<'_> {
-    /// Returns x, and Y for the first `count` counters. Any beyond are of rare, long keys.
-    fn solve(&self, count: usize) -> (Vec<f32>, Vec<f32>) {
+    /// Returns Y for the first `count` counters. Any beyond are of rare, long keys.
+    fn solve(&self, count: usize) -> Vec<f32> {
         let normal = &self.normal[..count];
         let cells = |flow: usize| {
             self.cells[flow]
@@ -143,16 +110,16 @@ impl Problem<'_> {
                 .copied()
                 .filter(move |&at| at < count)
         };
-        let mut sizes = self.likely.clone();
+        let sizes = &self.sizes;
         let per_weight = self.spread.iter().sum::<f32>() * (count / self.spread.len()) as f32;
-        let mass = |sizes: &[f32]| (self.total - sizes.iter().sum::<f32>()).max(0.0) * per_weight;
-        let gamma = 10.0 * mass(&sizes) / count as f32;
+        let mass = (self.total - sizes.iter().sum::<f32>()).max(0.0) * per_weight;
+        let gamma = 10.0 * mass / count as f32;
         let density = normal.iter().filter(|&&it| it > 0.0).count() as f32 / count as f32;
 
         // `known` is N + Ax, and `dual` the scaled multiplier of the constraint.
         let (mut known, mut noise) = (normal.to_vec(), vec![0.0; count]);
         (0..sizes.len()).for_each(|flow| cells(flow).for_each(|at| known[at] += sizes[flow]));
-        self.fit_noise(&mut noise, mass(&sizes));
+        self.fit_noise(&mut noise, mass);
         let (mut whole, mut dual, mut wanted) =
             (vec![0.0; count], vec![0.0; count], vec![0.0; count]);
         for _ in 0..MAX_ROUNDS {
@@ -168,21 +135,12 @@ impl Problem<'_> {
                 }
                 None => whole.copy_from_slice(&wanted),
             }
-            for (flow, (size, &[lower, upper])) in sizes.iter_mut().zip(&self.bounds).enumerate() {
-                let off = cells(flow).map(|at| whole[at] + dual[at] - known[at] - noise[at]);
-                let (count, likely) = (cells(flow).count().max(1) as f32, self.likely[flow]);
-                let pull = *size + off.sum::<f32>() / count - likely;
-                let moved = (pull.abs() - BETA / count).max(0.0).copysign(pull);
-                let change = (likely + moved).clamp(lower, upper) - *size;
-                cells(flow).for_each(|at| known[at] += change);
-                *size += change;
-            }
             for (noise, ((whole, dual), known)) in
                 noise.iter_mut().zip(whole.iter().zip(&dual).zip(&known))
             {
                 *noise = (whole + dual - known) * gamma / (1.0 + gamma);
             }
-            self.fit_noise(&mut noise, mass(&sizes));
+            self.fit_noise(&mut noise, mass);
             let mut off = 0.0;
             for (dual, ((whole, known), noise)) in
                 dual.iter_mut().zip(whole.iter().zip(&known).zip(&noise))
@@ -194,7 +152,7 @@ impl Problem<'_> {
                 break;
             }
         }
-        (sizes, noise)
+        noise
     }
 
     /// Moves `noise` to about the nearest that is nowhere negative and adds up to `mass`.
@@ -265,7 +223,7 @@ mod tests {
     }
 
     #[test]
-    fn the_solution_keeps_to_the_bounds_and_the_total() {
+    fn the_solution_is_nowhere_negative_and_keeps_to_the_total() {
         let cells: Vec<Vec<usize>> = (0..10)
             .map(|flow| vec![4 * flow, 4 * flow + 1 + flow % 3])
             .collect();
@@ -276,22 +234,13 @@ mod tests {
                 columns: 50,
             }),
             cells: &cells,
-            bounds: (0..10)
-                .map(|flow| [flow as f32, flow as f32 + 2.0])
-                .collect(),
-            likely: (0..10).map(|flow| flow as f32 + 1.0).collect(),
+            sizes: (0..10).map(|flow| flow as f32 + 1.0).collect(),
             total: 100.0,
             spread: vec![0.02, 0.02 / 3.0, 0.02 / 3.0, 0.02 / 3.0],
         };
-        let (sizes, noise) = problem.solve(200);
-        assert!(
-            sizes
-                .iter()
-                .zip(&problem.bounds)
-                .all(|(size, it)| (it[0]..=it[1]).contains(size))
-        );
+        let noise = problem.solve(200);
         assert!(noise.iter().all(|&it| it >= 0.0));
-        let weight = sizes.iter().sum::<f32>() + noise.iter().sum::<f32>() / 2.0;
+        let weight = problem.sizes.iter().sum::<f32>() + noise.iter().sum::<f32>() / 2.0;
         assert!((weight - 100.0).abs() < 0.01, "{weight}");
     }
 }

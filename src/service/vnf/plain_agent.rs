@@ -20,6 +20,8 @@ const MAX_DELAY_MS: i64 = 60_000;
 const BURST: i64 = 64;
 const USUAL_PACE: i64 = 10;
 const SPEED_UP: i64 = 4;
+/// Its pace is known once it has been heard for this long.
+const PACE_KNOWN_MS: i64 = 1000;
 /// A restarted agent is noticed among its first so many datagrams.
 pub(super) const FIRST_DATAGRAMS: u32 = 16;
 
@@ -39,6 +41,8 @@ pub(super) struct PlainAgent {
     pub from: IpAddr,
     uptime_ms: u32,
     heard_ns: u64,
+    /// The source address that it had before, if that has changed.
+    earlier_from: Option<IpAddr>,
     /// How far its sequence number and its uptime have come since it was first heard.
     numbers_covered: i64,
     ms_covered: i64,
@@ -61,6 +65,7 @@ impl PlainAgent {
             from: heard.from,
             uptime_ms: heard.datagram.uptime_ms,
             heard_ns: heard.now_ns,
+            earlier_from: None,
             numbers_covered: 0,
             ms_covered: 0,
             sources: DataSources::default(),
@@ -70,6 +75,10 @@ impl PlainAgent {
             rate: 0,
             longest_frame: 0,
         }
+    }
+
+    pub fn has_sent_from(&self, from: IpAddr) -> bool {
+        self.from == from || self.earlier_from == Some(from)
     }
 
     fn later_ms(&self, datagram: &Datagram<'_>) -> i64 {
@@ -101,8 +110,10 @@ impl PlainAgent {
     }
 
     fn may_follow(&self, ahead: i64, later_ms: i64, elapsed_ms: i64) -> bool {
-        let at_its_pace =
-            |ms: i64| (SPEED_UP * self.numbers_covered).saturating_mul(ms) / self.ms_covered.max(1);
+        let at_its_pace = |ms: i64| match self.ms_covered {
+            ..PACE_KNOWN_MS => 0,
+            covered => (SPEED_UP * self.numbers_covered).saturating_mul(ms) / covered,
+        };
         let most = match later_ms - elapsed_ms {
             _ if later_ms < -UPTIME_SLACK_MS => 0,
             delay if delay <= UPTIME_SLACK_MS => {
@@ -138,6 +149,9 @@ impl PlainAgent {
                 (self.sources).note_lost_datagrams(missing, datagram.samples.len());
                 self.numbers_covered += i64::from(missing) + 1;
                 self.ms_covered += self.later_ms(datagram).max(0);
+                if heard.from != self.from {
+                    self.earlier_from = Some(self.from);
+                }
                 (self.from, self.uptime_ms, self.heard_ns) =
                     (heard.from, datagram.uptime_ms, heard.now_ns);
             }

@@ -149,7 +149,7 @@ impl Senders {
     fn find_plain(&self, name: SenderId, heard: &Heard<'_>) -> Option<SenderId> {
         let candidates = || {
             self.plain_runs(name).filter_map(|(id, agent)| {
-                Some((agent.distance(heard)?, agent.from != heard.from, id))
+                Some((agent.distance(heard)?, !agent.has_sent_from(heard.from), id))
             })
         };
         let (distance, has_moved, id) = candidates().min()?;
