@@ -53,7 +53,7 @@ pub(super) struct FastPart<'a> {
     /// What a shared counter typically holds, and the variance of that.
     noise: (f64, f64),
     largest_packet: f64,
-    /// The sizes that compressive sensing takes the table's flows to have.
+    /// The sizes that compressive sensing takes the flows of either path to have on the fast one.
     sensed: HashMap<FlowKey, u64>,
     /// The sketch with the fast path put back in, if it is only counters and the way is the paper's.
     pub whole: Option<Arrays>,
@@ -95,7 +95,12 @@ impl<'a> FastPart<'a> {
 
     fn rebuild(&mut self, section: &dyn Section) {
         let arrays: Option<&Arrays> = (section as &dyn Any).downcast_ref();
-        let keys: Vec<FlowKey> = self.rows().map(|row| row.0).collect();
+        let mut keys: Vec<FlowKey> = self.rows().map(|row| row.0).collect();
+        if let Some(flows) = section.flows().filter(|_| self.how == Recovery::Sensing) {
+            keys.extend(flows.named(self.by).map(|row| row.0));
+            keys.sort_unstable();
+            keys.dedup();
+        }
         let mut matrix = arrays.and_then(|it| it.matrix(self.by, &keys));
         if self.how == Recovery::Sensing {
             let sizer = section.flows().map(|it| it.sizer(self.by));

@@ -9,8 +9,9 @@
 //! ```
 //!
 //! with x within its bounds, Y ≥ 0, and both together weighing V. Nothing in it measures x, and both
-//! norms grow with x, so its answer for each flow is the lower bound. So x is held at what `blend`
-//! makes of each flow, and only Y is solved for.
+//! norms grow with x, so its answer for each flow is the lower bound. And a large flow that the table
+//! lacks is in Y, which spreads it over all counters. So here x has the flows that the normal path
+//! names too, each held at what `blend` makes of it, and only Y is solved for.
 //!
 //! The alternating direction method takes turns at T, by shrinking singular values, and at Y, in
 //! closed form.
