@@ -219,3 +219,25 @@ fn flows_are_counted_over_600_epochs_with_a_flood_of_a_million_sources() {
         "{summary}"
     );
 }
+
+/// Written by `record --memory 4KiB` of the first 5,000 sources of the flood. Never write it again.
+#[test]
+fn a_stored_count_of_flows_merges_with_a_new_one() {
+    let scratch = Scratch::new();
+    fs::write(
+        scratch.path("old"),
+        include_bytes!("../fixtures/flow-count.sketch"),
+    )
+    .unwrap();
+    scratch.capture(
+        "new",
+        &Vec::from_iter(flood(2500..7500).map(|flow| (0, flow, 60))),
+    );
+    for (sources, flows) in [("old", 5000), ("old new --memory 4KiB", 7500)] {
+        let [_, lower, upper] = size(&scratch.json(&format!("summary {sources}"))["distinct"]);
+        assert!(
+            (lower..=upper).contains(&flows) && upper - lower < flows / 10,
+            "{lower} to {upper}"
+        );
+    }
+}
