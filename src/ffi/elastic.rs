@@ -64,7 +64,7 @@ impl CWeight for Traffic {
             for (weight, (&packets, &bytes)) in weights.iter_mut().zip(given) {
                 *weight = Self { packets, bytes };
             }
-            sketch.insert_all(keys, &weights[..keys.len()], |_, _| {});
+            sketch.insert_all(keys, &weights[..keys.len()], |_, _, _| {});
         });
     }
 }
@@ -90,7 +90,7 @@ impl CWeight for u64 {
         packets: &[u64],
         _: &[u64],
     ) {
-        keys.in_batches(|keys, range| sketch.insert_all(keys, &packets[range], |_, _| {}));
+        keys.in_batches(|keys, range| sketch.insert_all(keys, &packets[range], |_, _, _| {}));
     }
 }
 
@@ -114,7 +114,7 @@ impl<const WORDS: usize, C: Counter<Weight: CWeight>> AnyElastic for Elastic<Pad
 
     fn query(&self, key: &[u8], by: c_int) -> Result<Estimate, Failure> {
         Ok(self
-            .estimate(&Padded::new(key))
+            .estimate_among_sharers(&Padded::new(key))
             .map(C::Weight::measure(by)?))
     }
 

@@ -101,16 +101,24 @@ pub(crate) fn may_be_unopened(key: &FlowKey) -> bool {
 }
 
 /// What a UDP datagram to `port` carries.
-#[inline(always)]
 pub(super) fn in_udp(port: u16, datagram: &[u8]) -> Option<Tunnel<'_>> {
     let header = datagram.get(UDP_HEADER..)?;
     match port {
-        VXLAN_PORT | LINUX_VXLAN_PORT => vxlan(header),
         VXLAN_GPE_PORT => vxlan_gpe(header),
-        GENEVE_PORT => geneve(header),
         GRE_PORT => gre(header),
         MPLS_PORT => Tunnel::new(0, MPLS, header, 0),
         GTP_U_PORT => gtp_u(header),
+        _ => in_vxlan_or_geneve(port, datagram),
+    }
+}
+
+/// The same for the two tunnels that clouds use. It makes no call, so it suits a PMD's loop.
+#[inline(always)]
+pub(super) fn in_vxlan_or_geneve(port: u16, datagram: &[u8]) -> Option<Tunnel<'_>> {
+    let header = datagram.get(UDP_HEADER..)?;
+    match port {
+        GENEVE_PORT => geneve(header),
+        VXLAN_PORT | LINUX_VXLAN_PORT => vxlan(header),
         _ => None,
     }
 }

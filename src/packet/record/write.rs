@@ -253,7 +253,7 @@ impl Writer<'_> {
                         Some(())
                     };
                 }
-                let tunnel = tunnel::in_udp(dport, outer.payload()?)
+                let tunnel = tunnel::in_vxlan_or_geneve(dport, outer.payload()?)
                     .filter(|it| it.ethertype == ethertype::ETHERNET)?;
                 if OUTER {
                     self.plain_key(outer, TUNNEL | id | outer.tag.map_or(0, |_| TAGGED), None)?;

@@ -55,7 +55,8 @@ pub(super) struct Parts<'a, K, C: Counter, F> {
     pub light_total: &'a mut C::Weight,
     pub hasher: &'a KeyHasher,
     pub shedding: Option<&'a mut Shedding<C::Weight>>,
-    /// Is given all weight that is not, or no longer, counted under its key's name.
+    /// Is given all weight that is not, or no longer, counted under its key's name, with that key
+    /// and its hash.
     pub unnamed: F,
 }
 
@@ -65,7 +66,7 @@ pub(super) fn votes(weight: impl Measures) -> u32 {
 }
 
 // With `HEAVY_ONLY`, what would go to the light part is shed instead.
-impl<K: Key, C: Counter, F: FnMut(&K, C::Weight)> Parts<'_, K, C, F> {
+impl<K: Key, C: Counter, F: FnMut(&K, u64, C::Weight)> Parts<'_, K, C, F> {
     pub fn insert_one(mut self, key: &K, weight: C::Weight) {
         let hash = key.hash_with(self.hasher);
         self.insert_hashed::<false>(Portable, key, hash, weight);
@@ -216,7 +217,7 @@ impl<K: Key, C: Counter, F: FnMut(&K, C::Weight)> Parts<'_, K, C, F> {
         }
         *self.light_total = light_total;
         for at in Bits(batch.misses().0 & !contenders) {
-            (self.unnamed)(&keys[at], weights[at]);
+            (self.unnamed)(&keys[at], batch.hashes[at], weights[at]);
         }
         Bits(contenders)
     }
@@ -265,7 +266,8 @@ impl<K: Key, C: Counter, F: FnMut(&K, C::Weight)> Parts<'_, K, C, F> {
         if !occupied {
             return;
         }
-        (self.unnamed)(&evicted.key, evicted.weight);
+        let evicted_hash = evicted.key.hash_with(self.hasher);
+        (self.unnamed)(&evicted.key, evicted_hash, evicted.weight);
         match &mut self.shedding {
             Some(shedding) if HEAVY_ONLY => {
                 let inherited = shedding.bequeath(index * SLOTS + slot, evicted.weight);
@@ -274,7 +276,7 @@ impl<K: Key, C: Counter, F: FnMut(&K, C::Weight)> Parts<'_, K, C, F> {
             Some(shedding) => shedding.inherited[index * SLOTS + slot] = C::Weight::default(),
             None => {}
         }
-        self.add_light(evicted.key.hash_with(self.hasher), evicted.weight);
+        self.add_light(evicted_hash, evicted.weight);
     }
 
     #[inline(always)]
@@ -285,7 +287,7 @@ impl<K: Key, C: Counter, F: FnMut(&K, C::Weight)> Parts<'_, K, C, F> {
         bucket: usize,
         weight: C::Weight,
     ) {
-        (self.unnamed)(key, weight);
+        (self.unnamed)(key, hash, weight);
         match &mut self.shedding {
             Some(shedding) if HEAVY_ONLY => shedding.discard(bucket, weight),
             _ => self.add_light(hash, weight),

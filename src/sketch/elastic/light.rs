@@ -115,6 +115,16 @@ pub(super) fn cells(hash: u64, rows: usize, bits: u32) -> impl Iterator<Item = u
     (0..rows).map(move |row| row << bits | first_cell(hash.wrapping_mul(MULTIPLIERS[row]), bits))
 }
 
+/// How many keys typically share a key's counter, from which of a sample of one row are empty.
+pub(super) fn sharers(are_empty: impl ExactSizeIterator<Item = bool>) -> u64 {
+    let (count, empty) = (are_empty.len(), are_empty.filter(|&it| it).count());
+    match count {
+        0 => 1,
+        // The median of a Poisson count is about a third above its mean, rounded down.
+        _ => 1 + (em::load(empty as f64 / count as f64, count) + 1.0 / 3.0) as u64,
+    }
+}
+
 /// A copy of a light part, with counters wide enough to merge.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Light<W> {
@@ -154,13 +164,13 @@ impl<W: Weight> Light<W> {
 
     /// How many keys typically share a key's counter, itself included, by linear counting.
     pub(super) fn sharers(&self) -> u64 {
-        let sample = &self.counters[..self.counters.len().min(1024)];
-        let empty = sample.iter().filter(|counter| counter.is_zero()).count();
         match self.rows {
-            1 if !sample.is_empty() => {
-                // The median of a Poisson count is about a third above its mean, rounded down.
-                1 + (em::load(empty as f64 / sample.len() as f64, sample.len()) + 1.0 / 3.0) as u64
-            }
+            1 => sharers(
+                self.counters
+                    .iter()
+                    .take(1024)
+                    .map(|counter| counter.is_zero()),
+            ),
             _ => 1,
         }
     }

@@ -43,6 +43,9 @@ use super::{Error, Estimate, Key, KeyHasher, WeightedSketch, check_batch, check_
 /// A light part never has fewer than 2 to this power counters in a row.
 pub(crate) const NARROWEST_BITS: u32 = 3;
 
+/// Enough to tell how crowded the light part is.
+const SAMPLED_COUNTERS: usize = 256;
+
 /// A heavy slot's full key, and its weight since it was admitted.
 #[derive(Clone, Copy, Default)]
 struct Entry<K, W> {
@@ -118,13 +121,13 @@ impl<K: Key, C: Counter> Elastic<K, C> {
 
     /// Adds `weight` to `key`. Sums stop at `u64::MAX` and never wrap.
     pub fn insert(&mut self, key: &K, weight: C::Weight) {
-        self.parts(|_, _| {}).insert_one(key, weight);
+        self.parts(|_, _, _| {}).insert_one(key, weight);
     }
 
     /// Adds each weight to its key, faster than one at a time. The lengths must be equal.
     pub fn insert_batch(&mut self, keys: &[K], weights: &[C::Weight]) -> Result<(), Error> {
         check_batch(keys, weights)?;
-        self.insert_all(keys, weights, |_, _| {});
+        self.insert_all(keys, weights, |_, _, _| {});
         Ok(())
     }
 
@@ -134,7 +137,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
         &mut self,
         keys: &[K],
         weights: &[C::Weight],
-        unnamed: impl FnMut(&K, C::Weight),
+        unnamed: impl FnMut(&K, u64, C::Weight),
     ) {
         let path = self.path;
         self.parts(unnamed).insert_all::<false>(path, keys, weights);
@@ -145,7 +148,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
         &mut self,
         keys: &[K],
         weights: &[C::Weight],
-        unnamed: impl FnMut(&K, C::Weight),
+        unnamed: impl FnMut(&K, u64, C::Weight),
     ) {
         let path = self.path;
         self.parts(unnamed).insert_all::<true>(path, keys, weights);
@@ -168,6 +171,22 @@ impl<K: Key, C: Counter> Elastic<K, C> {
             _ => named
                 .plus(self.light_share(hash))
                 .plus(self.shed_share(index, slot)),
+        }
+    }
+
+    /// As [`Self::estimate`], but the estimate takes only the key's likely part of a shared counter.
+    /// Each call looks at some hundred counters, to tell how many keys share one.
+    pub(crate) fn estimate_among_sharers(&self, key: &K) -> Estimate<C::Weight> {
+        let size = self.estimate(key);
+        if C::ROWS > 1 || size.estimate == size.lower {
+            return size;
+        }
+        let sample = self.tables.get().2.iter().take(SAMPLED_COUNTERS);
+        let sharers = light::sharers(sample.map(|counter| counter.value().is_zero()));
+        let part = |lower: u64, whole: u64| lower + (whole - lower).div_ceil(sharers);
+        Estimate {
+            estimate: size.lower.zip(size.estimate, part),
+            ..size
         }
     }
 
@@ -249,7 +268,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
     }
 
     #[inline(always)]
-    fn parts<F: FnMut(&K, C::Weight)>(&mut self, unnamed: F) -> Parts<'_, K, C, F> {
+    fn parts<F: FnMut(&K, u64, C::Weight)>(&mut self, unnamed: F) -> Parts<'_, K, C, F> {
         let (buckets, entries, counters, ballots) = self.tables.get_mut();
         Parts {
             buckets,

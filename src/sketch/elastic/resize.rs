@@ -39,7 +39,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
     pub(crate) fn resize(
         &mut self,
         slots: usize,
-        mut unnamed: impl FnMut(&K, C::Weight),
+        mut unnamed: impl FnMut(&K, u64, C::Weight),
     ) -> Result<(), Error> {
         let fewest = self.most_buckets.div_ceil(SMALLEST_FRACTION);
         let buckets = (slots / SLOTS).clamp(fewest, self.most_buckets);
@@ -85,14 +85,14 @@ impl<K: Key, C: Counter> Elastic<K, C> {
         &mut self,
         entry: Entry<K, C::Weight>,
         late: bool,
-        unnamed: impl FnMut(&K, C::Weight),
+        unnamed: impl FnMut(&K, u64, C::Weight),
     ) {
         let mut parts = self.parts(unnamed);
         let hash = entry.key.hash_with(parts.hasher);
         let index = bucket::index(hash, parts.buckets.len());
         let slot = parts.buckets[index].used_slots().count();
         if slot == SLOTS {
-            (parts.unnamed)(&entry.key, entry.weight);
+            (parts.unnamed)(&entry.key, hash, entry.weight);
             return parts.add_light(hash, entry.weight);
         }
         parts.buckets[index].0[slot] = bucket::fingerprint(hash);

@@ -5,8 +5,8 @@ use super::{CannotAnswer, FlowSizes, Input, Kind, Outline, Recorder, Section, Un
 use crate::packet::FlowKey;
 use crate::sketch::elastic::{Light, NARROWEST_BITS, Shed};
 use crate::sketch::{
-    Compression, Distribution, Elastic, ElasticSummary, Error, Estimate, Key, KeyHasher,
-    MAX_MEMORY, MIN_MEMORY, Measures, PrioritySample, Registers, Row, Traffic,
+    Compression, Distribution, Elastic, ElasticSummary, Error, Estimate, KeyHasher, MAX_MEMORY,
+    MIN_MEMORY, Measures, PrioritySample, Registers, Row, Traffic,
 };
 use crate::snapshot::wire::{Sink, Size, Source};
 use crate::snapshot::{Counts, FormatError, Measure};
@@ -29,7 +29,6 @@ pub(super) const KIND: Kind = Kind {
             rest: Rest {
                 sample: setup.sample_memory.map(sample).transpose()?,
                 keys: Registers::default(),
-                hasher: KeyHasher::new(setup.seed),
             },
         }))
     },
@@ -46,15 +45,14 @@ struct Rest {
     sample: Option<PrioritySample<FlowKey, Traffic>>,
     /// The named keys join these when the sketch is drained, so a hit costs nothing here.
     keys: Registers,
-    hasher: KeyHasher,
 }
 
 impl Rest {
     #[inline(always)]
-    fn offer(&mut self) -> impl FnMut(&FlowKey, Traffic) {
+    fn offer(&mut self) -> impl FnMut(&FlowKey, u64, Traffic) {
         #[inline(always)]
-        move |key, weight| {
-            self.keys.add(key.hash_with(&self.hasher));
+        move |key, hash, weight| {
+            self.keys.add(hash);
             if let Some(sample) = &mut self.sample {
                 sample.add(*key, weight);
             }

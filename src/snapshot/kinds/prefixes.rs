@@ -88,12 +88,16 @@ impl Recorder for Hierarchy {
                     waiting = (waiting + 1) % QUEUE;
                     if waiting == 0 {
                         self.prefixes
-                            .insert_all(&self.keys, &self.weights, |_, _| {});
+                            .insert_all(&self.keys, &self.weights, |_, _, _| {});
                     }
                 }
             }
         }
-        (self.prefixes).insert_all(&self.keys[..waiting], &self.weights[..waiting], |_, _| {});
+        (self.prefixes).insert_all(
+            &self.keys[..waiting],
+            &self.weights[..waiting],
+            |_, _, _| {},
+        );
     }
 
     fn drain(&mut self, _: &mut Counts) -> Box<dyn Section> {

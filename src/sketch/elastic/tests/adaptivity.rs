@@ -16,7 +16,7 @@ proptest! {
         let mut sketch: Elastic<u32, u32> = Elastic::with_shedding(8192, 1, true).unwrap();
         let parts = items.chunks(items.len().div_ceil(steps.len()).max(1));
         let mut unnamed = Vec::new();
-        let mut note = |key: &u32, weight| unnamed.push((*key, weight));
+        let mut note = |key: &u32, _, weight| unnamed.push((*key, weight));
         for (part, (heavy_only, slots)) in parts.zip(steps) {
             let (keys, weights): (Vec<_>, Vec<_>) = part.iter().copied().unzip();
             match heavy_only {
@@ -54,7 +54,7 @@ proptest! {
 fn heavy_only_leaves_the_light_part_alone_and_still_finds_the_elephants() {
     let keys = Workload::zipf(100_000, 20_000, 1).packets;
     let mut sketch: Elastic<u32, u32> = Elastic::with_shedding(1 << 16, 1, true).unwrap();
-    sketch.insert_heavy_only(&keys, &vec![1; keys.len()], |_, _| {});
+    sketch.insert_heavy_only(&keys, &vec![1; keys.len()], |_, _, _| {});
     let summary = sketch.summary();
     assert_eq!((summary.light.total, summary.total()), (0, 100_000));
     assert!(summary.shed.discarded > summary.shed.inherited && summary.shed.inherited > 0);

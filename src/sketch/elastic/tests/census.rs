@@ -5,7 +5,7 @@ use crate::sketch::Distribution;
 
 fn summary(keys: &[u32], memory: usize, seed: u64) -> ElasticSummary<u32, Traffic> {
     let mut sketch: Elastic<u32> = Elastic::new(memory, seed).unwrap();
-    sketch.insert_all(keys, &vec![Traffic::frame(100); keys.len()], |_, _| {});
+    sketch.insert_all(keys, &vec![Traffic::frame(100); keys.len()], |_, _, _| {});
     sketch.summary()
 }
 
