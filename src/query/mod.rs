@@ -32,7 +32,7 @@ pub(crate) use answer::{Answer, Findings, HostAnswer, NamedKey, Row, Time, to_js
 pub(crate) use cost::cost_of_compression;
 pub(crate) use error::QueryError;
 pub(crate) use export::largest_flows;
-pub(crate) use flows::stands_out;
+pub(crate) use flows::{NONE_STANDS_OUT, stands_out};
 pub(crate) use options::{QueryArgs, Threshold};
 pub(crate) use recovery::Recovery;
 pub(crate) use table::{Align, Table};

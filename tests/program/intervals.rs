@@ -182,11 +182,16 @@ fn a_spoofed_flood_has_no_large_source_but_a_real_one_in_it_shows() {
         "flood --key dst --rate 10kpps --log events",
     )
     .unwrap();
-    for (name, flows) in [("spoofed", 0), ("mixed", 1)] {
+    for (name, is_flat) in [("spoofed", true), ("mixed", false)] {
         scratch.text(&format!("serve {name}.sketch --alerts rules"));
         let events = fs::read_to_string(scratch.path("events")).unwrap();
         let event: Value = serde_json::from_str(events.lines().next().unwrap()).unwrap();
-        assert_eq!(event["flows"].as_array().unwrap().len(), flows, "{event}");
+        let sizes = [0, 1].map(|at| size(&event["flows"][at])[0]);
+        assert_eq!(
+            (event["note"].is_string(), sizes.map(|packets| packets < 5)),
+            (is_flat, [is_flat, true]),
+            "{event}"
+        );
         fs::remove_file(scratch.path("events")).unwrap();
     }
 }

@@ -5,7 +5,8 @@ use serde::Serialize;
 use super::rules::{Condition, Rate, Rule};
 use crate::monitor::Selection;
 use crate::query::{
-    Findings, NamedKey, Query, QueryArgs, Question, Row, TOP, Threshold, stands_out,
+    Findings, NONE_STANDS_OUT, NamedKey, Query, QueryArgs, Question, Row, TOP, Threshold,
+    stands_out,
 };
 use crate::sketch::Estimate;
 use crate::snapshot::{Measure, Snapshot};
@@ -249,9 +250,8 @@ impl Rule {
         Ok(Some(measurements))
     }
 
-    /// The largest of the monitor's flows that make up `key`, if the monitor can tell, and if any
-    /// stand out.
-    pub fn evidence(&self, epoch: &Snapshot, key: &NamedKey) -> (Measure, Vec<Row>) {
+    /// The largest of the monitor's flows that make up `key`, if the monitor can tell.
+    pub fn evidence(&self, epoch: &Snapshot, key: &NamedKey) -> Evidence {
         let by = self.condition.measure();
         let rows = || {
             let filter = self
@@ -271,17 +271,23 @@ impl Rule {
                 ..QueryArgs::default()
             };
             match TOP.ask(epoch, &selection, &args).ok()?.body.findings {
-                Findings::Flows {
-                    mut rows, other, ..
-                } => {
-                    let sizes = rows.iter().map(|row| row.size).chain(other);
-                    let whole = sizes.sum::<Estimate>().estimate;
-                    rows.retain(|row| stands_out(row.size, whole));
-                    Some(rows)
-                }
+                Findings::Flows { rows, other, .. } => Some((rows, other)),
                 _ => None,
             }
         };
-        (by, rows().unwrap_or_default())
+        let (flows, other) = rows().unwrap_or_default();
+        let whole: Estimate = flows.iter().map(|row| row.size).chain(other).sum();
+        let is_flat = (flows.first()).is_some_and(|row| !stands_out(row.size, whole.estimate));
+        let note = is_flat.then_some(NONE_STANDS_OUT);
+        Evidence { by, flows, note }
     }
+}
+
+/// The flows behind an event.
+#[derive(Default, Serialize)]
+pub(super) struct Evidence {
+    by: Measure,
+    flows: Vec<Row>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    note: Option<&'static str>,
 }

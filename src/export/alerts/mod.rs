@@ -14,12 +14,12 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 use signal_hook::consts::SIGHUP;
 
-use self::condition::Measurement;
+use self::condition::{Evidence, Measurement};
 use self::delivery::Deliveries;
 use self::rules::Rule;
 use super::Loss;
-use crate::query::{NamedKey, Row, Time, units};
-use crate::snapshot::{Measure, Snapshot};
+use crate::query::{NamedKey, Time, units};
+use crate::snapshot::Snapshot;
 use crate::sys::Log;
 
 /// The most alerts that one rule has at once.
@@ -46,8 +46,8 @@ struct Event<'a> {
     measurement: Measurement,
     hosts: Vec<&'a String>,
     missing_hosts: Vec<&'a String>,
-    by: Measure,
-    flows: Vec<Row>,
+    #[serde(flatten)]
+    evidence: Evidence,
 }
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -101,7 +101,7 @@ impl Alert {
         trigger: Option<Trigger<'a>>,
     ) -> Event<'a> {
         let header = trigger.map(|trigger| &trigger.epoch.header);
-        let (by, flows) = trigger
+        let evidence = trigger
             .filter(|trigger| trigger.wants_evidence)
             .map(|trigger| rule.evidence(trigger.epoch, key))
             .unwrap_or_default();
@@ -120,8 +120,7 @@ impl Alert {
                 .iter()
                 .flat_map(|header| header.fleet.missing.keys())
                 .collect(),
-            by,
-            flows,
+            evidence,
         }
     }
 }

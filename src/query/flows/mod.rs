@@ -23,7 +23,7 @@ use crate::snapshot::kinds::{FlowSizes, Kind, Outline, Sampled};
 use crate::snapshot::{Counts, Header, Measure, Sketch, Snapshot};
 
 pub(super) use choice::{both_filters, narrow};
-pub(crate) use support::stands_out;
+pub(crate) use support::{NONE_STANDS_OUT, stands_out};
 
 /// A sketch's named flows, a sample of the rest, or both.
 pub(super) struct Flows<'a> {

@@ -16,6 +16,9 @@ const FEW_DRAWS: u64 = 3;
 /// A flow stands out if it surely has one part in this many of the whole.
 const NOTICEABLE: u64 = 1000;
 
+pub(crate) const NONE_STANDS_OUT: &str = "no source or flow stands out: none is known to have 0.1% of \
+    this traffic, as in a flood from forged addresses, so blocking these rows would change little";
+
 fn is_many_times(amount: u64, times: u64, base: u64) -> bool {
     amount > base.saturating_mul(times)
 }
@@ -51,10 +54,6 @@ impl Flows<'_> {
     pub fn note_if_none_stands_out(largest: Estimate, whole: Estimate) -> Option<String> {
         (!stands_out(largest, whole.estimate)
             && is_many_times(whole.estimate, NOTICEABLE / BASELESS, largest.estimate))
-        .then(|| {
-            "no source or flow stands out: none is known to have 0.1% of this traffic, as in a \
-             flood from forged addresses, so blocking these rows would change little"
-                .to_owned()
-        })
+        .then(|| NONE_STANDS_OUT.to_owned())
     }
 }
