@@ -23,7 +23,8 @@ const BARE_IPV4: u32 = u32::from_le_bytes([0x08, 0x00, 0x45, 0]);
 const FIRST_THREE_BYTES: u32 = 0xff_ffff;
 /// The bits of an IPv4 header's second word that a record keeps: the protocol and the source.
 const PROTO_AND_SOURCE: u64 = !0xffff_00ff;
-/// A record with an id fills a cache line, so the writer asks for the line this many words early.
+const IPV6_WORDS: usize = 5;
+/// Long records fill cache lines fast, so the writer asks for a line this many words early.
 const WRITE_AHEAD: usize = 256;
 
 /// Writes a record for each frame, and returns how many words that took. `out` must have
@@ -39,15 +40,74 @@ pub(crate) fn write_records(frames: impl Frames, form: Form, out: &[AtomicU64]) 
     write(frames, form, out)
 }
 
+/// The shapes that whole batches often have: untagged IPv4, untagged IPv6, IPv4 behind a tag, and
+/// untagged IPv4 in a VXLAN or Geneve tunnel over untagged IPv4.
+const IPV4_RUN: u8 = 0;
+const IPV6_RUN: u8 = 1;
+const TAGGED_RUN: u8 = 2;
+const TUNNEL_RUN: u8 = 3;
+
 #[inline(never)]
 fn write_all<const OUTER: bool, const INNER: bool, const IDS: bool>(
     frames: impl Frames,
     form: Form,
     out: &[AtomicU64],
 ) -> usize {
-    let each = if IDS { IPV4_WITH_ID } else { IPV4_WORDS };
+    let (written, used) = write_run::<IPV4_RUN, OUTER, INNER, IDS>(frames, form, out);
+    match written == frames.count() {
+        true => used,
+        false => {
+            let rest = frames.part(written..frames.count());
+            used + write_rest::<OUTER, INNER, IDS>(rest, form, &out[used..])
+        }
+    }
+}
+
+#[inline(never)]
+fn write_rest<const OUTER: bool, const INNER: bool, const IDS: bool>(
+    frames: impl Frames,
+    form: Form,
+    out: &[AtomicU64],
+) -> usize {
+    let (written, used) = match be16(frames.at(0).short_bytes().unwrap_or_default(), 12) {
+        Some(ethertype::IPV6) => write_run_apart::<IPV6_RUN, OUTER, INNER, IDS>(frames, form, out),
+        Some(ethertype::VLAN) if !form.covers(Form::VLAN) => {
+            write_run_apart::<TAGGED_RUN, OUTER, INNER, IDS>(frames, form, out)
+        }
+        Some(ethertype::IPV4) if INNER => {
+            write_run_apart::<TUNNEL_RUN, OUTER, INNER, IDS>(frames, form, out)
+        }
+        _ => (0, 0),
+    };
+    let rest = frames.part(written..frames.count());
+    used + write_mixed::<OUTER, INNER, IDS>(rest, form, &out[used..])
+}
+
+/// [`write_run`] in a function of its own, so that its loop has all the registers.
+#[inline(never)]
+fn write_run_apart<const SHAPE: u8, const OUTER: bool, const INNER: bool, const IDS: bool>(
+    frames: impl Frames,
+    form: Form,
+    out: &[AtomicU64],
+) -> (usize, usize) {
+    write_run::<SHAPE, OUTER, INNER, IDS>(frames, form, out)
+}
+
+/// Writes records for as long as the frames have one shape, and returns how many frames and words
+/// that were. With one shape and no call, the loop needs no stack.
+#[inline(always)]
+fn write_run<const SHAPE: u8, const OUTER: bool, const INNER: bool, const IDS: bool>(
+    frames: impl Frames,
+    form: Form,
+    out: &[AtomicU64],
+) -> (usize, usize) {
+    let keys = match SHAPE {
+        IPV6_RUN => IPV6_WORDS,
+        TUNNEL_RUN => usize::from(OUTER) * IPV4_WORDS + IPV4_WORDS + 1,
+        _ => IPV4_WORDS,
+    };
+    let each = keys + usize::from(IDS) * (IPV4_WITH_ID - IPV4_WORDS);
     let mut written = 0;
-    // Most batches are all untagged IPv4. With one shape and no call, this loop needs no stack.
     for (frame, words) in frames.each().zip(out.chunks_exact(each)) {
         let mut record = Writer {
             words,
@@ -58,22 +118,15 @@ fn write_all<const OUTER: bool, const INNER: bool, const IDS: bool>(
         let Some(bytes) = frame.short_bytes() else {
             break;
         };
-        if IDS {
+        if each > IPV4_WORDS {
             prefetch(words.as_ptr().wrapping_add(WRITE_AHEAD));
         }
-        if record.untagged_ipv4::<INNER, IDS>(bytes).is_none() {
+        if record.of_shape::<SHAPE, OUTER, INNER, IDS>(bytes).is_none() {
             break;
         }
         written += 1;
     }
-    let used = written * each;
-    match written == frames.count() {
-        true => used,
-        false => {
-            let rest = frames.part(written..frames.count());
-            used + write_mixed::<OUTER, INNER, IDS>(rest, form, &out[used..])
-        }
-    }
+    (written, written * each)
 }
 
 #[inline(never)]
@@ -212,18 +265,41 @@ impl Writer<'_> {
         self.used += 1;
     }
 
-    /// [`Self::plain`] for the commonest shape alone, outside any tunnel.
+    /// [`Self::plain`] for one shape alone.
     #[inline(always)]
-    fn untagged_ipv4<const INNER: bool, const IDS: bool>(&mut self, frame: &[u8]) -> Option<()> {
-        let packet = Plain {
-            bytes: ipv4(frame, 12)?,
-            is_ipv6: false,
+    fn of_shape<const SHAPE: u8, const OUTER: bool, const INNER: bool, const IDS: bool>(
+        &mut self,
+        frame: &[u8],
+    ) -> Option<()> {
+        let untagged = |bytes| Plain {
+            bytes,
+            is_ipv6: SHAPE == IPV6_RUN,
             tag: None,
         };
-        if INNER && (!has_ports(packet.proto()?) || tunnel::is_tunnel_port(packet.dport()?)) {
+        let mut packet = untagged(match SHAPE {
+            IPV6_RUN => ipv6(frame, 12)?,
+            TAGGED_RUN => ipv4(frame, 16).filter(|_| be16(frame, 12) == Some(ethertype::VLAN))?,
+            _ => ipv4(frame, 12)?,
+        });
+        let (id, proto, dport) = (
+            if IDS { SHORT_ID } else { 0 },
+            packet.proto()?,
+            packet.dport()?,
+        );
+        if SHAPE == TUNNEL_RUN {
+            let tunnel = tunnel::in_vxlan_or_geneve(dport, packet.payload()?)
+                .filter(|it| proto == UDP && it.ethertype == ethertype::ETHERNET)?;
+            let inner = untagged(ipv4(tunnel.payload, 12)?);
+            if OUTER {
+                self.plain_key(packet, TUNNEL | id, None)?;
+            }
+            self.plain_key(inner, 0, Some(tunnel.vni))?;
+            packet = inner;
+        } else if INNER && (!has_ports(proto) || tunnel::is_tunnel_port(dport)) {
             return None;
+        } else {
+            self.plain_key(packet, id, None)?;
         }
-        self.plain_key(packet, if IDS { SHORT_ID } else { 0 }, None)?;
         if IDS {
             self.short_id(frame, packet)?;
         }
