@@ -174,7 +174,8 @@ pub fn size(row: &Value) -> [u64; 3] {
     ["estimate", "lower", "upper"].map(|name| row[name].as_u64().unwrap())
 }
 
-fn flow(row: &Value) -> Flow {
+/// A row's five-tuple.
+pub fn flow(row: &Value) -> Flow {
     Flow::from_json(["src", "dst", "proto", "sport", "dport"].map(|name| &row["key"][name]))
 }
 

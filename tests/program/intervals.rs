@@ -1,10 +1,14 @@
 //! Intervals and rankings on traffic that is unlike Zipf's law.
 
+use std::collections::HashMap;
 use std::fs;
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
-use lab::truth::{MEASURES, rows, size};
+use ipnet::IpNet;
+use lab::truth::{MEASURES, flow, rows, size};
 use lab::{Flow, Truth, Workload};
+use rand::RngExt;
 use rand::seq::SliceRandom;
 use serde_json::{Value, json};
 
@@ -23,6 +27,27 @@ fn of_classes(classes: &[(usize, usize, u32)]) -> Workload {
     workload.packets.shuffle(&mut lab::rng(2));
     workload
 }
+
+fn three_kinds() -> [(&'static str, Workload); 3] {
+    [
+        ("flat", of_classes(&[(30_000, 3, 500)])),
+        ("skewed", Workload::zipf(90_000, 30_000, 1)),
+        (
+            "two sizes",
+            of_classes(&[(30_000, 2, 64), (100, 300, 1500)]),
+        ),
+    ]
+}
+
+const MONITORS: [&str; 7] = [
+    "--sketch aroma --memory 4MiB",
+    "--sketch aroma --memory 1MiB",
+    "--sketch nwhh",
+    "--sketch bottomk",
+    "--sketch priority --memory 1MiB",
+    "--memory 256KiB",
+    "--mode sampled --epsilon 0.05",
+];
 
 fn holds(interval: &Value, truth: f64) -> bool {
     let [lower, upper] = ["lower", "upper"].map(|it| interval[it].as_f64().unwrap());
@@ -56,25 +81,10 @@ impl Coverage {
 #[test]
 fn intervals_hold_on_flat_skewed_and_two_size_traffic() {
     let (scratch, mut censuses) = (Scratch::new(), Coverage::default());
-    for (name, workload) in [
-        ("flat", of_classes(&[(30_000, 3, 500)])),
-        ("skewed", Workload::zipf(90_000, 30_000, 1)),
-        (
-            "two sizes",
-            of_classes(&[(30_000, 2, 64), (100, 300, 1500)]),
-        ),
-    ] {
+    for (name, workload) in three_kinds() {
         let truth = Truth::of(&workload);
         scratch.frames("it", workload.numbered());
-        for options in [
-            "--sketch aroma --memory 4MiB",
-            "--sketch aroma --memory 1MiB",
-            "--sketch nwhh",
-            "--sketch bottomk",
-            "--sketch priority --memory 1MiB",
-            "--memory 256KiB",
-            "--mode sampled --epsilon 0.05",
-        ] {
+        for options in MONITORS {
             let mut of_rows = [Coverage::default(), Coverage::default()];
             for seed in 1..=3 {
                 scratch.text(&format!("record it {options} --seed {seed} -o counted"));
@@ -101,6 +111,160 @@ fn intervals_hold_on_flat_skewed_and_two_size_traffic() {
         }
     }
     censuses.assert_enough("distinct flows and entropy");
+}
+
+fn rows_of(answer: &Value) -> &[Value] {
+    answer["rows"].as_array().unwrap()
+}
+
+/// The second epoch has the same sizes, and a tenth of the flows have traded theirs.
+#[test]
+fn intervals_of_changers_hold_on_the_same_traffic() {
+    let scratch = Scratch::new();
+    for (name, before) in three_kinds() {
+        let mut after = Workload {
+            flows: before.flows.clone(),
+            packets: before.packets.clone(),
+        };
+        let (count, mut rng) = (after.flows.len(), lab::rng(3));
+        for _ in 0..count / 20 {
+            after
+                .flows
+                .swap(rng.random_range(0..count), rng.random_range(0..count));
+        }
+        after.packets.shuffle(&mut rng);
+        let truths = [&before, &after].map(Truth::of);
+        scratch.frames("before", before.numbered());
+        let later = |(time, frame, length)| (time + Duration::from_secs(1), frame, length);
+        scratch.frames("after", after.numbered().map(later));
+        for options in MONITORS {
+            let mut coverage = Coverage::default();
+            for seed in 1..=2 {
+                for epoch in ["before", "after"] {
+                    scratch.text(&format!(
+                        "record {epoch} {options} --seed {seed} -o {epoch}.sketch"
+                    ));
+                }
+                for (at, by) in MEASURES.into_iter().enumerate() {
+                    let size = |side: usize, flow: &Flow| {
+                        truths[side]
+                            .flows
+                            .get(flow)
+                            .map_or(0.0, |size| size[at] as f64)
+                    };
+                    let answer = scratch.json(&format!(
+                        "changers before.sketch after.sketch -n 50 --by {by}"
+                    ));
+                    for row in rows_of(&answer) {
+                        let [was, is] = [0, 1].map(|side| size(side, &flow(row)));
+                        coverage.add(holds(row, is - was));
+                        coverage.add(holds(&row["before"], was));
+                        coverage.add(holds(&row["after"], is));
+                    }
+                    let changes = before
+                        .flows
+                        .iter()
+                        .map(|(flow, _)| (size(1, flow) - size(0, flow)).abs());
+                    assert!(
+                        holds(&answer["total_change"], changes.sum()),
+                        "{name}, {options}: {}",
+                        answer["total_change"]
+                    );
+                }
+            }
+            coverage.assert_enough(&format!("{name}, {options}"));
+        }
+    }
+}
+
+#[test]
+fn intervals_of_prefixes_hold_on_the_same_traffic() {
+    let scratch = Scratch::new();
+    for (name, workload) in three_kinds() {
+        let truth = Truth::of(&workload);
+        scratch.frames("it", workload.numbered());
+        for options in MONITORS.into_iter().chain([
+            "--sketch prefixes --memory 256KiB",
+            "--sketch prefixes --mode sampled --epsilon 0.05",
+        ]) {
+            let mut coverage = Coverage::default();
+            for seed in 1..=2 {
+                scratch.text(&format!("record it {options} --seed {seed} -o counted"));
+                for (at, by) in MEASURES.into_iter().enumerate() {
+                    let answer = scratch.json(&format!(
+                        "prefixes counted --key src -n 50 --threshold 0.3% --by {by}"
+                    ));
+                    let network = |row: &Value| {
+                        let text = row["key"]["src"].as_str().unwrap();
+                        (text
+                            .parse()
+                            .or_else(|_| format!("{text}/32").parse::<IpNet>()))
+                        .unwrap()
+                    };
+                    let networks = Vec::from_iter(rows_of(&answer).iter().map(network));
+                    // A flow is in the total of each network that has it, and in the row of the longest.
+                    let (mut totals, mut own, mut other) =
+                        (vec![0.0; networks.len()], vec![0.0; networks.len()], 0.0);
+                    for (flow, size) in &truth.flows {
+                        let containing =
+                            (0..networks.len()).filter(|&row| networks[row].contains(&flow.src));
+                        let longest = containing
+                            .inspect(|&row| totals[row] += size[at] as f64)
+                            .max_by_key(|&row| networks[row].prefix_len());
+                        *longest.map_or(&mut other, |row| &mut own[row]) += size[at] as f64;
+                    }
+                    for (number, row) in rows_of(&answer).iter().enumerate() {
+                        coverage.add(holds(row, own[number]));
+                        coverage.add(holds(&row["total"], totals[number]));
+                    }
+                    coverage.add(holds(&answer["other"], other));
+                }
+            }
+            coverage.assert_enough(&format!("{name}, {options}"));
+        }
+    }
+}
+
+/// Here a key's size is its number of peers: each packet comes from another source.
+#[test]
+fn intervals_of_spreaders_hold_on_the_same_traffic() {
+    let scratch = Scratch::new();
+    for (name, workload) in three_kinds() {
+        let mut peers = HashMap::<String, f64>::new();
+        let packets = workload
+            .iter()
+            .zip(flood(0..u32::MAX))
+            .map(|((flow, _), peer)| {
+                *peers.entry(flow.dst.to_string()).or_default() += 1.0;
+                (
+                    0,
+                    Flow {
+                        dst: flow.dst,
+                        ..peer
+                    },
+                    60,
+                )
+            });
+        scratch.capture("it", &Vec::from_iter(packets));
+        for options in [
+            "",
+            "--sketch aroma --memory 4MiB",
+            "--sketch aroma --memory 1MiB",
+            "--sketch twolevel",
+        ] {
+            let mut coverage = Coverage::default();
+            for seed in 1..=4 {
+                let answer = scratch.json(&format!(
+                    "spreaders it --key dst --distinct src -n 50 {options} --seed {seed}"
+                ));
+                for row in rows_of(&answer) {
+                    coverage.add(holds(row, peers[row["key"]["dst"].as_str().unwrap()]));
+                }
+                coverage.add(holds(&answer["pairs"], workload.packets.len() as f64));
+            }
+            coverage.assert_enough(&format!("{name}, {options}"));
+        }
+    }
 }
 
 #[test]
@@ -205,7 +369,7 @@ fn flows_are_counted_over_600_epochs_with_a_flood_of_a_million_sources() {
             300..310 => (second - 300) * 100_000..(second - 299) * 100_000,
             _ => 0..0,
         };
-        let time = lab::workload::START + std::time::Duration::from_secs(second.into());
+        let time = lab::workload::START + Duration::from_secs(second.into());
         let flows = fresh
             .chain(flood(attack))
             .chain(flood(5_000_000..5_000_100));
