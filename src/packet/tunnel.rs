@@ -32,6 +32,8 @@ const PORTS: [u16; 7] = [
     LINUX_VXLAN_PORT,
 ];
 const UDP_HEADER: usize = 8;
+/// A flag of VXLAN.
+const VNI_VALID: u8 = 0x08;
 
 const ERSPAN_1_OR_2: u16 = 0x88be;
 const ERSPAN_3: u16 = 0x22eb;
@@ -123,9 +125,33 @@ pub(super) fn in_vxlan_or_geneve(port: u16, datagram: &[u8]) -> Option<Tunnel<'_
     }
 }
 
+/// The VNI and the frame inside an untagged, unpadded Ethernet frame that has IPv4 without options,
+/// and then VXLAN or Geneve. It compares several fields at once, and takes half of the instructions
+/// that the headers take one by one. `None` means only that the general parser must decide.
+#[inline(always)]
+pub(super) fn over_bare_ipv4(frame: &[u8]) -> Option<(u32, &[u8])> {
+    const TUNNEL_HEADER: usize = 42;
+    let (headers, _) = frame.split_first_chunk::<{ TUNNEL_HEADER + 8 }>()?;
+    let has = |offset, wanted: [u8; 4], bits: [u8; 4]| {
+        let found = bytes_at(headers, offset).map_or(0, u32::from_ne_bytes);
+        found & u32::from_ne_bytes(bits) == u32::from_ne_bytes(wanted)
+    };
+    let is_whole_udp = has(12, [0x08, 0x00, 0x45, 0], [0xff, 0xff, 0xff, 0])
+        && has(20, [0, 0, 0, UDP], [0x1f, 0xff, 0, 0xff])
+        && usize::from(be16(headers, 16)?) + 14 == frame.len();
+    let options = match be16(headers, 36).filter(|_| is_whole_udp)? {
+        GENEVE_PORT if has(TUNNEL_HEADER, [0, 0, 0x65, 0x58], [0xc0, 0, 0xff, 0xff]) => {
+            4 * usize::from(headers[TUNNEL_HEADER])
+        }
+        VXLAN_PORT | LINUX_VXLAN_PORT if headers[TUNNEL_HEADER] & VNI_VALID != 0 => 0,
+        _ => return None,
+    };
+    let vni = be32(headers, TUNNEL_HEADER + 4)? >> 8;
+    Some((vni, frame.get(headers.len() + options..)?))
+}
+
 #[inline(always)]
 fn vxlan(header: &[u8]) -> Option<Tunnel<'_>> {
-    const VNI_VALID: u8 = 0x08;
     if header.first()? & VNI_VALID == 0 {
         return None;
     }

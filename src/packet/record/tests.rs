@@ -113,9 +113,14 @@ fn assert_read_as_parsed(frames: &[(&[u8], u32)], form: Form) -> usize {
 #[test]
 fn whole_cut_and_damaged_frames_read_as_the_parser_reads_them() {
     let (frames, mut rng) = (all_frames(), lab::rng(1));
-    for round in 0..2000 {
-        let batch = Vec::from_iter((0..32).map(|_| {
-            let mut frame = frames.choose(&mut rng).unwrap().clone();
+    for round in 0..8000 {
+        // A batch that starts with frames of one shape takes a loop of its own.
+        let (first, alike) = (frames.choose(&mut rng).unwrap(), rng.random_range(0..16));
+        let batch = Vec::from_iter((0..16).map(|at| {
+            let mut frame = match at < alike {
+                true => first.clone(),
+                false => frames.choose(&mut rng).unwrap().clone(),
+            };
             let length = *[frame.len() as u32, 65_535, 70_000, u32::MAX]
                 .get(rng.random_range(0..12))
                 .unwrap_or(&(frame.len() as u32));

@@ -11,7 +11,7 @@ use super::{
     SHORT_ID, TAGGED, TUNNEL,
 };
 use crate::packet::ip::{
-    IPV4_FRAGMENT_OFFSET, IPV4_HEADER, IPV6_HEADER, UDP, has_ports, without_padding,
+    IPV4_FRAGMENT_OFFSET, IPV4_HEADER, IPV6_HEADER, TCP, UDP, has_ports, without_padding,
 };
 use crate::packet::packet_id::{IdFields, LEADING_BYTES, offset_in};
 use crate::packet::{Field, FlowKey, Frame, Frames, Link, be16, bytes_at, ethertype, link, tunnel};
@@ -217,8 +217,14 @@ fn ipv6(frame: &[u8], ethertype_at: usize) -> Option<&[u8]> {
     let is_plain = be16(start, 0)? == ethertype::IPV6
         && start[2] >> 4 == 6
         && usize::from(be16(start, 6)?) >= PORTS
-        && has_ports(start[8]);
+        && is_tcp_or_udp(start[8]);
     is_plain.then(|| &typed[2..])
+}
+
+/// Unlike [`has_ports`], this reads no table, which forwarding would have pushed out of the cache.
+#[inline(always)]
+fn is_tcp_or_udp(proto: u8) -> bool {
+    (1u32 << TCP | 1 << UDP).unbounded_shr(proto.into()) & 1 != 0
 }
 
 impl<'a> Plain<'a> {
@@ -276,30 +282,29 @@ impl Writer<'_> {
             is_ipv6: SHAPE == IPV6_RUN,
             tag: None,
         };
-        let mut packet = untagged(match SHAPE {
-            IPV6_RUN => ipv6(frame, 12)?,
-            TAGGED_RUN => ipv4(frame, 16).filter(|_| be16(frame, 12) == Some(ethertype::VLAN))?,
-            _ => ipv4(frame, 12)?,
-        });
-        let (id, proto, dport) = (
-            if IDS { SHORT_ID } else { 0 },
-            packet.proto()?,
-            packet.dport()?,
-        );
-        if SHAPE == TUNNEL_RUN {
-            let tunnel = tunnel::in_vxlan_or_geneve(dport, packet.payload()?)
-                .filter(|it| proto == UDP && it.ethertype == ethertype::ETHERNET)?;
-            let inner = untagged(ipv4(tunnel.payload, 12)?);
+        let id = if IDS { SHORT_ID } else { 0 };
+        let packet = if SHAPE == TUNNEL_RUN {
+            let (vni, carried) = tunnel::over_bare_ipv4(frame)?;
+            let inner = untagged(ipv4(carried, 12)?);
             if OUTER {
-                self.plain_key(packet, TUNNEL | id, None)?;
+                self.plain_key(untagged(frame.get(14..)?), TUNNEL | id, None)?;
             }
-            self.plain_key(inner, 0, Some(tunnel.vni))?;
-            packet = inner;
-        } else if INNER && (!has_ports(proto) || tunnel::is_tunnel_port(dport)) {
-            return None;
+            self.plain_key(inner, 0, Some(vni))?;
+            inner
         } else {
+            let packet = untagged(match SHAPE {
+                IPV6_RUN => ipv6(frame, 12)?,
+                TAGGED_RUN if be16(frame, 12)? == ethertype::VLAN => ipv4(frame, 16)?,
+                TAGGED_RUN => return None,
+                _ => ipv4(frame, 12)?,
+            });
+            if INNER && (!is_tcp_or_udp(packet.proto()?) || tunnel::is_tunnel_port(packet.dport()?))
+            {
+                return None;
+            }
             self.plain_key(packet, id, None)?;
-        }
+            packet
+        };
         if IDS {
             self.short_id(frame, packet)?;
         }
