@@ -11,9 +11,11 @@ use crate::sketch::{Key, KeyHasher};
 
 /// A heavy part with no more buckets than this stays in the cache, and is not prefetched.
 const FEW_BUCKETS: usize = 512;
+/// The same for a light part, in bytes.
+const SMALL_LIGHT_PART: usize = 512 << 10;
 
 /// What the passes over a batch tell each other about each key.
-struct Batch {
+pub(super) struct Batch {
     /// The positions that are in use.
     all: Bits,
     /// The keys whose fingerprint is in their bucket.
@@ -72,13 +74,20 @@ impl<K: Key, C: Counter, F: FnMut(&K, u64, C::Weight)> Parts<'_, K, C, F> {
         self.insert_hashed::<false>(Portable, key, hash, weight);
     }
 
-    pub fn insert_all<const HEAVY_ONLY: bool>(self, path: Path, keys: &[K], weights: &[C::Weight]) {
+    /// `room` is for a batch and the next. What it holds does not matter.
+    pub fn insert_all<const HEAVY_ONLY: bool>(
+        self,
+        path: Path,
+        room: &mut [Batch; 2],
+        keys: &[K],
+        weights: &[C::Weight],
+    ) {
         match path {
-            Path::Portable => self.insert_batches::<HEAVY_ONLY>(Portable, keys, weights),
+            Path::Portable => self.insert_batches::<HEAVY_ONLY>(Portable, room, keys, weights),
             #[cfg(target_arch = "x86_64")]
             Path::Avx2(avx2) => avx2.run(
                 #[inline(always)]
-                || self.insert_batches::<HEAVY_ONLY>(avx2, keys, weights),
+                || self.insert_batches::<HEAVY_ONLY>(avx2, room, keys, weights),
             ),
         }
     }
@@ -87,10 +96,11 @@ impl<K: Key, C: Counter, F: FnMut(&K, u64, C::Weight)> Parts<'_, K, C, F> {
     fn insert_batches<const HEAVY_ONLY: bool>(
         mut self,
         scan: impl Scan,
+        room: &mut [Batch; 2],
         keys: &[K],
         weights: &[C::Weight],
     ) {
-        let [mut batch, mut next] = [&mut Batch::default(), &mut Batch::default()];
+        let [mut batch, mut next] = room.each_mut();
         let mut later = keys.chunks(BATCH);
         self.look_up::<HEAVY_ONLY>(scan, later.next().unwrap_or_default(), batch);
         for (keys, weights) in keys.chunks(BATCH).zip(weights.chunks(BATCH)) {
@@ -145,7 +155,8 @@ impl<K: Key, C: Counter, F: FnMut(&K, u64, C::Weight)> Parts<'_, K, C, F> {
         }
         batch.all = Bits::below(count);
         batch.hits = Bits::passing(count, |at| batch.probes[at].is_match());
-        for at in batch.misses() {
+        let is_large = buckets.len() > FEW_BUCKETS || size_of_val(self.counters) > SMALL_LIGHT_PART;
+        for at in if is_large { batch.misses() } else { Bits(0) } {
             prefetch((self.ballots.as_ptr()).wrapping_add(batch.buckets[at] as usize));
             if !HEAVY_ONLY {
                 for cell in light::cells(batch.hashes[at], C::ROWS, self.width_bits) {
@@ -217,7 +228,10 @@ impl<K: Key, C: Counter, F: FnMut(&K, u64, C::Weight)> Parts<'_, K, C, F> {
         }
         *self.light_total = light_total;
         for at in Bits(batch.misses().0 & !contenders) {
-            (self.unnamed)(&keys[at], batch.hashes[at], weights[at]);
+            // With no check that can panic, this loop vanishes where `unnamed` does nothing.
+            if let Some((key, &weight)) = keys.get(at).zip(weights.get(at)) {
+                (self.unnamed)(key, batch.hashes[at], weight);
+            }
         }
         Bits(contenders)
     }

@@ -26,7 +26,7 @@ mod tests;
 
 use bucket::{Ballot, Bucket, Portable, SLOTS, Scan};
 pub use compression::Compression;
-use insert::Parts;
+use insert::{Batch, Parts};
 pub(crate) use light::Light;
 pub use light::{Counter, TrafficCounter};
 pub use model::{ElasticModel, Variant};
@@ -79,6 +79,8 @@ pub struct Elastic<K, C: Counter = TrafficCounter> {
     most_buckets: usize,
     hasher: KeyHasher,
     path: Path,
+    /// Kept between inserts, since clearing it would take as long as inserting several keys.
+    batches: Box<[Batch; 2]>,
 }
 
 impl<K: Key, C: Counter> Elastic<K, C> {
@@ -116,6 +118,7 @@ impl<K: Key, C: Counter> Elastic<K, C> {
             most_buckets: buckets,
             hasher,
             path: Path::fastest(),
+            batches: Box::default(),
         })
     }
 
@@ -140,7 +143,8 @@ impl<K: Key, C: Counter> Elastic<K, C> {
         unnamed: impl FnMut(&K, u64, C::Weight),
     ) {
         let path = self.path;
-        self.parts(unnamed).insert_all::<false>(path, keys, weights);
+        let (parts, room) = self.parts_and_room(unnamed);
+        parts.insert_all::<false>(path, room, keys, weights);
     }
 
     /// As [`Self::insert_all`], but leaves the light part alone if the sketch may shed.
@@ -151,7 +155,8 @@ impl<K: Key, C: Counter> Elastic<K, C> {
         unnamed: impl FnMut(&K, u64, C::Weight),
     ) {
         let path = self.path;
-        self.parts(unnamed).insert_all::<true>(path, keys, weights);
+        let (parts, room) = self.parts_and_room(unnamed);
+        parts.insert_all::<true>(path, room, keys, weights);
     }
 
     /// The weight of `key`, with certain bounds.
@@ -269,8 +274,16 @@ impl<K: Key, C: Counter> Elastic<K, C> {
 
     #[inline(always)]
     fn parts<F: FnMut(&K, u64, C::Weight)>(&mut self, unnamed: F) -> Parts<'_, K, C, F> {
+        self.parts_and_room(unnamed).0
+    }
+
+    #[inline(always)]
+    fn parts_and_room<F: FnMut(&K, u64, C::Weight)>(
+        &mut self,
+        unnamed: F,
+    ) -> (Parts<'_, K, C, F>, &mut [Batch; 2]) {
         let (buckets, entries, counters, ballots) = self.tables.get_mut();
-        Parts {
+        let parts = Parts {
             buckets,
             ballots,
             entries,
@@ -280,7 +293,8 @@ impl<K: Key, C: Counter> Elastic<K, C> {
             hasher: &self.hasher,
             shedding: self.shedding.as_mut(),
             unnamed,
-        }
+        };
+        (parts, &mut self.batches)
     }
 }
 
