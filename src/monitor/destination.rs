@@ -60,12 +60,12 @@ impl Destination {
             }
             (Self::Ring(sink), _) => sink.route = None,
             (Self::Samples(sink), Some(Exit::Samples(queue))) => {
-                sink.route = Some(SampleRoute {
+                sink.connect(Some(SampleRoute {
                     queue,
                     epoch_start_ns: epoch.start_ns,
-                });
+                }));
             }
-            (Self::Samples(sink), _) => sink.route = None,
+            (Self::Samples(sink), _) => sink.connect(None),
         }
     }
 

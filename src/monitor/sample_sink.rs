@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::packet::record::BatchTotals;
 use crate::packet::{FlowKey, Frame, Frames, Link};
+use crate::sketch::skipper::Lengths;
 use crate::sketch::{Measures, Skipper, Traffic};
 use crate::snapshot::Counts;
 use crate::transport::SampleQueue;
@@ -15,20 +15,58 @@ pub(super) struct SampleRoute {
     pub epoch_start_ns: u64,
 }
 
+/// What is known of a batch before any of its frames is read.
+pub(super) struct BatchSizes {
+    pub traffic: Traffic,
+    pub lengths: Lengths,
+}
+
 #[derive(Default)]
 pub(super) struct SampleSink {
-    pub route: Option<SampleRoute>,
+    route: Option<SampleRoute>,
+    /// The rate and the longest frame, once this epoch has a published state.
+    published: Option<(u64, u32)>,
     batch: Batch,
 }
 
 impl SampleSink {
-    /// Queues the headers of the frames that Skipper picks. `counts` has their `totals` already.
-    #[inline(never)]
+    pub fn connect(&mut self, route: Option<SampleRoute>) {
+        (self.route, self.published) = (route, None);
+    }
+
+    /// Queues the headers of the frames that Skipper picks. `counts` has their `traffic` already.
+    #[inline(always)]
     pub fn pick(
         &mut self,
         frames: impl Frames,
         port: u32,
-        totals: BatchTotals,
+        BatchSizes { traffic, lengths }: BatchSizes,
+        skipper: &mut Skipper,
+        counts: &mut Counts,
+    ) {
+        if let Some(route) = &self.route
+            && self.published == Some((skipper.rate(), counts.longest_frame))
+            && skipper.skip_frames(traffic.packets, lengths)
+        {
+            route.queue.queue.publish_skipped(traffic);
+            counts.note_sampling(traffic.packets, skipper.rate());
+        } else {
+            self.pick_some(
+                frames,
+                port,
+                BatchSizes { traffic, lengths },
+                skipper,
+                counts,
+            );
+        }
+    }
+
+    #[inline(never)]
+    fn pick_some(
+        &mut self,
+        frames: impl Frames,
+        port: u32,
+        BatchSizes { traffic, lengths }: BatchSizes,
         skipper: &mut Skipper,
         counts: &mut Counts,
     ) {
@@ -39,10 +77,6 @@ impl SampleSink {
         else {
             return;
         };
-        let traffic = Traffic {
-            packets: frames.count() as u64,
-            bytes: totals.bytes,
-        };
         let mut state = output.queue.own_state();
         if state.epoch_ns != *epoch_ns {
             (state.epoch_ns, state.at_epoch_start, state.longest_frame) = (*epoch_ns, state.now, 0);
@@ -50,9 +84,7 @@ impl SampleSink {
         state.longest_frame = state.longest_frame.max(counts.longest_frame);
         let (before, mut skipped) = (state.now.total, traffic.packets);
         let mut total = before;
-        let (lengths, length_of) = (counts.lengths(totals.longest_frame), |at| {
-            frames.at(at).length()
-        });
+        let length_of = |at| frames.at(at).length();
         skipper.add_frames(frames.count(), lengths, length_of, |at, rate| {
             let (frame, summed) = (frames.at(at), (total.packets - before.packets) as usize);
             total = (frames.part(summed..at + 1).each())
@@ -77,6 +109,7 @@ impl SampleSink {
         state.now.total = before.plus(traffic);
         state.rate = skipper.rate().try_into().unwrap_or(u32::MAX);
         output.queue.publish(&state);
+        self.published = Some((skipper.rate(), counts.longest_frame));
         counts.note_sampling(skipped, skipper.rate());
     }
 }

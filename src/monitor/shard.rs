@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::Options;
 use super::destination::{Destination, EpochLabel, Exit};
 use super::key_queue::KeyQueue;
+use super::sample_sink::BatchSizes;
 use super::sketches::Sketches;
 use crate::packet::record::{BatchTotals, Form, RecordBatch};
 use crate::packet::{FlowKey, Frame, Frames, Link, PacketId, port_id};
@@ -77,7 +78,14 @@ impl Shard {
         let queue = &mut self.queue;
         match (&mut queue.destination, &mut self.skipper) {
             (Destination::Samples(sink), Some(skipper)) => {
-                return sink.pick(frames, port, totals, skipper, &mut queue.counts);
+                let lengths = queue.counts.lengths(totals.longest_frame);
+                return sink.pick(
+                    frames,
+                    port,
+                    BatchSizes { traffic, lengths },
+                    skipper,
+                    &mut queue.counts,
+                );
             }
             (Destination::Sketches(sketches), _) => sketches.note_batch(frames.count()),
             _ => {}

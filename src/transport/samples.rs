@@ -15,6 +15,8 @@ const SAMPLE_WORDS: usize = 4;
 /// The words of samples that go into the ring together.
 const BATCH_WORDS: usize = 1024;
 const STATE_WORDS: usize = 12;
+/// Where a state's words have `now.total`.
+const TOTAL_WORD: usize = 4;
 
 /// What a forwarding thread has done so far.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -121,6 +123,12 @@ impl Queue {
     #[inline(always)]
     pub fn publish(&self, state: &State) {
         self.state.write(state.words());
+    }
+
+    /// Publishes the same state with more `traffic`, none of which was sampled.
+    #[inline(always)]
+    pub fn publish_skipped(&self, traffic: Traffic) {
+        self.state.add(TOTAL_WORD, [traffic.packets, traffic.bytes]);
     }
 
     /// For any other thread. `None` if it changed meanwhile.
@@ -264,6 +272,9 @@ mod tests {
         }
         assert!(state.drops > 0);
         assert_eq!(arrived + state.drops, 100_000);
+        assert_eq!(queue.published_state(), Some(state));
+        queue.publish_skipped(Traffic::frame(70));
+        state.now.total = state.now.total.plus(Traffic::frame(70));
         assert_eq!(queue.published_state(), Some(state));
     }
 }

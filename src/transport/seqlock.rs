@@ -29,6 +29,18 @@ impl<const N: usize> SeqLock<N> {
         self.version.store(version + 2, Release);
     }
 
+    /// As [`Self::write`], but only adds to the words from `first` on.
+    #[inline(always)]
+    pub fn add<const M: usize>(&self, first: usize, amounts: [u64; M]) {
+        let version = self.version.load(Relaxed);
+        self.version.store(version + 1, Relaxed);
+        fence(Release);
+        for (word, amount) in self.words[first..].iter().zip(amounts) {
+            word.store(word.load(Relaxed).saturating_add(amount), Relaxed);
+        }
+        self.version.store(version + 2, Release);
+    }
+
     /// For the thread that writes.
     #[inline(always)]
     pub fn last_written(&self) -> [u64; N] {

@@ -31,6 +31,18 @@ impl Skipper {
         rate * u64::from((luck * u128::from(rate)) >> 64 == 0)
     }
 
+    /// Sees a batch of frames if it skips all of them at the present rate, and returns whether it did.
+    #[inline(always)]
+    pub(crate) fn skip_frames(&mut self, count: u64, lengths: Lengths) -> bool {
+        let skips = lengths.longest <= lengths.mean
+            && count <= self.gap
+            && count <= self.period_end.saturating_sub(self.seen);
+        if skips {
+            (self.seen, self.gap) = (self.seen + count, self.gap - count);
+        }
+        skips
+    }
+
     /// As [`Self::add_batch`], for frames whose lengths `length_of` gives.
     #[inline(always)]
     pub(crate) fn add_frames(
@@ -94,6 +106,28 @@ mod tests {
             all_runs += jumbo_bytes / (800.0 * 9000.0) / 60.0;
         }
         assert!((all_runs - 1.0f64).abs() < 0.01, "{all_runs}");
+    }
+
+    #[test]
+    fn skipping_a_whole_batch_changes_no_pick() {
+        let [mut plain, mut hasty] = [(); 2].map(|()| Skipper::new(0.2, 0.01, 1).unwrap());
+        let (lengths, mut skipped) = (
+            Lengths {
+                mean: 60,
+                longest: 60,
+            },
+            0,
+        );
+        for _ in 0..5000 {
+            let (mut expected, mut picked) = (Vec::new(), Vec::new());
+            plain.add_batch(32, |at, weight| expected.push((at, weight)));
+            match hasty.skip_frames(32, lengths) {
+                true => skipped += 1,
+                false => hasty.add_batch(32, |at, weight| picked.push((at, weight))),
+            }
+            assert_eq!(picked, expected);
+        }
+        assert!(skipped > 3000, "{skipped}");
     }
 
     #[test]
