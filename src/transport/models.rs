@@ -84,8 +84,10 @@ fn in_every_interleaving_a_sequence_lock_shows_one_write_whole_or_nothing() {
     sync::check(|| {
         let lock = sync::Arc::new(seqlock::SeqLock::new([0; 2]));
         let shared = sync::Arc::clone(&lock);
-        let writer =
-            loom::thread::spawn(move || (1..=2).for_each(|value| shared.write([value; 2])));
+        let writer = loom::thread::spawn(move || {
+            shared.write([1; 2]);
+            shared.add(0, [1; 2]);
+        });
         if let Some([first, second]) = lock.read() {
             assert_eq!(first, second);
         }
