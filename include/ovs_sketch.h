@@ -478,6 +478,12 @@ int ovs_sketch_port_add(const struct ovs_sketch_switch *sw, const char *name, ui
 int ovs_sketch_port_remove(const struct ovs_sketch_switch *sw, const char *name);
 
 /*
+ Describes the switch's interfaces in JSON, as docs/c-abi.md specifies.  Monitors with --tenants
+ need that, so call it before they start and after each change.  It does not wait for them.
+ */
+int ovs_sketch_set_inventory(const struct ovs_sketch_switch *sw, const char *json);
+
+/*
  Makes the lane of the PMD on 'core', or of the main thread if 'core' is negative.
  */
 int ovs_sketch_lane_new(const struct ovs_sketch_switch *sw,

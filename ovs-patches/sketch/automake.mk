@@ -12,6 +12,8 @@ sketch_libshim_la_SOURCES = \
 	sketch/commands.h \
 	sketch/forward.c \
 	sketch/forward.h \
+	sketch/inventory.c \
+	sketch/inventory.h \
 	sketch/sketch.c
 sketch_libshim_la_CPPFLAGS = $(AM_CPPFLAGS) -I$(SKETCH_PREFIX)/include
 sketch_libshim_la_CFLAGS = $(AM_CFLAGS) $(SKETCH_CFLAGS)

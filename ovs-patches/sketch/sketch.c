@@ -18,6 +18,7 @@
 #include "sketch/commands.h"
 #include "sketch/forward.h"
 #include "sketch/hook.h"
+#include "sketch/inventory.h"
 #include "smap.h"
 #include "util.h"
 
@@ -25,6 +26,9 @@ VLOG_DEFINE_THIS_MODULE(sketch);
 
 /* Never freed, because datapaths may outlive the bridges at exit. */
 static struct ovs_sketch_switch *sketch_switch;
+
+/* Whether the database names any monitor. */
+static bool sketch_has_monitors;
 
 /* Returns true if 'error' is none, and otherwise logs it. */
 static bool
@@ -133,7 +137,7 @@ sketch_exit(void *aux OVS_UNUSED)
 }
 
 void
-sketch_init(void)
+sketch_init(struct ovsdb_idl *idl)
 {
     static const struct sketch_hooks hooks = {
         .lane_create = sketch_lane_create,
@@ -149,6 +153,7 @@ sketch_init(void)
         fatal_signal_add_hook(sketch_exit, NULL, NULL, true);
         sketch_hooks = &hooks;
         sketch_commands_init(sketch_switch);
+        sketch_inventory_init(idl);
     }
 }
 
@@ -170,9 +175,18 @@ sketch_configure(const struct smap *other_config)
 
     keys = xcalloc(smap_count(other_config), sizeof *keys);
     values = xcalloc(smap_count(other_config), sizeof *values);
+    sketch_has_monitors = false;
     SMAP_FOR_EACH (node, other_config) {
+        if (sketch_switch && !strncmp(node->key, "sketch-", 7)) {
+            sketch_has_monitors = true;
+        }
         keys[n] = node->key;
         values[n++] = node->value;
+    }
+
+    /* A new monitor knows the guests from its first packet on. */
+    if (sketch_has_monitors) {
+        sketch_inventory_run(sketch_switch);
     }
 
     if (sketch_check(ovs_sketch_configure(sketch_switch, keys, values, n,
@@ -196,10 +210,16 @@ void
 sketch_run(void)
 {
     sketch_commands_run();
+    if (sketch_has_monitors) {
+        sketch_inventory_run(sketch_switch);
+    }
 }
 
 void
 sketch_wait(void)
 {
     sketch_commands_wait();
+    if (sketch_has_monitors) {
+        sketch_inventory_wait();
+    }
 }

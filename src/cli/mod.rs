@@ -19,7 +19,6 @@ use crate::monitor::in_any_case;
 use crate::query::{QUERIES, Query};
 use crate::service::collector::{self, CollectorArgs};
 use crate::service::daemon;
-use crate::service::snapshot_sink::SinkArgs;
 use crate::service::vnf::VnfArgs;
 use crate::sys::complain;
 
@@ -65,7 +64,7 @@ const COMMANDS: &[CommandSpec] = &[
         example: "--store /var/lib/ovs-sketch --keep-for 7d --listen 8080",
         options: |command| {
             let help = "Where the snapshots go: a directory, or nats://HOST [default: sketch-recent in OVS's run directory, which keeps 5m and 64MiB]";
-            SinkArgs::augment_args(command).mut_arg("store", |arg| arg.help(help))
+            daemon::DaemonArgs::augment_args(command).mut_arg("store", |arg| arg.help(help))
         },
         run: |matches| daemon::run(&parsed(matches)),
     },

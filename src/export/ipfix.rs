@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 
 use super::Loss;
-use crate::packet::{Field, FlowKey};
-use crate::query::largest_flows;
-use crate::sketch::Traffic;
+use crate::packet::Field;
+use crate::query::{ExportedFlow, Value, largest_flows};
 use crate::snapshot::{Header, Snapshot};
 use crate::sys::{Log, now_ns};
 
@@ -17,6 +16,16 @@ const TEMPLATE_SET: u16 = 2;
 const IPV4_TEMPLATE: u16 = 256;
 /// With their template, this many IPv6 records fit in the least MTU.
 const RECORDS_PER_DATAGRAM: usize = 12;
+/// Names may take this many bytes each, and then fewer records share a datagram.
+const MAX_TEXT: usize = 80;
+const RECORDS_WITH_MORE_FIELDS: usize = 2;
+/// The elements that hold a VM, a network and a project.
+const STATION_NAME: u16 = 350;
+const VRF_NAME: u16 = 236;
+const USER_NAME: u16 = 371;
+/// With this bit and this enterprise, an element is about the other end, as in RFC 5103.
+const REVERSE: u16 = 0x8000;
+const REVERSE_ENTERPRISE: u16 = 29_305;
 /// A VXLAN identifier, as `layer2SegmentId` marks it.
 const VXLAN_SEGMENT: u64 = 1 << 56;
 
@@ -30,9 +39,10 @@ pub(crate) struct Ipfix {
 }
 
 /// A record's information elements, each with its number.
-fn elements(header: &Header, key: &FlowKey, traffic: Traffic) -> Vec<(u16, Vec<u8>)> {
+fn elements(header: &Header, flow: &ExportedFlow) -> Vec<(u16, Vec<u8>)> {
+    let (key, traffic) = (&flow.fields.key, flow.traffic);
     let number = |value: u64, length: usize| value.to_be_bytes()[8 - length..].to_vec();
-    let field = |field, length| number(key.get(field) as u64, length);
+    let field = |field, length| number(flow.fields.get(field) as u64, length);
     let address = |field| match key.address(field) {
         IpAddr::V4(it) => it.octets().to_vec(),
         IpAddr::V6(it) => it.octets().to_vec(),
@@ -45,7 +55,7 @@ fn elements(header: &Header, key: &FlowKey, traffic: Traffic) -> Vec<(u16, Vec<u
         [8, 12, 9, 13]
     };
     let vni = key.get(Field::Vni) as u64;
-    vec![
+    let mut elements = vec![
         (src, address(Field::Src)),
         (dst, address(Field::Dst)),
         (src_length, prefix(Field::Src)),
@@ -62,7 +72,48 @@ fn elements(header: &Header, key: &FlowKey, traffic: Traffic) -> Vec<(u16, Vec<u
         (153, number(header.end_ns / 1_000_000, 8)),
         // IANA defines element 1 as IP bytes. It has the same frame bytes for those who rely on it.
         (352, number(traffic.bytes, 8)),
-    ]
+    ];
+    for (kept, value) in &flow.named.0 {
+        elements.push(match kept {
+            Field::EthSrc => (56, field(*kept, 6)),
+            Field::EthDst => (80, field(*kept, 6)),
+            Field::EthType => (256, field(*kept, 2)),
+            Field::TcpFlags => (6, field(*kept, 2)),
+            Field::Dscp => (195, field(*kept, 1)),
+            Field::Vm => (STATION_NAME, text(value)),
+            Field::ToVm => (REVERSE | STATION_NAME, text(value)),
+            Field::Network => (VRF_NAME, text(value)),
+            Field::Project => (USER_NAME, text(value)),
+            _ => continue,
+        });
+    }
+    elements
+}
+
+/// A string of variable length: its length in one byte, and as much of it as that allows.
+fn text(value: &Value) -> Vec<u8> {
+    let mut text = value.to_string();
+    while text.len() > MAX_TEXT {
+        text.pop();
+    }
+    [&[text.len() as u8], text.as_bytes()].concat()
+}
+
+/// An element's part of a template.
+fn specifier(number: u16, value: &[u8]) -> Vec<u16> {
+    let is_text = [STATION_NAME, VRF_NAME, USER_NAME].contains(&(number & !REVERSE));
+    let mut words = vec![
+        number,
+        if is_text {
+            u16::MAX
+        } else {
+            value.len() as u16
+        },
+    ];
+    if number & REVERSE != 0 {
+        words.extend([0, REVERSE_ENTERPRISE]);
+    }
+    words
 }
 
 /// A set or a message: its id or version, its whole length, and its body.
@@ -109,22 +160,22 @@ impl Ipfix {
                 ));
             }
         };
-        flows.sort_by_key(|(key, _)| key.is_ipv6());
+        flows.sort_by_key(|flow| flow.fields.key.is_ipv6());
+        let each = match header.scope.key.has_slots() {
+            true => RECORDS_WITH_MORE_FIELDS,
+            false => RECORDS_PER_DATAGRAM,
+        };
         let domain = crc32fast::hash(monitor.as_bytes());
         let sent = self.sent.entry(domain).or_default();
         for flows in flows
-            .chunk_by(|a, b| a.0.is_ipv6() == b.0.is_ipv6())
-            .flat_map(|same_version| same_version.chunks(RECORDS_PER_DATAGRAM))
+            .chunk_by(|a, b| a.fields.key.is_ipv6() == b.fields.key.is_ipv6())
+            .flat_map(|same_version| same_version.chunks(each))
         {
-            let records = Vec::from_iter(
-                flows
-                    .iter()
-                    .map(|(key, traffic)| elements(header, key, *traffic)),
-            );
-            let id = IPV4_TEMPLATE + u16::from(flows[0].0.is_ipv6());
+            let records = Vec::from_iter(flows.iter().map(|flow| elements(header, flow)));
+            let id = IPV4_TEMPLATE + u16::from(flows[0].fields.key.is_ipv6());
             let fields = records[0]
                 .iter()
-                .flat_map(|(number, value)| [*number, value.len() as u16]);
+                .flat_map(|(number, value)| specifier(*number, value));
             let template = [id, records[0].len() as u16]
                 .into_iter()
                 .chain(fields)

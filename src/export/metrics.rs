@@ -122,7 +122,7 @@ impl Page {
             ),
             (
                 Family::new("unkeyed_packets_total", "The frames with no IP key."),
-                counts.unkeyed.packets,
+                counts.about_ip().unkeyed.packets,
             ),
             (
                 Family::new("epochs_total", "The epochs that have ended."),

@@ -4,7 +4,7 @@ use std::ffi::{CString, c_char, c_int};
 use std::ptr;
 
 use super::pointers::{array, create, destroy, exclusive, output, shared, text, texts};
-use super::status::{COMMAND, boundary};
+use super::status::{COMMAND, INVALID, boundary};
 use crate::packet::Frame;
 use crate::switch::{Lane, Switch, Thread, command_names, run_command};
 
@@ -133,6 +133,21 @@ pub unsafe extern "C" fn ovs_sketch_port_remove(
     // SAFETY: the header's contract.
     boundary(|| unsafe {
         shared(sw)?.0.remove_port(&text(name)?);
+        Ok(())
+    })
+}
+
+/// Describes the switch's interfaces in JSON, as docs/c-abi.md specifies.  Monitors with --tenants
+/// need that, so call it before they start and after each change.  It does not wait for them.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ovs_sketch_set_inventory(
+    sw: *const OvsSketchSwitch,
+    json: *const c_char,
+) -> c_int {
+    // SAFETY: the header's contract.
+    boundary(|| unsafe {
+        let inventory = serde_json::from_str(&text(json)?).or(Err(INVALID))?;
+        shared(sw)?.0.set_inventory(inventory);
         Ok(())
     })
 }

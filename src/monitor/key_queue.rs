@@ -7,9 +7,10 @@ use crate::packet::record::{
     BatchTotals, MAX_BATCH, Record, RecordBatch, read_ipv4_records, read_records,
 };
 use crate::packet::{
-    Field, Filter, FlowKey, Frame, Frames, KeyMask, Link, PacketId, may_be_unopened, parse_any,
-    parse_plain, with_plain,
+    Field, Filter, FlowKey, Frame, Frames, KeyMask, Link, PacketId, Parsed, may_be_unopened,
+    parse_any, parse_plain, with_plain,
 };
+use crate::sketch::hash::SplitMix;
 use crate::sketch::{KeyHasher, Measures, Skipper, Traffic};
 use crate::snapshot::Counts;
 use crate::snapshot::kinds::Packet;
@@ -30,12 +31,16 @@ pub(super) struct KeyQueue {
     inner: bool,
     mask: KeyMask,
     filter: Option<Filter>,
+    /// Whether frames that are not IP have a key too.
+    keys_all_frames: bool,
+    /// Such a frame has no identity, so each is given a random one.
+    identities: SplitMix,
     pub counts: Counts,
     pub destination: Destination,
 }
 
 impl KeyQueue {
-    pub fn new(options: &Options, destination: Destination) -> Self {
+    pub fn new(options: &Options, destination: Destination, randomness: u64) -> Self {
         let scope = &options.scope;
         Self {
             keys: [FlowKey::default(); QUEUE],
@@ -48,6 +53,8 @@ impl KeyQueue {
             inner: scope.inner,
             mask: scope.key,
             filter: Some(scope.filter.clone()).filter(|filter| !filter.matches_all()),
+            keys_all_frames: options.keys_all_frames(),
+            identities: SplitMix::scrambled(randomness),
             counts: Counts::default(),
             destination,
         }
@@ -121,8 +128,7 @@ impl KeyQueue {
     #[inline(never)]
     fn queue_ipv4_records(&mut self, batch: &RecordBatch<'_>) -> BatchTotals {
         let (mut totals, mask) = (BatchTotals::default(), self.mask);
-        let with_port =
-            |key: Option<FlowKey>| key.unwrap_or_default().with(Field::Port, batch.port.into());
+        let with_port = |key: FlowKey| key.with(Field::Port, batch.port.into());
         let free = self.keys[self.waiting..]
             .iter_mut()
             .zip(&mut self.weights[self.waiting..]);
@@ -159,23 +165,24 @@ impl KeyQueue {
     ) -> BatchTotals {
         let (mut totals, mut waiting, mut matched_bytes) =
             (BatchTotals::default(), self.waiting, 0);
-        let (all, mask) = (Filter::default(), self.mask);
-        let filter = self.filter.as_ref().unwrap_or(&all);
-        let hasher = Some(&self.hasher).filter(|_| PACKETS);
+        let (mask, filter) = (
+            self.mask,
+            self.filter
+                .as_ref()
+                .map(Filter::fixed_bits_test)
+                .unwrap_or_default(),
+        );
+        let hasher = self.hasher;
         read_records(
-            batch.words,
+            batch,
             self.inner,
-            hasher,
+            Some(&hasher).filter(|_| PACKETS),
             #[inline(always)]
             |Record { length, key, id }| {
                 totals.add(length);
-                let Some(key) = key else {
-                    self.counts.unkeyed = self.counts.unkeyed.plus(Traffic::frame(length));
+                let Some(id) = self.admit(&key, id, Traffic::frame(length)) else {
                     return;
                 };
-                if self.inner && may_be_unopened(&key) {
-                    self.counts.unopened = self.counts.unopened.plus(Traffic::frame(length));
-                }
                 let (key, at) = (key.with(Field::Port, batch.port.into()), waiting % QUEUE);
                 self.keys[at] = mask.apply(key);
                 self.weights[at] = Traffic::frame(length);
@@ -183,7 +190,7 @@ impl KeyQueue {
                     packets[at] = Packet { key, id };
                 }
                 // A key that does not match is overwritten by the next, which takes no branch.
-                let matches = !FILTER || filter.matches(&key);
+                let matches = !FILTER || filter.passes(&key);
                 waiting += usize::from(matches);
                 matched_bytes += u64::from(FILTER && matches) * u64::from(length);
             },
@@ -210,7 +217,7 @@ impl KeyQueue {
         let (mut skipped, mean) = (batch.frames as u64, self.counts.mean_length());
         skipper.add_batch(batch.frames, |at, weight| weights[at] = weight);
         read_records(
-            batch.words,
+            batch,
             self.inner,
             None,
             #[inline(always)]
@@ -223,10 +230,7 @@ impl KeyQueue {
                 if packets > 0 {
                     skipped -= 1;
                     let weight = Traffic::frame(length).times(packets);
-                    match key {
-                        Some(key) => self.enqueue(key, batch.port, weight),
-                        None => self.counts.unkeyed = self.counts.unkeyed.plus(weight),
-                    }
+                    self.enqueue(key, PacketId::default(), batch.port, weight);
                 }
                 at += 1;
             },
@@ -244,46 +248,98 @@ impl KeyQueue {
             && self.packets.is_none()
             && let Some(key) = parse_plain(frame.bytes())
         {
-            self.enqueue(key, port, weight);
-        } else if let Some(key) = parse_any(frame.bytes(), link, self.inner) {
-            if self.packets.is_some() {
-                let id = PacketId::of(
-                    frame.bytes(),
-                    frame.length(),
-                    link,
-                    self.inner,
-                    &self.hasher,
-                );
-                self.put_id(key, port, id.unwrap_or_default());
+            return self.enqueue(key, PacketId::default(), port, weight);
+        }
+        let key = parse_any(frame.bytes(), link, self.inner).unwrap_or_else(|| {
+            match self.keys_all_frames {
+                true => {
+                    Parsed::of(frame.bytes(), link, self.inner)
+                        .keyed(self.inner)
+                        .key
+                }
+                false => FlowKey::not_ip(),
             }
-            self.enqueue(key, port, weight);
+        });
+        self.enqueue(key, self.id_of(frame, link, self.inner), port, weight);
+    }
+
+    /// The default, unless a sketch needs ids.
+    #[inline(always)]
+    pub fn id_of(&self, frame: &impl Frame, link: Link, inner: bool) -> PacketId {
+        let id = |hasher| PacketId::of(frame.bytes(), frame.length(), link, inner, hasher);
+        self.id_hasher().and_then(id).unwrap_or_default()
+    }
+
+    /// Present if a sketch needs ids.
+    #[inline(always)]
+    pub fn id_hasher(&self) -> Option<&KeyHasher> {
+        self.packets.as_ref().map(|_| &self.hasher)
+    }
+
+    pub fn made_up_id(&mut self, length: u32) -> PacketId {
+        let identity = self.identities.next();
+        PacketId { identity, length }
+    }
+
+    /// Counts one frame in the totals. Returns how many it stands for, or 0 if it is skipped.
+    #[inline(always)]
+    pub fn pick(&mut self, length: u32, skipper: Option<&mut Skipper>) -> u64 {
+        let counts = &mut self.counts;
+        counts.total = counts.total.plus(Traffic::frame(length));
+        counts.longest_frame = counts.longest_frame.max(length);
+        let Some(skipper) = skipper.filter(|skipper| !skipper.is_idle()) else {
+            return 1;
+        };
+        let packets = skipper.add_frame(length, counts.mean_length());
+        counts.note_sampling((packets == 0).into(), skipper.rate());
+        packets
+    }
+
+    /// Books a frame that is not IP, or may be a tunnel's. Returns its id if it is to have a key.
+    #[inline(always)]
+    pub fn admit(&mut self, key: &FlowKey, id: PacketId, weight: Traffic) -> Option<PacketId> {
+        if key.is_ip() {
+            if self.inner && may_be_unopened(key) {
+                self.counts.unopened = self.counts.unopened.plus(weight);
+            }
+            Some(id)
+        } else if self.keys_all_frames {
+            self.counts.not_ip = self.counts.not_ip.plus(weight);
+            Some(self.made_up_id(weight.bytes.try_into().unwrap_or(u32::MAX)))
         } else {
             self.counts.unkeyed = self.counts.unkeyed.plus(weight);
+            None
         }
     }
 
     /// Describes the packet that is enqueued next.
-    pub fn put_id(&mut self, key: FlowKey, port: u32, id: PacketId) {
+    #[inline(always)]
+    pub fn put_id(&mut self, key: FlowKey, id: PacketId) {
         if let Some(packets) = &mut self.packets {
-            let key = key.with(Field::Port, port.into());
             packets[self.waiting % QUEUE] = Packet { key, id };
         }
     }
 
     #[inline(always)]
-    pub fn enqueue(&mut self, key: FlowKey, port: u32, weight: Traffic) {
-        if self.inner && may_be_unopened(&key) {
-            self.counts.unopened = self.counts.unopened.plus(weight);
-        }
+    pub fn enqueue(&mut self, key: FlowKey, id: PacketId, port: u32, weight: Traffic) {
+        let Some(id) = self.admit(&key, id, weight) else {
+            return;
+        };
         let key = key.with(Field::Port, port.into());
-        if let Some(filter) = &self.filter {
-            if !filter.matches(&key) {
-                return;
-            }
+        if (self.filter.as_ref()).is_none_or(|filter| filter.fixed_bits_test().passes(&key)) {
+            self.put_id(key, id);
+            self.push(self.mask.apply(key), weight);
+        }
+    }
+
+    /// Queues a key that has passed the filter, as the sketches take it.
+    #[inline(always)]
+    pub fn push(&mut self, key: FlowKey, weight: Traffic) {
+        if self.filter.is_some() {
             self.matched = self.matched.plus(weight);
         }
         let at = self.waiting % QUEUE;
-        self.keys[at] = self.mask.apply(key);
+        self.keys[at] = key;
         self.weights[at] = weight;
         self.waiting = at + 1;
         if self.waiting == QUEUE {

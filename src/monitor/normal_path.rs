@@ -1,7 +1,7 @@
 //! The daemon's side of daemon mode: a monitor's sketches, for the keys that came through its rings.
 
 use super::{Options, Shard};
-use crate::packet::{Filter, KeyMask};
+use crate::packet::{Filter, Narrowing};
 use crate::sketch::{Error, Key, KeyHasher, Measures, Registers, TrafficPath};
 use crate::snapshot::{Identity, Paths, Snapshot};
 use crate::transport::Record;
@@ -9,7 +9,7 @@ use crate::transport::Record;
 pub(crate) struct NormalPath {
     shard: Shard,
     keys: Registers,
-    mask: KeyMask,
+    mask: Narrowing,
     hasher: KeyHasher,
     options: Options,
 }
@@ -22,7 +22,7 @@ impl NormalPath {
         Ok(Self {
             shard: Shard::new(&unfiltered, randomness)?,
             keys: Registers::default(),
-            mask: options.scope.key,
+            mask: Narrowing::new(options.stored_fields(), options.scope.stored_key()),
             hasher: KeyHasher::new(options.seed.value()),
             options: options.clone(),
         })

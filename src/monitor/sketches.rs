@@ -42,7 +42,7 @@ impl Sketches {
                 memory: options.memory_for(kind),
                 seed: options.seed.value(),
                 randomness: KeyHasher::new(!randomness).words(&[place]),
-                key: options.scope.key,
+                key: options.scope.stored_key(),
                 distinct: options.distinct,
                 sample_memory: has(PRIORITY).then(|| options.memory_for(PRIORITY)),
                 skipper: (skipper.as_mut().filter(|_| reads_all)).map(Skipper::fork),

@@ -2,7 +2,7 @@
 
 use sha2::{Digest, Sha256};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Field {
     Src,
     Dst,
@@ -12,13 +12,66 @@ pub(crate) enum Field {
     Vlan,
     Port,
     Vni,
+    EthSrc,
+    EthDst,
+    EthType,
+    TcpFlags,
+    Dscp,
+    Vm,
+    ToVm,
+    Network,
+    Project,
     /// 4 or 6. Users never name it: it comes with an address.
     Version,
+    /// 1 for a frame with no valid IP header. It comes with any field of IP.
+    NotIp,
+}
+
+/// A value that has no fixed place in a key. They are given places in this order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Slot {
+    /// Stands for the sending guest, its project, the network, and where the frame came from.
+    Sender,
+    /// Stands for the receiving guest.
+    Receiver,
+    EthSrc,
+    EthDst,
+    EthType,
+    TcpFlags,
+    Dscp,
+}
+
+impl Slot {
+    pub const ALL: [Self; 7] = [
+        Self::Sender,
+        Self::Receiver,
+        Self::EthSrc,
+        Self::EthDst,
+        Self::EthType,
+        Self::TcpFlags,
+        Self::Dscp,
+    ];
+
+    /// In bits.
+    #[inline(always)]
+    pub(super) fn width(self) -> u32 {
+        match self {
+            Self::Sender | Self::Receiver => 32,
+            Self::EthSrc | Self::EthDst => 48,
+            Self::EthType => 16,
+            Self::TcpFlags => 12,
+            Self::Dscp => 6,
+        }
+    }
 }
 
 impl Field {
     /// The fields that users name, in the order in which they are shown.
-    pub const NAMED: [Self; 8] = [
+    pub const NAMED: [Self; 17] = [
+        Self::Vm,
+        Self::ToVm,
+        Self::Network,
+        Self::Project,
         Self::Src,
         Self::Dst,
         Self::Proto,
@@ -27,7 +80,14 @@ impl Field {
         Self::Vlan,
         Self::Port,
         Self::Vni,
+        Self::EthSrc,
+        Self::EthDst,
+        Self::EthType,
+        Self::TcpFlags,
+        Self::Dscp,
     ];
+    pub const FIVE_TUPLE: [Self; 5] = [Self::Src, Self::Dst, Self::Proto, Self::Sport, Self::Dport];
+    pub const OF_TENANTS: [Self; 4] = [Self::Vm, Self::ToVm, Self::Network, Self::Project];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -39,7 +99,16 @@ impl Field {
             Self::Vlan => "vlan",
             Self::Port => "port",
             Self::Vni => "vni",
-            Self::Version => "the IP version",
+            Self::EthSrc => "eth_src",
+            Self::EthDst => "eth_dst",
+            Self::EthType => "eth_type",
+            Self::TcpFlags => "tcp_flags",
+            Self::Dscp => "dscp",
+            Self::Vm => "vm",
+            Self::ToVm => "to_vm",
+            Self::Network => "network",
+            Self::Project => "project",
+            Self::Version | Self::NotIp => "the IP version",
         }
     }
 
@@ -54,6 +123,15 @@ impl Field {
             "vlan" | "dl_vlan" | "vlan_vid" => Self::Vlan,
             "port" | "in_port" => Self::Port,
             "vni" | "tun_id" | "tunnel_id" => Self::Vni,
+            "eth_src" | "dl_src" => Self::EthSrc,
+            "eth_dst" | "dl_dst" => Self::EthDst,
+            "eth_type" | "dl_type" => Self::EthType,
+            "tcp_flags" => Self::TcpFlags,
+            "dscp" | "ip_dscp" => Self::Dscp,
+            "vm" => Self::Vm,
+            "to_vm" => Self::ToVm,
+            "network" => Self::Network,
+            "project" => Self::Project,
             _ => {
                 let known = Self::NAMED.map(Self::name).join(", ");
                 return Err(format!("unknown field {name:?}; the fields are {known}"));
@@ -66,10 +144,36 @@ impl Field {
         matches!(self, Self::Src | Self::Dst)
     }
 
+    /// Whether only IP packets have it.
+    pub fn is_of_ip(self) -> bool {
+        Self::FIVE_TUPLE.contains(&self)
+            || matches!(self, Self::TcpFlags | Self::Dscp | Self::Version)
+    }
+
+    /// Whether its values are names of guests, networks or projects.
+    pub fn is_of_tenants(self) -> bool {
+        Self::OF_TENANTS.contains(&self)
+    }
+
+    /// What holds the field, if it has no fixed place in a key.
+    #[inline(always)]
+    pub fn slot(self) -> Option<Slot> {
+        match self {
+            Self::EthSrc => Some(Slot::EthSrc),
+            Self::EthDst => Some(Slot::EthDst),
+            Self::EthType => Some(Slot::EthType),
+            Self::TcpFlags => Some(Slot::TcpFlags),
+            Self::Dscp => Some(Slot::Dscp),
+            Self::Vm | Self::Network | Self::Project => Some(Slot::Sender),
+            Self::ToVm => Some(Slot::Receiver),
+            _ => None,
+        }
+    }
+
     /// The field's word in a key, and its lowest bit there. An address fills two words.
     #[inline(always)]
-    pub(super) fn position(self) -> (usize, u32) {
-        match self {
+    pub(super) fn position(self) -> Option<(usize, u32)> {
+        Some(match self {
             Self::Src => (0, 0),
             Self::Dst => (2, 0),
             Self::Dport => (4, 0),
@@ -77,9 +181,11 @@ impl Field {
             Self::Proto => (4, 32),
             Self::Version => (4, 40),
             Self::Vlan => (4, 48),
+            Self::NotIp => (4, 60),
             Self::Port => (5, 0),
             Self::Vni => (5, 32),
-        }
+            _ => return None,
+        })
     }
 
     /// The field's largest value.
@@ -87,10 +193,13 @@ impl Field {
     pub(super) fn all_ones(self) -> u128 {
         match self {
             Self::Src | Self::Dst => u128::MAX,
-            Self::Proto | Self::Version => 0xff,
+            Self::NotIp => 1,
+            Self::Version => 7,
+            Self::Proto => 0xff,
             Self::Vlan => 0xfff,
             Self::Sport | Self::Dport => 0xffff,
             Self::Port | Self::Vni => 0xffff_ffff,
+            _ => self.slot().map_or(0, |slot| (1 << slot.width()) - 1),
         }
     }
 }

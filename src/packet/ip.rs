@@ -3,7 +3,7 @@
 use super::{FlowKey, be16, be32, be128, bytes_at};
 
 pub(super) const TCP: u8 = 6;
-pub(super) const UDP: u8 = 17;
+pub(crate) const UDP: u8 = 17;
 pub(super) const SCTP: u8 = 132;
 const HOP_BY_HOP: u8 = 0;
 const ROUTING: u8 = 43;

@@ -60,10 +60,24 @@ impl FlowKey {
             .with(Field::Proto, proto.into())
     }
 
-    /// A field's value. An IPv4 address lies in the top 32 of its 128 bits.
+    /// The key of a frame that has no valid IP header.
+    #[inline(always)]
+    pub(crate) fn not_ip() -> Self {
+        Self::default().with(Field::NotIp, 1)
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_ip(&self) -> bool {
+        self.get(Field::NotIp) == 0
+    }
+
+    /// A field's value, or 0 if it has no fixed place. An IPv4 address lies in the top 32 of its
+    /// 128 bits.
     #[inline(always)]
     pub(crate) fn get(&self, field: Field) -> u128 {
-        let (word, shift) = field.position();
+        let Some((word, shift)) = field.position() else {
+            return 0;
+        };
         if field.is_address() {
             u128::from(self.0[word]) << 64 | u128::from(self.0[word + 1])
         } else {
@@ -74,7 +88,9 @@ impl FlowKey {
     /// This key with the bits of `value` set in `field`.
     #[inline(always)]
     pub(crate) fn with(mut self, field: Field, value: u128) -> Self {
-        let (word, shift) = field.position();
+        let Some((word, shift)) = field.position() else {
+            return self;
+        };
         if field.is_address() {
             self.0[word] |= (value >> 64) as u64;
             self.0[word + 1] |= value as u64;
@@ -97,6 +113,7 @@ impl FlowKey {
             .with(field, self.get(field) & prefix_mask(length))
     }
 
+    #[inline(always)]
     pub(crate) fn address(&self, field: Field) -> IpAddr {
         let bits = self.get(field);
         if self.is_ipv6() {
@@ -107,11 +124,13 @@ impl FlowKey {
     }
 
     /// The source address.
+    #[inline]
     pub fn src(&self) -> IpAddr {
         self.address(Field::Src)
     }
 
     /// The destination address.
+    #[inline]
     pub fn dst(&self) -> IpAddr {
         self.address(Field::Dst)
     }
@@ -136,7 +155,7 @@ impl FlowKey {
         self.zip(other, u64::bitand)
     }
 
-    pub(super) fn or(self, other: Self) -> Self {
+    pub(crate) fn or(self, other: Self) -> Self {
         self.zip(other, u64::bitor)
     }
 

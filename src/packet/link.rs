@@ -30,7 +30,7 @@ pub enum Link {
 }
 
 /// The type of a frame's contents, and those contents.
-fn behind_link(frame: &[u8], link: Link) -> Option<(u16, &[u8])> {
+pub(super) fn behind_link(frame: &[u8], link: Link) -> Option<(u16, &[u8])> {
     let (ethertype, header_length) = match link {
         Link::Ethernet => (ETHERNET, 0),
         Link::RawIp => (ethertype_of_ip(frame)?, 0),
@@ -89,13 +89,22 @@ pub(super) fn behind_ethertype(mut ethertype: u16, mut rest: &[u8]) -> Option<Ip
 }
 
 /// The type of the header at which the walk from bytes of the given type ends.
-pub(super) fn last_ethertype(mut ethertype: u16, mut rest: &[u8]) -> u16 {
+pub(super) fn last_ethertype(ethertype: u16, rest: &[u8]) -> u16 {
+    last_ethertype_and_vlan(ethertype, rest).0
+}
+
+/// The same, and the outermost tag on the way, or 0.
+pub(super) fn last_ethertype_and_vlan(mut ethertype: u16, mut rest: &[u8]) -> (u16, u16) {
+    let mut outermost_tag = None;
     while let Some((next, length)) = step(ethertype, rest)
         && let Some(behind) = rest.get(length..)
     {
+        if matches!(ethertype, VLAN | SERVICE_VLAN | LEGACY_QINQ) {
+            outermost_tag = outermost_tag.or(be16(rest, 0));
+        }
         (ethertype, rest) = (next, behind);
     }
-    ethertype
+    (ethertype, outermost_tag.unwrap_or(0))
 }
 
 /// The same from a frame's start, if its link header can be read.

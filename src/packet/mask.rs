@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::field::prefix_mask;
+use super::field::{Slot, prefix_mask};
 use super::{Field, FlowKey};
 
 /// A set of fields, with a prefix length for each address and IP version.
@@ -11,15 +11,29 @@ use super::{Field, FlowKey};
 pub(crate) struct KeyMask {
     pub(super) ipv4: FlowKey,
     pub(super) ipv6: FlowKey,
+    /// A bit for each field that has no fixed place in a key.
+    placed: u32,
 }
 
 impl KeyMask {
+    /// It leaves any key as it is.
+    pub(super) const ALL_BITS: Self = Self {
+        ipv4: FlowKey([u64::MAX; 6]),
+        ipv6: FlowKey([u64::MAX; 6]),
+        placed: 0,
+    };
+
     /// The five-tuple. Tenants may share addresses, so inside tunnels it includes the VNI.
     pub fn default_for(inner: bool) -> Self {
-        let five_tuple = Field::NAMED[..5].iter().copied();
-        five_tuple
-            .chain(inner.then_some(Field::Vni))
-            .fold(Self::default(), |mask, field| mask.with(field, 32, 128))
+        Self::of_all(
+            Field::FIVE_TUPLE
+                .into_iter()
+                .chain(inner.then_some(Field::Vni)),
+        )
+    }
+
+    pub fn of_all(fields: impl IntoIterator<Item = Field>) -> Self {
+        (fields.into_iter()).fold(Self::default(), |mask, field| mask.with(field, 32, 128))
     }
 
     /// This mask and one more field. The prefix lengths matter only for an address.
@@ -30,12 +44,15 @@ impl KeyMask {
                 .with(Field::Version, u128::MAX),
             false => mask.with(field, u128::MAX),
         };
+        let not_ip = u128::from(field.is_of_ip());
         Self {
-            ipv4: widen(self.ipv4, ipv4_length.min(32)),
-            ipv6: widen(self.ipv6, ipv6_length),
+            ipv4: widen(self.ipv4, ipv4_length.min(32)).with(Field::NotIp, not_ip),
+            ipv6: widen(self.ipv6, ipv6_length).with(Field::NotIp, not_ip),
+            placed: self.placed | u32::from(field.slot().is_some()) << field as u32,
         }
     }
 
+    /// Keeps the fields that have a fixed place. A [`Layout`](super::Layout) adds the others.
     #[inline(always)]
     pub fn apply(&self, key: FlowKey) -> FlowKey {
         key.and(*self.for_version_of(&key))
@@ -51,7 +68,34 @@ impl KeyMask {
     }
 
     pub fn has(&self, field: Field) -> bool {
-        self.ipv4.get(field) != 0
+        self.ipv4.get(field) != 0 || self.placed >> field as u32 & 1 != 0
+    }
+
+    pub fn has_slot(&self, slot: Slot) -> bool {
+        self.fields().any(|field| field.slot() == Some(slot))
+    }
+
+    /// Whether any field has no fixed place in a key.
+    pub fn has_slots(&self) -> bool {
+        self.placed != 0
+    }
+
+    /// Whether any field is one that only IP packets have.
+    pub fn needs_ip(&self) -> bool {
+        self.has(Field::NotIp)
+    }
+
+    /// Whether a key under this mask holds what the field is made of.
+    pub fn holds(&self, field: Field) -> bool {
+        field
+            .slot()
+            .map_or(self.has(field), |slot| self.has_slot(slot))
+    }
+
+    /// Whether the two have the same keys, though they may show other fields of them.
+    pub fn has_keys_of(&self, other: &Self) -> bool {
+        (self.ipv4, self.ipv6) == (other.ipv4, other.ipv6)
+            && (Slot::ALL.into_iter()).all(|slot| self.has_slot(slot) == other.has_slot(slot))
     }
 
     pub fn fields(&self) -> impl Iterator<Item = Field> {
@@ -75,6 +119,7 @@ impl KeyMask {
         Self {
             ipv4: self.ipv4.or(other.ipv4),
             ipv6: self.ipv6.or(other.ipv6),
+            placed: self.placed | other.placed,
         }
     }
 
@@ -87,6 +132,7 @@ impl KeyMask {
         Self::of(match (self.has(Field::Src), self.has(Field::Dst)) {
             (true, true) => Field::Dport,
             (true, false) => Field::Dst,
+            (false, false) if self.has(Field::Vm) => Field::Dst,
             (false, _) => Field::Src,
         })
     }

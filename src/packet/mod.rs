@@ -5,10 +5,12 @@
 
 mod ethertype;
 mod field;
+mod fields;
 mod filter;
 mod frame;
 mod ip;
 mod key;
+mod layout;
 mod link;
 #[cfg(test)]
 mod link_tests;
@@ -24,18 +26,22 @@ mod tests;
 mod tunnel;
 mod unkeyed;
 
-pub(crate) use field::{Field, port_id};
-pub(crate) use filter::Filter;
+pub(crate) use field::{Field, Slot, port_id};
+pub(crate) use fields::{
+    BROADCAST_MAC, Carried, Fields, GROUP_BIT, Parsed, mac_text, parse_mac, receiver,
+};
+pub(crate) use filter::{Filter, Names, NoNames, quoted};
 pub(crate) use frame::{Frame, Frames};
-pub(crate) use ip::has_ports;
+pub(crate) use ip::{UDP, has_ports};
 pub use key::FlowKey;
+pub(crate) use layout::{Layout, Narrowing};
 pub use link::Link;
 pub(crate) use mask::KeyMask;
 pub(crate) use named_tunnel::NamedTunnel;
 pub(crate) use pack::Packer;
 pub(crate) use packet_id::PacketId;
 pub(crate) use plain::{parse_plain, with_plain};
-pub(crate) use tunnel::may_be_unopened;
+pub(crate) use tunnel::{GENEVE_PORT, GRE, LINUX_VXLAN_PORT, VXLAN_PORT, may_be_unopened};
 pub(crate) use unkeyed::describe_unkeyed;
 
 impl FlowKey {

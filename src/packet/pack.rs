@@ -14,8 +14,11 @@ pub(crate) struct Packer {
 impl Packer {
     pub fn new(mask: KeyMask) -> Self {
         let all = (0..6).flat_map(|word| (0..8).rev().map(move |byte| (word, 8 * byte)));
-        let all = all.filter(|&place| place != Field::Version.position());
-        let has = |bits: &FlowKey, (word, shift): (usize, u32)| (bits.0[word] >> shift) as u8 != 0;
+        let all = all.filter(|&place| Some(place) != Field::Version.position());
+        // These sketches are given no frame that would need the mark.
+        let has = |bits: &FlowKey, (word, shift): (usize, u32)| {
+            ((bits.0[word] & !FlowKey::not_ip().0[word]) >> shift) as u8 != 0
+        };
         let mut places: Vec<_> = all.clone().filter(|&it| has(&mask.ipv4, it)).collect();
         let short = 1 + places.len();
         places.extend(all.filter(|&it| has(&mask.ipv6, it) && !has(&mask.ipv4, it)));

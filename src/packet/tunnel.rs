@@ -1,6 +1,6 @@
 //! Tunnel headers: VXLAN, Geneve, GRE, ERSPAN, GTP-U, and IP, MPLS or Ethernet in IP or UDP.
 //!
-//! Only the outermost tunnel is opened, so that a tenant's own tunnel cannot claim another VNI.
+//! Only the outermost tunnel is opened. Whether its header can be trusted is for the caller to say.
 
 use super::ethertype::{ETHERNET, IPV4, IPV6, MPLS, MPLS_MULTICAST, NSH};
 use super::ip::{IpPacket, UDP};
@@ -9,19 +9,19 @@ use super::{Field, FlowKey, be16, be32, bytes_at};
 
 const IPV4_IN_IP: u8 = 4;
 const IPV6_IN_IP: u8 = 41;
-const GRE: u8 = 47;
+pub(crate) const GRE: u8 = 47;
 const MPLS_IN_IP: u8 = 137;
 /// As segment routing over IPv6 carries it.
 const ETHERNET_IN_IP: u8 = 143;
 
 pub(super) const GTP_U_PORT: u16 = 2152;
 pub(super) const GRE_PORT: u16 = 4754;
-pub(super) const VXLAN_PORT: u16 = 4789;
+pub(crate) const VXLAN_PORT: u16 = 4789;
 pub(super) const VXLAN_GPE_PORT: u16 = 4790;
-pub(super) const GENEVE_PORT: u16 = 6081;
+pub(crate) const GENEVE_PORT: u16 = 6081;
 pub(super) const MPLS_PORT: u16 = 6635;
 /// The Linux kernel's default, which Flannel and Cilium keep.
-const LINUX_VXLAN_PORT: u16 = 8472;
+pub(crate) const LINUX_VXLAN_PORT: u16 = 8472;
 const PORTS: [u16; 7] = [
     GTP_U_PORT,
     GRE_PORT,
@@ -43,6 +43,8 @@ pub(super) struct Tunnel<'a> {
     pub vni: u32,
     pub ethertype: u16,
     pub payload: &'a [u8],
+    /// OVN's ingress and egress ports, or 0.
+    pub port_keys: [u16; 2],
 }
 
 impl<'a> Tunnel<'a> {
@@ -52,6 +54,7 @@ impl<'a> Tunnel<'a> {
             vni,
             ethertype,
             payload: header.get(header_length..)?,
+            port_keys: [0; 2],
         })
     }
 }
@@ -125,13 +128,13 @@ pub(super) fn in_vxlan_or_geneve(port: u16, datagram: &[u8]) -> Option<Tunnel<'_
     }
 }
 
-/// The VNI and the frame inside an untagged, unpadded Ethernet frame that has IPv4 without options,
+/// The tunnel in an untagged, unpadded Ethernet frame that has IPv4 without options,
 /// and then VXLAN or Geneve. It compares several fields at once, and takes half of the instructions
 /// that the headers take one by one. `None` means only that the general parser must decide.
 #[inline(always)]
-pub(super) fn over_bare_ipv4(frame: &[u8]) -> Option<(u32, &[u8])> {
+pub(super) fn over_bare_ipv4(frame: &[u8]) -> Option<Tunnel<'_>> {
     const TUNNEL_HEADER: usize = 42;
-    let (headers, _) = frame.split_first_chunk::<{ TUNNEL_HEADER + 8 }>()?;
+    let (headers, rest) = frame.split_first_chunk::<{ TUNNEL_HEADER + 8 }>()?;
     let has = |offset, wanted: [u8; 4], bits: [u8; 4]| {
         let found = bytes_at(headers, offset).map_or(0, u32::from_ne_bytes);
         found & u32::from_ne_bytes(bits) == u32::from_ne_bytes(wanted)
@@ -146,8 +149,13 @@ pub(super) fn over_bare_ipv4(frame: &[u8]) -> Option<(u32, &[u8])> {
         VXLAN_PORT | LINUX_VXLAN_PORT if headers[TUNNEL_HEADER] & VNI_VALID != 0 => 0,
         _ => return None,
     };
-    let vni = be32(headers, TUNNEL_HEADER + 4)? >> 8;
-    Some((vni, frame.get(headers.len() + options..)?))
+    let (options, payload) = rest.split_at_checked(options)?;
+    Some(Tunnel {
+        vni: be32(headers, TUNNEL_HEADER + 4)? >> 8,
+        ethertype: ETHERNET,
+        payload,
+        port_keys: ovn_port_keys(options),
+    })
 }
 
 #[inline(always)]
@@ -185,7 +193,22 @@ fn geneve(header: &[u8]) -> Option<Tunnel<'_>> {
         return None;
     }
     let length = 8 + usize::from(option_words) * 4;
-    Tunnel::new(be32(header, 4)? >> 8, ethertype, header, length)
+    Some(Tunnel {
+        port_keys: ovn_port_keys(header.get(8..length)?),
+        ..Tunnel::new(be32(header, 4)? >> 8, ethertype, header, length)?
+    })
+}
+
+/// OVN's option comes first. ovn-architecture(7) describes it.
+#[inline(always)]
+fn ovn_port_keys(options: &[u8]) -> [u16; 2] {
+    const CLASS_TYPE_AND_LENGTH: u64 = 0x0102_8001;
+    match bytes_at(options, 0).map(u64::from_be_bytes) {
+        Some(option) if option >> 32 == CLASS_TYPE_AND_LENGTH => {
+            [(option >> 16) as u16, option as u16]
+        }
+        _ => [0; 2],
+    }
 }
 
 fn gre(header: &[u8]) -> Option<Tunnel<'_>> {

@@ -1,12 +1,11 @@
 //! An answer. Its members, under these names, are the JSON that programs rely on.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt;
 
 use serde::{Serialize, Serializer};
 
+use super::named_key::NamedKey;
 use super::{QueryArgs, Recovery, units};
-use crate::packet::{Field, FlowKey, KeyMask};
 use crate::sketch::{Estimate, Traffic};
 use crate::snapshot::{Header, Measure, Totals};
 
@@ -296,72 +295,6 @@ pub(crate) struct Row {
     pub key: NamedKey,
     #[serde(flatten)]
     pub size: Estimate,
-}
-
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(untagged)]
-pub(crate) enum Value {
-    Number(u64),
-    Text(String),
-}
-
-/// A key's fields as users see them, in order.
-#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct NamedKey(pub Vec<(Field, Value)>);
-
-impl NamedKey {
-    pub fn new(key: &FlowKey, mask: &KeyMask, ports: &BTreeMap<u32, String>) -> Self {
-        let value = |field: Field| match field {
-            Field::Src | Field::Dst => Value::Text(match mask.prefix_length(field, key) {
-                Some(length) => format!("{}/{length}", key.address(field)),
-                None => key.address(field).to_string(),
-            }),
-            Field::Port => {
-                let id = key.get(field) as u32;
-                Value::Text(
-                    ports
-                        .get(&id)
-                        .cloned()
-                        .unwrap_or_else(|| format!("#{id:08x}")),
-                )
-            }
-            _ => Value::Number(key.get(field) as u64),
-        };
-        Self(mask.fields().map(|field| (field, value(field))).collect())
-    }
-
-    pub fn prefix(field: Field, key: &FlowKey, length: u32) -> Self {
-        Self(vec![(
-            field,
-            Value::Text(format!("{}/{length}", key.address(field))),
-        )])
-    }
-}
-
-impl fmt::Display for Value {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Number(number) => number.fmt(f),
-            Self::Text(text) => text.fmt(f),
-        }
-    }
-}
-
-/// As a match.
-impl fmt::Display for NamedKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let terms = self
-            .0
-            .iter()
-            .map(|(field, value)| format!("{}={value}", field.name()));
-        f.write_str(&Vec::from_iter(terms).join(","))
-    }
-}
-
-impl Serialize for NamedKey {
-    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
-        to.collect_map(self.0.iter().map(|(field, value)| (field.name(), value)))
-    }
 }
 
 impl Answer {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::answer::{Body, Burst, Counted, Findings};
 use super::error::QueryError;
-use super::flows::both_filters;
+use super::view::both_filters;
 use super::{Question, units};
 use crate::snapshot::kinds::{BANDWIDTH, TICK_NS, TrafficSeries};
 

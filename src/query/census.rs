@@ -1,13 +1,16 @@
 //! `summary` and `sizes`: how many flows there are, and how their sizes are distributed.
 
+use std::rc::Rc;
+
 use super::answer::{Body, Census, Counted, Findings, SizeClass};
 use super::error::QueryError;
-use super::flows::{Flows, Rows, Sizing, narrow};
+use super::flows::{Flows, Rows, Sizing};
 use super::recovery::{FastPart, Recovery, census};
+use super::view::View;
 use super::{Question, units};
-use crate::packet::{Filter, FlowKey};
+use crate::packet::FlowKey;
 use crate::sketch::{Distribution, Diversity, Estimate, Measures};
-use crate::snapshot::kinds::{AROMA, CannotAnswer, ELASTIC, Section};
+use crate::snapshot::kinds::{AROMA, CannotAnswer, ELASTIC, FlowSummary, Section};
 use crate::snapshot::{Counts, Measure, Sketch, Snapshot};
 
 /// A saturated sketch's entropy is withheld if its bounds are more bits apart.
@@ -33,7 +36,7 @@ pub(super) fn summary(question: &Question<'_>) -> Result<Body, QueryError> {
         && bits.upper - bits.lower > WIDEST_ENTROPY
         && !only_counted
         && !question.args.any_entropy;
-    let distinct_packets = distinct_packets(question.snapshot, &found.filter);
+    let distinct_packets = distinct_packets(question.snapshot, &found.view);
     let mut body = answer(question.snapshot, &found, |census| Findings::Summary {
         census,
         entropy_bits: (!only_counted && !is_withheld).then_some(bits),
@@ -87,14 +90,14 @@ pub(super) fn sizes(question: &Question<'_>) -> Result<Body, QueryError> {
 struct Found<'a> {
     sketch: &'a Sketch,
     distribution: Distribution,
-    filter: Filter,
+    view: Rc<View>,
 }
 
-fn distinct_packets(snapshot: &Snapshot, filter: &Filter) -> Option<Estimate> {
+fn distinct_packets(snapshot: &Snapshot, view: &View) -> Option<Estimate> {
     let header = &snapshot.header;
     let sketch = snapshot.sketches.iter().find(|it| it.kind.counts_once())?;
     let sampled = sketch.contents.sampled(Measure::Packets, &header.counts)?;
-    let normal = (sampled.sums).estimate(|&key| filter.matches(&header.scope.filter.restore(key)));
+    let normal = (sampled.sums).estimate(|&key| view.matched(key).is_some());
     let upper = (header.counts.paths).map_or(0, |it| it.fast.packets.plus(it.lost.packets));
     let estimate = (upper as f64 * normal.estimate as f64 / sampled.offered.max(1) as f64) as u64;
     Some(normal.plus(Estimate {
@@ -118,11 +121,12 @@ fn find<'a>(
     remedy: impl Fn(CannotAnswer) -> &'static str,
 ) -> Result<Found<'a>, QueryError> {
     let (scope, counts) = (&snapshot.header.scope, &snapshot.header.counts);
-    let (key, filter) = narrow(scope, selection)?;
-    let matches = |flow: &FlowKey| filter.matches(&scope.filter.restore(*flow));
+    let view = Rc::new(View::new(snapshot, None, selection)?);
+    let (key, filter) = (view.key, &view.filter);
+    let matches = |flow: &FlowKey| view.matched(*flow).is_some();
     let (mut reason, mut too_narrow) = (CannotAnswer::WrongSketch, false);
     let (is_whole, overflowed) = (
-        key == scope.key && filter == scope.filter,
+        view.has_monitors_key && *filter == scope.filter && !view.leaves_out_repeats,
         snapshot.overflowed(),
     );
     let mut saturated = None;
@@ -151,9 +155,9 @@ fn find<'a>(
         };
         let distribution = match sketch.contents.sampled_census(&matches).filter(&enough) {
             Some(sampled) => Some(sampled)
-                .filter(|_| key == scope.key)
+                .filter(|_| view.has_monitors_key)
                 .and_then(recovered),
-            None => match ask(&*sketch.contents, counts) {
+            None => match ask_about_ip(snapshot, sketch, &view, &ask) {
                 Ok(whole) if is_whole && (overflowed.is_none() || !is_exact(&whole)) => {
                     recovered(whole)
                 }
@@ -161,7 +165,7 @@ fn find<'a>(
                     let flows = Flows::among(
                         snapshot,
                         |it| it == sketch.kind,
-                        selection,
+                        Rc::clone(&view),
                         Sizing {
                             by: Measure::Packets,
                             recovery: Recovery::Blend,
@@ -184,7 +188,7 @@ fn find<'a>(
                 let found = Found {
                     sketch,
                     distribution,
-                    filter: filter.clone(),
+                    view: Rc::clone(&view),
                 };
                 if !found.distribution.diversity.saturated {
                     return Ok(found);
@@ -194,7 +198,9 @@ fn find<'a>(
             None => too_narrow = true,
         }
     }
-    let cause = || match reason {
+    let cause = || {
+        match reason {
+        _ if too_narrow && view.leaves_out_repeats => "the small flows between these hosts were counted on two of them; this question needs one --host, or --sketch elastic,priority,aroma".to_owned(),
         _ if too_narrow => {
             let filter = (!filter.matches_all()).then(|| format!(" --filter {filter}"));
             format!(
@@ -221,8 +227,40 @@ fn find<'a>(
                                 --memory, a larger --snapshot-size or a shorter time"
                 .to_owned()
         }
+    }
     };
     saturated.ok_or_else(|| QueryError::no_suitable_sketch(cause()))
+}
+
+/// Asks a sketch, without the frames that the question has no key for.
+fn ask_about_ip(
+    snapshot: &Snapshot,
+    sketch: &Sketch,
+    view: &View,
+    ask: impl Fn(&dyn Section, &Counts) -> Result<Distribution, CannotAnswer>,
+) -> Result<Distribution, CannotAnswer> {
+    let counts = &snapshot.header.counts;
+    let elastic = snapshot.section::<FlowSummary>(sketch.kind);
+    let Some(mut only_ip) = elastic.filter(|_| view.leaves_out_other_frames).cloned() else {
+        return ask(&*sketch.contents, counts);
+    };
+    let others = Vec::from_iter(only_ip.rows.extract_if(.., |row| !row.key.is_ip()));
+    let named: u64 = others.iter().map(|row| row.weight.lower.packets).sum();
+    let mut distribution = ask(&only_ip, counts)?;
+    let diversity = &mut distribution.diversity;
+    // Each of the rest may have been taken for a flow, and a count of all keys has these too.
+    let counted = if diversity.is_counted_apart {
+        others.len() as u64
+    } else {
+        0
+    };
+    if !diversity.certain {
+        diversity.distinct.lower = diversity
+            .distinct
+            .lower
+            .minus(counts.not_ip.packets.minus(named) + counted);
+    }
+    Ok(distribution)
 }
 
 /// The packets that a sketch was given.
@@ -257,14 +295,15 @@ fn answer(
         &snapshot.header.counts,
         &found.distribution,
     );
+    let sizing = Sizing {
+        by: Measure::Packets,
+        recovery: Recovery::Blend,
+    };
     let flows = Flows::among(
         snapshot,
         |it| it == kind,
-        &Default::default(),
-        Sizing {
-            by: Measure::Packets,
-            recovery: Recovery::Blend,
-        },
+        Rc::clone(&found.view),
+        sizing,
         Rows::Keys,
     )
     .ok();
@@ -296,7 +335,7 @@ fn answer(
             incomplete,
         ),
         bounds: certain.into(),
-        filter: found.filter.to_string(),
+        filter: found.view.filter.to_string(),
         findings: findings(Census {
             distinct,
             saturated,

@@ -1,6 +1,7 @@
 //! `changers`: the flows that changed most between two adjacent stretches of time.
 
 use std::cmp::Reverse;
+use std::rc::Rc;
 
 use ahash::HashMap;
 
@@ -9,6 +10,7 @@ use super::error::QueryError;
 use super::flows::{Flows, Rows, Sizing};
 use super::options::Threshold;
 use super::recovery::FastPart;
+use super::view::View;
 use super::{Question, units};
 use crate::packet::FlowKey;
 use crate::sketch::Estimate;
@@ -35,10 +37,17 @@ pub(super) fn changers(question: &Question<'_>) -> Result<Body, QueryError> {
         let mut both = [earlier, later].into_iter();
         both.clone().any(Snapshot::is_only_overflow) || both.all(|it| it.sketch(kind).is_some())
     };
-    let sides = [
-        Flows::among(earlier, is_shared, selection, Sizing::of(args), Rows::Keys)?,
-        Flows::among(later, is_shared, selection, Sizing::of(args), Rows::Keys)?,
-    ];
+    let view = Rc::new(View::new(earlier, Some(later), selection)?);
+    let side = |snapshot| {
+        Flows::among(
+            snapshot,
+            is_shared,
+            Rc::clone(&view),
+            Sizing::of(args),
+            Rows::Keys,
+        )
+    };
+    let sides = [side(earlier)?, side(later)?];
     let mut pairs = named_in_either(&sides, args.max_rows());
     let [earlier, later] = sides.each_ref().map(|side| &*side.sketch.contents);
     let by_sketch = (sides[1].is_whole() && sides.iter().all(|side| side.fast.is_none()))

@@ -2,7 +2,8 @@
 
 use std::fmt::Display;
 
-use super::answer::{Answer, Bounds, Findings, NamedKey, Time};
+use super::answer::{Answer, Bounds, Findings, Time};
+use super::named_key::NamedKey;
 use crate::sketch::Estimate;
 use crate::sys::printable;
 

@@ -6,15 +6,23 @@ use ahash::HashMap;
 
 use super::error::QueryError;
 use super::flows::{Flows, Rows, Sizing};
-use crate::packet::FlowKey;
+use super::named_key::NamedKey;
+use crate::packet::Fields;
 use crate::sketch::Traffic;
 use crate::snapshot::{Measure, Snapshot};
 
-/// The estimates of the largest by bytes, with the fields that the monitor's filter fixes.
+pub(crate) struct ExportedFlow {
+    /// With those that the monitor's filter fixes.
+    pub fields: Fields,
+    pub named: NamedKey,
+    pub traffic: Traffic,
+}
+
+/// The estimates of the largest by bytes.
 pub(crate) fn largest_flows(
     snapshot: &Snapshot,
     count: usize,
-) -> Result<Vec<(FlowKey, Traffic)>, QueryError> {
+) -> Result<Vec<ExportedFlow>, QueryError> {
     let by = |measure| {
         Flows::new(
             snapshot,
@@ -33,7 +41,13 @@ pub(crate) fn largest_flows(
             packets: packets.estimate.max(1),
             bytes: bytes.estimate,
         };
-        (snapshot.header.scope.filter.restore(key), traffic)
+        let mut fields = by_packets.view.fields(key);
+        fields.key = snapshot.header.scope.filter.restore(fields.key);
+        ExportedFlow {
+            fields,
+            named: by_packets.name(&key),
+            traffic,
+        }
     });
     Ok(flows.collect())
 }

@@ -9,30 +9,36 @@ mod csv;
 mod error;
 mod export;
 mod flows;
+mod named_key;
 mod options;
 mod prefixes;
 mod reception;
 mod recovery;
 mod spreaders;
 mod table;
+mod tenant_names;
+mod tenant_notes;
 mod text;
 mod timeline;
 mod top;
 mod troubles;
 pub(crate) mod units;
+mod view;
 
 use std::ffi::CStr;
 
 use self::answer::{Body, DecayedTotals};
 use crate::monitor::Selection;
+use crate::packet::{Field, Filter, KeyMask};
 use crate::snapshot::kinds::{AROMA, BANDWIDTH, Input, Kind, PREFIXES};
-use crate::snapshot::{Fading, Measure, Snapshot};
+use crate::snapshot::{Fading, Measure, Scope, Snapshot};
 
-pub(crate) use answer::{Answer, Findings, HostAnswer, NamedKey, Row, Time, to_json};
+pub(crate) use answer::{Answer, Findings, HostAnswer, Row, Time, to_json};
 pub(crate) use cost::cost_of_compression;
 pub(crate) use error::QueryError;
-pub(crate) use export::largest_flows;
+pub(crate) use export::{ExportedFlow, largest_flows};
 pub(crate) use flows::{NONE_STANDS_OUT, stands_out};
+pub(crate) use named_key::{NamedKey, Value};
 pub(crate) use options::{QueryArgs, Threshold};
 pub(crate) use recovery::Recovery;
 pub(crate) use table::{Align, Table};
@@ -169,7 +175,20 @@ impl Query {
             header.scope.check_same(&earlier.header.scope)?;
             header.merge(&earlier.header);
         }
-        let mut answer = Answer::new(self.name(), &header, (self.answer)(question)?);
+        let body = (self.answer)(question)?;
+        let (key, filter) = fields_asked(&header.scope, question.selection, &body);
+        header.counts = header.counts.as_asked(&key, &filter);
+        let mut answer = Answer::new(self.name(), &header, body);
+        if !key.needs_ip() && !filter.needs_ip() && self.best_sketch != Some(BANDWIDTH) {
+            reception::allow_for_unkeyed(&mut answer.body, question, &header);
+        }
+        answer.body.notes.extend(header.pitfalls.notes());
+        if header.scope.tenants {
+            answer
+                .body
+                .notes
+                .extend(tenant_notes::notes(&header, &key, &filter));
+        }
         if answer.body.findings.rows() > options::MAX_ROWS {
             return Err(QueryError::bad_question(
                 "an answer has at most 1,000,000 rows; give a smaller -n, a --threshold or a --filter",
@@ -198,7 +217,12 @@ impl Query {
                  path and unkeyed packets are missing, from the totals and bounds too"
             ));
         }
-        if sides().any(|it| it.header.runs.overlap() && it.header.fleet.edge) {
+        if self.best_sketch == Some(BANDWIDTH) && header.tenants.repeated.packets > 0 {
+            answer.note("in these windows, a packet between two of the hosts counts on both");
+        }
+        if !header.scope.tenants
+            && sides().any(|it| it.header.runs.overlap() && it.header.fleet.edge)
+        {
             answer
                 .note("this sums the hosts' edge ports, so a packet counts once, where it entered");
         }
@@ -215,7 +239,7 @@ impl Query {
                         .iter()
                         .for_each(|it| header.counts.merge(&side.counts_by(it)));
                 }
-                answer.totals = header.counts.totals();
+                answer.totals = header.counts.as_asked(&key, &filter).totals();
                 answer.totals.estimated = vec!["packets", "bytes", "unkeyed_packets"];
             }
             Some(kind) if !matches!(kind.input, Input::EveryKey | Input::EveryPair) => {
@@ -256,7 +280,8 @@ impl Query {
     ) -> Result<Answer, String> {
         let snapshot = &fading.snapshot();
         let mut answer = self.ask(snapshot, selection, args)?;
-        answer.totals = fading.header.counts.totals();
+        let (key, filter) = fields_asked(&snapshot.header.scope, selection, &answer.body);
+        answer.totals = fading.header.counts.as_asked(&key, &filter).totals();
         answer.decayed = Some(DecayedTotals {
             half_life_seconds: fading.half_life_ns as f64 / 1e9,
             seconds: fading.seconds(),
@@ -267,4 +292,17 @@ impl Query {
         }
         Ok(answer)
     }
+}
+
+/// The fields that tell a question's rows or flows apart, and its whole filter.
+fn fields_asked(scope: &Scope, selection: &Selection, body: &Body) -> (KeyMask, Filter) {
+    let filter = view::both_filters(scope, selection).unwrap_or_default();
+    let key = view::narrow(scope, selection).map_or(scope.key, |asked| asked.0);
+    let key = match &body.findings {
+        Findings::Flows { other: None, .. } => KeyMask::default(),
+        Findings::Prefixes { .. } => KeyMask::of(Field::Src),
+        Findings::Spreaders { peers, .. } => key.union(&peers.parse().unwrap_or_default()),
+        _ => key,
+    };
+    (key, filter)
 }

@@ -5,11 +5,13 @@ use std::collections::BTreeMap;
 
 use ahash::HashMap;
 
-use super::answer::{Body, Counted, Findings, NamedKey, Prefix};
+use super::answer::{Body, Counted, Findings, Prefix};
 use super::error::QueryError;
-use super::flows::{Flows, Rows, Sizing, allow_for_sampling, narrow};
+use super::flows::{Flows, Rows, Sizing, allow_for_sampling};
+use super::named_key::NamedKey;
 use super::options::Threshold;
 use super::recovery::FastPart;
+use super::view::narrow;
 use super::{QueryArgs, Question, units};
 use crate::monitor::Selection;
 use crate::packet::{Field, FlowKey, KeyMask};
@@ -51,7 +53,7 @@ pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, QueryError> {
         key: Some(asked.only(field)),
         ..selection.clone()
     };
-    let (mask, filter) = narrow(&header.scope, selection)?;
+    let (mask, filter) = (asked.only(field), narrow(&header.scope, selection)?.1);
     let counts_once = snapshot
         .best_first()
         .next()

@@ -4,7 +4,7 @@
 
 use super::answer::{Body, Bounds, Findings};
 use super::changers::difference;
-use super::{Question, troubles};
+use super::{Question, troubles, units};
 use crate::sketch::{Estimate, Measures};
 use crate::snapshot::{Counts, Header, Measure};
 
@@ -19,6 +19,26 @@ pub(super) fn allow_for(body: &mut Body, question: &Question<'_>, header: &Heade
         let earlier = question.earlier.map_or(later, |it| &it.header.counts);
         widen(body, earlier, later);
     }
+}
+
+/// For a question that every frame belongs in: allows for those that the sketches lack.
+pub(super) fn allow_for_unkeyed(body: &mut Body, question: &Question<'_>, header: &Header) {
+    if header.counts.unkeyed.is_zero() {
+        return;
+    }
+    let only_those = |counts: &Counts| Counts {
+        unopened: counts.unkeyed,
+        reception: None,
+        ..*counts
+    };
+    let later = &question.snapshot.header.counts;
+    let earlier = question.earlier.map_or(later, |it| &it.header.counts);
+    widen(body, &only_those(earlier), &only_those(later));
+    body.notes.push(format!(
+        "{} that are not IP were counted under no key, by an earlier release or for this --sketch; \
+         they are in the upper bounds, and in no estimate",
+        units::amount(header.counts.unkeyed.packets, Measure::Packets)
+    ));
 }
 
 fn widen(body: &mut Body, earlier: &Counts, counts: &Counts) {

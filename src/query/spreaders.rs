@@ -4,12 +4,13 @@ use std::cmp::Reverse;
 
 use ahash::HashMap;
 
-use super::answer::{Body, Counted, Findings, NamedKey, Row};
+use super::answer::{Body, Counted, Findings, Row};
 use super::error::QueryError;
-use super::flows::{Flows, Rows, Sizing, both_filters};
+use super::flows::{Flows, Rows, Sizing};
 use super::recovery::{FastPart, Recovery};
+use super::view::{View, both_filters};
 use super::{Question, units};
-use crate::packet::{Filter, FlowKey, KeyMask};
+use crate::packet::{Field, Filter, FlowKey, KeyMask};
 use crate::sketch::sample::SampledSum;
 use crate::sketch::{Estimate, Measures};
 use crate::snapshot::kinds::{AROMA, AromaSamples, Arrays, FlowSizes, Kind, TWO_LEVEL};
@@ -53,7 +54,8 @@ pub(super) fn spreaders(question: &Question<'_>) -> Result<Body, QueryError> {
         }
         _ => selection.pair(),
     };
-    let filter = both_filters(scope, selection)?;
+    let (key, filter) = (scope.keeping_apart(key), both_filters(scope, selection)?);
+    let view = View::of_keys(&snapshot.header, key, key, filter.clone())?;
     if key.union(&peers) == key {
         return Err(QueryError::bad_question(format!(
             "--distinct {peers} is part of --key {key}, so each key has just one"
@@ -63,10 +65,15 @@ pub(super) fn spreaders(question: &Question<'_>) -> Result<Body, QueryError> {
         Some(sketch) if snapshot.sketch(AROMA).is_none() => {
             by_two_level(snapshot, sketch, PairMasks { key, peers }, &filter)?
         }
-        _ => by_sample(snapshot, PairMasks { key, peers }, &filter, args.max_rows())?,
+        _ => by_sample(snapshot, PairMasks { key, peers }, &view, args.max_rows())?,
     };
     let on_normal_path = spread.missed;
-    add_fast_path(&mut spread, snapshot, key == scope.key, args.recovery);
+    add_fast_path(
+        &mut spread,
+        snapshot,
+        key == scope.key && !scope.tenants,
+        args.recovery,
+    );
 
     let least = (args.threshold).map_or(0, |threshold| threshold.out_of(spread.pairs.estimate));
     spread.keys.sort_by_key(|row| Reverse(row.1.estimate));
@@ -92,7 +99,7 @@ pub(super) fn spreaders(question: &Question<'_>) -> Result<Body, QueryError> {
         )
     });
     let row = |(group, size)| Row {
-        key: NamedKey::new(&group, &key, &snapshot.header.ports),
+        key: view.name(&group),
         size,
     };
     Ok(Body {
@@ -112,25 +119,44 @@ pub(super) fn spreaders(question: &Question<'_>) -> Result<Body, QueryError> {
 fn by_sample(
     snapshot: &Snapshot,
     PairMasks { key, peers }: PairMasks,
-    filter: &Filter,
+    view: &View,
     chosen: usize,
 ) -> Result<Spread, QueryError> {
-    let (scope, both) = (&snapshot.header.scope, key.union(&peers));
+    let (scope, both, filter) = (&snapshot.header.scope, key.union(&peers), &view.filter);
     let needs = format!("a monitor with --sketch aroma --key {key} --distinct {peers}");
     let samples = snapshot.section::<AromaSamples>(AROMA);
-    let pairs = samples.and_then(|it| it.distinct_keys(&scope.key, &both));
-    let pairs = pairs.ok_or_else(|| {
+    // A tenant's stored key has fields that its --key does not show.
+    let is_sampled = |kept: KeyMask| {
+        kept.has_keys_of(&both)
+            || (scope.tenants
+                && kept
+                    .union(&KeyMask::of(Field::Network))
+                    .has_keys_of(&both.union(&KeyMask::of(Field::Network))))
+    };
+    let distinct = snapshot.distinct().unwrap_or_default();
+    let stored = [scope.key.union(&distinct), scope.key]
+        .into_iter()
+        .find(|&kept| is_sampled(kept));
+    let stored = stored.map_or(both, |kept| kept.union(&scope.stored_key()));
+    let pairs = samples.and_then(|it| it.distinct_keys(&scope.stored_key(), &stored));
+    let mut pairs = pairs.ok_or_else(|| {
         QueryError::no_suitable_sketch(format!(
             "no sample is keyed by just {both}; this question needs {needs}"
         ))
     })?;
-    if filter.lost_field(&both, &scope.filter, &both).is_some() {
+    if filter.lost_field(&both, &scope.filter, &stored).is_some() {
         return Err(QueryError::no_suitable_sketch(format!(
             "the sample keeps only {both}; this question needs {needs} --filter {filter}"
         )));
     }
-    let matched = |pair| Some(scope.filter.restore(pair)).filter(|pair| filter.matches(pair));
-    let keys = pairs.grouped(|pair| Some(key.apply(matched(pair)?)));
+    // Several stored pairs may be one: a VM has an id for each of its ports and hosts.
+    let of_pairs = View::of_keys(&snapshot.header, stored, both, filter.clone())?;
+    let of_keys = View::of_keys(&snapshot.header, stored, key, filter.clone())?;
+    let mut seen = ahash::HashSet::default();
+    pairs
+        .rows
+        .retain(|row| of_pairs.group(row.0).is_some_and(|pair| seen.insert(pair)));
+    let keys = pairs.grouped(|pair| of_keys.group(pair));
     let interval = keys.intervals_for(chosen);
     Ok(Spread {
         kind: AROMA,

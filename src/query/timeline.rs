@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::answer::{Answer, Findings, NamedKey, Step, Time};
+use super::answer::{Answer, Findings, Step, Time};
+use super::named_key::NamedKey;
 use super::{QueryArgs, TOP};
 use crate::monitor::Selection;
 use crate::sketch::{Estimate, Measures};

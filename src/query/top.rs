@@ -3,10 +3,13 @@
 use std::cmp::Reverse;
 
 use super::Question;
-use super::answer::{Body, Findings, NamedKey, Row};
+use super::answer::{Body, Findings, Row};
 use super::error::QueryError;
-use super::flows::{Flows, Rows, Sizing, narrow};
-use crate::packet::{FlowKey, port_id};
+use super::flows::{Flows, Rows, Sizing};
+use super::named_key::{NamedKey, Value};
+use super::view::narrow;
+use crate::monitor::Selection;
+use crate::packet::{FlowKey, KeyMask, port_id};
 use crate::sketch::Estimate;
 
 pub(super) fn top(
@@ -63,18 +66,25 @@ pub(super) fn one(
         ..
     }: &Question<'_>,
 ) -> Result<Body, QueryError> {
-    let (filter, kept) = (
-        narrow(&snapshot.header.scope, selection)?.1,
-        snapshot.header.scope.key,
-    );
-    let rows = filter.only_key(&kept).map_or(Rows::Sums, |_| Rows::Keys);
+    let scope = &snapshot.header.scope;
+    let (filter, kept) = (narrow(scope, selection)?.1, scope.stored_key());
+    let only_key = filter.after(&scope.filter).only_key(&kept);
+    // A sum has every frame that matches, also one that lacks the fields of the monitor's key.
+    let (rows, key) = match only_key {
+        Some(_) => (Rows::Keys, selection.key),
+        None => (Rows::Sums, Some(KeyMask::default())),
+    };
+    let selection = &Selection {
+        key,
+        ..selection.clone()
+    };
     let flows = Flows::new(snapshot, selection, Sizing::of(args), rows)?;
     if filter.matches_all() {
         return Err(QueryError::bad_question(
             "name the flow, as in --filter tcp,src=10.0.0.1,dport=443",
         ));
     }
-    let (mask, key) = match filter.only_key(&kept) {
+    let (mask, key) = match only_key {
         // A filter that is finer than the key names less than the key would.
         Some(key) if !filter.splits(&kept) => (kept, key),
         _ => filter.as_key(),
@@ -84,8 +94,18 @@ pub(super) fn one(
     let size = flows.matching();
     let locked = flows.outline.locked && size.lower == 0 && size.upper > 0;
     let note = locked.then(|| "give the monitor's --seed for a tighter bound".to_owned());
+    let mut key = NamedKey::new(&key.into(), &mask, &ports, &flows.view.names);
+    for (field, text) in filter.other_values() {
+        let value = match text.parse() {
+            Ok(number) if !field.is_of_tenants() => Value::Number(number),
+            _ => Value::Text(text),
+        };
+        if key.0.iter().all(|known| known.0 != field) {
+            key.0.push((field, value));
+        }
+    }
     let row = Row {
-        key: NamedKey::new(&key, &mask, &ports),
+        key,
         size: flows.allow_for_sampling(size, 1.0),
     };
     let findings = Findings::Flows {

@@ -20,6 +20,7 @@ pub fn tap(
         version: VERSION,
         store: String::new(),
         host: None,
+        reads_southbound: false,
     };
     link.send(&hello, Attachment::None, || true)?;
     let mut rings = BTreeMap::new();

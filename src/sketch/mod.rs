@@ -9,7 +9,7 @@ mod em;
 mod estimate;
 mod fastpath;
 pub(crate) mod flowradar;
-mod hash;
+pub(crate) mod hash;
 pub(crate) mod linear;
 mod prefault;
 mod qmax;

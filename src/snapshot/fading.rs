@@ -8,9 +8,9 @@ use std::f64::consts::LN_2;
 
 use super::kinds::{Aggregates, PRIORITY};
 use super::{AddError, Counts, Header, Measure, Reception, Sketch, Snapshot};
-use crate::packet::FlowKey;
-use crate::sketch::Traffic;
+use crate::packet::{FlowKey, Layout, Slot};
 use crate::sketch::sample::{SampledSum, Sums};
+use crate::sketch::{Measures, Traffic};
 
 /// The flows that are kept for each measure.
 const MAX_FLOWS: usize = 16_384;
@@ -63,6 +63,10 @@ impl Fading {
                     .to_owned(),
             ));
         };
+        let repeated_before = sum
+            .as_ref()
+            .map(|it| it.header.tenants.repeated)
+            .unwrap_or_default();
         let fading = match sum {
             Some(fading) => {
                 fading.header.scope.check_same(&header.scope)?;
@@ -88,6 +92,7 @@ impl Fading {
         fading.largest_weight = fading
             .largest_weight
             .max(step * fading.decay(fading.now_ns - header.end_ns));
+        let repeated = fading.header.tenants.repeated;
         for ((decayed, by), sampled) in fading
             .measures
             .iter_mut()
@@ -101,7 +106,10 @@ impl Fading {
                 * (named.clone().map(|row| row.1.seen).sum::<f64>() + sampled.offered as f64);
             let mut flows = Sums::new(named.chain(sampled.sums.rows), sampled.sums.unseen);
             flows.scale(factor);
-            decayed.total += factor * by.of(header.counts.total) as f64;
+            let repeated = repeated
+                .minus(header.tenants.repeated)
+                .minus(repeated_before);
+            decayed.total += factor * (by.of(header.counts.total) as f64 - by.of(repeated) as f64);
             decayed.lost += factor * header.counts.reception.map_or(0, |it| by.of(it.lost)) as f64;
             decayed.flows.merge(&flows);
             decayed
@@ -113,7 +121,24 @@ impl Fading {
                 decayed.flows.unseen = SampledSum::default();
             }
         }
+        fading.forget_names();
         Ok(())
+    }
+
+    /// Keeps only the names of the flows that are left.
+    fn forget_names(&mut self) {
+        let (Ok(layout), true) = (
+            Layout::of(self.header.scope.stored_key()),
+            self.header.scope.tenants,
+        ) else {
+            return;
+        };
+        let rows = self.measures.iter().flat_map(|it| &it.flows.rows);
+        let ids =
+            |key| [Slot::Sender, Slot::Receiver].map(|slot| layout.unpack(key).slot(slot) as u32);
+        let used: ahash::HashSet<u32> = rows.flat_map(|row| ids(row.0)).collect();
+        (self.header.tenants.parties)
+            .retain(|id, party| party.aliases.iter().chain([id]).any(|id| used.contains(id)));
     }
 
     /// Makes `epoch` the next in time, though the clock may have been stepped.
@@ -168,6 +193,9 @@ impl Fading {
             total: traffic(|it| it.total),
             largest_weight: self.largest_weight.ceil() as u64,
             skipped_packets: self.skipped_packets.round() as u64,
+            // These two only raise bounds, which hold without the decay.
+            unkeyed: self.header.counts.unkeyed,
+            not_ip: self.header.counts.not_ip,
             longest_frame: self.header.counts.longest_frame,
             reception: self.header.counts.reception.map(|all| Reception {
                 lost: traffic(|it| it.lost),

@@ -20,12 +20,17 @@ const MAX_HEADER_SIZE: u32 = 32 << 20;
 pub(crate) const MAX_SNAPSHOT_SIZE: usize = PREFIX + MAX_SECTIONS_SIZE + CHECKSUM;
 
 const HEADER: Tag = *b"Head";
+/// An empty section. A reader that does not know it would misread the keys or the filter.
+const MORE_FIELDS: Tag = *b"Flds";
 
 impl Snapshot {
     pub fn encode(&self) -> Vec<u8> {
         let mut out = [&MAGIC[..], &VERSION.to_le_bytes()].concat();
         with_length(&mut out, |out| {
             section(out, HEADER, |out| out.extend(self.encode_header()));
+            if self.has_more_fields() {
+                section(out, MORE_FIELDS, |_| {});
+            }
             for Sketch { kind, contents } in &self.sketches {
                 let tag = if contents.is_extended() {
                     required(kind.tag)
@@ -46,6 +51,16 @@ impl Snapshot {
         out.as_slice().to_vec()
     }
 
+    fn has_more_fields(&self) -> bool {
+        let Header { scope, counts, .. } = &self.header;
+        let fields = scope
+            .stored_key()
+            .union(&self.distinct().unwrap_or_default());
+        fields.has_slots()
+            || scope.filter.has_terms()
+            || (fields.needs_ip() && counts.not_ip.packets > 0)
+    }
+
     fn encode_header(&self) -> Vec<u8> {
         serde_json::to_vec(&self.header).expect("a header is valid JSON")
     }
@@ -56,7 +71,8 @@ impl Snapshot {
         let fast = fast.map_or(0, |it| {
             SECTION_PREFIX + Size::of(|size| overflow::encode(it, size))
         });
-        let prefixes = PREFIX + SECTION_PREFIX * (1 + self.sketches.len());
+        let prefixes = PREFIX
+            + SECTION_PREFIX * (1 + usize::from(self.has_more_fields()) + self.sketches.len());
         let flows = self
             .flow_count_size()
             .map_or(0, |size| SECTION_PREFIX + size);
@@ -106,6 +122,7 @@ impl Snapshot {
                     sketches.push(Sketch { kind, contents });
                 }
                 None if tag == HEADER => header = Some(serde_json::from_slice(body)?),
+                None if tag == MORE_FIELDS => {}
                 None if tag == overflow::TAG => fast = Some(overflow::decode(&mut Source(body))?),
                 None if tag == flow_count::TAG => {
                     flows = Some(flow_count::decode(&mut Source(body))?)

@@ -1,8 +1,10 @@
 //! What a snapshot says besides its sketches. It is stored as JSON, under these names.
 
 mod fleet;
+mod pitfalls;
 mod remarks;
 mod runs;
+mod tenants;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, RandomState};
@@ -10,10 +12,13 @@ use std::hash::{BuildHasher, RandomState};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::fleet::{Fleet, Member, leeway_ns};
+pub(crate) use self::pitfalls::Pitfalls;
 pub(crate) use self::remarks::{Remark, Remarks};
 pub(crate) use self::runs::Runs;
+pub(crate) use self::tenants::{Arrivals, GuestNames, Party, Tenants};
 use super::reception::{is_no_traffic, is_zero};
 use super::{Measure, Reception, Scope};
+use crate::packet::{Filter, KeyMask};
 use crate::sketch::skipper::{Lengths, widen_if_sampled};
 use crate::sketch::{Estimate, KeyHasher, Measures, Traffic};
 
@@ -74,8 +79,11 @@ impl Paths {
 pub(crate) struct Counts {
     /// Every frame, before any filter or sampling.
     pub total: Traffic,
-    /// The frames with no IP key. An estimate if any packets were skipped.
+    /// The frames that are in no sketch, for want of a key. An estimate if any were skipped.
     pub unkeyed: Traffic,
+    /// The frames that are not IP, and have a key of their other fields. The same holds.
+    #[serde(skip_serializing_if = "is_no_traffic")]
+    pub not_ip: Traffic,
     /// With `--inner`: the packets that are keyed by their outer header, and may be a tunnel's.
     #[serde(skip_serializing_if = "is_no_traffic")]
     pub unopened: Traffic,
@@ -103,6 +111,7 @@ impl Counts {
         *self = Self {
             total: self.total.plus(other.total),
             unkeyed: self.unkeyed.plus(other.unkeyed),
+            not_ip: self.not_ip.plus(other.not_ip),
             unopened: self.unopened.plus(other.unopened),
             skipped_packets: self.skipped_packets.plus(other.skipped_packets),
             largest_weight: self.largest_weight.max(other.largest_weight),
@@ -116,6 +125,21 @@ impl Counts {
             unfinished_epochs: self.unfinished_epochs.plus(other.unfinished_epochs),
             reception: (self.reception.into_iter().chain(other.reception)).reduce(Reception::plus),
         };
+    }
+
+    /// As they are to a question about IP, which has no row for any other frame.
+    pub fn about_ip(mut self) -> Self {
+        self.unkeyed = self.unkeyed.plus(std::mem::take(&mut self.not_ip));
+        self
+    }
+
+    /// As they are to a question with this key and filter.
+    #[inline]
+    pub fn as_asked(self, key: &KeyMask, filter: &Filter) -> Self {
+        match key.needs_ip() || filter.needs_ip() {
+            true => self.about_ip(),
+            false => self,
+        }
     }
 
     /// Notes packets that were skipped while one in `rate` was kept.
@@ -302,6 +326,10 @@ pub(crate) struct Header {
     pub runs: Runs,
     #[serde(default, skip_serializing_if = "Remarks::is_empty")]
     pub remarks: Remarks,
+    #[serde(default, skip_serializing_if = "Pitfalls::is_empty")]
+    pub pitfalls: Pitfalls,
+    #[serde(default, skip_serializing_if = "Tenants::is_empty")]
+    pub tenants: Tenants,
     #[serde(flatten)]
     pub fleet: Fleet,
 }
@@ -320,6 +348,8 @@ impl Header {
     }
 
     pub fn merge(&mut self, other: &Self) {
+        let is_newer = other.end_ns >= self.end_ns;
+        self.pitfalls.merge(&other.pitfalls);
         self.remarks = Remarks::of_merge(self, other);
         self.runs = Runs::of_merge(self, other);
         Fleet::merge(self, other);
@@ -333,5 +363,6 @@ impl Header {
         self.hosts.extend(other.hosts.iter().cloned());
         self.ports.extend(other.ports.clone());
         self.counts.merge(&other.counts);
+        Tenants::merge(self, &other.tenants, is_newer);
     }
 }

@@ -23,7 +23,8 @@ pub(crate) use error::{AddError, FormatError, Mismatch};
 pub(crate) use fading::Fading;
 pub(crate) use format::{MAGIC, MAX_SNAPSHOT_SIZE};
 pub(crate) use header::{
-    Counts, Fleet, Header, Identity, Member, Paths, Remark, Remarks, Runs, Totals, leeway_ns,
+    Arrivals, Counts, Fleet, GuestNames, Header, Identity, Member, Party, Paths, Pitfalls, Remark,
+    Remarks, Runs, Tenants, Totals, leeway_ns,
 };
 pub(crate) use measure::Measure;
 pub(crate) use overflow::FlowOverflow;
@@ -121,7 +122,7 @@ impl Snapshot {
                     }
                     _ => 1.0,
                 });
-            for traffic in [&mut counts.total, &mut counts.unkeyed] {
+            for traffic in [&mut counts.total, &mut counts.unkeyed, &mut counts.not_ip] {
                 *traffic = Traffic {
                     packets: (traffic.packets as f64 * packets).round() as u64,
                     bytes: (traffic.bytes as f64 * bytes).round() as u64,
@@ -280,6 +281,14 @@ impl Snapshot {
     /// Makes the encoding fit `budget` bytes, if that of empty sketches does. Returns whether
     /// detail had to be given up.
     pub fn compress(&mut self, budget: usize, how: Compression) -> bool {
+        // Tenants' names come on top, since no row is of use without its own.
+        let tenants = std::mem::take(&mut self.header.tenants);
+        let shrunk = self.compress_sketches(budget, how);
+        self.header.tenants = tenants;
+        shrunk
+    }
+
+    fn compress_sketches(&mut self, budget: usize, how: Compression) -> bool {
         let share = budget / (1 + self.sketches.len().min(1));
         let shrunk = (self.overflow.as_mut()).is_some_and(|fast| overflow::shrink(fast, share));
         let shrunk = self.fit_flow_count(budget) || shrunk;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::Mismatch;
-use crate::packet::{Field, Filter, KeyMask};
+use crate::packet::{Field, Filter, KeyMask, Layout};
 
 /// `--seed`. Any text will do, and it is never stored or shown.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -56,12 +56,36 @@ pub(crate) struct Scope {
     #[serde(with = "as_text")]
     pub key: KeyMask,
     pub inner: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub tenants: bool,
     #[serde(with = "as_text")]
     pub filter: Filter,
     pub seed_digest: String,
 }
 
 impl Scope {
+    /// What the sketches' keys hold. A tenant's always has its sender, which tells where a frame
+    /// came from. Beside an address it has the frame's type too, if there is room.
+    pub fn stored_key(&self) -> KeyMask {
+        if !self.tenants {
+            return self.key;
+        }
+        let key = self.key.union(&KeyMask::of(Field::Network));
+        let with_type = key.union(&KeyMask::of(Field::EthType));
+        match key.has(Field::Version) && Layout::of(with_type).is_ok() {
+            true => with_type,
+            false => key,
+        }
+    }
+
+    /// `key` as it is meant here. Tenants may share addresses, so an address comes with its network.
+    pub fn keeping_apart(&self, key: KeyMask) -> KeyMask {
+        match self.tenants && key.has(Field::Version) {
+            true => key.union(&KeyMask::of(Field::Network)),
+            false => key,
+        }
+    }
+
     /// Whether the key or the filter needs a packet's input port.
     pub fn uses_ports(&self) -> bool {
         self.key.has(Field::Port) || self.filter.uses(Field::Port)
@@ -74,7 +98,9 @@ impl Scope {
                 "{option} differs: {ours:?} and {theirs:?}"
             )))
         };
-        if self.inner != other.inner {
+        if self.tenants != other.tenants {
+            differ("--tenants", &self.tenants, &other.tenants)
+        } else if self.inner != other.inner {
             differ("--inner", &self.inner, &other.inner)
         } else if self.key != other.key {
             differ("--key", &self.key, &other.key)

@@ -72,6 +72,7 @@ fn snapshot(number: u64, memory: usize) -> Snapshot {
         scope: Scope {
             key: KeyMask::default_for(false),
             inner: false,
+            tenants: false,
             filter: Filter::default(),
             seed_digest: Seed::default().digest(),
         },
@@ -86,6 +87,8 @@ fn snapshot(number: u64, memory: usize) -> Snapshot {
         runs: Runs::default(),
         missing_ns: 0,
         remarks: Remarks::default(),
+        pitfalls: Default::default(),
+        tenants: Default::default(),
         fleet: Fleet::default(),
     };
     Snapshot {

@@ -7,7 +7,7 @@ use super::downstream::Downstream;
 use super::duplicates::Duplicates;
 use super::error::SourceError;
 use crate::capture::input::Input;
-use crate::monitor::Options;
+use crate::monitor::{Options, TENANTS_NEED_A_SWITCH};
 use crate::packet::KeyMask;
 use crate::query::Query;
 use crate::snapshot::kinds::{ELASTIC, Kind, PRIORITY};
@@ -118,6 +118,9 @@ impl<'a> SnapshotReader<'a> {
     /// Refuses a snapshot that differs from the earlier ones, or from what the user asked for.
     fn check_scope(&mut self, scope: &Scope) -> Result<(), SourceError> {
         let asked = &self.args.monitor;
+        if asked.tenants && !scope.tenants {
+            return Err("the snapshot was counted without --tenants".into());
+        }
         if asked.inner && !scope.inner {
             return Err("the snapshot was counted without --inner".into());
         }
@@ -137,6 +140,9 @@ impl<'a> SnapshotReader<'a> {
     /// If none were read and the user chose no sketch, it is the one that the query needs.
     pub fn counting_options(&self) -> Result<Options, String> {
         let (mut monitor, mut selection) = (self.args.monitor.clone(), self.args.selection.clone());
+        if monitor.tenants || self.scope.as_ref().is_some_and(|scope| scope.tenants) {
+            return Err(TENANTS_NEED_A_SWITCH.to_owned());
+        }
         if monitor.sketch.is_empty() {
             let needs_the_default = monitor.shapes_elastic() || monitor.half_life.is_some();
             let best_sketch = self.criteria.query.and_then(|query| query.best_sketch);

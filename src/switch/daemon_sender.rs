@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixListener;
 use std::path::Path;
+use std::sync::Mutex;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -14,7 +15,9 @@ use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
 use super::outbox::{Daemon, DaemonStore, Outbox};
-use crate::transport::{Attachment, FromDaemon, FromSwitch, Link, VERSION};
+use crate::monitor::Directories;
+use crate::sys::lock;
+use crate::transport::{Attachment, FromDaemon, FromSwitch, Link, Southbound, VERSION};
 
 /// A daemon says nothing longer than a path.
 const MAX_MESSAGE: usize = 32 << 10;
@@ -37,6 +40,7 @@ pub(super) fn listen(path: &Path, outbox: &Outbox) -> io::Result<UnixListener> {
 
 pub(super) struct DaemonSender<'a> {
     pub outbox: &'a Outbox,
+    pub directories: &'a Mutex<Directories>,
     pub stopping: &'a AtomicBool,
     /// Ends every monitor's running epoch early.
     pub end_epochs: &'a dyn Fn(),
@@ -52,6 +56,8 @@ impl DaemonSender<'_> {
                 accepted => drop(accepted.and_then(|it| self.serve(Link::new(it.0, MAX_MESSAGE)?))),
             }
             self.outbox.set_daemon(Daemon::Absent);
+            // OVN reuses its keys, so names that nobody keeps up to date would become wrong.
+            lock(self.directories).set_southbound(None);
             std::thread::sleep(REST);
         }
     }
@@ -85,6 +91,7 @@ impl DaemonSender<'_> {
             Attachment::None,
         )?;
         let (mut greeted, mut leaving, mut sent, mut alive) = (false, false, 0, Vec::new());
+        let (mut can_read, mut asked) = (false, None);
         loop {
             while let Some((message, _)) = link.receive()? {
                 match message {
@@ -92,12 +99,20 @@ impl DaemonSender<'_> {
                         version: VERSION,
                         store: place,
                         host,
+                        reads_southbound,
                     } => {
+                        can_read = reads_southbound;
                         let store = DaemonStore { place, host };
                         self.outbox.set_daemon(Daemon::Attached(store));
                         greeted = true;
                     }
                     FromDaemon::Hello { .. } => return Ok(()),
+                    FromDaemon::Southbound => {
+                        let file = link.take_file().ok_or(io::ErrorKind::InvalidData)?;
+                        let indexed = Southbound::from_file(file.into())?.into();
+                        lock(self.directories)
+                            .set_southbound(Some(indexed).filter(|_| asked.is_some()));
+                    }
                     FromDaemon::Stored(serial) => self.outbox.forget_up_to(serial.min(sent)),
                     FromDaemon::Goodbye if leaving => {}
                     FromDaemon::Goodbye => {
@@ -108,6 +123,18 @@ impl DaemonSender<'_> {
                 }
             }
             if greeted {
+                let (access, is_needed) = lock(&self.outbox.southbound).clone();
+                let wanted = (can_read && is_needed).then_some(access);
+                if std::mem::replace(&mut asked, wanted) != asked {
+                    if asked.is_none() {
+                        lock(self.directories).set_southbound(None);
+                    }
+                    send(
+                        &link,
+                        FromSwitch::Southbound(asked.clone()),
+                        Attachment::None,
+                    )?;
+                }
                 let pending = self.outbox.pending(sent);
                 let new: Vec<_> = pending
                     .rings

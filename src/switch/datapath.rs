@@ -1,7 +1,7 @@
 //! What all monitors of a switch share: the lanes, the counting threads, and the ways out.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use super::counting::{
     Assignment, CountingThreads, Hook, HookControl, LaneRing, Plan, RingControl,
@@ -12,8 +12,10 @@ use super::lane::{LaneControl, Slots};
 use super::outbox::Outbox;
 use super::settings::{Placement, Settings};
 use super::thread::Thread;
-use crate::monitor::Options;
-use crate::sys::numa;
+use crate::monitor::{Directories, Options};
+use crate::packet::port_id;
+use crate::snapshot::Pitfalls;
+use crate::sys::{lock, numa};
 
 #[derive(Default)]
 pub(super) struct Datapath {
@@ -24,6 +26,7 @@ pub(super) struct Datapath {
     /// Why the PMDs count for themselves, against the settings.
     pub counting_failure: Option<String>,
     pub port_names: BTreeMap<u32, String>,
+    pub directories: Arc<Mutex<Directories>>,
     pub outbox: Arc<Outbox>,
     pub forwarder: Arc<Forwarder>,
 }
@@ -70,6 +73,25 @@ impl Datapath {
             }
         }
         Ok(None)
+    }
+
+    pub fn pitfalls(&self, options: &Options) -> Pitfalls {
+        let directory = lock(&self.directories).newest();
+        directory.pitfalls(options, &self.port_names)
+    }
+
+    /// What `sketch/show` says about a monitor's options.
+    pub fn warnings_about(&self, options: &Options) -> Vec<String> {
+        let filter = &options.scope.filter;
+        let is_unknown = |name| !self.port_names.contains_key(&port_id(name));
+        let hint = filter
+            .hint_on_port()
+            .filter(|_| filter.port_name().is_some_and(is_unknown));
+        self.pitfalls(options)
+            .notes()
+            .into_iter()
+            .chain(hint)
+            .collect()
     }
 
     /// The threads that poll ports, in order.

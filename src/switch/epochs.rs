@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
+use super::datapath::Datapath;
 use super::forward::ForwardStatus;
 use super::history::{EncodedSnapshot, History};
 use super::live_shard::LiveShard;
@@ -137,7 +138,7 @@ impl Epochs {
         &mut self,
         thread: Thread,
         live: &mut LiveShard,
-        ports: &BTreeMap<u32, String>,
+        datapath: &Datapath,
         now_ns: u64,
     ) {
         let (shard, cost) = (&mut live.shard, std::mem::take(&mut live.cost));
@@ -148,12 +149,18 @@ impl Epochs {
         {
             let header = &mut Arc::make_mut(sum).header;
             header.end_ns = header.end_ns.max(now_ns);
+            shard.stop_consulting();
             return;
         }
         let mut part = shard.drain(&self.identity);
         part.header.start_ns = self.epoch_start_ns.min(now_ns);
         part.header.end_ns = now_ns;
-        part.header.fleet.edge &= !shard.options().misses_transit(ports);
+        let (ports, transit) = (&datapath.port_names, &shard.options().transit);
+        part.header.pitfalls = datapath.pitfalls(shard.options());
+        part.header.fleet.edge &= transit.is_empty()
+            || !transit
+                .iter()
+                .all(|port| part.header.pitfalls.has_port(port));
         match part.overflow.is_some() && part.header.scope.key.has(Field::Port) {
             // Only the daemon will know which ports the normal path saw.
             true => part.header.ports.clone_from(ports),
@@ -327,7 +334,10 @@ impl Epochs {
             seconds: now_ns.saturating_sub(self.started_ns) as f64 / 1e9,
             totals: Totals {
                 paths: self.counts.paths.map(as_sent),
-                ..self.counts.totals()
+                ..self
+                    .counts
+                    .as_asked(&options.scope.key, &options.scope.filter)
+                    .totals()
             },
             missed_epochs: self.missed_epochs,
             compacted_epochs: self.history.compacted,

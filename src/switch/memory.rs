@@ -26,7 +26,7 @@ impl Footprint {
                 KeyRing::BYTES + 2 * Shard::for_switch(options, 0).map_or(0, |shard| shard.memory())
             }
             (None, Some(_)) => SampleQueue::BYTES,
-            (None, None) => 2 * options.memory,
+            (None, None) => 2 * (options.memory + Shard::memory_beside_tables(options)),
         };
         Self {
             bytes_per_lane,

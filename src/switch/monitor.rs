@@ -1,6 +1,7 @@
 //! A monitor in a switch: its shards, its epochs, and its ways out.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, Mutex};
 
 use super::budget::Budget;
 use super::datapath::Datapath;
@@ -10,8 +11,8 @@ use super::memory::Footprint;
 use super::outbox::Outbox;
 use super::outputs::{Definition, MonitorOutputs};
 use super::shards::{Contents, Shards, Swap, Taken};
-use crate::monitor::Options;
-use crate::sys::panic_message;
+use crate::monitor::{Directories, Options};
+use crate::sys::{lock, panic_message};
 
 /// Shards that have left their threads. Only [`Monitor::collect`] takes them.
 #[must_use]
@@ -37,6 +38,7 @@ pub(super) struct Monitor {
     shards: Shards,
     pub epochs: Epochs,
     outputs: MonitorOutputs,
+    directories: Arc<Mutex<Directories>>,
     budget: Option<Budget>,
     /// The slots that an adaptive heavy part is given, and the most that any thread's wanted during
     /// the running epoch.
@@ -69,6 +71,7 @@ impl Monitor {
             shards,
             epochs: Epochs::new(name, &options, now_ns),
             outputs,
+            directories: Arc::clone(&datapath.directories),
             budget: options.budget.map(Budget::new),
             heavy_slots: 0,
             heavy_slots_wanted: 0,
@@ -164,7 +167,9 @@ impl Monitor {
             slot: self.slot,
             ends: occasion == Occasion::Start,
         };
+        let directory = lock(&self.directories).newest();
         Cut(self.shards.swap(swap, |spare, lane| {
+            spare.shard.consult(&directory);
             // This leaves out the shard being swapped, so it errs towards sampling more.
             let seen =
                 (occasion == Occasion::SameEpoch).then(|| self.epochs.collected(lane.thread));
@@ -220,7 +225,7 @@ impl Monitor {
             }
             self.epochs
                 .settle(taken.lane, taken.thread, &mut live.shard);
-            (self.epochs).collect(taken.thread, &mut live, &datapath.port_names, now_ns);
+            (self.epochs).collect(taken.thread, &mut live, datapath, now_ns);
             self.shards.put_back(taken.lane, live);
         }
         if self.is_due(now_ns) {

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use super::history::EncodedSnapshot;
 use crate::sys::lock;
-use crate::transport::{KeyRing, Origin};
+use crate::transport::{KeyRing, Origin, SouthboundAccess};
 
 /// The most that the epochs of stopped monitors take while they wait for a daemon.
 const MAX_KEPT: usize = 32 << 20;
@@ -94,6 +94,8 @@ pub(super) struct Outbox {
     contents: Mutex<Contents>,
     daemon: Mutex<Daemon>,
     attached: Arc<AtomicBool>,
+    /// How to reach OVN's southbound database, and whether any monitor needs it.
+    pub southbound: Mutex<(SouthboundAccess, bool)>,
     /// An event counter that wakes the sender, once there is one.
     pub wake_event: OnceLock<OwnedFd>,
 }

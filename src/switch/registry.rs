@@ -16,6 +16,7 @@ use super::outputs::Definition;
 use super::settings::{Placement, Settings};
 use super::thread::Thread;
 use crate::monitor::Options;
+use crate::sys::lock;
 
 pub(crate) const NO_MONITOR: &str = "No monitor is configured. Start one with:\n  \
     ovs-vsctl set Open_vSwitch . other_config:sketch-all=\"--mode inline\"";
@@ -27,7 +28,7 @@ pub(crate) struct MonitorReport {
     pub running: bool,
     pub error: Option<String>,
     #[serde(skip)]
-    pub misses_transit: bool,
+    pub warnings: Vec<String>,
     #[serde(flatten)]
     pub status: Option<Status>,
 }
@@ -234,12 +235,15 @@ impl MonitorRegistry {
         self.rearrange(now_ns);
     }
 
-    /// Closes the epochs that have ended, and collects what a stalled counting thread has let go.
+    /// Closes the epochs that have ended, and collects what a stalled counting thread has let go. It
+    /// also swaps idle shards that keep old directories alive.
     pub fn tick(&mut self, now_ns: u64) {
         self.close_epochs(|monitor| monitor.is_due(now_ns), now_ns);
+        let pins_directories = lock(&self.datapath.directories).tidy();
         for entry in self.entries.values_mut() {
             let is_unsettled = |monitor: &Monitor| {
                 (self.datapath.rings()).any(|ring| ring.is_unsettled(monitor.slot))
+                    || (pins_directories && monitor.options.scope.tenants)
             };
             if entry.monitor.as_ref().is_some_and(is_unsettled) {
                 entry.catch_up(&mut self.datapath, now_ns);
@@ -321,8 +325,11 @@ impl MonitorRegistry {
                 name: name.clone(),
                 running: entry.monitor.is_some(),
                 error: entry.error_text(),
-                misses_transit: (entry.monitor.as_ref())
-                    .is_some_and(|it| it.options.misses_transit(&self.datapath.port_names)),
+                warnings: entry
+                    .monitor
+                    .iter()
+                    .flat_map(|it| self.datapath.warnings_about(&it.options))
+                    .collect(),
                 status: entry.monitor.as_ref().map(|monitor| monitor.status(now_ns)),
             }
         };

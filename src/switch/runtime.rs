@@ -20,6 +20,7 @@ use super::ports::Ports;
 use super::registry::{MonitorRegistry, MonitorReport, SwitchReport};
 use super::settings::Settings;
 use super::thread::Thread;
+use crate::monitor::{Directories, Inventory};
 use crate::packet::{Frame, Frames};
 use crate::sys::{lock, now_ns, panic_message};
 use crate::transport::SOCKET;
@@ -75,6 +76,8 @@ pub(crate) struct Switch {
     shared: Arc<Shared>,
     pub(super) outbox: Arc<Outbox>,
     forwarder: Arc<Forwarder>,
+    /// Apart from the registry, as the ports are.
+    directories: Arc<Mutex<Directories>>,
     /// Where a daemon finds the switch, and the thread that serves it. It starts with the other.
     daemon_sender: Mutex<(Option<PathBuf>, Option<JoinHandle<()>>)>,
     /// Started with the first monitor, by when DPDK has moved the caller off the PMDs' cores.
@@ -89,7 +92,9 @@ impl Default for Switch {
         let shared = Arc::<Shared>::default();
         let outbox = Arc::clone(&lock(&shared.registry).datapath.outbox);
         let forwarder = Arc::clone(&lock(&shared.registry).datapath.forwarder);
+        let directories = Arc::clone(&lock(&shared.registry).datapath.directories);
         Self {
+            directories,
             shared,
             outbox,
             forwarder,
@@ -146,6 +151,7 @@ impl Switch {
             Arc::clone(&self.shared),
             Arc::clone(&self.outbox),
         );
+        let directories = Arc::clone(&self.directories);
         let started = daemon_sender::listen(&path, &outbox).and_then(|listener| {
             outbox.set_daemon(Daemon::Absent);
             thread::Builder::new()
@@ -153,6 +159,7 @@ impl Switch {
                 .spawn(move || {
                     let daemon_sender = DaemonSender {
                         outbox: &outbox,
+                        directories: &directories,
                         stopping: &shared.stopping,
                         end_epochs: &|| {
                             shared
@@ -182,7 +189,10 @@ impl Switch {
         let (settings, mut messages) = self.read_settings(other_config);
         messages.extend(self.shared.with_registry(|registry, now| {
             registry.datapath.settings = settings;
-            registry.configure(&wanted, now)
+            let refusals = registry.configure(&wanted, now);
+            lock(&self.outbox.southbound).1 =
+                registry.monitors().any(|it| it.options.scope.tenants);
+            refusals
         }));
         if !wanted.is_empty()
             && let Err(error) = self.wake_epoch_thread()
@@ -253,6 +263,12 @@ impl Switch {
 
     pub fn remove_port(&self, name: &str) {
         lock(&self.shared.ports).remove(name, now_ns());
+    }
+
+    pub fn set_inventory(&self, inventory: Inventory) {
+        lock(&self.directories).set_inventory(&inventory);
+        lock(&self.outbox.southbound).0 = inventory.southbound;
+        self.outbox.wake_sender();
     }
 
     pub fn add_lane(&self, thread: Thread) -> Lane {

@@ -79,13 +79,17 @@ impl Show {
         warnings.extend(lag_warning(switch));
         let report = switch.switch_report();
         warnings.extend(advice::warnings(&report, &monitors));
-        let unaware = monitors.iter().filter(|it| it.misses_transit);
-        warnings.extend(unaware.map(|it| {
-            format!(
-                "the switch has none of the --transit ports of monitor {:?}",
-                it.name
-            )
-        }));
+        for MonitorReport {
+            name,
+            warnings: own,
+            ..
+        } in &monitors
+        {
+            warnings.extend(
+                own.iter()
+                    .map(|warning| format!("monitor {name:?}: {warning}")),
+            );
+        }
         let forwarding = monitors
             .iter()
             .flat_map(|it| &it.status)

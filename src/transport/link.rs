@@ -17,6 +17,8 @@ use rustix::net::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::southbound::SouthboundAccess;
+
 /// In OVS's run directory.
 pub(crate) const SOCKET: &str = "sketch.sock";
 /// Of the messages and the rings together.
@@ -53,6 +55,9 @@ pub(crate) enum FromSwitch {
     },
     /// The ids of all monitors and rings that still exist.
     Alive(Vec<u64>),
+    /// How to reach OVN's southbound database, while a monitor needs it. Only a daemon that
+    /// `reads_southbound` is told.
+    Southbound(Option<SouthboundAccess>),
     /// All that a goodbye asked for has been sent.
     Done,
 }
@@ -66,7 +71,11 @@ pub(crate) enum FromDaemon {
         /// The switch's name there, if the store is shared.
         #[serde(default)]
         host: Option<String>,
+        #[serde(default)]
+        reads_southbound: bool,
     },
+    /// What the switch asked for has changed. It comes as a file.
+    Southbound,
     /// The epochs up to this serial number need not be sent to another daemon.
     Stored(u64),
     /// Asks for the running epochs.

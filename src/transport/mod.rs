@@ -15,6 +15,7 @@ mod sample_queue;
 pub(crate) mod samples;
 mod seqlock;
 pub(crate) mod sflow;
+mod southbound;
 
 use crate::sys::sync;
 pub(crate) use key_ring::KeyRing;
@@ -25,3 +26,4 @@ pub(crate) use records::Writer;
 pub(crate) use records::{Reader, Record};
 pub(crate) use sample_queue::{OwnFlows, SampleQueue};
 pub(crate) use seqlock::SeqLock;
+pub(crate) use southbound::{LogicalPort, RouterPort, Southbound, SouthboundAccess};

@@ -258,10 +258,9 @@ fn nfcapd_reads_our_ipfix_with_the_right_counts() {
     );
 }
 
-#[test]
-fn tshark_finds_no_fault_in_our_ipfix() {
-    let (scratch, socket) = (Scratch::new(), UdpSocket::bind("127.0.0.1:0").unwrap());
-    let truth = both_versions(&scratch);
+/// These fields of what `serve it` exports, as tshark reads them, and then any faults that it finds.
+fn ipfix_by_tshark(scratch: &Scratch, fields: &str) -> String {
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     scratch.text(&format!(
         "serve it --ipfix {}",
         socket.local_addr().unwrap()
@@ -275,17 +274,55 @@ fn tshark_finds_no_fault_in_our_ipfix() {
         frames.push((START, frame, 42 + length as u32));
     }
     scratch.frames("sent", frames);
-    let words = "-T fields -e cflow.octets -e cflow.layer2_octet_delta_count -e _ws.expert -e _ws.malformed -r".split(' ');
+    let words = format!("-T fields {fields} -e _ws.expert -e _ws.malformed -r");
     let output = Command::new("tshark")
-        .args(words)
+        .args(words.split(' '))
         .arg(scratch.path("sent"))
         .output()
         .unwrap();
-    let text = String::from_utf8(output.stdout).unwrap();
+    String::from_utf8(output.stdout).unwrap()
+}
+
+#[test]
+fn tshark_finds_no_fault_in_our_ipfix() {
+    let scratch = Scratch::new();
+    let truth = both_versions(&scratch);
+    let text = ipfix_by_tshark(
+        &scratch,
+        "-e cflow.octets -e cflow.layer2_octet_delta_count",
+    );
     let bytes = text
         .split([',', '\n', '\t'])
         .filter(|it| !it.is_empty())
         .map(|it| it.parse::<u64>().expect(&text));
     assert_eq!(bytes.sum::<u64>(), 2 * truth.totals[1]);
     scratch.assert_fails("serve it --ipfix 127.0.0.1:0", "--ipfix");
+}
+
+#[test]
+fn tenants_names_stay_text_in_ipfix_metrics_and_alerts() {
+    let scratch = Scratch::new();
+    super::fields::write_tenants(&scratch, "it", ODD);
+    let text = ipfix_by_tshark(&scratch, "-e cflow.virtual_station_name -e cflow.vrfname");
+    assert!(
+        text.contains("blue1") && text.contains("red-b") && !text.contains("Malformed"),
+        "{text}"
+    );
+
+    fs::write(
+        scratch.path("rules"),
+        "busy --key vm --filter udp --rate 250pps --log events",
+    )
+    .unwrap();
+    scratch.text("serve it --alerts rules");
+    let events = fs::read_to_string(scratch.path("events")).unwrap();
+    let event: Value = serde_json::from_str(events.lines().next().unwrap()).unwrap();
+    assert!(
+        event["key"]["vm"] == ODD && event["flows"][0]["key"]["to_vm"] == "red2",
+        "{event}"
+    );
+
+    let (_server, address) = scratch.listen("serve it");
+    wait_until(|| get(&address, "/metrics", "").body.contains("vm="));
+    assert!(checked_metrics(&scratch, &address).contains(r#"vm="=a\"b\\c\n,d""#));
 }

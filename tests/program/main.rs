@@ -6,6 +6,7 @@ mod captures;
 mod decay_and_bursts;
 mod exports;
 mod fat_tree;
+mod fields;
 mod fleet;
 mod flow_statistics;
 mod http_api;

@@ -147,3 +147,19 @@ fn names_stay_text_and_a_capture_needs_no_options() {
     );
     assert_eq!(browser.errors(), [0; 0]);
 }
+
+#[test]
+fn a_click_on_a_vm_with_an_odd_name_shows_its_flows() {
+    const NAME: &str = "<img src=x>\"né,|\\";
+    let scratch = Scratch::new();
+    super::fields::write_tenants(&scratch, "it", NAME);
+    let (_server, address) = scratch.listen("serve it");
+    let browser = Browser::open([1400, 1500]);
+    browser.visit(&format!("http://{address}/?last=all"));
+    browser.click("select[name=key] option[value=vm]");
+    assert_eq!(browser.texts("#top tbody a")[0], NAME);
+    browser.click("#top tbody a");
+    assert_eq!(browser.texts("#top tbody a")[..3], [NAME, "red2", "red"]);
+    assert_eq!(browser.texts("#top tbody tr").len(), 1);
+    assert_eq!(browser.eval("document.images.length"), 0);
+}

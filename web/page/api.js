@@ -1,7 +1,7 @@
 // The program's JSON, and how to ask for it.
 
 /** @typedef {{estimate: number, lower: number, upper: number}} Estimate */
-/** @typedef {Record<string, string | number>} Key */
+/** @typedef {Record<string, string | number | null>} Key */
 /** @typedef {Estimate & {key: Key}} Row */
 /** @typedef {{start: string | null, end: string | null, seconds: number}} Time */
 /** @typedef {Time & {rows: Estimate[], other: Estimate}} Step */

@@ -75,8 +75,14 @@ export function bounds({ lower, upper }, format) {
 
 /**
  * @param {string} field
- * @param {string | number} value
+ * @param {string | number | null} value
  */
 export function fieldText(field, value) {
+  if (value === null) {
+    return "-";
+  }
+  if (typeof value === "number" && (field === "eth_type" || field === "tcp_flags")) {
+    return `0x${value.toString(16).padStart(field === "eth_type" ? 4 : 3, "0")}`;
+  }
   return (field === "proto" ? PROTOCOLS[value] : undefined) ?? String(value);
 }

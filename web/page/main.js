@@ -78,6 +78,8 @@ async function show(source, signal) {
   const { monitor, key, by, filter, host } = view;
   const shared = { monitor, by, filter, host, last: view.last !== "all" && view.last };
   setControls(source, view);
+  const hasTenants = source.monitors.some((it) => it.name === monitor && it.options?.includes("--tenants"));
+  document.querySelectorAll("option.tenants").forEach((it) => it.toggleAttribute("hidden", !hasTenants));
   const top = await fill("top", { ...shared, key, n: "10", timeline: true }, panels.flows, signal);
   if (top) {
     drawChart(top);

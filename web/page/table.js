@@ -31,7 +31,7 @@ export function link(text, href) {
 export function keyColumns(rows) {
   return Object.keys(rows[0]?.key ?? {}).map((field) => ({
     title: field,
-    show: ({ key }) => link(fieldText(field, key[field] ?? ""), drilled(field, key[field] ?? "")),
+    show: ({ key }) => link(fieldText(field, key[field] ?? null), drilled(field, key[field] ?? null)),
     order: ({ key }) => key[field] ?? "",
   }));
 }

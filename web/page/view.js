@@ -41,14 +41,25 @@ export function changed(changes) {
 }
 
 /**
+ * A value as a filter takes it.
+ * @param {string | number | null} value
+ */
+function quoted(value) {
+  const text = String(value ?? "none");
+  const isPlain = value === null || (text !== "none" && /^[-\w.:/#@]+$/.test(text));
+  return isPlain ? text : `"${text.replace(/["\\]/g, "\\$&")}"`;
+}
+
+/**
  * The URL of the flows that also have this value in this field.
  * @param {string} field
- * @param {string | number} value
+ * @param {string | number | null} value
  */
 export function drilled(field, value) {
-  const terms = new URLSearchParams(location.search).get("filter")?.split(",") ?? [];
+  const terms =
+    new URLSearchParams(location.search).get("filter")?.match(/(?:"(?:\\.|[^"\\])*"|[^,])+/g) ?? [];
   const others = terms.filter((term) => term && !term.startsWith(`${field}=`));
-  return changed({ key: "", filter: [...others, `${field}=${value}`].join(",") });
+  return changed({ key: "", filter: [...others, `${field}=${quoted(value)}`].join(",") });
 }
 
 /** @param {string} url */

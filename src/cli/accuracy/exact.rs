@@ -46,7 +46,7 @@ pub(super) struct Exact {
 
 impl Exact {
     pub fn new(trace: &Trace, mask: KeyMask, by: Measure) -> Self {
-        let name = |key: &FlowKey| json(NamedKey::new(key, &mask, &BTreeMap::new()));
+        let name = |key: &FlowKey| json(NamedKey::plain(key, &mask));
         let large = |sizes: &[u64], share: f64| {
             let threshold = threshold_of(sizes.iter().sum(), share);
             let large = trace
@@ -113,8 +113,7 @@ fn largest(flows: impl Iterator<Item = (FlowKey, u64)>, key: &str) -> Vec<(Strin
     flows.for_each(|(flow, size)| *sums.entry(mask.apply(flow)).or_default() += size);
     let mut sums = Vec::from_iter(sums);
     sums.sort_unstable_by_key(|&(key, sum)| (Reverse(sum), key));
-    let named =
-        |&(key, sum): &(FlowKey, u64)| (json(NamedKey::new(&key, &mask, &BTreeMap::new())), sum);
+    let named = |&(key, sum): &(FlowKey, u64)| (json(NamedKey::plain(&key, &mask)), sum);
     sums.iter().take(TOP_ROWS).map(named).collect()
 }
 

@@ -16,6 +16,7 @@ use self::exact::Exact;
 use self::report::AccuracyReport;
 use self::trace::{Trace, Workload};
 use crate::monitor::{Options, Selection, parse_memory, sketch_names};
+use crate::packet::Field;
 use crate::snapshot::Measure;
 use crate::snapshot::kinds::{KINDS, Kind, SKETCHVISOR};
 use crate::sys::complain;
@@ -88,6 +89,17 @@ pub(super) fn run(args: &AccuracyArgs) -> Result<String, String> {
         )
     };
     let scope = options("")?.scope;
+    let fields = scope
+        .key
+        .union(&args.selection.distinct.unwrap_or_default());
+    let is_used = |&field: &Field| fields.has(field) || scope.filter.uses(field);
+    if let Some(field) = Field::NAMED
+        .into_iter()
+        .filter(is_used)
+        .find(|it| it.slot().is_some())
+    {
+        return Err(format!("accuracy cannot use the field {}", field.name()));
+    }
     let trace = match &args.capture {
         Some(path) => {
             let named = |text: &dyn std::fmt::Display| format!("{}: {text}", path.display());

@@ -63,7 +63,7 @@ fn listed(answer: &Value, truth: &BTreeSet<String>) -> [f64; 3] {
 }
 
 fn tasks<'a>(trace: &Trace, exact: &'a Exact, mask: KeyMask) -> Vec<Task<'a>> {
-    let name = |key: &FlowKey, mask| json(NamedKey::new(key, &mask, &BTreeMap::new()));
+    let name = |key: &FlowKey, mask| json(NamedKey::plain(key, &mask));
     let [before, after] = trace.epochs.each_ref().map(|it| count(trace, it, exact.by));
     let changes = before
         .iter()

@@ -10,7 +10,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use crate::capture;
-use crate::packet::{Field, FlowKey, PacketId, parse_any, port_id};
+use crate::packet::{Field, FlowKey, NoNames, PacketId, parse_any, port_id};
 use crate::sketch::KeyHasher;
 use crate::snapshot::Scope;
 use crate::source::file;
@@ -150,7 +150,7 @@ impl Trace {
     }
 
     fn push(&mut self, key: FlowKey, length: u32, id: PacketId, scope: &Scope) {
-        if scope.filter.matches(&key) {
+        if scope.filter.matches(&key.into(), &NoNames) {
             let key = scope.filter.restore(scope.key.apply(key));
             let place = *self.places.entry(key).or_insert_with(|| {
                 self.flows.push(key);

@@ -7,11 +7,14 @@ use ratatui::crossterm::event::KeyCode;
 use serde_json::Value;
 
 use super::fetcher::{ThreadCounters, Update, View};
-use crate::packet::Field;
+use crate::packet::{Field, quoted};
 use crate::query::units;
 use crate::sketch::Estimate;
 use crate::snapshot::Measure;
 
+/// With `--tenants`, `k` goes through these too.
+const TENANT_KEYS: [Option<&str>; 4] =
+    [Some("vm"), Some("to_vm"), Some("network"), Some("project")];
 /// The keys that `k` steps through. `None` is the monitor's own key.
 const KEYS: [Option<&str>; 8] = [
     None,
@@ -46,6 +49,8 @@ pub(super) struct Load {
 pub(super) struct State {
     pub view: View,
     /// The views that the user drilled down from.
+    /// Whether any row has had a tenant's field.
+    has_tenants: bool,
     earlier_views: Vec<View>,
     pub monitors: Vec<String>,
     /// Absent until the first answer for this view has come.
@@ -147,12 +152,15 @@ impl State {
                 let value = row["key"].get(field.name())?;
                 Some((
                     field,
-                    value
-                        .as_str()
-                        .map_or_else(|| value.to_string(), str::to_owned),
+                    match value {
+                        Value::String(text) => text.clone(),
+                        Value::Null => String::new(),
+                        number => number.to_string(),
+                    },
                 ))
             };
             let key: Key = Field::NAMED.into_iter().filter_map(value).collect();
+            self.has_tenants |= key.iter().any(|(field, _)| field.is_of_tenants());
             let mut rates = earlier.remove(&key).unwrap_or_default();
             match answer["timeline"].as_array() {
                 Some(steps) => {
@@ -188,7 +196,13 @@ impl State {
             .flat_map(|row| &row.key);
         let terms = key
             .filter(|(field, _)| is_wanted(*field))
-            .map(|(field, value)| format!("{}={value}", field.name()));
+            .map(|(field, value)| {
+                format!(
+                    "{}={}",
+                    field.name(),
+                    quoted(Some(value.as_str()).filter(|it| !it.is_empty()))
+                )
+            });
         let terms = Vec::from_iter(terms.filter(|term| !self.view.filter.contains(term)));
         if !terms.is_empty() {
             self.earlier_views.push(self.view.clone());
@@ -219,8 +233,10 @@ impl State {
                 }
             }
             KeyCode::Char(letter @ ('k' | 'K')) => {
-                let step = if letter == 'k' { 1 } else { KEYS.len() - 1 };
-                self.view.key = next(&KEYS, &before.key.as_deref(), step).map(str::to_owned);
+                let mut keys = KEYS.to_vec();
+                keys.splice(1..1, TENANT_KEYS.into_iter().filter(|_| self.has_tenants));
+                let step = if letter == 'k' { 1 } else { keys.len() - 1 };
+                self.view.key = next(&keys, &before.key.as_deref(), step).map(str::to_owned);
             }
             KeyCode::Char('b') => self.view.by = next(&Measure::BOTH, &before.by, 1),
             KeyCode::Char('m') => {

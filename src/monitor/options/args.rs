@@ -16,7 +16,8 @@ use crate::snapshot::kinds::Kind;
 // The options that monitors and queries share.
 #[derive(Args, Clone, Debug, Default)]
 pub(crate) struct Selection {
-    /// The fields that make a flow: src, dst, proto, sport, dport, vlan, port, vni. Addresses take
+    /// The fields that make a flow: src, dst, proto, sport, dport, vlan, port, vni, eth_src,
+    /// eth_dst, eth_type, tcp_flags, dscp; with --tenants, vm, to_vm, network, project. Addresses take
     /// a prefix length: dst/24, or dst/24/64 for IPv4 and IPv6 [default: the five-tuple]
     #[arg(long, value_name = "FIELDS")]
     pub key: Option<KeyMask>,
@@ -25,7 +26,7 @@ pub(crate) struct Selection {
     #[arg(long, value_name = "FIELDS")]
     pub distinct: Option<KeyMask>,
 
-    /// Only packets that match, as in udp,sport=53,dst=10.0.0.0/8
+    /// Only packets that match, as in udp,sport=53,dst=10.0.0.0/8 or 'host=10.0.0.1,dport=80|443,!arp'
     #[arg(long, value_name = "MATCH")]
     pub filter: Option<Filter>,
 }
@@ -98,6 +99,10 @@ pub(crate) struct MonitorArgs {
     /// Key the packet inside VXLAN, Geneve, GRE, ERSPAN, IP-in-IP or GTP-U
     #[arg(long)]
     pub inner: bool,
+
+    /// In a switch: tell VMs and tenant networks apart, and count a packet once over many hosts
+    #[arg(long, conflicts_with_all = ["inner", "transit"])]
+    pub tenants: bool,
 
     /// Leave out all that these ports receive, because another measured switch has counted it
     #[arg(long, value_name = "PORTS", value_delimiter = ',', value_parser = NonEmptyStringValueParser::new())]

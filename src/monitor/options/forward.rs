@@ -79,6 +79,9 @@ impl ForwardArgs {
                 ),
             };
         }
+        if args.tenants {
+            return Err("--tenants needs --mode inline, sampled or daemon".to_owned());
+        }
         let for_the_vnf = [
             ("--key", selection.key.is_some()),
             ("--distinct", selection.distinct.is_some()),

@@ -1,18 +1,19 @@
 //! Monitor options: one grammar for the database and the program.
 
 mod args;
+mod fields;
 mod forward;
 #[cfg(test)]
 mod tests;
 mod values;
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
 pub(crate) use args::{HeavyOnly, MonitorArgs, Selection};
 use args::{HeavyPart, Mode};
 use clap::Args;
+pub(crate) use fields::TENANTS_NEED_A_SWITCH;
 use forward::ForwardArgs;
 pub(crate) use forward::{Forward, parse_socket_address};
 pub(crate) use values::{
@@ -21,8 +22,7 @@ pub(crate) use values::{
 };
 use values::{MIN_EPOCH, parse_text};
 
-use crate::packet::record::Form;
-use crate::packet::{Field, KeyMask, port_id};
+use crate::packet::{Field, KeyMask};
 use crate::sketch::{Compression, Skipper};
 use crate::snapshot::kinds::{
     AROMA, BANDWIDTH, ELASTIC, Input, Kind, PREFIXES, PRIORITY, TWO_LEVEL,
@@ -77,23 +77,24 @@ pub(crate) struct Options {
 impl Options {
     pub fn new(selection: &Selection, args: &MonitorArgs) -> Result<Self, String> {
         let seed = args.seed.unwrap_or_default();
-        let scope = Scope {
+        let mut scope = Scope {
             key: match selection.distinct {
                 Some(_) => selection.pair().0,
-                None => selection.key.unwrap_or(KeyMask::default_for(args.inner)),
+                None => selection
+                    .key
+                    .unwrap_or_else(|| fields::default_key(selection, args)),
             },
             inner: args.inner,
+            tenants: args.tenants,
             filter: selection.filter.clone().unwrap_or_default(),
             seed_digest: seed.digest(),
         };
+        scope.key = scope.keeping_apart(scope.key);
         let fields = scope.key.union(&selection.distinct.unwrap_or_default());
         if let Some(distinct) = selection.distinct.filter(|_| fields == scope.key) {
             return Err(format!(
                 "--distinct {distinct} is part of --key {fields}, so each key has just one"
             ));
-        }
-        if !scope.inner && (fields.has(Field::Vni) || scope.filter.uses(Field::Vni)) {
-            return Err("the field vni needs --inner".to_owned());
         }
         let sampling = match (args.mode, args.epsilon, args.delta) {
             (Mode::Forward, ..) => return Err("--mode forward is for a switch's monitors".into()),
@@ -148,6 +149,7 @@ impl Options {
             half_life: args.half_life,
             history: args.history.unwrap_or(DEFAULT_HISTORY),
         };
+        options.check_fields()?;
         options.check_sketches()?;
         Ok(options)
     }
@@ -257,32 +259,6 @@ impl Options {
             || !self.transit.is_empty()
     }
 
-    /// Whether `--transit` names none of a switch's `ports`, and so is likely a mistake.
-    pub fn misses_transit(&self, ports: &BTreeMap<u32, String>) -> bool {
-        let is_absent = |name: &String| !ports.contains_key(&port_id(name));
-        !self.transit.is_empty() && self.transit.iter().all(is_absent)
-    }
-
-    /// What the monitor needs of a packet's record. In forward mode it takes frames, and no records.
-    pub fn record_form(&self) -> Form {
-        if self.forward.is_some() {
-            return Form::default();
-        }
-        let fields = self.scope.key.union(&self.distinct.unwrap_or_default());
-        let needs = [
-            (Form::OUTER, !self.scope.inner),
-            (Form::INNER, self.scope.inner),
-            (Form::IDS, self.has_input(Input::EveryPacket)),
-            (
-                Form::VLAN,
-                fields.has(Field::Vlan) || self.scope.filter.uses(Field::Vlan),
-            ),
-            (Form::TIME, self.has_input(Input::Times)),
-        ];
-        let needed = needs.into_iter().filter(|&(_, is_needed)| is_needed);
-        needed.fold(Form::default(), |all, (form, _)| all.with(form))
-    }
-
     pub fn has_input(&self, input: Input) -> bool {
         self.sketches.iter().any(|kind| kind.input == input)
     }
@@ -366,15 +342,21 @@ impl fmt::Display for Options {
         let Scope {
             key,
             inner,
+            tenants,
             filter,
             seed_digest,
         } = &self.scope;
         write!(f, "--key {key}{}", if *inner { " --inner" } else { "" })?;
+        if *tenants {
+            write!(f, " --tenants")?;
+        }
         if let Some(distinct) = self.distinct {
             write!(f, " --distinct {distinct}")?;
         }
         if !filter.matches_all() {
-            write!(f, " --filter {filter}")?;
+            let text = filter.to_string();
+            let quoted = shlex::try_quote(&text).ok().filter(|_| filter.has_terms());
+            write!(f, " --filter {}", quoted.as_deref().unwrap_or(&text))?;
         }
         f.write_str(&transit)?;
         match (self.sampling, self.fast_path) {

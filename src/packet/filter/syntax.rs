@@ -1,24 +1,148 @@
 //! A filter's text form.
 
 use std::fmt;
-use std::net::IpAddr;
 use std::str::FromStr;
 
-use super::Filter;
+use super::term::{Term, Test};
+use super::values::{self, PROTOCOLS};
+use super::{Filter, tcpdump};
 use crate::packet::field::prefix_mask;
-use crate::packet::ip::{SCTP, TCP, UDP};
-use crate::packet::{Field, FlowKey, port_id};
+use crate::packet::{Field, FlowKey};
 
-const PROTOCOLS: [(&str, u8); 8] = [
-    ("icmp", 1),
-    ("igmp", 2),
-    ("tcp", TCP),
-    ("udp", UDP),
-    ("gre", 47),
-    ("esp", 50),
-    ("icmp6", 58),
-    ("sctp", SCTP),
-];
+/// As a value, it matches where a tenant's field has none.
+const NONE: &str = "none";
+/// Every packet is tested against all of a monitor's filter.
+const MAX_TESTS: usize = 1000;
+
+/// A name as a filter takes it, in quotes if it needs them. `None` is no value.
+pub(crate) fn quoted(name: Option<&str>) -> String {
+    let is_plain = |it: char| it.is_alphanumeric() || "-_.:/#@".contains(it);
+    match name {
+        None => NONE.to_owned(),
+        Some(name) if name != NONE && !name.is_empty() && name.chars().all(is_plain) => {
+            name.to_owned()
+        }
+        Some(name) => format!("\"{}\"", name.replace('\\', "\\\\").replace('"', "\\\"")),
+    }
+}
+
+/// The length of the name in quotes that `text` starts with, if it starts with one.
+fn quoted_length(text: &str) -> Option<usize> {
+    let mut characters = text.strip_prefix('"')?.char_indices();
+    loop {
+        match characters.next()? {
+            (_, '\\') => drop(characters.next()),
+            (at, '"') => return Some(at + 2),
+            _ => {}
+        }
+    }
+}
+
+fn unquoted(text: &str) -> String {
+    let text = text.trim();
+    if quoted_length(text) != Some(text.len()) {
+        return text
+            .trim_matches(|it: char| it == '"' || it.is_whitespace())
+            .to_owned();
+    }
+    let (mut name, mut characters) = (String::new(), text[1..text.len() - 1].chars().peekable());
+    while let Some(character) = characters.next() {
+        let escaped = characters.next_if(|&next| character == '\\' && matches!(next, '\\' | '"'));
+        name.push(escaped.unwrap_or(character));
+    }
+    name
+}
+
+/// Splits at separators, except within a value in quotes.
+fn split(text: &str, is_separator: impl Fn(char) -> bool) -> Vec<&str> {
+    let (mut parts, mut start, mut skip_to) = (Vec::new(), 0, 0);
+    for (at, character) in text.char_indices() {
+        if at < skip_to {
+            continue;
+        }
+        if character == '"' && (at == start || text[..at].ends_with(['=', '|'])) {
+            skip_to = at + quoted_length(&text[at..]).unwrap_or(0);
+        } else if is_separator(character) {
+            parts.push(&text[start..at]);
+            start = at + character.len_utf8();
+        }
+    }
+    parts.push(&text[start..]);
+    parts
+}
+
+/// Whether the values of the field that a term starts with are names.
+fn takes_names(term: &str) -> bool {
+    let field = term
+        .split_once('=')
+        .map(|(name, _)| Field::named(name.trim_matches('!')));
+    matches!(field, Some(Ok(field)) if field == Field::Port || field.is_of_tenants())
+}
+
+/// One term, and the name of its port if that is all there is to it.
+fn parse_term(written: &str) -> Result<(Term, Option<String>), String> {
+    let mut text = written.strip_prefix('!').unwrap_or(written).to_owned();
+    let mut is_negated = text.len() < written.len();
+    if let Some(at) = text.find('=').filter(|&at| text[..at].ends_with('!')) {
+        text.remove(at - 1);
+        is_negated = !is_negated;
+    }
+    let (mut alternatives, mut texts, mut name, mut port) = (Vec::new(), Vec::new(), None, None);
+    // OVS joins the flags of one value with the same bar.
+    let are_flags = (text.to_ascii_lowercase().strip_prefix("tcp_flags=")).is_some_and(|flags| {
+        flags
+            .chars()
+            .all(|it| it.is_ascii_alphabetic() || it == '|')
+    });
+    for part in split(&text, |it| it == '|' && !are_flags) {
+        let is_name = |name: &str| values::fields_named(&name.to_ascii_lowercase()).is_ok();
+        let (prefix, value) = match part.split_once('=') {
+            Some((first, _)) if first.ends_with('!') && is_name(first.trim_matches('!')) => {
+                return Err(format!(
+                    "{written:?}: a ! goes before a whole term, and not before one alternative"
+                ));
+            }
+            Some((first, value)) if name.is_none() || is_name(first) => (
+                format!("{}=", name.insert(first.to_ascii_lowercase())),
+                value,
+            ),
+            _ => (String::new(), part),
+        };
+        let lower = value.to_ascii_lowercase();
+        let Some(name) = &name else {
+            alternatives.push(values::word(&lower)?);
+            texts.push(lower);
+            continue;
+        };
+        let (plain, mut shown) = (unquoted(value), None);
+        for field in values::fields_named(name)? {
+            let tests = match field.is_of_tenants() && value.trim() == NONE {
+                true => Ok(vec![Test::Name(field, None)]),
+                false => values::value(name, field, &plain),
+            };
+            if field == Field::Port || (field.is_of_tenants() && value.trim() != NONE) {
+                shown = Some(quoted(Some(&plain)));
+            }
+            port = (field == Field::Port).then(|| plain.clone());
+            let as_word = || values::word(&lower).ok().filter(|_| prefix.is_empty());
+            alternatives.push(tests.or_else(|error| as_word().ok_or(error))?);
+        }
+        texts.push(prefix + &shown.unwrap_or_else(|| plain.to_ascii_lowercase()));
+    }
+    let text = format!("{}{}", if is_negated { "!" } else { "" }, texts.join("|"));
+    // A port's own name may have a bar in it.
+    if let Some(names) = text.strip_prefix("port=").filter(|_| texts.len() > 1) {
+        alternatives.push(values::value("port", Field::Port, names)?);
+    }
+    Ok((
+        Term {
+            text,
+            is_negated,
+            alternatives,
+        },
+        port,
+    ))
+}
 
 impl Filter {
     /// The name of an IP protocol, if a filter can spell it.
@@ -27,129 +151,75 @@ impl Filter {
         known.map(|known| known.0)
     }
 
-    fn require_byte(&mut self, field: Field, value: u8) -> Result<(), String> {
-        self.require(field, value.into(), 0xff)
+    /// The fields for which a term of its own gives values, each with those as they are written.
+    pub fn other_values(&self) -> impl Iterator<Item = (Field, String)> {
+        self.terms.iter().filter_map(|term| {
+            let (name, values) = term.text.split_once('=')?;
+            let is_one = term.alternatives.len() == 1;
+            Some((
+                Field::named(name).ok()?,
+                if is_one {
+                    unquoted(values)
+                } else {
+                    values.to_owned()
+                },
+            ))
+        })
     }
 
-    fn add_word(&mut self, word: &str) -> Result<(), String> {
-        match word {
-            "ip" | "ipv4" => self.require_byte(Field::Version, 4),
-            "ipv6" => self.require_byte(Field::Version, 6),
-            "tcp6" | "udp6" | "sctp6" => {
-                self.require_byte(Field::Version, 6)?;
-                self.add_word(word.trim_end_matches('6'))
-            }
-            _ => {
-                let proto = protocol_named(word).ok_or_else(|| {
-                    let names = PROTOCOLS.map(|known| known.0).join(", ");
-                    format!("{word:?} is neither FIELD=VALUE nor one of ip, ipv6, {names}")
-                })?;
-                self.require_byte(Field::Proto, proto)
-            }
-        }
-    }
-
-    fn add_field(&mut self, name: &str, text: &str) -> Result<(), String> {
-        if matches!(name, "dl_type" | "eth_type") {
-            return match parse_number(text) {
-                Some(0x0800) => self.add_word("ip"),
-                Some(0x86dd) => self.add_word("ipv6"),
-                _ => Err(format!("{name} must be 0x0800 or 0x86dd: only IP has keys")),
+    fn parse(text: &str) -> Result<Self, String> {
+        let mut filter = Self::default();
+        for term in split(text, |it| it == ',').into_iter().map(str::trim) {
+            // As in OVS, spaces also separate terms. A name may hold them.
+            let words = match takes_names(term) {
+                true => vec![term],
+                false => split(term, char::is_whitespace),
             };
-        }
-        let field = Field::named(name)?;
-        // OVS's tcp_dst and ipv6_src say more than which field they are.
-        if let Some((word @ ("tcp" | "udp" | "sctp" | "ipv6"), _)) = name.split_once('_') {
-            self.add_word(word)?;
-        }
-        let (value, mask) = match (field, protocol_named(text)) {
-            (Field::Src | Field::Dst, _) => {
-                let (version, value, mask) = parse_network(text)
-                    .ok_or_else(|| format!("{name}: {text:?} is not an address or a prefix"))?;
-                self.require_byte(Field::Version, version)?;
-                (value, mask)
+            for word in words.into_iter().filter(|word| !word.is_empty()) {
+                let (term, port) = parse_term(word)?;
+                filter.add(term, port)?;
+                if filter.terms.iter().flat_map(Term::tests).count() > MAX_TESTS {
+                    return Err(format!("a filter makes at most {MAX_TESTS} comparisons"));
+                }
             }
-            (Field::Port, _) if text.is_empty() => return Err(format!("{name} needs a name")),
-            (Field::Port, _) => {
-                self.port_name = Some(text.to_owned());
-                (port_id(text).into(), field.all_ones())
+        }
+        Ok(filter)
+    }
+
+    fn add(&mut self, term: Term, port: Option<String>) -> Result<(), String> {
+        let fixed = |test: &Test| match *test {
+            Test::Bits { field, value, mask } if field.slot().is_none() => {
+                Some((field, value, mask))
             }
-            // OpenFlow adds 0x1000 to the number of a tag that is present.
-            (Field::Vlan, _) if name == "vlan_vid" => parse_masked(text, 0x1fff)
-                .filter(|(_, mask)| mask & field.all_ones() != 0)
-                .ok_or_else(|| format!("{name}: {text:?} is not a VLAN's number"))?,
-            (Field::Proto, Some(proto)) => (proto.into(), field.all_ones()),
-            _ => parse_masked(text, field.all_ones()).ok_or_else(|| {
-                let most = field.all_ones();
-                format!("{name}: {text:?} is not a number from 0 to {most}")
-            })?,
+            _ => None,
         };
-        self.require(field, value, mask)
+        let is_plain = !term.is_negated && term.alternatives.len() == 1;
+        if is_plain {
+            for (field, value, mask) in term.tests().filter_map(fixed) {
+                self.require(field, value, mask)?;
+            }
+            self.port_name = port.or(self.port_name.take());
+        }
+        if !is_plain || term.tests().any(|test| fixed(test).is_none()) {
+            self.terms.insert(term);
+        }
+        Ok(())
     }
-}
-
-fn is_wrapping(c: char) -> bool {
-    c == '"' || c.is_whitespace()
-}
-
-fn protocol_named(name: &str) -> Option<u8> {
-    let known = PROTOCOLS
-        .iter()
-        .find(|known| known.0.eq_ignore_ascii_case(name));
-    known.map(|known| known.1)
-}
-
-fn parse_number(text: &str) -> Option<u128> {
-    match text.strip_prefix("0x").or(text.strip_prefix("0X")) {
-        Some(digits) => u128::from_str_radix(digits, 16).ok(),
-        None => text.parse().ok(),
-    }
-}
-
-/// `VALUE` or `VALUE/MASK`.
-fn parse_masked(text: &str, most: u128) -> Option<(u128, u128)> {
-    let number = |text| parse_number(text).filter(|&number| number <= most);
-    match text.split_once('/') {
-        Some((value, mask)) => Some((number(value)?, number(mask)?)),
-        None => Some((number(text)?, most)),
-    }
-}
-
-/// `ADDRESS`, `ADDRESS/LENGTH` or `ADDRESS/NETMASK`, as IP version, value and mask.
-fn parse_network(text: &str) -> Option<(u8, u128, u128)> {
-    let address = |text: &str| match text.parse().ok()? {
-        IpAddr::V4(address) => Some((4, 32, u128::from(address.to_bits()) << 96)),
-        IpAddr::V6(address) => Some((6, 128, address.to_bits())),
-    };
-    let mut parts = text.splitn(2, '/');
-    let (version, bits, value) = address(parts.next()?)?;
-    let mask = match parts.next().map(|mask| (mask, mask.parse::<u32>())) {
-        None => prefix_mask(bits),
-        Some((_, Ok(length))) => (length <= bits).then(|| prefix_mask(length))?,
-        Some((netmask, Err(_))) => address(netmask).filter(|mask| mask.0 == version)?.2,
-    };
-    Some((version, value, mask))
 }
 
 impl FromStr for Filter {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let mut filter = Self::default();
-        for term in text.split(',').map(str::trim) {
-            // As in OVS, spaces also separate terms. A port's name may hold them.
-            let name = term.split_once('=').map(|(name, _)| Field::named(name));
-            let names_port = name == Some(Ok(Field::Port));
-            let words = term.split(|c: char| c.is_whitespace() && !names_port);
-            for word in words.filter(|word| !word.is_empty()) {
-                match word.split_once('=') {
-                    Some((name, value)) => filter
-                        .add_field(&name.to_ascii_lowercase(), value.trim_matches(is_wrapping))?,
-                    None => filter.add_word(&word.to_ascii_lowercase())?,
-                }
+        Self::parse(text).map_err(|error| {
+            match tcpdump::translate(text).and_then(|ours| Self::parse(&ours).ok()) {
+                Some(ours) => format!("this is tcpdump's style; write --filter '{ours}'"),
+                None if text.split_whitespace().any(|it| matches!(it, "and" | "or" | "not")) => format!(
+                    "{error}; a comma means and, | means or, and ! means not, as in 'tcp,dport=80|443,!net=10.0.0.0/8'"
+                ),
+                None => error,
             }
-        }
-        Ok(filter)
+        })
     }
 }
 
@@ -157,10 +227,10 @@ impl FromStr for Filter {
 impl fmt::Display for Filter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut terms = Vec::new();
-        if self.uses(Field::Version) && !self.uses(Field::Src) && !self.uses(Field::Dst) {
+        if self.fixes(Field::Version) && !self.fixes(Field::Src) && !self.fixes(Field::Dst) {
             terms.push(if self.value.is_ipv6() { "ipv6" } else { "ip" }.to_owned());
         }
-        for field in Field::NAMED.into_iter().filter(|&field| self.uses(field)) {
+        for field in Field::NAMED.into_iter().filter(|&field| self.fixes(field)) {
             let (name, value, mask) = (field.name(), self.value.get(field), self.mask.get(field));
             terms.push(match (field, Self::protocol_name(value as u8)) {
                 (Field::Src | Field::Dst, _) => {
@@ -178,12 +248,24 @@ impl fmt::Display for Filter {
                         length => format!("{name}={address}/{length}"),
                     }
                 }
-                (Field::Port, _) => format!("{name}={}", self.port_name().unwrap_or_default()),
+                (Field::Port, _) => {
+                    let port = self.port_name().unwrap_or_default();
+                    let is_bare = !port.contains([',', '|']) && unquoted(port) == port;
+                    format!(
+                        "{name}={}",
+                        if is_bare {
+                            port.to_owned()
+                        } else {
+                            quoted(Some(port))
+                        }
+                    )
+                }
                 _ if mask != field.all_ones() => format!("{name}={value:#x}/{mask:#x}"),
                 (Field::Proto, Some(protocol)) => protocol.to_owned(),
                 _ => format!("{name}={value}"),
             });
         }
+        terms.extend(self.terms.iter().map(|term| term.text.clone()));
         f.write_str(&terms.join(","))
     }
 }

@@ -12,30 +12,39 @@
 //! | 2 to 6 | The same again, for the packet inside | With `TUNNEL` |
 //! | 6 | The start of the innermost IP header, and of its payload | With `SHORT_ID` |
 //! | 12 | An identity's fields, and the outer and inner packets' offsets | With `FULL_ID` |
+//! | 1 | The Ethernet destination, and one of OVN's port keys | With `TENANTS` or `DETAILS` |
+//! | 2 | The Ethernet source and the TCP flags; the DSCP | With `DETAILS` |
+//! | 1 or 3 | The last two rows again, for the packet inside | With those and `TUNNEL` |
 //!
-//! Addresses and ports are as on the wire, read as little-endian words.
+//! IP addresses and ports are as on the wire, read as little-endian words. A frame that is not IP
+//! has its type in place of the ports. With `TUNNEL`, the inner length is the tunnel's overhead.
 
+mod plain;
 mod read;
 #[cfg(test)]
 mod tests;
 mod write;
+mod writer;
 
 use std::hint::select_unpredictable;
 use std::sync::atomic::AtomicU64;
 
-pub(crate) use read::{Record, read_ipv4_records, read_records};
+pub(crate) use read::{Record, read_ipv4_records, read_parsed, read_records};
 pub(crate) use write::write_records;
 
 use super::packet_id::LEADING_BYTES;
 
 /// The most words that one packet takes.
-pub(crate) const MAX_RECORD: usize = 24;
+pub(crate) const MAX_RECORD: usize = 30;
 /// The most frames in one batch.
 pub(crate) const MAX_BATCH: usize = 64;
 
 /// The words in a plain IPv4 packet's record, without and with its id. Any other record is longer.
 const IPV4_WORDS: usize = 2;
 const IPV4_WITH_ID: usize = IPV4_WORDS + 1 + LEADING_BYTES / 8;
+
+/// The words at a record's end for each key, with [`Form::DETAILS`].
+const DETAILED: usize = 3;
 
 // The flags.
 const IPV6: u64 = 1;
@@ -67,6 +76,11 @@ impl Form {
     /// Each batch has the time at which it arrived.
     pub const TIME: Self = Self(1 << 4);
 
+    /// Both keys, and what tells who a tenant's frame is from and for.
+    pub const TENANTS: Self = Self(1 << 5).with(Self::OUTER).with(Self::INNER);
+    /// The Ethernet addresses, the TCP flags and the DSCP.
+    pub const DETAILS: Self = Self(1 << 6).with(Self::OUTER);
+
     pub const fn with(self, other: Self) -> Self {
         Self(self.0 | other.0)
     }
@@ -78,10 +92,20 @@ impl Form {
 
     #[inline(always)]
     fn ipv4_words(self) -> usize {
-        if self.covers(Self::IDS) {
+        let keyed = if self.covers(Self::IDS) {
             IPV4_WITH_ID
         } else {
             IPV4_WORDS
+        };
+        keyed + self.link_words()
+    }
+
+    /// The words at a record's end, for each of its keys.
+    #[inline(always)]
+    fn link_words(self) -> usize {
+        match self.covers(Self::DETAILS) {
+            true => DETAILED,
+            false => self.covers(Self::TENANTS).into(),
         }
     }
 }
@@ -106,7 +130,7 @@ impl RecordBatch<'_> {
 
     pub fn totals(&self) -> BatchTotals {
         let mut totals = BatchTotals::default();
-        read_records(self.words, false, None, |record| totals.add(record.length));
+        read_records(self, false, None, |record| totals.add(record.length));
         totals
     }
 }

@@ -5,12 +5,12 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{
-    EXTRA, FULL_ID, IPV4_WITH_ID, IPV4_WORDS, IPV6, NO_KEY, PAYLOAD_BITS, RecordBatch, SHORT_ID,
-    TAGGED, TUNNEL,
+    EXTRA, FULL_ID, Form, IPV4_WITH_ID, IPV4_WORDS, IPV6, NO_KEY, PAYLOAD_BITS, RecordBatch,
+    SHORT_ID, TAGGED, TUNNEL,
 };
 use crate::packet::ip::{DONT_FRAGMENT, IPV4_HEADER, has_ports};
 use crate::packet::packet_id::{IdFields, LEADING_BYTES, plain_length};
-use crate::packet::{Field, FlowKey, PacketId};
+use crate::packet::{Field, Fields, FlowKey, PacketId, Parsed, Slot};
 use crate::sketch::{KeyHasher, prefetch};
 
 /// Another core has written the records, so a reader asks for them this many words early.
@@ -31,7 +31,8 @@ static FIRST_BYTES: [[u64; LEADING_BYTES / 8]; LEADING_BYTES + 1] = {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Record {
     pub length: u32,
-    pub key: Option<FlowKey>,
+    /// That of a frame that is not IP has only its VLAN and VNI.
+    pub key: FlowKey,
     /// The default, unless ids were asked for.
     pub id: PacketId,
 }
@@ -40,12 +41,12 @@ pub(crate) struct Record {
 /// if there is a `hasher`. The commonest shapes get their own copy of an inlined `each`.
 #[inline(always)]
 pub(crate) fn read_records(
-    words: &[AtomicU64],
+    batch: &RecordBatch<'_>,
     inner: bool,
     hasher: Option<&KeyHasher>,
     mut each: impl FnMut(Record),
 ) {
-    let mut reader = Reader(words);
+    let (mut reader, link_words) = (Reader(batch.words), batch.form.link_words());
     while let Some([first]) = reader.take() {
         prefetch(reader.0.as_ptr().wrapping_add(READ_AHEAD));
         let flags = first & 0xff;
@@ -65,6 +66,26 @@ pub(crate) fn read_records(
             };
             each(record);
         }
+        if link_words != 0 {
+            let keys = 1 + usize::from(flags & TUNNEL != 0);
+            reader.0 = reader.0.get(keys * link_words..).unwrap_or_default();
+        }
+    }
+}
+
+/// Passes on all that each record has, and its length. With a `hasher`, the ids are those of the
+/// outer and of the inner packet.
+#[inline(always)]
+pub(crate) fn read_parsed(
+    batch: &RecordBatch<'_>,
+    hasher: Option<&KeyHasher>,
+    mut each: impl FnMut(&mut Parsed, u32, [PacketId; 2]),
+) {
+    // It is filled in place, since it is too large to copy for each packet.
+    let (mut reader, mut parsed) = (Reader(batch.words), Parsed::default());
+    while let Some((length, ids)) = reader.parse_into(&mut parsed, batch.form, hasher) {
+        prefetch(reader.0.as_ptr().wrapping_add(READ_AHEAD));
+        each(&mut parsed, length, ids);
     }
 }
 
@@ -90,6 +111,16 @@ pub(crate) fn read_ipv4_records<P>(
     }
 }
 
+#[inline(always)]
+fn id_words(flags: u64) -> usize {
+    match flags & (SHORT_ID | FULL_ID) {
+        0 => 0,
+        SHORT_ID => 6,
+        _ => 12,
+    }
+}
+
+#[derive(Clone, Copy)]
 struct Reader<'a>(&'a [AtomicU64]);
 
 impl Reader<'_> {
@@ -120,15 +151,18 @@ impl Reader<'_> {
                 self.key(first, first)?
             }
         };
-        let mut record = if inner { innermost } else { outermost };
+        let mut record = Record {
+            key: if inner { innermost.key } else { outermost.key },
+            ..outermost
+        };
         let (fields, in_front) = match hasher {
             _ if flags & (SHORT_ID | FULL_ID) == 0 => return Some(record),
             None => {
-                self.0 = self.0.get(if flags & SHORT_ID != 0 { 6 } else { 12 }..)?;
+                self.0 = self.0.get(id_words(flags)..)?;
                 return Some(record);
             }
             Some(_) if flags & SHORT_ID != 0 => {
-                let (fields, in_front) = self.short_id(&innermost.key?)?;
+                let (fields, in_front) = self.short_id(&innermost.key)?;
                 match (inner || flags & TUNNEL == 0, flags & TAGGED) {
                     (true, _) => (fields, in_front),
                     (false, 0) => (fields, 14),
@@ -154,7 +188,10 @@ impl Reader<'_> {
     fn key(&mut self, first: u64, flags: u64) -> Option<Record> {
         let (proto, mut length) = ((first >> 8) as u8, u32::from((first >> 16) as u16));
         let high_half = |word: u64| ((word >> 32) as u32).swap_bytes();
-        let mut key = if flags & IPV6 == 0 {
+        let mut key = if flags & NO_KEY != 0 {
+            self.take::<1>()?;
+            FlowKey::not_ip()
+        } else if flags & IPV6 == 0 {
             let [second] = self.take()?;
             let ports = select_unpredictable(has_ports(proto), high_half(second), 0);
             FlowKey::ipv4(high_half(first), (second as u32).swap_bytes(), proto, ports)
@@ -172,9 +209,67 @@ impl Reader<'_> {
         }
         Some(Record {
             length,
-            key: (flags & NO_KEY == 0).then_some(key),
+            key,
             id: PacketId::default(),
         })
+    }
+
+    #[inline(always)]
+    fn parse_into(
+        &mut self,
+        parsed: &mut Parsed,
+        form: Form,
+        hasher: Option<&KeyHasher>,
+    ) -> Option<(u32, [PacketId; 2])> {
+        let [first] = self.take()?;
+        let mut ids = [PacketId::default(); 2];
+        if hasher.is_some() {
+            for (id, inner) in ids.iter_mut().zip([false, true]) {
+                *id = { *self }.record(first, first, inner, hasher)?.id;
+            }
+        }
+        let length = self.key_into(&mut parsed.outer, first)?;
+        if first & TUNNEL == 0 {
+            parsed.carried = None;
+        } else {
+            let (carried, [first]) = (parsed.carried.get_or_insert_default(), self.take()?);
+            carried.overhead = self.key_into(&mut carried.fields, first)? as u16;
+        }
+        self.0 = self.0.get(id_words(first)..)?;
+        let ingress = self.link_into(&mut parsed.outer, form)?;
+        if let Some(carried) = &mut parsed.carried {
+            carried.port_keys = [ingress, self.link_into(&mut carried.fields, form)?];
+        }
+        Some((length, ids))
+    }
+
+    /// Returns the key's length.
+    #[inline(always)]
+    fn key_into(&mut self, fields: &mut Fields, first: u64) -> Option<u32> {
+        let [second] = { *self }.take()?;
+        let Record { key, length, .. } = self.key(first, first)?;
+        *fields = key.into();
+        if first & NO_KEY != 0 {
+            fields.set(Slot::EthType, second >> 32);
+        }
+        Some(length)
+    }
+
+    /// Adds the words at a record's end to a key's fields. Returns OVN's port key.
+    #[inline(always)]
+    fn link_into(&mut self, fields: &mut Fields, form: Form) -> Option<u16> {
+        if form.link_words() == 0 {
+            return Some(0);
+        }
+        let [destination] = self.take()?;
+        fields.set(Slot::EthDst, destination.swap_bytes() >> 16);
+        if form.covers(Form::DETAILS) {
+            let [source, dscp] = self.take()?;
+            fields.set(Slot::EthSrc, source >> 16);
+            fields.set(Slot::TcpFlags, source & 0xfff);
+            fields.set(Slot::Dscp, dscp);
+        }
+        Some((destination >> 48) as u16)
     }
 
     /// The fields of the packet with this key, and its offset in its frame.

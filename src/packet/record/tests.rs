@@ -7,14 +7,18 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use super::*;
-use crate::packet::{KeyMask, Link, PacketId, parse_any};
+use crate::packet::{Fields, FlowKey, KeyMask, Link, PacketId, Parsed, Slot, parse_any};
 use crate::sketch::KeyHasher;
 
-const FORMS: [Form; 4] = [
+const FORMS: [Form; 8] = [
     Form::OUTER,
     Form::INNER,
     Form::OUTER.with(Form::INNER),
     Form::IDS,
+    Form::TENANTS,
+    Form::TENANTS.with(Form::IDS),
+    Form::DETAILS,
+    Form::DETAILS.with(Form::IDS),
 ];
 
 fn tagged(frame: &[u8]) -> Vec<u8> {
@@ -79,6 +83,37 @@ fn all_frames() -> Vec<Vec<u8>> {
     frames
 }
 
+fn assert_has_all_fields(batch: &RecordBatch<'_>, frames: &[(&[u8], u32)], mask: KeyMask) {
+    let kept = |fields: &mut Fields| {
+        fields.key = mask.apply(fields.key);
+        for slot in [Slot::EthSrc, Slot::TcpFlags, Slot::Dscp] {
+            *fields = fields.with(
+                slot,
+                fields.slot(slot) * u64::from(batch.form.covers(Form::DETAILS)),
+            );
+        }
+    };
+    let seen = |mut parsed: Parsed| {
+        kept(&mut parsed.outer);
+        parsed
+            .carried
+            .iter_mut()
+            .for_each(|it| kept(&mut it.fields));
+        parsed
+    };
+    let mut frames = frames.iter();
+    read_parsed(batch, None, |parsed, length, _| {
+        let &(frame, whole) = frames.next().unwrap();
+        let expected = Parsed::of(frame, Link::Ethernet, batch.form.covers(Form::INNER));
+        assert_eq!(
+            (seen(*parsed), length),
+            (seen(expected), whole),
+            "{frame:02x?}"
+        );
+    });
+    assert_eq!(frames.next(), None);
+}
+
 /// Writes the frames as one batch, over stale words, and reads it in each way that `form` allows.
 fn assert_read_as_parsed(frames: &[(&[u8], u32)], form: Form) -> usize {
     let words = Vec::from_iter((0..frames.len() * MAX_RECORD).map(|_| AtomicU64::new(u64::MAX)));
@@ -87,10 +122,20 @@ fn assert_read_as_parsed(frames: &[(&[u8], u32)], form: Form) -> usize {
         true => "src,dst,proto,sport,dport,vni,vlan".parse().unwrap(),
         false => KeyMask::default_for(true),
     };
+    let batch = RecordBatch {
+        port: 0,
+        form,
+        frames: frames.len(),
+        cycles: None,
+        words: &words[..used],
+    };
+    if form.link_words() > 0 {
+        assert_has_all_fields(&batch, frames, fields);
+    }
     for (inner, needed) in [(false, Form::OUTER), (true, Form::INNER)] {
         for hasher in [None, Some(&hasher).filter(|_| form.covers(Form::IDS))] {
             let mut records = Vec::new();
-            read_records(&words[..used], inner, hasher, |record| records.push(record));
+            read_records(&batch, inner, hasher, |record| records.push(record));
             assert_eq!(records.len(), frames.len());
             for (record, &(frame, length)) in
                 records.iter().zip(frames).filter(|_| form.covers(needed))
@@ -100,7 +145,10 @@ fn assert_read_as_parsed(frames: &[(&[u8], u32)], form: Form) -> usize {
                     hasher.and_then(|it| PacketId::of(frame, length, Link::Ethernet, inner, it));
                 let seen = |key: Option<_>, id| key.map(|key| (fields.apply(key), id));
                 assert_eq!(
-                    (record.length, seen(record.key, record.id)),
+                    (
+                        record.length,
+                        seen(Some(record.key).filter(FlowKey::is_ip), record.id)
+                    ),
                     (length, seen(key, id.unwrap_or_default())),
                     "{form:?}, inner {inner}: {frame:02x?}"
                 );
@@ -125,7 +173,7 @@ fn whole_cut_and_damaged_frames_read_as_the_parser_reads_them() {
                 .get(rng.random_range(0..12))
                 .unwrap_or(&(frame.len() as u32));
             for _ in 0..rng.random_range(0..3) {
-                let at = rng.random_range(12..frame.len());
+                let at = rng.random_range(0..frame.len());
                 frame[at] = *[0, 0, 4, 0x17, 0x45, 0x60, rng.random()]
                     .choose(&mut rng)
                     .unwrap();
@@ -134,8 +182,8 @@ fn whole_cut_and_damaged_frames_read_as_the_parser_reads_them() {
             (frame, length)
         }));
         let batch = Vec::from_iter(batch.iter().map(|(frame, length)| (&frame[..], *length)));
-        let form = FORMS[round % 4];
-        assert_read_as_parsed(&batch, [form, form.with(Form::VLAN)][round / 4 % 2]);
+        let form = FORMS[round % 8];
+        assert_read_as_parsed(&batch, [form, form.with(Form::VLAN)][round / 8 % 2]);
     }
 }
 

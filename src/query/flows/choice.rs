@@ -1,46 +1,8 @@
-//! Whether a snapshot can answer a question about flows, and which of its sketches should.
+//! Which of a snapshot's sketches should answer a question about flows.
 
-use crate::monitor::Selection;
-use crate::packet::{Field, Filter, KeyMask};
 use crate::query::error::QueryError;
 use crate::snapshot::kinds::{ELASTIC, Kind, PRIORITY, Sampled};
-use crate::snapshot::{Measure, Scope, Sketch, Snapshot};
-
-pub(crate) fn both_filters(scope: &Scope, selection: &Selection) -> Result<Filter, QueryError> {
-    let both = scope
-        .filter
-        .and(&selection.filter.clone().unwrap_or_default());
-    both.map_err(|error| {
-        QueryError::bad_question(format!(
-            "{error}, as the monitor counts only --filter {}",
-            scope.filter
-        ))
-    })
-}
-
-/// The key and filter of a question, if a monitor of this scope has kept the fields for them.
-pub(crate) fn narrow(
-    scope: &Scope,
-    selection: &Selection,
-) -> Result<(KeyMask, Filter), QueryError> {
-    let (key, filter) = (
-        selection.key.unwrap_or(scope.key),
-        both_filters(scope, selection)?,
-    );
-    let Some(field) = filter.lost_field(&key, &scope.filter, &scope.key) else {
-        return Ok((key, filter));
-    };
-    let (name, kept) = (field.name(), scope.key);
-    let remedy = match field {
-        Field::Version => "src or dst in its --key".to_owned(),
-        Field::Vni if !scope.inner => "--inner".to_owned(),
-        _ if kept.has(field) => format!("a longer prefix of {name} in its --key"),
-        _ => format!("{name} in its --key"),
-    };
-    Err(QueryError::bad_question(format!(
-        "the monitor keeps only {kept}; this question needs {remedy}"
-    )))
-}
+use crate::snapshot::{Measure, Sketch, Snapshot};
 
 /// The first sketch that knows the sizes of flows, with its sample. For groups of flows, a sample
 /// comes before a sketch that has none and leaves out small flows. One that failed to decode

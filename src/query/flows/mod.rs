@@ -6,23 +6,24 @@ mod overflow;
 mod support;
 
 use std::hash::Hash;
+use std::rc::Rc;
 
 use ahash::HashMap;
 
 use self::choice::best_sketch;
-use super::answer::NamedKey;
 use super::error::QueryError;
+use super::named_key::NamedKey;
 use super::options::QueryArgs;
 use super::recovery::{FastPart, Recovery};
+use super::view::View;
 use crate::monitor::Selection;
-use crate::packet::{Filter, FlowKey, KeyMask};
+use crate::packet::FlowKey;
 use crate::sketch::Estimate;
 use crate::sketch::sample::{SampledSum, Sums};
 use crate::sketch::skipper::widen_if_sampled;
 use crate::snapshot::kinds::{FlowSizes, Kind, Outline, Sampled};
 use crate::snapshot::{Counts, Header, Measure, Sketch, Snapshot};
 
-pub(super) use choice::{both_filters, narrow};
 pub(crate) use support::{NONE_STANDS_OUT, stands_out};
 
 /// A sketch's named flows, a sample of the rest, or both.
@@ -44,9 +45,7 @@ pub(super) struct Flows<'a> {
     /// The weight of all that the sketch was given.
     given: Estimate,
     pub by: Measure,
-    pub key: KeyMask,
-    /// The monitor's filter and the query's together.
-    pub filter: Filter,
+    pub view: Rc<View>,
 }
 
 /// How flows are sized.
@@ -99,20 +98,20 @@ impl<'a> Flows<'a> {
         sizing: Sizing,
         rows: Rows,
     ) -> Result<Self, QueryError> {
-        Self::among(snapshot, |_| true, selection, sizing, rows)
+        let view = View::new(snapshot, None, selection)?;
+        Self::among(snapshot, |_| true, view.into(), sizing, rows)
     }
 
     /// By the best of the sketches whose kind is `allowed`.
     pub fn among(
         snapshot: &'a Snapshot,
         allowed: impl Fn(&Kind) -> bool,
-        selection: &Selection,
+        view: Rc<View>,
         Sizing { by, recovery }: Sizing,
         rows: Rows,
     ) -> Result<Self, QueryError> {
-        let (header, scope) = (&snapshot.header, &snapshot.header.scope);
-        let (key, filter) = narrow(scope, selection)?;
-        let of_groups = key != scope.key || rows == Rows::Sums;
+        let header = &snapshot.header;
+        let of_groups = !view.has_monitors_key || rows == Rows::Sums;
         let (sketch, sampled) = best_sketch(snapshot, allowed, by, of_groups)?;
         let sizes = sketch.contents.flows();
         let outline = match sizes {
@@ -144,15 +143,14 @@ impl<'a> Flows<'a> {
             fast: FastPart::new(snapshot, &*sketch.contents, outline.total, by, recovery),
             given: Estimate::exact(outline.total),
             by,
-            key,
-            filter,
+            view,
         };
         if let Some(Sampled { sums, .. }) = sampled {
             if sketch.kind.counts_once() {
                 // Answers then depend on the packets alone, and not on how often each was seen.
                 (flows.given, flows.unnamed) = (sums.estimate(|_| true), u64::MAX);
             }
-            flows.sample = Some(sums.grouped(|flow| Some(key.apply(flows.matched(flow)?))));
+            flows.sample = Some(sums.grouped(|flow| flows.view.group(flow)));
         }
         Ok(flows)
     }
@@ -179,28 +177,22 @@ impl<'a> Flows<'a> {
     }
 
     pub fn has_monitors_key(&self) -> bool {
-        self.key == self.header.scope.key
+        self.view.has_monitors_key
     }
 
     /// Whether the question is about the very flows that the monitor counted.
     pub fn is_whole(&self) -> bool {
-        self.has_monitors_key() && self.filter == self.header.scope.filter
+        self.has_monitors_key() && self.view.takes_all()
     }
 
-    /// A monitor's key with what its filter fixed put back, if it matches the query's filter.
-    fn matched(&self, key: FlowKey) -> Option<FlowKey> {
-        Some(self.header.scope.filter.restore(key)).filter(|key| self.filter.matches(key))
-    }
-
-    /// The sketch's rows that match the filter.
+    /// The sketch's rows that match the filter, under the query's key.
     fn matching_rows(&self) -> impl Iterator<Item = (FlowKey, Estimate)> {
         (self.sizes.into_iter().flat_map(|it| it.named(self.by)))
-            .filter_map(|(key, size)| Some((self.matched(key)?, size)))
+            .filter_map(|(key, size)| Some((self.view.group(key)?, size)))
     }
 
     fn matching_on_normal_path(&self) -> Estimate {
-        let scope = &self.header.scope;
-        match (self.sizes, self.filter.only_key(&scope.key)) {
+        match (self.sizes, self.view.only_key()) {
             (Some(sizes), Some(key)) => sizes.sizer(self.by)(&key),
             _ => {
                 let sampled = self
@@ -214,10 +206,11 @@ impl<'a> Flows<'a> {
 
     /// What shares are of: all traffic, or all that matches the filter if there is one.
     pub fn whole(&self) -> Estimate {
-        match self.filter.matches_all() {
+        match self.view.filter.matches_all() {
             true if self.sketch.kind.counts_once() => self
                 .given()
-                .plus(Estimate::exact(self.by.of(self.counts().unkeyed))),
+                .plus(Estimate::exact(self.by.of(self.counts().unkeyed)))
+                .minus(Estimate::exact(self.by.of(self.header.tenants.repeated))),
             true => self.header.counts.whole(self.by),
             false => self.allow_for_sampling(self.matching(), 1.0),
         }
@@ -225,10 +218,7 @@ impl<'a> Flows<'a> {
 
     pub fn known_on_normal_path(&self, chosen: usize) -> Vec<(FlowKey, Estimate)> {
         if self.has_monitors_key() && !self.by_sample {
-            return self
-                .matching_rows()
-                .map(|(key, size)| (self.key.apply(key), size))
-                .collect();
+            return self.matching_rows().collect();
         }
         self.groups_on_normal_path(|key| [key], chosen)
             .into_iter()
@@ -242,7 +232,7 @@ impl<'a> Flows<'a> {
     ) -> HashMap<G, Estimate> {
         let mut parts: HashMap<G, (Estimate, SampledSum)> = HashMap::default();
         for (key, size) in self.matching_rows() {
-            for group in groups(self.key.apply(key)) {
+            for group in groups(key) {
                 let (named, _) = parts.entry(group).or_default();
                 *named = named.plus(size);
             }
@@ -305,6 +295,6 @@ impl<'a> Flows<'a> {
     }
 
     pub fn name(&self, key: &FlowKey) -> NamedKey {
-        NamedKey::new(key, &self.key, &self.header.ports)
+        self.view.name(key)
     }
 }

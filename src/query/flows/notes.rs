@@ -57,7 +57,7 @@ impl Flows<'_> {
                 format!("the fast path's small flows have {unnamed}, and may belong to any row or to none")
             });
             (self.outline.unnamed_at_most > 0).then(|| {
-                let (unnamed, key) = (units::amount(self.unnamed(), self.by), self.key);
+                let (unnamed, key) = (units::amount(self.unnamed(), self.by), self.view.key);
                 format!(
                     "the estimates leave out up to {unnamed} in small flows that are not known by \
                      name; a monitor with --sketch elastic,priority or --key {key} would count them"
@@ -88,8 +88,10 @@ impl Flows<'_> {
         let saturated = self.outline.saturated.then(|| {
             "a counter is saturated, so some bounds are loose; a shorter --epoch avoids that".into()
         });
-        let idle_port = self.filter.port_name().filter(|_| self.matching().lower == 0).map(|name| {
-            format!("no matching flow is known on a port named {name:?}; ports go by name, not number")
+        let filter = &self.view.filter;
+        let idle_port = filter.port_name().filter(|_| self.matching().lower == 0).map(|name| {
+            let hint = filter.hint_on_port().map_or(String::new(), |hint| format!("; {hint}"));
+            format!("no matching flow is known on a port named {name:?}; ports go by name, not number{hint}")
         });
         let undecoded = (self.outline.undecoded > 0).then(|| {
             let (name, share) = (
@@ -106,7 +108,7 @@ impl Flows<'_> {
             sketch: self.sketch.kind.name,
             counted: self.counted(),
             bounds: self.is_certain().into(),
-            filter: self.filter.to_string(),
+            filter: self.view.filter.to_string(),
             findings,
             notes: undecoded
                 .into_iter()

@@ -42,12 +42,11 @@ impl Flows<'_> {
 
     /// The size of all that matches the filter.
     pub fn matching(&self) -> Estimate {
-        let scope = &self.header.scope;
-        if self.filter == scope.filter {
+        if self.view.takes_all() {
             return self.given();
         }
         let normal = self.matching_on_normal_path();
-        match (&self.fast, self.filter.only_key(&scope.key)) {
+        match (&self.fast, self.view.only_key()) {
             (None, _) => normal,
             (Some(fast), Some(key)) => fast.size(&key, normal),
             (Some(fast), None) => {
@@ -74,7 +73,7 @@ impl Flows<'_> {
         };
         let mut sizes: HashMap<_, _> = self.known_on_normal_path(chosen).into_iter().collect();
         let unknown = self.unknown_on_normal_path();
-        for (key, _) in fast.rows().filter(|row| self.matched(row.0).is_some()) {
+        for (key, _) in fast.rows().filter(|row| self.view.matched(row.0).is_some()) {
             sizes.entry(key).or_insert_with(|| unknown(&key));
         }
         (sizes
@@ -99,7 +98,7 @@ impl Flows<'_> {
         .collect();
         let ((rows, join), unknown) = (self.table(fast), self.unknown_group());
         for (key, row) in rows {
-            for group in groups(self.key.apply(key)) {
+            for group in groups(key) {
                 let (_, sum) = parts.entry(group).or_insert((unknown, InTable::default()));
                 *sum = sum.plus(row);
             }
@@ -165,7 +164,7 @@ impl Flows<'_> {
         };
         (
             rows.into_iter()
-                .filter_map(|(key, row)| Some((self.matched(key)?, row)))
+                .filter_map(|(key, row)| Some((self.view.group(key)?, row)))
                 .collect(),
             join,
         )

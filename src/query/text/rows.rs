@@ -1,7 +1,8 @@
 //! Tables of ranked rows.
 
 use crate::packet::{Field, Filter};
-use crate::query::answer::{Answer, Burst, Change, NamedKey, Prefix, Row, Value};
+use crate::query::answer::{Answer, Burst, Change, Prefix, Row};
+use crate::query::named_key::{NamedKey, Value};
 use crate::query::table::{Align, Table};
 use crate::query::units;
 use crate::sketch::{Estimate, Traffic};
@@ -110,8 +111,10 @@ impl Answer {
     /// A table of keys like this one, then `numbers`, then their error.
     fn table(&self, key: &NamedKey, numbers: &[&'static str]) -> Table {
         let key_columns = key.0.iter().map(|&(field, _)| match field {
-            Field::Src | Field::Dst | Field::Proto | Field::Port => (field.name(), Align::Left),
-            _ => (field.name(), Align::Right),
+            Field::Sport | Field::Dport | Field::Vlan | Field::Vni | Field::Dscp => {
+                (field.name(), Align::Right)
+            }
+            _ => (field.name(), Align::Left),
         });
         let numbers = numbers.iter().map(|&name| (name, Align::Right));
         Table::new(
@@ -137,11 +140,13 @@ impl Answer {
 
 fn key_cells(key: &NamedKey) -> impl Iterator<Item = String> {
     key.0.iter().map(|(field, value)| match (field, value) {
-        (_, Value::Text(text)) => text.clone(),
         (Field::Proto, &Value::Number(proto)) => {
             Filter::protocol_name(proto as u8).map_or_else(|| proto.to_string(), str::to_owned)
         }
-        (_, Value::Number(number)) => number.to_string(),
+        (Field::EthType, Value::Number(number)) => format!("{number:#06x}"),
+        (Field::TcpFlags, Value::Number(number)) => format!("{number:#05x}"),
+        (_, Value::Unknown) => "-".to_owned(),
+        _ => value.to_string(),
     })
 }
 

@@ -80,6 +80,7 @@ impl EpochSum {
             ports: BTreeMap::new(),
             counts: Counts::default(),
             remarks: Default::default(),
+            tenants: Default::default(),
             fleet,
             ..header
         };

@@ -2,6 +2,7 @@
 
 mod monitor;
 mod session;
+mod southbound;
 
 use std::fs::{File, TryLockError};
 use std::io;
@@ -27,6 +28,17 @@ const DEFAULT_RETENTION: Retention = Retention {
     bytes: 64 << 20,
 };
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+
+#[derive(clap::Args)]
+pub(crate) struct DaemonArgs {
+    #[command(flatten)]
+    sink: SinkArgs,
+
+    /// OVN's southbound database, from which monitors with --tenants get names: unix:FILE,
+    /// tcp:HOST:PORT or ssl:HOST:PORT, or a list of those [default: the switch's external_ids:ovn-remote]
+    #[arg(long, value_name = "REMOTE", value_parser = southbound::check_remotes)]
+    ovn_sb: Option<String>,
+}
 
 /// The lock on a run directory, which only one daemon can have.
 struct RunDirectoryLock(Option<File>);
@@ -62,7 +74,7 @@ pub(crate) fn run_directory() -> PathBuf {
         .into()
 }
 
-pub(crate) fn run(args: &SinkArgs) -> Result<(), String> {
+pub(crate) fn run(args: &DaemonArgs) -> Result<(), String> {
     let stopping = process::stopping()?;
     let directory = run_directory();
     let (mut lock, mut log) = (RunDirectoryLock(None), Log::default());
@@ -71,13 +83,19 @@ pub(crate) fn run(args: &SinkArgs) -> Result<(), String> {
         directory: directory.join(DEFAULT_STORE),
         retention: DEFAULT_RETENTION,
     };
-    let mut sink = SnapshotSink::open(args, "daemon", default_store, None)?;
+    let mut sink = SnapshotSink::open(&args.sink, "daemon", default_store, None)?;
     let socket = directory.join(SOCKET);
     while !stopping.load(Relaxed) {
         lock.renew(&directory)?;
         match UnixStream::connect(&socket) {
             Ok(stream) => {
-                if let Err(error) = Session::run(stream, &mut sink, &mut log, &stopping) {
+                if let Err(error) = Session::run(
+                    stream,
+                    args.ovn_sb.as_deref(),
+                    &mut sink,
+                    &mut log,
+                    &stopping,
+                ) {
                     log.say(match error.kind() {
                         io::ErrorKind::InvalidData => {
                             return Err(format!("cannot follow this switch: {error}"));

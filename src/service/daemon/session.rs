@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,10 +11,13 @@ use std::time::{Duration, Instant};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::monitor::DaemonMonitor;
+use super::southbound::SouthboundReader;
 use crate::service::snapshot_sink::SnapshotSink;
 use crate::snapshot::Snapshot;
 use crate::sys::{Log, now_ns};
-use crate::transport::{Attachment, FromDaemon, FromSwitch, Link, Origin, Reader, VERSION};
+use crate::transport::{
+    Attachment, FromDaemon, FromSwitch, Link, Origin, Reader, SouthboundAccess, VERSION,
+};
 
 /// The switch cannot wake the daemon without a system call, so the daemon polls the rings, less
 /// often while nothing comes. A ring holds far more than can arrive in the longest interval.
@@ -35,6 +39,9 @@ pub(super) struct Session<'a> {
     monitors: BTreeMap<u64, Option<DaemonMonitor>>,
     /// The ids of the monitors and rings that the switch still has.
     alive: Vec<u64>,
+    /// From `--ovn-sb`.
+    southbound_remotes: Option<&'a str>,
+    southbound: Option<SouthboundReader>,
 }
 
 fn invalid(cause: impl ToString) -> io::Error {
@@ -45,6 +52,7 @@ impl<'a> Session<'a> {
     /// Returns `Ok` only once the daemon is `stopping`, and an error if the switch goes first.
     pub fn run(
         stream: UnixStream,
+        southbound_remotes: Option<&'a str>,
         sink: &'a mut SnapshotSink,
         log: &'a mut Log,
         stopping: &AtomicBool,
@@ -55,6 +63,8 @@ impl<'a> Session<'a> {
             log,
             monitors: BTreeMap::new(),
             alive: Vec::new(),
+            southbound_remotes,
+            southbound: None,
         };
         let outcome = session.serve(stopping);
         if outcome
@@ -77,6 +87,7 @@ impl<'a> Session<'a> {
             version: VERSION,
             store: self.sink.place.clone(),
             host: self.sink.host.clone(),
+            reads_southbound: true,
         });
         let (mut interval, mut goodbye_at) = (MIN_POLL_INTERVAL, None);
         loop {
@@ -93,6 +104,17 @@ impl<'a> Session<'a> {
                     .say("warning: the switch did not hand over the running epoch".to_owned());
                 return Ok(());
             }
+            if let Some(file) = self
+                .southbound
+                .as_ref()
+                .and_then(SouthboundReader::take_news)
+            {
+                let _ = self.link.send(
+                    &FromDaemon::Southbound,
+                    Attachment::File(file.as_fd()),
+                    || true,
+                );
+            }
             let read: usize = self
                 .monitors
                 .values_mut()
@@ -105,7 +127,7 @@ impl<'a> Session<'a> {
                 } else {
                     MAX_POLL_INTERVAL.min(2 * interval)
                 };
-                self.wait_for_switch(if self.monitors.is_empty() {
+                self.wait_for_switch(if self.monitors.is_empty() && self.southbound.is_none() {
                     IDLE_POLL_INTERVAL
                 } else {
                     interval
@@ -183,6 +205,23 @@ impl<'a> Session<'a> {
             FromSwitch::Alive(alive) => {
                 self.alive = alive;
                 self.retire();
+            }
+            FromSwitch::Southbound(access) => {
+                let start = |access: SouthboundAccess| {
+                    let remotes = self
+                        .southbound_remotes
+                        .map(str::to_owned)
+                        .or(access.remote.clone())?;
+                    let complain = |error| {
+                        self.log.say(format!(
+                            "warning: cannot read OVN's southbound database: {error}"
+                        ))
+                    };
+                    SouthboundReader::start(remotes, access)
+                        .map_err(complain)
+                        .ok()
+                };
+                self.southbound = access.and_then(start);
             }
             FromSwitch::Done => {}
         }

@@ -124,7 +124,12 @@ impl SampleCounter {
                 name_port(tally, *id, name)
             });
             tally.note_sampling(sample.rate, sample.length);
-            shard.observe_sample(sample.key(self.inner), port, sample.weight());
+            shard.observe_sample(
+                sample.key(self.inner),
+                || sample.fields(self.inner),
+                port,
+                sample.weight(),
+            );
         }
     }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::traits::same_kind;
 use super::{Input, Kind, Packet, Recorder, Sampled, Section, Setup, Unnamed};
-use crate::packet::{FlowKey, KeyMask};
+use crate::packet::{FlowKey, KeyMask, Narrowing};
 use crate::sketch::batch::BATCH;
 use crate::sketch::sample::{Contenders, PacketCount, Sums, entropy_of_samples};
 use crate::sketch::vector::Path;
@@ -122,7 +122,8 @@ pub(crate) struct AromaSamples {
 }
 
 struct Sampling {
-    mask: KeyMask,
+    to_flow: Narrowing,
+    to_pair: Narrowing,
     samples: AromaSamples,
     path: Path,
     batch: Batch,
@@ -149,7 +150,8 @@ impl Sampling {
             pairs: setup.distinct.map(pairs).transpose()?,
         };
         Ok(Self {
-            mask: setup.key,
+            to_flow: Narrowing::new(setup.fields(), setup.key),
+            to_pair: Narrowing::new(setup.fields(), setup.fields()),
             samples,
             path: Path::fastest(),
             batch: Batch::default(),
@@ -163,7 +165,7 @@ impl Sampling {
             packets: packets.len() as u64,
             bytes: packets.iter().map(|it| u64::from(it.id.length)).sum(),
         });
-        let mask = &self.mask;
+        let (mask, both) = (&self.to_flow, &self.to_pair);
         let flow_key = |packet: &Packet| mask.apply(packet.key);
         let identities = packets.iter().map(|packet| packet.id.identity);
         (samples.packets).find_contenders(identities, &mut batch.packets);
@@ -173,11 +175,7 @@ impl Sampling {
 
         // A pair that ties has the slot and the 32-bit rank of the held one, so it is taken to be
         // that pair, and the held one is not read.
-        let mut pairs = samples
-            .pairs
-            .as_mut()
-            .map(|(distinct, pairs)| (mask.union(distinct), pairs));
-        if let Some((both, pairs)) = &pairs {
+        if let Some((_, pairs)) = &samples.pairs {
             let keys = packets.iter().map(|packet| both.apply(packet.key));
             pairs.find_contenders(keys, &mut batch.pairs);
         }
@@ -207,7 +205,7 @@ impl Sampling {
         );
         samples.flows.admit_winners(&batch.flows, flow, Item::join);
 
-        if let Some((both, pairs)) = &mut pairs {
+        if let Some((_, pairs)) = &mut samples.pairs {
             pairs.admit_winners(&batch.pairs, |at| both.apply(packets[at].key), Item::join);
         }
     }
@@ -260,10 +258,12 @@ impl AromaSamples {
     /// 1 for each distinct key under `wanted`, if a monitor whose key is `kept` sampled just those.
     pub fn distinct_keys(&self, kept: &KeyMask, wanted: &KeyMask) -> Option<Sums<FlowKey>> {
         match &self.pairs {
-            Some((distinct, pairs)) if kept.union(distinct) == *wanted => {
+            Some((distinct, pairs)) if kept.union(distinct).has_keys_of(wanted) => {
                 Some(pairs.sums(|&pair| (pair, 1), 1))
             }
-            _ => (kept == wanted).then(|| self.flows.sums(|flow| (flow.0, 1), 1)),
+            _ => kept
+                .has_keys_of(wanted)
+                .then(|| self.flows.sums(|flow| (flow.0, 1), 1)),
         }
     }
 

@@ -17,7 +17,7 @@ pub(crate) use aggregates::Aggregates;
 pub(crate) use aroma::AromaSamples;
 pub(crate) use arrays::Arrays;
 pub(crate) use bandwidth::{TICK_NS, TrafficSeries};
-pub(super) use elastic::FlowSummary;
+pub(crate) use elastic::FlowSummary;
 pub(super) use flowradar::NO_NORMAL_PATH;
 pub(crate) use prefixes::{PrefixCounts, prefix_lengths};
 pub(crate) use sample_section::SampleSection;

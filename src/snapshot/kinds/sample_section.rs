@@ -2,7 +2,7 @@
 
 use super::traits::same_kind;
 use super::{Input, Kind, Packet, Recorder, Sampled, Section, Setup, Unnamed};
-use crate::packet::{FlowKey, KeyMask};
+use crate::packet::{FlowKey, Narrowing};
 use crate::sketch::sample::{Design, Draw, Hashed};
 use crate::sketch::{
     Compression, Distribution, Diversity, Error, MIN_MEMORY, Measures, PrioritySample, QMax,
@@ -100,7 +100,7 @@ impl Recorder for PrioritySample<FlowKey, Traffic> {
 
 struct ByHash {
     of: SampleOf,
-    mask: KeyMask,
+    mask: Narrowing,
     /// Each key with its packet's length.
     sampler: Hashed<QMax<(FlowKey, u32)>>,
     offered: Traffic,
@@ -110,7 +110,7 @@ impl ByHash {
     fn record(setup: &Setup, of: SampleOf) -> Result<Box<dyn Recorder>, Error> {
         Ok(Box::new(Self {
             of,
-            mask: setup.key,
+            mask: Narrowing::new(setup.fields(), setup.key),
             sampler: Hashed::within(setup.memory, setup.seed)?,
             offered: Traffic::default(),
         }))

@@ -25,7 +25,14 @@ pub(crate) struct Setup {
     pub may_shed: bool,
 }
 
-/// A packet with all of its key's fields.
+impl Setup {
+    /// What the key of a [`Packet`] holds at least.
+    pub fn fields(&self) -> KeyMask {
+        self.key.union(&self.distinct.unwrap_or_default())
+    }
+}
+
+/// A packet with the fields of `--key` and `--distinct`.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Packet {
     pub key: FlowKey,

@@ -84,6 +84,11 @@ fn every_kind_of_monitor_gives_the_snapshot_that_a_pmd_would() {
         ),
         ("g", "--memory 1MiB --mode sampled --filter udp"),
         ("h", "--mode daemon"),
+        (
+            "i",
+            "--memory 1MiB --key eth_src,dst,tcp_flags,dscp --filter !vlan=7",
+        ),
+        ("j", "--memory 1MiB --inner --key eth_dst,eth_type,vni"),
     ];
     // Alone, a monitor gets the shortest records that will do. Together they share longer ones.
     for monitors in monitors.chunks(1).chain([&monitors[..]]) {

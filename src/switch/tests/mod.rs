@@ -5,6 +5,7 @@ mod allocation;
 mod counting_threads;
 mod memory_limit;
 mod shard_swap;
+mod tenants;
 
 use std::collections::BTreeMap;
 

@@ -2,7 +2,7 @@
 
 use super::xdr::Xdr;
 use super::{ETHERNET, FCS, SAMPLED_HEADER};
-use crate::packet::{Field, FlowKey, Link, declared_length, has_ports, parse_any};
+use crate::packet::{Field, Fields, FlowKey, Link, Parsed, declared_length, has_ports, parse_any};
 use crate::sketch::Traffic;
 
 // Formats of flow records, for agents that cannot give a header.
@@ -167,12 +167,28 @@ impl<'a> FlowSample<'a> {
     /// With `inner`, that of the packet in a tunnel. What the header says goes before any other record.
     #[inline]
     pub fn key(&self, inner: bool) -> Option<FlowKey> {
-        let mut key = match self.contents {
+        let key = match self.contents {
             Contents::Header(header, link) if inner => parse_any(header, link, true)?,
             Contents::Header(header, link) => FlowKey::parse(header, link)?,
             Contents::Key(key) => key,
             Contents::Unknown => return None,
         };
+        Some(self.with_extended_records(key, inner))
+    }
+
+    /// The same with all fields, and for any frame.
+    pub fn fields(&self, inner: bool) -> Option<Fields> {
+        let mut fields = match self.contents {
+            Contents::Header(header, link) => *Parsed::of(header, link, inner).keyed(inner),
+            Contents::Key(key) => key.into(),
+            Contents::Unknown => return None,
+        };
+        fields.key = self.with_extended_records(fields.key, inner);
+        Some(fields)
+    }
+
+    #[inline]
+    fn with_extended_records(&self, mut key: FlowKey, inner: bool) -> FlowKey {
         if key.get(Field::Vni) == 0 {
             if key.get(Field::Vlan) == 0 {
                 key = key.with(Field::Vlan, self.vlan.into());
@@ -181,7 +197,7 @@ impl<'a> FlowSample<'a> {
                 key = key.with(Field::Vni, self.vni.into());
             }
         }
-        Some(key)
+        key
     }
 }
 

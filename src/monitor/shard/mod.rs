@@ -1,17 +1,21 @@
 //! One thread's share of a monitor. Counting never locks, allocates or makes a system call.
 
+mod fields;
+
 use std::collections::BTreeMap;
 
 use super::Options;
 use super::destination::{Destination, EpochLabel, Exit};
+use super::field_counter::FieldCounter;
 use super::key_queue::KeyQueue;
 use super::sample_sink::BatchSizes;
 use super::sketches::Sketches;
+use super::tenants::Sightings;
 use crate::packet::record::{BatchTotals, Form, RecordBatch};
-use crate::packet::{FlowKey, Frame, Frames, Link, PacketId, port_id};
+use crate::packet::{Field, Fields, FlowKey, Frame, Frames, Link, PacketId, port_id};
 use crate::sketch::{Error, Measures, Skipper, Traffic};
 use crate::snapshot::kinds::Input;
-use crate::snapshot::{Counts, Fleet, Header, Identity, Remarks, Runs, Snapshot};
+use crate::snapshot::{Counts, Fleet, Header, Identity, Pitfalls, Remarks, Runs, Snapshot};
 
 /// A shard's first packets find its tables empty and out of the cache, and take several times as long.
 const COLD_PACKETS: u64 = 1 << 18;
@@ -21,6 +25,7 @@ const PACKETS_PER_RESIZE: u64 = 1 << 15;
 pub(crate) struct Shard {
     skipper: Option<Skipper>,
     queue: KeyQueue,
+    fields: Option<Box<FieldCounter>>,
     /// When the next frames arrived, if a sketch needs that. 0 while it is not known.
     time_ns: Option<u64>,
     /// The ports of `--transit`.
@@ -35,19 +40,19 @@ impl Shard {
     pub fn new(options: &Options, randomness: u64) -> Result<Self, Error> {
         let mut skipper = new_skipper(options, randomness)?;
         let sketches = Sketches::new(options, &mut skipper, randomness)?;
-        Ok(Self::with(
+        Self::with(
             options,
             randomness,
             skipper,
             Destination::Sketches(sketches),
-        ))
+        )
     }
 
     /// As [`Self::new`], but in daemon and forward mode the sketches are elsewhere.
     pub fn for_switch(options: &Options, randomness: u64) -> Result<Self, Error> {
         let mut skipper = new_skipper(options, randomness)?;
         let destination = Destination::for_switch(options, &mut skipper, randomness)?;
-        Ok(Self::with(options, randomness, skipper, destination))
+        Self::with(options, randomness, skipper, destination)
     }
 
     fn with(
@@ -55,15 +60,16 @@ impl Shard {
         randomness: u64,
         skipper: Option<Skipper>,
         destination: Destination,
-    ) -> Self {
-        Self {
+    ) -> Result<Self, Error> {
+        Ok(Self {
+            fields: FieldCounter::new(options)?,
             skipper: skipper.or(options.budget.map(|_| Skipper::steered(randomness))),
-            queue: KeyQueue::new(options, destination),
+            queue: KeyQueue::new(options, destination, randomness),
             time_ns: options.has_input(Input::Times).then_some(0),
             transit: options.transit.iter().map(|name| port_id(name)).collect(),
             form: options.record_form(),
             options: options.clone(),
-        }
+        })
     }
 
     /// Counts frames that arrived on one port.
@@ -71,6 +77,9 @@ impl Shard {
     pub fn observe(&mut self, frames: impl Frames, link: Link, port: u32) {
         if self.transit.contains(&port) {
             return;
+        }
+        if self.fields.is_some() {
+            return self.observe_fields(frames, link, port);
         }
         let mut totals = BatchTotals::default();
         frames.each().for_each(|frame| totals.add(frame.length()));
@@ -125,6 +134,9 @@ impl Shard {
         }
         if let Some(sketches) = self.queue.destination.sketches() {
             sketches.note_batch(batch.frames);
+        }
+        if self.fields.is_some() {
+            return self.observe_fields_of_records(batch);
         }
         let totals = match self.skipper.as_mut().filter(|skipper| !skipper.is_idle()) {
             None => self.queue.count_records(batch),
@@ -201,8 +213,13 @@ impl Shard {
         self.queue.counts.total
     }
 
+    /// The frames that the monitor's own key has no row for.
     pub fn unkeyed(&self) -> Traffic {
-        self.queue.counts.unkeyed
+        let scope = &self.options.scope;
+        match scope.key.needs_ip() || scope.filter.needs_ip() {
+            true => self.queue.counts.unkeyed.plus(self.queue.counts.not_ip),
+            false => self.queue.counts.unkeyed,
+        }
     }
 
     pub fn packets(&self) -> u64 {
@@ -215,27 +232,39 @@ impl Shard {
         self.time_ns = self.time_ns.map(|_| time_ns);
     }
 
-    /// Counts a frame that has been parsed already.
+    /// Counts a frame that has been parsed already. Its key is as a switch sends it to its daemon.
     pub fn observe_key(&mut self, key: FlowKey, length: u32, id: PacketId) {
-        let counts = &mut self.queue.counts;
-        counts.total = counts.total.plus(Traffic::frame(length));
-        counts.longest_frame = counts.longest_frame.max(length);
-        let packets =
-            (self.skipper.as_mut()).map_or(1, |it| it.add_frame(length, counts.mean_length()));
-        counts.note_sampling((packets == 0).into(), packets.max(1));
-        if packets > 0 {
-            self.queue.put_id(key, 0, id);
-            self.queue
-                .enqueue(key, 0, Traffic::frame(length).times(packets));
+        let queue = &mut self.queue;
+        let packets = queue.pick(length, self.skipper.as_mut());
+        let weight = Traffic::frame(length).times(packets);
+        match &self.fields {
+            _ if packets == 0 => {}
+            Some(fields) => fields.enqueue_packed(key, id, weight, queue),
+            None => queue.enqueue(key, id, 0, weight),
         }
     }
 
     /// Counts a sample that was taken elsewhere. The totals come through [`Self::add_counts`].
+    /// `fields` is asked only if the monitor needs more than the `key`.
     #[inline]
-    pub fn observe_sample(&mut self, key: Option<FlowKey>, port: u32, weight: Traffic) {
-        match key {
-            Some(key) => self.queue.enqueue(key, port, weight),
-            None => self.queue.counts.unkeyed = self.queue.counts.unkeyed.plus(weight),
+    pub fn observe_sample(
+        &mut self,
+        key: Option<FlowKey>,
+        fields: impl FnOnce() -> Option<Fields>,
+        port: u32,
+        weight: Traffic,
+    ) {
+        let (queue, id) = (&mut self.queue, PacketId::default());
+        if let (Some(key), None) = (key, &self.fields) {
+            return queue.enqueue(key, id, port, weight);
+        }
+        match (fields(), &mut self.fields) {
+            (Some(mut fields), Some(counter)) => {
+                fields.key = fields.key.with(Field::Port, port.into());
+                counter.count_picked(&fields, id, weight, queue);
+            }
+            (Some(fields), None) => queue.enqueue(fields.key, id, port, weight),
+            (None, _) => queue.counts.unkeyed = queue.counts.unkeyed.plus(weight),
         }
     }
 
@@ -272,7 +301,11 @@ impl Shard {
 
     /// The bytes that the tables take.
     pub fn memory(&self) -> usize {
-        self.queue.destination.memory()
+        self.queue.destination.memory() + Self::memory_beside_tables(&self.options)
+    }
+
+    pub fn memory_beside_tables(options: &Options) -> usize {
+        usize::from(options.scope.tenants) * Sightings::BYTES
     }
 
     /// The slots of the heavy part, and as many as would suit what it has counted.
@@ -314,6 +347,7 @@ impl Shard {
         self.queue.flush();
         self.resume_sampling(0);
         self.connect(None, EpochLabel::default());
+        let tenants = self.sightings().map(Sightings::drain).unwrap_or_default();
         let queue = &mut self.queue;
         let (sketches, overflow) = match &mut queue.destination {
             Destination::Sketches(sketches) => (sketches.drain(&mut queue.counts), None),
@@ -334,8 +368,10 @@ impl Shard {
                 counts: std::mem::take(&mut queue.counts),
                 runs: Runs::default(),
                 remarks: Remarks::default(),
+                pitfalls: Pitfalls::default(),
+                tenants,
                 fleet: Fleet {
-                    edge: !self.transit.is_empty(),
+                    edge: !self.transit.is_empty() || self.options.scope.tenants,
                     ..Fleet::default()
                 },
             },

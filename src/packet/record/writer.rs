@@ -1,0 +1,294 @@
+//! The words of one record. Common shapes are copied, and any other goes through the general parser.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::plain::{Plain, ipv4, ipv6, is_tcp_or_udp, le32, le64, with_plain};
+use super::{
+    DETAILED, EXTRA, FULL_ID, Form, IPV6, MAX_RECORD, NO_KEY, PAYLOAD_BITS, SHORT_ID, TAGGED,
+    TUNNEL,
+};
+use crate::packet::fields::{dscp, mac_at};
+use crate::packet::ip::{IPV6_HEADER, TCP, UDP, has_ports};
+use crate::packet::packet_id::{IdFields, LEADING_BYTES, offset_in};
+use crate::packet::tunnel::{self, Tunnel};
+use crate::packet::{Field, Fields, Link, Parsed, Slot, be16, ethertype, link};
+
+/// The bits of an IPv4 header's second word that a record keeps: the protocol and the source.
+const PROTO_AND_SOURCE: u64 = !0xffff_00ff;
+const FIRST_SIX_BYTES: u64 = (1 << 48) - 1;
+
+/// The shapes that whole batches often have: untagged IPv4, untagged IPv6, IPv4 behind a tag, and
+/// untagged IPv4 in a VXLAN or Geneve tunnel over untagged IPv4.
+pub(super) const IPV4_RUN: u8 = 0;
+pub(super) const IPV6_RUN: u8 = 1;
+pub(super) const TAGGED_RUN: u8 = 2;
+pub(super) const TUNNEL_RUN: u8 = 3;
+
+pub(super) struct Writer<'a> {
+    words: &'a [AtomicU64],
+    pub used: usize,
+    /// That of the next key.
+    length: u32,
+    form: Form,
+}
+
+impl<'a> Writer<'a> {
+    #[inline(always)]
+    pub fn new(words: &'a [AtomicU64], length: u32, form: Form) -> Self {
+        Self {
+            words,
+            used: 0,
+            length,
+            form,
+        }
+    }
+
+    #[inline(always)]
+    fn put(&mut self, word: u64) {
+        self.words[self.used].store(word, Relaxed);
+        self.used += 1;
+    }
+
+    /// [`Self::plain`] for one shape alone.
+    #[inline(always)]
+    pub fn of_shape<
+        const SHAPE: u8,
+        const OUTER: bool,
+        const INNER: bool,
+        const IDS: bool,
+        const LINK: usize,
+    >(
+        &mut self,
+        frame: &[u8],
+    ) -> Option<()> {
+        let untagged = |bytes| Plain {
+            bytes,
+            is_ipv6: SHAPE == IPV6_RUN,
+            tag: None,
+        };
+        if SHAPE == TUNNEL_RUN {
+            let tunnel = tunnel::over_bare_ipv4(frame)?;
+            let packets = [frame.get(14..)?, ipv4(tunnel.payload, 12)?].map(untagged);
+            return self.tunnelled::<OUTER, IDS, LINK>(frame, &tunnel, packets);
+        }
+        let packet = untagged(match SHAPE {
+            IPV6_RUN => ipv6(frame, 12)?,
+            TAGGED_RUN if be16(frame, 12)? == ethertype::VLAN => ipv4(frame, 16)?,
+            TAGGED_RUN => return None,
+            _ => ipv4(frame, 12)?,
+        });
+        if INNER && (!is_tcp_or_udp(packet.proto()?) || tunnel::is_tunnel_port(packet.dport()?)) {
+            return None;
+        }
+        self.bare::<IDS, LINK>(frame, packet)
+    }
+
+    /// `None` if the frame is not of a common shape. Its length must fit 16 bits.
+    #[inline(always)]
+    pub fn plain<const OUTER: bool, const INNER: bool, const IDS: bool, const LINK: usize>(
+        &mut self,
+        frame: &[u8],
+    ) -> Option<()> {
+        with_plain(
+            frame,
+            #[inline(always)]
+            |outer| {
+                let (proto, dport) = (outer.proto()?, outer.dport()?);
+                if INNER && !has_ports(proto) {
+                    return None;
+                }
+                if !(INNER && tunnel::is_tunnel_port(dport) && proto == UDP) {
+                    return self.bare::<IDS, LINK>(frame, outer);
+                }
+                let tunnel = match (outer.is_ipv6, outer.tag) {
+                    (false, None) => tunnel::over_bare_ipv4(frame)?,
+                    _ => tunnel::in_vxlan_or_geneve(dport, outer.payload()?)
+                        .filter(|it| it.ethertype == ethertype::ETHERNET)?,
+                };
+                with_plain(
+                    tunnel.payload,
+                    #[inline(always)]
+                    |inner| self.tunnelled::<OUTER, IDS, LINK>(frame, &tunnel, [outer, inner]),
+                )
+            },
+        )
+    }
+
+    /// The record of a packet that is in no tunnel.
+    #[inline(always)]
+    fn bare<const IDS: bool, const LINK: usize>(
+        &mut self,
+        frame: &[u8],
+        packet: Plain<'_>,
+    ) -> Option<()> {
+        self.plain_key(packet, if IDS { SHORT_ID } else { 0 }, None)?;
+        if IDS {
+            self.short_id(frame, packet)?;
+        }
+        self.plain_link::<LINK>(frame, packet, 0)
+    }
+
+    #[inline(always)]
+    fn tunnelled<const OUTER: bool, const IDS: bool, const LINK: usize>(
+        &mut self,
+        frame: &[u8],
+        tunnel: &Tunnel<'_>,
+        [outer, inner]: [Plain<'_>; 2],
+    ) -> Option<()> {
+        if OUTER {
+            let id = if IDS { SHORT_ID } else { 0 };
+            self.plain_key(outer, TUNNEL | id | outer.tag.map_or(0, |_| TAGGED), None)?;
+            self.length = offset_in(frame, tunnel.payload);
+        }
+        self.plain_key(inner, 0, Some(tunnel.vni))?;
+        if IDS {
+            self.short_id(frame, inner)?;
+        }
+        self.plain_link::<LINK>(frame, outer, tunnel.port_keys[0])?;
+        self.plain_link::<LINK>(tunnel.payload, inner, tunnel.port_keys[1])
+    }
+
+    #[inline(always)]
+    fn plain_link<const LINK: usize>(
+        &mut self,
+        frame: &[u8],
+        packet: Plain<'_>,
+        port_key: u16,
+    ) -> Option<()> {
+        if LINK > 0 {
+            self.put(le64(frame, 0)? & FIRST_SIX_BYTES | u64::from(port_key) << 48);
+        }
+        if LINK == DETAILED {
+            let is_tcp = packet.proto()? == TCP;
+            let flags = be16(packet.payload()?, 12).filter(|_| is_tcp).unwrap_or(0);
+            self.put(mac_at(frame, 6)? << 16 | u64::from(flags));
+            self.put(dscp(be16(packet.bytes, 0)?, packet.is_ipv6));
+        }
+        Some(())
+    }
+
+    #[inline(always)]
+    fn plain_key(&mut self, packet: Plain<'_>, flags: u64, vni: Option<u32>) -> Option<()> {
+        let tag = packet.tag.filter(|_| self.form.covers(Form::VLAN));
+        let has_extra = tag.is_some() || vni.is_some();
+        let start = flags | if has_extra { EXTRA } else { 0 } | u64::from(self.length) << 16;
+        let ip = packet.bytes;
+        if packet.is_ipv6 {
+            self.put(
+                start
+                    | IPV6
+                    | u64::from(packet.proto()?) << 8
+                    | u64::from(le32(ip, IPV6_HEADER)?) << 32,
+            );
+            for offset in [8, 16, 24, 32] {
+                self.put(le64(ip, offset)?);
+            }
+        } else {
+            self.put(start | le64(ip, 8)? & PROTO_AND_SOURCE);
+            self.put(le64(ip, 16)?);
+        }
+        if has_extra {
+            self.put(u64::from(tag.unwrap_or(0)) | u64::from(vni.unwrap_or(0)) << 32);
+        }
+        Some(())
+    }
+
+    /// The reader takes off the padding, and any words that this leaves unwritten.
+    #[inline(always)]
+    fn short_id(&mut self, frame: &[u8], packet: Plain<'_>) -> Option<()> {
+        let payload = packet.bytes.get(packet.header_length()..)?;
+        let place = offset_in(frame, packet.bytes) << PAYLOAD_BITS
+            | payload.len().min(LEADING_BYTES) as u32;
+        self.put(le64(packet.bytes, 0)? & !0xffff | u64::from(place));
+        let leading = self
+            .words
+            .get(self.used..)?
+            .first_chunk::<{ LEADING_BYTES / 8 }>()?;
+        self.used += leading.len();
+        let (whole, rest) = payload.as_chunks();
+        for (at, word) in leading.iter().enumerate() {
+            let Some(&bytes) = whole.get(at) else {
+                let last = u64::from_le_bytes(*packet.bytes.last_chunk()?);
+                word.store(last >> 8 >> (56 - 8 * rest.len()), Relaxed);
+                break;
+            };
+            word.store(u64::from_le_bytes(bytes), Relaxed);
+        }
+        Some(())
+    }
+
+    fn any_key(&mut self, fields: &Fields, flags: u64) {
+        let key = fields.key;
+        let flags = flags | EXTRA | if key.is_ip() { 0 } else { NO_KEY };
+        let start = flags | u64::from(key.proto()) << 8 | u64::from(self.length as u16) << 16;
+        let [src_high, src_low, dst_high, dst_low, transport, _] = key.0;
+        let ports = match key.is_ip() {
+            true => u64::from((transport as u32).swap_bytes()) << 32,
+            false => fields.slot(Slot::EthType) << 32,
+        };
+        if key.is_ipv6() {
+            self.put(start | IPV6 | ports);
+            for word in [src_high, src_low, dst_high, dst_low] {
+                self.put(word.swap_bytes());
+            }
+        } else {
+            self.put(start | src_high.swap_bytes() << 32);
+            self.put(dst_high.swap_bytes() | ports);
+        }
+        let [vlan, vni] = [Field::Vlan, Field::Vni].map(|field| key.get(field) as u64);
+        self.put(vlan | u64::from(self.length) & 0xffff_0000 | vni << 32);
+    }
+
+    fn any_link(&mut self, fields: &Fields, port_key: u16) {
+        let words = [
+            (fields.slot(Slot::EthDst) << 16).swap_bytes() | u64::from(port_key) << 48,
+            fields.slot(Slot::EthSrc) << 16 | fields.slot(Slot::TcpFlags),
+            fields.slot(Slot::Dscp),
+        ];
+        (words.into_iter().take(self.form.link_words())).for_each(|word| self.put(word));
+    }
+
+    fn full_id(&mut self, frame: &[u8]) -> Option<()> {
+        let outer = link::find_ip(frame, Link::Ethernet)?;
+        let carried =
+            tunnel::open(&outer).and_then(|it| link::behind_ethertype(it.ethertype, it.payload));
+        let innermost = carried.as_ref().unwrap_or(&outer);
+        let IdFields { header, leading } = IdFields::of(innermost);
+        (header.into_iter().chain(leading)).for_each(|word| self.put(word));
+        let [outer, inner] = [&outer, innermost].map(|it| u64::from(offset_in(frame, it.bytes)));
+        self.put(outer | inner << 32);
+        Some(())
+    }
+}
+
+/// Writes the record of any frame, and returns how many words that took.
+#[cold]
+#[inline(never)]
+pub(super) fn write_any(
+    frame: &[u8],
+    length: u32,
+    form: Form,
+    words: &[AtomicU64; MAX_RECORD],
+) -> usize {
+    let mut record = Writer::new(words, length, form);
+    let Parsed { outer, carried } = Parsed::of(frame, Link::Ethernet, form.covers(Form::INNER));
+    let has_id = form.covers(Form::IDS) && outer.key.is_ip();
+    let id = if has_id { FULL_ID } else { 0 };
+    match &carried {
+        None => record.any_key(&outer, id),
+        Some(carried) => {
+            if form.covers(Form::OUTER) {
+                record.any_key(&outer, TUNNEL | id);
+                record.length = carried.overhead.into();
+            }
+            record.any_key(&carried.fields, 0);
+        }
+    }
+    if has_id {
+        record.full_id(frame);
+    }
+    record.any_link(&outer, carried.map_or(0, |it| it.port_keys[0]));
+    (carried.iter()).for_each(|it| record.any_link(&it.fields, it.port_keys[1]));
+    record.used
+}

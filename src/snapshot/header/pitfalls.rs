@@ -1,0 +1,71 @@
+//! What a switch knows to be wrong with a monitor's options. It is stored as JSON, under these names.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Pitfalls {
+    /// The switch has guests and tunnels, and the monitor has no `--tenants`.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub mixes_tenants: bool,
+    /// The `--transit` ports that the switch lacks. After a merge, those that all switches lack.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub unknown_transit: BTreeSet<String>,
+    /// The `--transit` ports that are tunnels or patch ports.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub idle_transit: BTreeSet<String>,
+    /// With `--tenants`: the tunnel ports whose kind or UDP port the parser does not know.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub closed_tunnels: BTreeSet<String>,
+}
+
+impl Pitfalls {
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// Whether this `--transit` port leaves out nothing.
+    pub fn has_port(&self, port: &str) -> bool {
+        self.unknown_transit.contains(port) || self.idle_transit.contains(port)
+    }
+
+    pub(super) fn merge(&mut self, other: &Self) {
+        self.mixes_tenants |= other.mixes_tenants;
+        (self.unknown_transit).retain(|port| other.unknown_transit.contains(port));
+        self.idle_transit.extend(other.idle_transit.iter().cloned());
+        self.closed_tunnels
+            .extend(other.closed_tunnels.iter().cloned());
+    }
+
+    /// Sentences for answers and for `sketch/show`.
+    pub fn notes(&self) -> Vec<String> {
+        let mixes = self.mixes_tenants.then(|| {
+            "the switch has guests and tunnels, and the monitor has no --tenants, so tenants with \
+             the same addresses are added up, and traffic in tunnels may be booked to the wrong sender"
+                .to_owned()
+        });
+        let unknown = (self.unknown_transit.iter()).map(|port| {
+            format!("--transit {port:?} leaves out nothing: the switch has no such port")
+        });
+        let idle = self.idle_transit.iter().map(|port| {
+            format!(
+                "--transit {port:?} leaves out nothing: a tunnel or patch port never receives, and \
+                 a tunnel's packets arrive on the uplink; name that, or use --tenants"
+            )
+        });
+        let closed = self.closed_tunnels.iter().map(|port| {
+            format!(
+                "the tunnel {port:?} is not opened, so its packets count under the hosts' own \
+                 addresses; only Geneve, VXLAN and GRE are, on their usual ports"
+            )
+        });
+        mixes
+            .into_iter()
+            .chain(unknown)
+            .chain(idle)
+            .chain(closed)
+            .collect()
+    }
+}
