@@ -60,6 +60,12 @@ unpack_packages() {
     mv "$folder.new" "$folder"
 }
 
+# Installing OVN would start its servers, and bring a second switch.
+unpack_ovn() {
+    install_packages libunbound8
+    [[ -d $ROOT/target/ovn ]] || unpack_packages "$ROOT/target/ovn" ovn-central ovn-common ovn-host
+}
+
 # Copies a file only if it differs, so that make sees no change where there is none.
 update() {
     cmp -s "$1" "$2" || install -D -m 644 "$1" "$2"

@@ -3,6 +3,7 @@
 //! Nothing here depends on ovs-sketch, so its exact counts are an independent oracle.
 
 pub mod browser;
+pub mod cloud;
 pub mod daemon;
 pub mod flood_scenario;
 mod flow;

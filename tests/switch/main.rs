@@ -2,6 +2,7 @@
 
 mod adapting;
 mod alerts;
+mod cloud;
 mod commands;
 mod counting;
 mod counting_threads;
