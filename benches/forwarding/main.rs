@@ -71,6 +71,11 @@ impl Bench {
                 Workload::switch().write_tagged(&capture, usize::MAX, &[0x81, 0, 0, 7])
             }
             Traffic::Geneve => Workload::switch().write_in_geneve(&capture),
+            Traffic::HalfGeneve(run) => {
+                switch.add_tap("underlay", Some("192.0.2.100/24"));
+                switch.vsctl("add-port br0 tunnel -- set Interface tunnel type=geneve options:remote_ip=flow options:key=flow");
+                Workload::switch().write_half_in_geneve(&capture, run);
+            }
             Traffic::Flood => Workload::flood().write(&capture, usize::MAX),
             Traffic::Colliding => Workload::flood().colliding().write(&capture, usize::MAX),
         }
@@ -181,7 +186,18 @@ impl Bench {
         let (counters, mut by_the_pmd) = (switch.final_counters("source"), 0.0);
         for number in 0..row.monitors().len() {
             let status = switch.status(&format!("m{number}"));
-            assert_eq!([&status["packets"], &status["bytes"]], counters, "{status}");
+            // A tenant's bytes are without the tunnel's headers, and all frames here have 60.
+            let is_of_tenants = row.monitors()[number].contains("--tenants");
+            let bytes = if is_of_tenants {
+                60 * counters[0]
+            } else {
+                counters[1]
+            };
+            assert_eq!(
+                [&status["packets"], &status["bytes"]],
+                [counters[0], bytes],
+                "{status}"
+            );
             assert!(status["forward"]["problem"].is_null(), "{status}");
             by_the_pmd =
                 status["counted_by_pmds"]["packets"].as_f64().unwrap() / counters[0] as f64;

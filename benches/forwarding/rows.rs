@@ -9,6 +9,8 @@ pub enum Traffic {
     Ipv6,
     Vlan,
     Geneve,
+    /// Plain frames and Geneve in turn, this many at a time. The switch has a tunnel for them.
+    HalfGeneve(u64),
     Flood,
     Colliding,
 }
@@ -86,12 +88,20 @@ pub const MAIN: &[Row] = &[
     on(Traffic::Ipv6, "ipv6", Monitors(&[DEFAULT])),
     on(Traffic::Vlan, "vlan", Monitors(&[DEFAULT])),
     on(Traffic::Geneve, "geneve", Monitors(&["--inner"])),
+    on(Traffic::HalfGeneve(32), "tenants", Monitors(&["--tenants"])),
+    on(
+        Traffic::HalfGeneve(1),
+        "tenants-mixed",
+        Monitors(&["--tenants"]),
+    ),
     on(Traffic::Flood, "flood", Monitors(&[DEFAULT])),
 ];
 
 pub const MORE: &[Row] = &[
     row("aroma", Monitors(&["--sketch elastic,aroma"])),
     row("dns", Monitors(&["--key dst/24/64 --filter udp,sport=53"])),
+    row("alternatives", Monitors(&["--filter dport=1-32767|443"])),
+    row("details", Monitors(&["--key eth_src,dst,tcp_flags"])),
     row("half-life", Monitors(&["--half-life 10s"])),
     row("dbm", Monitors(&["--sketch elastic,priority,dbm"])),
     row("prefixes", Monitors(&["--sketch prefixes"])),

@@ -186,16 +186,27 @@ impl Workload {
 
     /// Writes whole frames, each in Geneve from one of 16 hypervisors, with the option that OVN adds.
     pub fn write_in_geneve(&self, path: &Path) {
-        self.write_changed(path, usize::MAX, |inner| {
-            let hash = crc32fast::hash(inner);
-            let mut outer = Flow::new("192.0.2.0", "192.0.2.100", 17, hash as u16 | 0x8000, 6081);
-            outer.src = Ipv4Addr::new(192, 0, 2, (hash >> 28) as u8).into();
-            let geneve = [2, 0x40, 0x65, 0x58, 0, 0, 7, 0, 1, 2, 0x80, 1, 0, 1, 0, 2];
-            let mut frame = outer.frame(42 + geneve.len() + inner.len());
-            // A UDP checksum of 0 is none.
-            frame[40..].copy_from_slice(&[&[0, 0], &geneve[..], inner].concat());
-            frame
-        });
+        self.write_changed(path, usize::MAX, in_geneve);
+    }
+
+    /// The same for half of the frames: `run` of them are plain, the next `run` in Geneve, and so on.
+    pub fn write_half_in_geneve(&self, path: &Path, run: u64) {
+        let mut capture = pcap::Writer::create(path).unwrap();
+        for (number, (flow, length)) in (0..).zip(self.iter()) {
+            let plain = flow.frame(length as usize);
+            let frame = if (number / run).is_multiple_of(2) {
+                plain
+            } else {
+                in_geneve(&plain)
+            };
+            (capture.write(
+                START + Duration::from_micros(number),
+                &frame,
+                frame.len() as u32,
+            ))
+            .unwrap();
+        }
+        capture.finish().unwrap();
     }
 
     fn write_changed(&self, path: &Path, snap_length: usize, change: impl Fn(&[u8]) -> Vec<u8>) {
@@ -216,4 +227,15 @@ impl Workload {
         }
         capture.finish().unwrap();
     }
+}
+
+fn in_geneve(inner: &[u8]) -> Vec<u8> {
+    let hash = crc32fast::hash(inner);
+    let mut outer = Flow::new("192.0.2.0", "192.0.2.100", 17, hash as u16 | 0x8000, 6081);
+    outer.src = Ipv4Addr::new(192, 0, 2, (hash >> 28) as u8).into();
+    let geneve = [2, 0x40, 0x65, 0x58, 0, 0, 7, 0, 1, 2, 0x80, 1, 0, 1, 0, 2];
+    let mut frame = outer.frame(42 + geneve.len() + inner.len());
+    // A UDP checksum of 0 is none.
+    frame[40..].copy_from_slice(&[&[0, 0], &geneve[..], inner].concat());
+    frame
 }
