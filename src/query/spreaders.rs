@@ -126,13 +126,8 @@ fn by_sample(
     let needs = format!("a monitor with --sketch aroma --key {key} --distinct {peers}");
     let samples = snapshot.section::<AromaSamples>(AROMA);
     // A tenant's stored key has fields that its --key does not show.
-    let is_sampled = |kept: KeyMask| {
-        kept.has_keys_of(&both)
-            || (scope.tenants
-                && kept
-                    .union(&KeyMask::of(Field::Network))
-                    .has_keys_of(&both.union(&KeyMask::of(Field::Network))))
-    };
+    let hidden = KeyMask::of_all(scope.tenants.then_some(Field::Network));
+    let is_sampled = |kept: KeyMask| kept.union(&hidden).has_keys_of(&both.union(&hidden));
     let distinct = snapshot.distinct().unwrap_or_default();
     let stored = [scope.key.union(&distinct), scope.key]
         .into_iter()

@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::cloud::Cloud;
 use super::guest::Network;
-use super::inventory::Inventory;
+use super::inventory::{Inventory, TUNNEL_TYPES};
 use super::local::Local;
 use crate::monitor::options::Options;
 use crate::packet::port_id;
@@ -17,19 +17,6 @@ use crate::transport::Southbound;
 
 /// With more old directories than this, idle shards should be swapped out to let go of them.
 const MAX_KEPT: usize = 4;
-/// The datapath has one port for all tunnels of a kind, and names it like `genev_sys_6081`.
-const TUNNEL_BACKERS: [&str; 10] = [
-    "genev",
-    "vxlan",
-    "gre",
-    "ip6gre",
-    "erspan",
-    "ip6erspan",
-    "gtpu",
-    "srv6",
-    "stt",
-    "lisp",
-];
 
 #[derive(Default)]
 pub(crate) struct Directory {
@@ -58,9 +45,10 @@ impl Directory {
     }
 
     fn never_receives(&self, port: &str) -> bool {
+        // The datapath has one port for all tunnels of a kind, and names it like `genev_sys_6081`.
         let backer = port.split_once("_sys").map(|(kind, _)| kind);
         self.local.never_receiving.contains(port)
-            || backer.is_some_and(|kind| TUNNEL_BACKERS.contains(&kind))
+            || backer.is_some_and(|kind| kind == "genev" || TUNNEL_TYPES.contains(&kind))
     }
 
     /// What is wrong with a monitor's options on this switch, which has these `ports`.

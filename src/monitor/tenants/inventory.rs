@@ -8,7 +8,7 @@ use serde::Deserialize;
 use crate::snapshot::GuestNames;
 use crate::transport::SouthboundAccess;
 
-const TUNNEL_TYPES: [&str; 11] = [
+pub(super) const TUNNEL_TYPES: [&str; 11] = [
     "geneve",
     "vxlan",
     "gre",

@@ -43,6 +43,8 @@ pub(in crate::monitor) struct Sightings {
     last: [Option<usize>; 2],
     untraced_packets: u64,
     unnamed_packets: u64,
+    /// Whether any frame came while the directory had no southbound database.
+    lacked_cloud: bool,
 }
 
 /// The frame that counts.
@@ -117,6 +119,7 @@ impl Sightings {
             last: [None; 2],
             untraced_packets: 0,
             unnamed_packets: 0,
+            lacked_cloud: false,
         }
     }
 
@@ -168,6 +171,7 @@ impl Sightings {
             }
         };
         self.last = [sender, place];
+        self.lacked_cloud |= directory.cloud.is_none();
         self.unnamed_packets += u64::from(!is_named);
         self.untraced_packets += u64::from(verdict.is_untraced);
         let sender = sender.map_or(0, |at| id_of(list.seen[at].hash));
@@ -185,8 +189,7 @@ impl Sightings {
             return Tenants::default();
         };
         Directory::follow(&mut directory);
-        let has_traffic = !self.list.seen.is_empty();
-        let only_local_names = directory.cloud.is_none() && has_traffic;
+        let only_local_names = std::mem::take(&mut self.lacked_cloud);
         let mut tenants = Tenants {
             origins: directory
                 .local

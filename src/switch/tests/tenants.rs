@@ -211,6 +211,33 @@ fn plain_bridges_name_guests_by_their_ports_and_namesakes_by_their_ids() {
 }
 
 #[test]
+fn a_busy_host_keeps_its_bounds_in_every_mode() {
+    for options in ["", "--mode sampled --epsilon 0.1", "--mode daemon"] {
+        let mut host = Host::new(
+            1,
+            &[guest(1, 1, 70), guest(11, 2, 71)],
+            &format!("--memory 64KiB {options}"),
+        );
+        let mut scan = frame(1, 2);
+        for number in 0..20_000u16 {
+            scan[32..34].copy_from_slice(&number.to_be_bytes());
+            host.receive("qvo1", 1, &scan);
+            host.receive("qvo11", 2, &frame(11, 12));
+        }
+        let answer = host.ask("top --key vm --by packets");
+        let rows = answer["rows"].as_array().unwrap();
+        assert_eq!(
+            (&answer["packets"], &rows[0]["key"]["vm"]),
+            (&json!(60_000), &json!("vm11"))
+        );
+        for (row, packets) in rows.iter().zip([40_000, 20_000]) {
+            let [_, lower, upper] = lab::truth::size(row);
+            assert!((lower..=upper).contains(&packets), "{options}: {answer}");
+        }
+    }
+}
+
+#[test]
 fn a_monitors_filter_and_peers_follow_a_change_of_the_database() {
     for number in [1, 2] {
         let mut host = Host::new(
