@@ -64,7 +64,8 @@ fn a_flow_that_crosses_two_switches_counts_once_and_shows_on_both() {
         switch.set_monitor("typo", "--transit wrie");
         let warnings = switch.json("sketch/show")["warnings"].to_string();
         assert!(
-            warnings.contains("--transit ports of monitor \\\"typo") && !warnings.contains("edge"),
+            warnings.contains(r#"typo\": --transit \"wrie"#)
+                && !warnings.contains(r#"edge\": --transit"#),
             "{warnings}"
         );
         daemons.push(store.attach(
