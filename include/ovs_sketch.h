@@ -30,6 +30,15 @@
 #define OVS_SKETCH_BY_BYTES 1
 
 /*
+ The bits of ovs_sketch_points().
+ */
+#define OVS_SKETCH_AT_RECEIVE 1
+
+#define OVS_SKETCH_AT_DROP 2
+
+#define OVS_SKETCH_AT_UPCALL 4
+
+/*
  The longest key, in bytes.
  */
 #define OVS_SKETCH_MAX_KEY_SIZE 48
@@ -128,6 +137,41 @@ struct ovs_sketch_frame {
      The frame's whole length, without the FCS.
      */
     uint32_t length;
+};
+
+/*
+ The headers of a tunnel that the switch has taken frames out of.
+ */
+struct ovs_sketch_tunnel {
+    /*
+     IPv6 addresses, or IPv4 addresses that are mapped to IPv6.
+     */
+    uint8_t src[16];
+    uint8_t dst[16];
+    /*
+     The first bytes of Geneve's options, or zeros.
+     */
+    uint8_t option[8];
+    /*
+     The VNI, or GRE's key.
+     */
+    uint32_t key;
+    /*
+     The destination port, or 0 for GRE.
+     */
+    uint16_t udp_port;
+};
+
+/*
+ A port's own counters of lost packets.
+ */
+struct ovs_sketch_port_losses {
+    const char *name;
+    uint64_t rx_missed;
+    uint64_t rx_dropped;
+    uint64_t rx_errors;
+    uint64_t tx_dropped;
+    uint64_t tx_errors;
 };
 
 /*
@@ -250,6 +294,51 @@ int elastic_top(const struct ovs_sketch_elastic *elastic,
  Forgets all keys.
  */
 int elastic_clear(struct ovs_sketch_elastic *elastic);
+
+/*
+ Says that the switch reports drops and upcalls.  Without this, monitors of those are refused.
+ Call it before ovs_sketch_configure().
+ */
+int ovs_sketch_enable_events(const struct ovs_sketch_switch *sw);
+
+/*
+ Stores an OVS_SKETCH_AT_ bit for each point at which a monitor runs.  It never waits.
+ */
+int ovs_sketch_points(const struct ovs_sketch_switch *sw, uint32_t *points);
+
+/*
+ Stores what stands for a reason, such as "meter", in ovs_sketch_observe_drops().
+ */
+int ovs_sketch_reason_code(const char *name, uint8_t *code);
+
+/*
+ Counts 'n' dropped frames that first came in by 'port'.  'tunnel' is null unless the switch took
+ them out of one, and 'out_port' is 0 unless a port failed to send them.  It never locks,
+ allocates or makes a system call.
+ */
+int ovs_sketch_observe_drops(struct ovs_sketch_lane *lane,
+                             const struct ovs_sketch_frame *frames,
+                             size_t n,
+                             uint32_t port,
+                             const struct ovs_sketch_tunnel *tunnel,
+                             uint8_t reason,
+                             uint32_t out_port);
+
+/*
+ The same for frames that missed the datapath's flow table.
+ */
+int ovs_sketch_observe_upcalls(struct ovs_sketch_lane *lane,
+                               const struct ovs_sketch_frame *frames,
+                               size_t n,
+                               uint32_t port,
+                               const struct ovs_sketch_tunnel *tunnel);
+
+/*
+ Gives sketch/show the counters of all 'n' ports, in place of those that it had.
+ */
+int ovs_sketch_set_port_losses(const struct ovs_sketch_switch *sw,
+                               const struct ovs_sketch_port_losses *ports,
+                               size_t n);
 
 /*
  Makes a table for 'capacity' keys, from 1 to 2**24, of 'key_size' bytes.

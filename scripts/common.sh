@@ -66,6 +66,15 @@ unpack_ovn() {
     [[ -d $ROOT/target/ovn ]] || unpack_packages "$ROOT/target/ovn" ovn-central ovn-common ovn-host
 }
 
+# Patches the OVS tree in the current folder. Drops are counted only where all their hooks fit.
+patch_ovs() {
+    local apply=(patch -p1 --quiet --forward --no-backup-if-mismatch -i)
+    "${apply[@]}" "$ROOT/ovs-patches/ovs-sketch.patch" || return
+    if "${apply[@]}" "$ROOT/ovs-patches/events.patch" --fuzz=0 --dry-run; then
+        "${apply[@]}" "$ROOT/ovs-patches/events.patch"
+    fi
+}
+
 # Copies a file only if it differs, so that make sees no change where there is none.
 update() {
     cmp -s "$1" "$2" || install -D -m 644 "$1" "$2"
@@ -88,7 +97,8 @@ build_rte_member() {
 
 # Builds what the forwarding benchmark preloads into the switch that scripts/build-ovs built.
 build_alternate() {
-    local tree=$ROOT/target/ovs
-    cc -O2 -Wall -Wextra -Werror -shared -fPIC -I"$tree" -I"$tree/include" -I"$tree/lib" \
+    local tree=$ROOT/target/ovs flags
+    read -ra flags < <(pkg-config --cflags libdpdk)
+    cc -O2 -Wall -Wextra -Werror -shared -fPIC "${flags[@]}" -I"$tree" -I"$tree/include" -I"$tree/lib" \
         "$ROOT/benches/forwarding/alternate.c" -o "$ROOT/target/alternate.so"
 }

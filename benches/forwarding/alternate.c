@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: Apache-2.0 */
 
-/* Preloaded into ovs-vswitchd, this turns our hook on and off inside the PMD
+/* Preloaded into ovs-vswitchd, this turns our hooks on and off inside the PMD
  * every few milliseconds, and times both.  A machine's speed drifts far less
  * over that time than between windows of a second. */
 
@@ -31,6 +31,9 @@ static volatile struct {
 
 static const struct sketch_hooks *real;
 
+/* The switch's 'sketch_counting_events'. */
+static volatile bool *counting_events;
+
 static uint64_t
 now_ns(void)
 {
@@ -41,14 +44,21 @@ now_ns(void)
 }
 
 static void
-alternate_receive(struct ovs_sketch_lane *lane, uint32_t port,
+alternate_receive(struct sketch_lane *lane, uint32_t port,
                   const struct dp_packet_batch *batch)
 {
     static __thread struct {
         unsigned int batches;
         bool hooked;
+        bool events_are_off;
         uint64_t start_ns, unhooked_ns;
     } turn __attribute__((tls_model("initial-exec")));
+    bool off = shared->enabled && !turn.hooked;
+
+    if (off ? *counting_events : turn.events_are_off) {
+        turn.events_are_off = off;
+        *counting_events = !off;
+    }
 
     if (!shared->enabled) {
         turn.batches = 0;
@@ -102,11 +112,19 @@ add_load_address(struct dl_phdr_info *info, size_t size OVS_UNUSED,
     return 1;
 }
 
-/* ALTERNATE_HOOKS is the address of 'sketch_hooks', as nm prints it. */
+/* Returns the address that 'variable' holds, as nm prints it. */
+static void *
+address_in(const char *variable)
+{
+    uintptr_t address = strtoull(getenv(variable), NULL, 16);
+
+    dl_iterate_phdr(add_load_address, &address);
+    return (void *) address;
+}
+
 __attribute__((constructor)) static void
 alternate_init(void)
 {
-    uintptr_t address;
     pthread_t thread;
 
     if (strcmp(program_invocation_short_name, "ovs-vswitchd")) {
@@ -114,10 +132,10 @@ alternate_init(void)
     }
     shared = mmap(NULL, sizeof *shared, PROT_READ | PROT_WRITE, MAP_SHARED,
                   open(getenv("ALTERNATE_FILE"), O_RDWR), 0);
-    address = strtoull(getenv("ALTERNATE_HOOKS"), NULL, 16);
-    dl_iterate_phdr(add_load_address, &address);
+    counting_events = address_in("ALTERNATE_EVENTS");
     if (shared == MAP_FAILED
-        || pthread_create(&thread, NULL, replace_hooks, (void *) address)) {
+        || pthread_create(&thread, NULL, replace_hooks,
+                          address_in("ALTERNATE_HOOKS"))) {
         abort();
     }
 }

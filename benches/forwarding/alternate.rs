@@ -22,14 +22,16 @@ impl Alternation {
             .arg(format!("{TARGET}/ovs/vswitchd/ovs-vswitchd"))
             .output();
         let symbols = String::from_utf8(symbols.unwrap().stdout).unwrap();
-        let hooks = symbols
-            .lines()
-            .find_map(|line| line.strip_suffix(" B sketch_hooks"));
+        let address = |name: &str| {
+            let suffix = format!(" B {name}");
+            (symbols.lines().find_map(|line| line.strip_suffix(&suffix))).unwrap()
+        };
         let switch = Switch::start_with(&[
             ("OVS_MLOCKALL", "1"),
             ("LD_PRELOAD", &format!("{TARGET}/alternate.so")),
             ("ALTERNATE_FILE", file.path().to_str().unwrap()),
-            ("ALTERNATE_HOOKS", hooks.unwrap()),
+            ("ALTERNATE_HOOKS", address("sketch_hooks")),
+            ("ALTERNATE_EVENTS", address("sketch_counting_events")),
         ]);
         (Self(file), switch)
     }

@@ -2,7 +2,7 @@
 //!
 //! One switch forwards a looped workload throughout. docs/performance.md describes the method. A
 //! number among the arguments sets the rounds. Any other is a row's name, or one of the groups
-//! `main`, `more` and `conntrack`.
+//! `main`, `drops`, `more` and `conntrack`.
 
 mod alternate;
 mod rows;
@@ -17,7 +17,7 @@ use lab::Workload;
 use lab::daemon::Store;
 use lab::forwarding::{rate_over, wait_for_an_epoch_edge};
 use lab::paired::Spread;
-use rows::{MAIN, MORE, Row, Tool, Traffic};
+use rows::{DROPS, MAIN, MORE, Row, Tool, Traffic};
 
 const ROUNDS: usize = 21;
 /// Any such window holds every phase of an epoch once, and the work of closing one.
@@ -75,6 +75,13 @@ impl Bench {
                 switch.add_tap("underlay", Some("192.0.2.100/24"));
                 switch.vsctl("add-port br0 tunnel -- set Interface tunnel type=geneve options:remote_ip=flow options:key=flow");
                 Workload::switch().write_half_in_geneve(&capture, run);
+            }
+            Traffic::HalfLost(action) => {
+                switch.ofctl("add-meter br0 meter=1,pktps,band=type=drop,rate=1");
+                switch.ofctl(&format!(
+                    "add-flow br0 priority=50000,ip,nw_dst=0.0.0.0/1,actions={action}"
+                ));
+                Workload::switch().write(&capture, usize::MAX);
             }
             Traffic::Flood => Workload::flood().write(&capture, usize::MAX),
             Traffic::Colliding => Workload::flood().colliding().write(&capture, usize::MAX),
@@ -164,7 +171,7 @@ impl Bench {
 
     /// Starts the traffic while the row's monitors run, and checks that they count all of it.
     fn load(&self, row: &Row) -> Load {
-        let switch = &self.switch;
+        let (switch, sent) = (&self.switch, self.switch.sent("sink"));
         switch.replay("source", &self.capture, true);
         wait_for_an_epoch_edge();
         let read = || {
@@ -186,6 +193,15 @@ impl Bench {
         let (counters, mut by_the_pmd) = (switch.final_counters("source"), 0.0);
         for number in 0..row.monitors().len() {
             let status = switch.status(&format!("m{number}"));
+            if status["at"] == "drop" {
+                let dropped = counters[0] - (switch.sent("sink") - sent);
+                assert_eq!(status["packets"], dropped, "{status}");
+                let by_pmds = status["counted_by_pmds"]["packets"].as_f64().unwrap();
+                by_the_pmd = by_pmds / dropped.max(1) as f64;
+            }
+            if status["at"] != "receive" {
+                continue;
+            }
             // A tenant's bytes are without the tunnel's headers, and all frames here have 60.
             let is_of_tenants = row.monitors()[number].contains("--tenants");
             let bytes = if is_of_tenants {
@@ -247,7 +263,11 @@ impl Bench {
             );
         }
         let received = switch.final_counters("source")[0];
-        assert!(switch.sent("sink") - sent > received / 10 * 9);
+        let forwarded = (switch.sent("sink") - sent) as f64 / received as f64;
+        match row.traffic {
+            Traffic::HalfLost(_) => println!("    {:.0}% were dropped", 100.0 * (1.0 - forwarded)),
+            _ => assert!(forwarded > 0.9),
+        }
         switch.vsctl("del-port source");
     }
 }
@@ -262,6 +282,7 @@ fn main() {
     let is_named = |name: &str| words.iter().any(|word| word == name);
     for (group, rows, conntrack) in [
         ("main", MAIN, false),
+        ("drops", DROPS, false),
         ("more", MORE, false),
         ("conntrack", MAIN, true),
     ] {

@@ -11,6 +11,8 @@ pub enum Traffic {
     Geneve,
     /// Plain frames and Geneve in turn, this many at a time. The switch has a tunnel for them.
     HalfGeneve(u64),
+    /// Half of the packets meet this action in place of the others'.
+    HalfLost(&'static str),
     Flood,
     Colliding,
 }
@@ -53,6 +55,8 @@ impl Row {
 }
 
 const DEFAULT: &str = "--mode inline";
+const EVENTS: &[&str] = &["--at drop", "--at upcall"];
+const DROP: Traffic = Traffic::HalfLost("drop");
 const VICTIMS: &str = "--key dst --distinct src";
 
 const fn row(name: &'static str, tool: Tool) -> Row {
@@ -85,6 +89,7 @@ pub const MAIN: &[Row] = &[
     ),
     row("daemon", WithDaemon(&["--mode daemon --sketch elastic"])),
     row("no-threads", OnThePmd(&[DEFAULT])),
+    row("events", Monitors(EVENTS)),
     on(Traffic::Ipv6, "ipv6", Monitors(&[DEFAULT])),
     on(Traffic::Vlan, "vlan", Monitors(&[DEFAULT])),
     on(Traffic::Geneve, "geneve", Monitors(&["--inner"])),
@@ -95,6 +100,17 @@ pub const MAIN: &[Row] = &[
         Monitors(&["--tenants"]),
     ),
     on(Traffic::Flood, "flood", Monitors(&[DEFAULT])),
+];
+
+pub const DROPS: &[Row] = &[
+    on(DROP, "dropped", Monitors(EVENTS)),
+    on(DROP, "dropped-no-threads", OnThePmd(EVENTS)),
+    on(DROP, "dropped-tenants", Monitors(&["--at drop --tenants"])),
+    on(
+        Traffic::HalfLost("meter:1,output:sink"),
+        "metered",
+        Monitors(EVENTS),
+    ),
 ];
 
 pub const MORE: &[Row] = &[

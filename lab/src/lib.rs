@@ -48,3 +48,8 @@ pub fn seeded_cases(cases: u32) -> Config {
         ..Config::default()
     }
 }
+
+/// Bytes as OVS's commands take them.
+pub fn hex(bytes: &[u8]) -> String {
+    Vec::from_iter(bytes.iter().map(|byte| format!("{byte:02x}"))).concat()
+}

@@ -190,6 +190,22 @@ impl Switch {
         self.run("ovs-ofctl", &["add-flow", "br0", rule]).unwrap();
     }
 
+    /// Runs `ovs-ofctl` with these words, in OpenFlow 1.3.
+    pub fn ofctl(&self, words: &str) -> String {
+        let words = format!("-O OpenFlow13 {words}");
+        self.run("ovs-ofctl", &split(&words)).unwrap()
+    }
+
+    /// One of OVS's coverage counters. A PMD adds to it about once a second.
+    pub fn coverage(&self, name: &str) -> u64 {
+        number_after(
+            &self
+                .appctl(&format!("coverage/read-counter {name}"))
+                .unwrap(),
+            "",
+        )
+    }
+
     /// Sets a monitor's options in the database.
     pub fn set_monitor(&self, name: &str, options: &str) {
         let setting = format!("other_config:sketch-{name}={options}");

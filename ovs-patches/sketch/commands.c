@@ -10,6 +10,7 @@
 
 #include <limits.h>
 #include <ovs_sketch.h>
+#include <string.h>
 
 #include "guarded-list.h"
 #include "latch.h"
@@ -17,6 +18,7 @@
 #include "openvswitch/poll-loop.h"
 #include "ovs-rcu.h"
 #include "ovs-thread.h"
+#include "sketch/losses.h"
 #include "svec.h"
 #include "unixctl.h"
 #include "util.h"
@@ -107,6 +109,10 @@ sketch_command_cb(struct unixctl_conn *conn, int argc, const char *argv[],
     if (n_open >= SKETCH_MAX_PENDING) {
         unixctl_command_reply_error(conn, "too many queries are waiting");
         return;
+    }
+
+    if (!strcmp(argv[0], "sketch/show")) {
+        sketch_losses_update(sw);
     }
 
     request = xzalloc(sizeof *request);

@@ -5,17 +5,20 @@
 
 const struct sketch_hooks *sketch_hooks;
 atomic_bool sketch_counting;
+atomic_bool sketch_counting_events;
+DEFINE_EXTERN_PER_THREAD_DATA(sketch_current_scope, NULL);
 
-struct ovs_sketch_lane *
-sketch_hook_lane_create(unsigned int core_id)
+struct sketch_lane *
+sketch_hook_lane_create(const struct dp_netdev_pmd_thread *pmd,
+                        unsigned int core_id)
 {
-    return sketch_hooks ? sketch_hooks->lane_create(core_id) : NULL;
+    return sketch_hooks ? sketch_hooks->lane_create(pmd, core_id) : NULL;
 }
 
 void
-sketch_hook_lane_destroy(struct ovs_sketch_lane *lane)
+sketch_hook_lane_destroy(struct sketch_lane *lane)
 {
-    if (sketch_hooks) {
+    if (lane) {
         sketch_hooks->lane_destroy(lane);
     }
 }

@@ -16,9 +16,11 @@
 #include "openvswitch/vlog.h"
 #include "ovs-numa.h"
 #include "sketch/commands.h"
+#include "sketch/events.h"
 #include "sketch/forward.h"
 #include "sketch/hook.h"
 #include "sketch/inventory.h"
+#include "sketch/losses.h"
 #include "smap.h"
 #include "util.h"
 
@@ -29,6 +31,9 @@ static struct ovs_sketch_switch *sketch_switch;
 
 /* Whether the database names any monitor. */
 static bool sketch_has_monitors;
+
+/* Whether a monitor counts received packets.  Written by the main thread. */
+static atomic_bool sketch_counting_received;
 
 /* Returns true if 'error' is none, and otherwise logs it. */
 static bool
@@ -42,16 +47,33 @@ sketch_check(int error, const char *action)
     return !error;
 }
 
-static struct ovs_sketch_lane *
-sketch_lane_create(unsigned int core_id)
+static struct sketch_lane *
+sketch_lane_create(const struct dp_netdev_pmd_thread *pmd,
+                   unsigned int core_id)
 {
     int core = core_id == OVS_CORE_UNSPEC ? -1 : core_id;
-    struct ovs_sketch_lane *lane = NULL;
+    struct ovs_sketch_lane *monitors;
+    struct sketch_lane *lane;
 
-    sketch_check(ovs_sketch_lane_new(sketch_switch, core, &lane),
-                 "count a thread's packets");
+    if (!sketch_check(ovs_sketch_lane_new(sketch_switch, core, &monitors),
+                      "count a thread's packets")) {
+        return NULL;
+    }
     sketch_forward_wake(sketch_switch);
+
+    lane = xzalloc_cacheline(sizeof *lane);
+    lane->monitors = monitors;
+    lane->pmd = pmd;
+    lane->fates = sketch_events_new_fates();
     return lane;
+}
+
+static void
+sketch_lane_destroy(struct sketch_lane *lane)
+{
+    ovs_sketch_lane_free(lane->monitors);
+    free(lane->fates);
+    free_cacheline(lane);
 }
 
 static uint32_t
@@ -60,6 +82,7 @@ sketch_port_add(const struct netdev *netdev)
     int ifindex = netdev_get_ifindex(netdev);
     uint32_t port = 0;
 
+    sketch_losses_add_port(netdev_get_name(netdev));
     if (sketch_check(ovs_sketch_port_add(sketch_switch,
                                          netdev_get_name(netdev), &port),
                      "add a port")
@@ -72,22 +95,14 @@ sketch_port_add(const struct netdev *netdev)
 static void
 sketch_port_remove(const char *name)
 {
+    sketch_losses_remove_port(name);
     sketch_check(ovs_sketch_port_remove(sketch_switch, name), "remove a port");
 }
 
-/* Returns how many of the bytes of 'packet_' are contiguous. */
 static uint32_t
-sketch_stored_size(const void *packet_)
+sketch_stored_size_cb(const void *packet)
 {
-    const struct dp_packet *packet = packet_;
-
-#ifdef DPDK_NETDEV
-    /* 'nb_segs' means something only in a packet that DPDK allocated. */
-    if (packet->source == DPBUF_DPDK && packet->mbuf.nb_segs > 1) {
-        return packet->mbuf.data_len;
-    }
-#endif
-    return dp_packet_size(packet);
+    return sketch_stored_size(packet);
 }
 
 /* These are the fields behind dp_packet_data() and dp_packet_size(). */
@@ -108,7 +123,7 @@ static const struct ovs_sketch_layout sketch_layout = {
     .contiguous = offsetof(struct dp_packet, size_),
 #endif
 #endif
-    .stored = sketch_stored_size,
+    .stored = sketch_stored_size_cb,
 };
 
 #ifdef DPDK_NETDEV
@@ -121,13 +136,36 @@ BUILD_ASSERT_DECL(MEMBER_SIZEOF(struct dp_packet, size_) == 4);
 #endif
 
 static void
-sketch_receive(struct ovs_sketch_lane *lane, uint32_t port,
+sketch_receive(struct sketch_lane *lane, uint32_t port,
                const struct dp_packet_batch *batch)
 {
-    /* A monitor's failure shows in sketch/show.  This thread must not log. */
-    ovs_sketch_observe_packets(lane, &sketch_layout,
-                               (const void *const *) batch->packets,
-                               dp_packet_batch_size(batch), port);
+    bool counting;
+
+    atomic_read_relaxed(&sketch_counting_received, &counting);
+    if (counting) {
+        /* A monitor's failure shows in sketch/show.  This thread must not
+         * log. */
+        ovs_sketch_observe_packets(lane->monitors, &sketch_layout,
+                                   (const void *const *) batch->packets,
+                                   dp_packet_batch_size(batch), port);
+    }
+}
+
+/* Tells the datapath which hooks the running monitors need.  A monitor may
+ * start without a change in the database, once there is memory for it. */
+static void
+sketch_update_points(void)
+{
+    static uint32_t applied;
+    uint32_t points;
+
+    if (!ovs_sketch_points(sketch_switch, &points) && points != applied) {
+        applied = points;
+        sketch_events_set_points(points);
+        atomic_store_relaxed(&sketch_counting_received,
+                             (points & OVS_SKETCH_AT_RECEIVE) != 0);
+        atomic_store_relaxed(&sketch_counting, points != 0);
+    }
 }
 
 static void
@@ -139,9 +177,9 @@ sketch_exit(void *aux OVS_UNUSED)
 void
 sketch_init(struct ovsdb_idl *idl)
 {
-    static const struct sketch_hooks hooks = {
+    static struct sketch_hooks hooks = {
         .lane_create = sketch_lane_create,
-        .lane_destroy = ovs_sketch_lane_free,
+        .lane_destroy = sketch_lane_destroy,
         .port_add = sketch_port_add,
         .port_remove = sketch_port_remove,
         .receive = sketch_receive,
@@ -151,6 +189,7 @@ sketch_init(struct ovsdb_idl *idl)
         sketch_check(ovs_sketch_set_rundir(sketch_switch, ovs_rundir()),
                      "offer a socket to the daemon");
         fatal_signal_add_hook(sketch_exit, NULL, NULL, true);
+        sketch_events_init(sketch_switch, &hooks);
         sketch_hooks = &hooks;
         sketch_commands_init(sketch_switch);
         sketch_inventory_init(idl);
@@ -192,7 +231,7 @@ sketch_configure(const struct smap *other_config)
     if (sketch_check(ovs_sketch_configure(sketch_switch, keys, values, n,
                                           &counting, &warnings),
                      "configure monitors")) {
-        atomic_store_relaxed(&sketch_counting, counting);
+        sketch_update_points();
         sketch_forward_wake(sketch_switch);
         for (const char *line = warnings; *line;) {
             int length = strcspn(line, "\n");
@@ -220,6 +259,8 @@ sketch_wait(void)
 {
     sketch_commands_wait();
     if (sketch_has_monitors) {
+        /* This comes after any change of PMDs in this turn of the loop. */
+        sketch_update_points();
         sketch_inventory_wait();
     }
 }

@@ -112,8 +112,9 @@ fn parsed<A: FromArgMatches>(matches: &ArgMatches) -> A {
 fn command() -> Command {
     let example = |words: String| format!("Example:\n  ovs-sketch {words}");
     let query = |query: &Query| {
-        let words = format!("{} traffic.pcap {}", query.name(), query.example);
-        in_any_case(AskArgs::augment_args(Command::new(query.name())))
+        let source = query.at.map_or("traffic.pcap", |_| "/var/lib/ovs-sketch");
+        let words = format!("{} {source} {}", query.name(), query.example);
+        in_any_case(query.with_defaults(AskArgs::augment_args(Command::new(query.name()))))
             .about(query.about)
             .after_help(example(words))
     };

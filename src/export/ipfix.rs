@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 
 use super::Loss;
-use crate::packet::Field;
+use crate::packet::{Field, Point};
 use crate::query::{ExportedFlow, Value, largest_flows};
 use crate::snapshot::{Header, Snapshot};
 use crate::sys::{Log, now_ns};
@@ -23,6 +23,10 @@ const RECORDS_WITH_MORE_FIELDS: usize = 2;
 const STATION_NAME: u16 = 350;
 const VRF_NAME: u16 = 236;
 const USER_NAME: u16 = 371;
+const FORWARDING_STATUS: u16 = 89;
+const DROPPED: u8 = 128;
+/// The element that holds a drop's reason. The codes of the status have few of ours.
+const APPLICATION_DESCRIPTION: u16 = 94;
 /// With this bit and this enterprise, an element is about the other end, as in RFC 5103.
 const REVERSE: u16 = 0x8000;
 const REVERSE_ENTERPRISE: u16 = 29_305;
@@ -73,6 +77,13 @@ fn elements(header: &Header, flow: &ExportedFlow) -> Vec<(u16, Vec<u8>)> {
         // IANA defines element 1 as IP bytes. It has the same frame bytes for those who rely on it.
         (352, number(traffic.bytes, 8)),
     ];
+    if header.scope.at == Point::Drop {
+        elements.extend([
+            (424, number(traffic.bytes, 8)),
+            (133, number(traffic.packets, 8)),
+            (FORWARDING_STATUS, vec![DROPPED]),
+        ]);
+    }
     for (kept, value) in &flow.named.0 {
         elements.push(match kept {
             Field::EthSrc => (56, field(*kept, 6)),
@@ -80,6 +91,8 @@ fn elements(header: &Header, flow: &ExportedFlow) -> Vec<(u16, Vec<u8>)> {
             Field::EthType => (256, field(*kept, 2)),
             Field::TcpFlags => (6, field(*kept, 2)),
             Field::Dscp => (195, field(*kept, 1)),
+            Field::OutPort => (14, field(*kept, 4)),
+            Field::Reason => (APPLICATION_DESCRIPTION, text(value)),
             Field::Vm => (STATION_NAME, text(value)),
             Field::ToVm => (REVERSE | STATION_NAME, text(value)),
             Field::Network => (VRF_NAME, text(value)),
@@ -101,7 +114,8 @@ fn text(value: &Value) -> Vec<u8> {
 
 /// An element's part of a template.
 fn specifier(number: u16, value: &[u8]) -> Vec<u16> {
-    let is_text = [STATION_NAME, VRF_NAME, USER_NAME].contains(&(number & !REVERSE));
+    let is_text =
+        [STATION_NAME, VRF_NAME, USER_NAME, APPLICATION_DESCRIPTION].contains(&(number & !REVERSE));
     let mut words = vec![
         number,
         if is_text {
@@ -161,7 +175,7 @@ impl Ipfix {
             }
         };
         flows.sort_by_key(|flow| flow.fields.key.is_ipv6());
-        let each = match header.scope.key.has_slots() {
+        let each = match header.scope.key.has_slots() || header.scope.at == Point::Drop {
             true => RECORDS_WITH_MORE_FIELDS,
             false => RECORDS_PER_DATAGRAM,
         };

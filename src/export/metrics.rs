@@ -11,7 +11,7 @@ use super::Loss;
 use crate::monitor::Selection;
 use crate::query::{Findings, Query, QueryArgs, Row, TOP};
 use crate::sketch::Estimate;
-use crate::snapshot::{Counts, Measure, Snapshot};
+use crate::snapshot::{Counts, Measure, Reasons, Snapshot};
 use crate::sys::lock;
 
 const MAX_MONITORS: usize = 64;
@@ -25,6 +25,7 @@ struct MonitorMetrics {
     last: Arc<Snapshot>,
     heard: Instant,
     counts: Counts,
+    reasons: Reasons,
     epochs: u64,
 }
 
@@ -102,6 +103,7 @@ impl Page {
         monitor: &Labels,
         MonitorMetrics {
             counts,
+            reasons,
             epochs,
             last,
             ..
@@ -168,6 +170,17 @@ impl Page {
                 "sFlow datagrams that were not counted.",
             );
             self.add(family, &[monitor, &label("cause", cause)], count as f64);
+        }
+        for by in Measure::BOTH {
+            let name = format!("datapath_drop_{}_total", by.name());
+            let family = Family::new(&name, "What the datapath dropped, by reason.");
+            for (reason, total) in reasons.largest_first(by) {
+                self.add(
+                    family,
+                    &[monitor, &label("reason", reason)],
+                    by.of(total) as f64,
+                );
+            }
         }
         let family = Family::new("epoch_end_timestamp_seconds", "When the last epoch ended.");
         self.add(family, &[monitor], last.header.end_ns as f64 / 1e9);
@@ -278,10 +291,11 @@ impl Metrics {
 
     pub fn observe(&self, last: Arc<Snapshot>) {
         let (mut monitors, name) = (lock(&self.monitors), last.header.identity.monitor.clone());
-        let (mut counts, epochs) = monitors
+        let (mut counts, mut reasons, epochs) = monitors
             .remove(&name)
-            .map(|monitor| (monitor.counts, monitor.epochs))
+            .map(|monitor| (monitor.counts, monitor.reasons, monitor.epochs))
             .unwrap_or_default();
+        reasons.merge(&last.header.reasons);
         let best = last.best_first().next();
         counts.merge(&best.map_or(last.header.counts, |sketch| last.counts_by(sketch)));
         let stalest = monitors
@@ -297,6 +311,7 @@ impl Metrics {
                 last,
                 heard: Instant::now(),
                 counts,
+                reasons,
                 epochs: epochs + 1,
             },
         );

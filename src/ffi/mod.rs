@@ -8,6 +8,7 @@
 #![allow(unsafe_code)]
 
 mod elastic;
+mod events;
 mod fastpath;
 mod forward;
 mod keys;

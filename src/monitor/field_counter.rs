@@ -1,5 +1,5 @@
-//! Counting for the monitors that need more of a frame than a key's fixed fields: `--tenants`, the
-//! fields that have no fixed place, and filters with terms.
+//! Counting for the monitors that need more of a frame than a key's fixed fields: `--tenants`, drops
+//! and upcalls, the fields that have no fixed place, and filters with terms.
 
 use std::borrow::BorrowMut;
 
@@ -7,7 +7,7 @@ use super::Options;
 use super::key_queue::KeyQueue;
 use super::tenants::{Sightings, TenantFrame};
 use crate::packet::{
-    Field, Fields, Filter, FlowKey, Layout, Narrowing, NoNames, PacketId, Parsed, Slot,
+    Event, Field, Fields, Filter, FlowKey, Layout, Narrowing, NoNames, PacketId, Parsed, Slot,
 };
 use crate::sketch::{Error, Measures, Skipper, Traffic};
 
@@ -17,6 +17,7 @@ pub(super) struct FieldCounter {
     to_key: Narrowing,
     filter: Option<Filter>,
     inner: bool,
+    tenants: bool,
     pub sightings: Option<Sightings>,
 }
 
@@ -39,12 +40,13 @@ impl FieldCounter {
             to_key: Narrowing::new(fields, scope.stored_key()),
             filter: Some(scope.filter.clone()).filter(|it| !it.matches_all()),
             inner: scope.inner,
-            sightings: scope.tenants.then(Sightings::new),
+            tenants: scope.tenants,
+            sightings: scope.has_senders().then(Sightings::new),
         })))
     }
 
     pub fn opens_tunnels(&self) -> bool {
-        self.inner || self.sightings.is_some()
+        self.inner || self.tenants
     }
 
     /// Counts a frame in the totals, and in the sketches if it is picked. Returns what it weighs.
@@ -96,6 +98,34 @@ impl FieldCounter {
         if let Some(id) = queue.admit(&fields.key, id, weight) {
             self.enqueue(fields, id, weight, queue);
         }
+    }
+
+    /// The same for a frame of a drop or an upcall.
+    pub fn count_event(
+        &mut self,
+        parsed: &mut Parsed,
+        event: &Event,
+        weight: Traffic,
+        queue: &mut KeyQueue,
+    ) {
+        let Some(sightings) = &mut self.sightings else {
+            return;
+        };
+        (event.tunnel.iter()).for_each(|tunnel| tunnel.put_around(parsed));
+        let is_opened = match self.tenants {
+            true => sightings.see_event(parsed, event.site),
+            false => self.inner || event.tunnel.is_some(),
+        };
+        let fields = parsed.keyed(is_opened);
+        if !self.tenants {
+            sightings.see_site(fields, event.site);
+        }
+        event.site.add_to(fields);
+        if !fields.key.is_ip() {
+            queue.counts.not_ip = queue.counts.not_ip.plus(weight);
+        }
+        let id = queue.made_up_id(weight.bytes.try_into().unwrap_or(u32::MAX));
+        self.enqueue(fields, id, weight, queue);
     }
 
     #[inline(always)]

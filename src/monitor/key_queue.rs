@@ -281,6 +281,15 @@ impl KeyQueue {
         PacketId { identity, length }
     }
 
+    /// Counts a batch in the totals, and returns what it weighs.
+    #[inline(always)]
+    pub fn add_totals(&mut self, frames: usize, totals: BatchTotals) -> Traffic {
+        let (counts, traffic) = (&mut self.counts, totals.traffic(frames));
+        counts.total = counts.total.plus(traffic);
+        counts.longest_frame = counts.longest_frame.max(totals.longest_frame);
+        traffic
+    }
+
     /// Counts one frame in the totals. Returns how many it stands for, or 0 if it is skipped.
     #[inline(always)]
     pub fn pick(&mut self, length: u32, skipper: Option<&mut Skipper>) -> u64 {

@@ -21,6 +21,8 @@ pub(crate) enum Field {
     ToVm,
     Network,
     Project,
+    Reason,
+    OutPort,
     /// 4 or 6. Users never name it: it comes with an address.
     Version,
     /// 1 for a frame with no valid IP header. It comes with any field of IP.
@@ -31,6 +33,7 @@ pub(crate) enum Field {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Slot {
     /// Stands for the sending guest, its project, the network, and where the frame came from.
+    /// For a drop or an upcall, it stands for the site too.
     Sender,
     /// Stands for the receiving guest.
     Receiver,
@@ -39,10 +42,12 @@ pub(crate) enum Slot {
     EthType,
     TcpFlags,
     Dscp,
+    Reason,
+    OutPort,
 }
 
 impl Slot {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 9] = [
         Self::Sender,
         Self::Receiver,
         Self::EthSrc,
@@ -50,16 +55,19 @@ impl Slot {
         Self::EthType,
         Self::TcpFlags,
         Self::Dscp,
+        Self::Reason,
+        Self::OutPort,
     ];
 
     /// In bits.
     #[inline(always)]
     pub(super) fn width(self) -> u32 {
         match self {
-            Self::Sender | Self::Receiver => 32,
+            Self::Sender | Self::Receiver | Self::OutPort => 32,
             Self::EthSrc | Self::EthDst => 48,
             Self::EthType => 16,
             Self::TcpFlags => 12,
+            Self::Reason => 8,
             Self::Dscp => 6,
         }
     }
@@ -67,7 +75,8 @@ impl Slot {
 
 impl Field {
     /// The fields that users name, in the order in which they are shown.
-    pub const NAMED: [Self; 17] = [
+    pub const NAMED: [Self; 19] = [
+        Self::Reason,
         Self::Vm,
         Self::ToVm,
         Self::Network,
@@ -79,6 +88,7 @@ impl Field {
         Self::Dport,
         Self::Vlan,
         Self::Port,
+        Self::OutPort,
         Self::Vni,
         Self::EthSrc,
         Self::EthDst,
@@ -108,6 +118,8 @@ impl Field {
             Self::ToVm => "to_vm",
             Self::Network => "network",
             Self::Project => "project",
+            Self::Reason => "reason",
+            Self::OutPort => "out_port",
             Self::Version | Self::NotIp => "the IP version",
         }
     }
@@ -132,6 +144,8 @@ impl Field {
             "to_vm" => Self::ToVm,
             "network" => Self::Network,
             "project" => Self::Project,
+            "reason" => Self::Reason,
+            "out_port" => Self::OutPort,
             _ => {
                 let known = Self::NAMED.map(Self::name).join(", ");
                 return Err(format!("unknown field {name:?}; the fields are {known}"));
@@ -155,6 +169,16 @@ impl Field {
         Self::OF_TENANTS.contains(&self)
     }
 
+    /// Whether only dropped packets have it.
+    pub fn is_of_drops(self) -> bool {
+        matches!(self, Self::Reason | Self::OutPort)
+    }
+
+    /// Whether its values are names that users chose, which may be any text.
+    pub fn takes_names(self) -> bool {
+        matches!(self, Self::Port | Self::OutPort) || self.is_of_tenants()
+    }
+
     /// What holds the field, if it has no fixed place in a key.
     #[inline(always)]
     pub fn slot(self) -> Option<Slot> {
@@ -166,6 +190,8 @@ impl Field {
             Self::Dscp => Some(Slot::Dscp),
             Self::Vm | Self::Network | Self::Project => Some(Slot::Sender),
             Self::ToVm => Some(Slot::Receiver),
+            Self::Reason => Some(Slot::Reason),
+            Self::OutPort => Some(Slot::OutPort),
             _ => None,
         }
     }

@@ -52,6 +52,17 @@ impl KeyMask {
         }
     }
 
+    /// This mask without some fields, none of which is of IP.
+    pub fn without(self, fields: impl IntoIterator<Item = Field>) -> Self {
+        let gone = Self::of_all(fields);
+        let kept = FlowKey(gone.ipv4.0.map(|word| !word));
+        Self {
+            ipv4: self.ipv4.and(kept),
+            ipv6: self.ipv6.and(kept),
+            placed: self.placed & !gone.placed,
+        }
+    }
+
     /// Keeps the fields that have a fixed place. A [`Layout`](super::Layout) adds the others.
     #[inline(always)]
     pub fn apply(&self, key: FlowKey) -> FlowKey {

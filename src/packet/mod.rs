@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 mod ethertype;
+mod event;
 mod field;
 mod fields;
 mod filter;
@@ -26,6 +27,7 @@ mod tests;
 mod tunnel;
 mod unkeyed;
 
+pub(crate) use event::{Event, Point, Reason, RemovedTunnel, Site};
 pub(crate) use field::{Field, Slot, port_id};
 pub(crate) use fields::{
     BROADCAST_MAC, Carried, Fields, GROUP_BIT, Parsed, mac_text, parse_mac, receiver,

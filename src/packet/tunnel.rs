@@ -201,7 +201,7 @@ fn geneve(header: &[u8]) -> Option<Tunnel<'_>> {
 
 /// OVN's option comes first. ovn-architecture(7) describes it.
 #[inline(always)]
-fn ovn_port_keys(options: &[u8]) -> [u16; 2] {
+pub(super) fn ovn_port_keys(options: &[u8]) -> [u16; 2] {
     const CLASS_TYPE_AND_LENGTH: u64 = 0x0102_8001;
     match bytes_at(options, 0).map(u64::from_be_bytes) {
         Some(option) if option >> 32 == CLASS_TYPE_AND_LENGTH => {

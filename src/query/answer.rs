@@ -6,13 +6,16 @@ use serde::{Serialize, Serializer};
 
 use super::named_key::NamedKey;
 use super::{QueryArgs, Recovery, units};
+use crate::packet::Point;
 use crate::sketch::{Estimate, Traffic};
-use crate::snapshot::{Header, Measure, Totals};
+use crate::snapshot::{Header, Measure, Reasons, Totals};
 
 #[derive(Serialize)]
 pub(crate) struct Answer {
     pub query: &'static str,
     pub monitor: String,
+    #[serde(skip_serializing_if = "Point::is_receive")]
+    pub at: Point,
     pub hosts: BTreeSet<String>,
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub agents: BTreeSet<String>,
@@ -23,6 +26,9 @@ pub(crate) struct Answer {
     pub time: Time,
     #[serde(flatten)]
     pub totals: Totals,
+    /// Of a monitor of drops.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reasons: Option<Reasons>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub decayed: Option<DecayedTotals>,
     /// Present if the sketch lacks any packets.
@@ -117,6 +123,9 @@ pub(crate) struct Body {
     pub findings: Findings,
     /// What a reader must know so as not to be misled.
     pub notes: Vec<String>,
+    /// Whether the rows are totals, which have all that the sketches lack.
+    #[serde(skip)]
+    pub is_from_totals: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
@@ -302,6 +311,8 @@ impl Answer {
         Self {
             query,
             monitor: header.identity.monitor.clone(),
+            at: header.scope.at,
+            reasons: (header.scope.at == Point::Drop).then(|| header.reasons.clone()),
             hosts: header.hosts.clone(),
             agents: header.fleet.agents.clone(),
             missing_hosts: header.fleet.missing.clone(),

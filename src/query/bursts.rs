@@ -66,6 +66,7 @@ pub(super) fn bursts(
     });
     let window_seconds = window.as_secs_f64();
     Ok(Body {
+        is_from_totals: false,
         sketch: BANDWIDTH.name,
         counted: Counted::new(false, false),
         bounds: true.into(),

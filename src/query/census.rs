@@ -329,6 +329,7 @@ fn answer(
     ];
     let copies = flows.iter().flat_map(Flows::notes_on_copies);
     Body {
+        is_from_totals: false,
         sketch: kind.name,
         counted: Counted::new(
             flows.as_ref().is_some_and(|it| it.outline.step > 1),

@@ -7,6 +7,7 @@ mod changers;
 mod cost;
 mod csv;
 mod error;
+mod events;
 mod export;
 mod flows;
 mod named_key;
@@ -27,9 +28,11 @@ mod view;
 
 use std::ffi::CStr;
 
+use clap::Command;
+
 use self::answer::{Body, DecayedTotals};
 use crate::monitor::Selection;
-use crate::packet::{Field, Filter, KeyMask};
+use crate::packet::{Field, Filter, KeyMask, Point};
 use crate::snapshot::kinds::{AROMA, BANDWIDTH, Input, Kind, PREFIXES};
 use crate::snapshot::{Fading, Measure, Scope, Snapshot};
 
@@ -58,6 +61,9 @@ pub(crate) struct Query {
     pub decays: bool,
     /// What to count captures with, if not the default sketches.
     pub best_sketch: Option<&'static Kind>,
+    /// Present if it is `top` for only the monitors at this point, with a key and a measure that
+    /// suit them.
+    pub at: Option<Point>,
     answer: fn(&Question<'_>) -> Result<Body, QueryError>,
 }
 
@@ -77,6 +83,7 @@ pub(crate) const TOP: Query = Query {
     compares: false,
     decays: true,
     best_sketch: None,
+    at: None,
     answer: top::top,
 };
 
@@ -140,6 +147,20 @@ pub(crate) const QUERIES: &[Query] = &[
         answer: bursts::bursts,
         ..TOP
     },
+    Query {
+        command: c"sketch/drops",
+        about: "The flows that a switch drops most, and why",
+        example: "--key reason,port --last 10s",
+        at: Some(Point::Drop),
+        ..TOP
+    },
+    Query {
+        command: c"sketch/upcalls",
+        about: "Who sends a switch into its slow path most",
+        example: "--key port,src --last 10s",
+        at: Some(Point::Upcall),
+        ..TOP
+    },
 ];
 
 impl Query {
@@ -154,6 +175,39 @@ impl Query {
 
     pub fn counts_peers(&self) -> bool {
         self.best_sketch == Some(AROMA)
+    }
+
+    pub fn is_top(&self) -> bool {
+        self.at.is_some() || self.command == TOP.command
+    }
+
+    /// Gives a `command` that has the query options this query's defaults.
+    pub fn with_defaults(&self, command: Command) -> Command {
+        match self.at {
+            Some(_) => command.mut_arg("by", |by| by.default_value(Measure::Packets.name())),
+            None => command,
+        }
+    }
+
+    /// `selection` with this query's default key, if it has none.
+    fn selection_for(&self, scope: &Scope, selection: &Selection) -> Result<Selection, QueryError> {
+        let mut selection = selection.clone();
+        match self.at {
+            Some(at) if at != scope.at => {
+                return Err(QueryError::bad_question(format!(
+                    "{} needs a monitor with --at {}, and this one has --at {}",
+                    self.name(),
+                    at.name(),
+                    scope.at.name()
+                )));
+            }
+            Some(_) if selection.key.is_none() => {
+                let filter = view::both_filters(scope, &selection)?;
+                selection.key = Some(events::default_key(scope, &filter));
+            }
+            _ => {}
+        }
+        Ok(selection)
     }
 
     /// Refuses options that would otherwise seem to have had an effect.
@@ -175,6 +229,10 @@ impl Query {
             header.scope.check_same(&earlier.header.scope)?;
             header.merge(&earlier.header);
         }
+        let question = &Question {
+            selection: &self.selection_for(&header.scope, question.selection)?,
+            ..*question
+        };
         let body = (self.answer)(question)?;
         let (key, filter) = fields_asked(&header.scope, question.selection, &body);
         header.counts = header.counts.as_asked(&key, &filter);
@@ -188,6 +246,9 @@ impl Query {
                 .body
                 .notes
                 .extend(tenant_notes::notes(&header, &key, &filter));
+        }
+        if !header.scope.at.is_receive() {
+            (answer.body.notes).extend(events::notes(&header, &key, &filter));
         }
         if answer.body.findings.rows() > options::MAX_ROWS {
             return Err(QueryError::bad_question(
@@ -220,7 +281,7 @@ impl Query {
         if self.best_sketch == Some(BANDWIDTH) && header.tenants.repeated.packets > 0 {
             answer.note("in these windows, a packet between two of the hosts counts on both");
         }
-        if !header.scope.tenants
+        if !header.scope.has_senders()
             && sides().any(|it| it.header.runs.overlap() && it.header.fleet.edge)
         {
             answer
@@ -279,6 +340,7 @@ impl Query {
         args: &QueryArgs,
     ) -> Result<Answer, String> {
         let snapshot = &fading.snapshot();
+        let selection = &self.selection_for(&snapshot.header.scope, selection)?;
         let mut answer = self.ask(snapshot, selection, args)?;
         let (key, filter) = fields_asked(&snapshot.header.scope, selection, &answer.body);
         answer.totals = fading.header.counts.as_asked(&key, &filter).totals();

@@ -7,7 +7,7 @@ use std::fmt;
 use serde::{Serialize, Serializer};
 
 use super::tenant_names::TenantNames;
-use crate::packet::{Field, Fields, FlowKey, KeyMask, mac_text, quoted};
+use crate::packet::{Field, Fields, FlowKey, KeyMask, Reason, mac_text, quoted};
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(untagged)]
@@ -15,7 +15,7 @@ pub(crate) enum Value {
     Number(u64),
     Text(String),
     Name(Name),
-    /// Of a tenant's field: no known guest, network or project.
+    /// No known guest, network or project, or no output port.
     Unknown,
 }
 
@@ -85,8 +85,12 @@ impl NamedKey {
                 Some(length) => format!("{}/{length}", key.address(field)),
                 None => key.address(field).to_string(),
             }),
-            Field::Port => {
-                let id = key.get(field) as u32;
+            Field::Reason => {
+                (Reason(fields.get(field) as u8).name()).map_or(Value::Unknown, Value::Text)
+            }
+            Field::OutPort if fields.get(field) == 0 => Value::Unknown,
+            Field::Port | Field::OutPort => {
+                let id = fields.get(field) as u32;
                 Value::Text(
                     ports
                         .get(&id)

@@ -149,6 +149,7 @@ pub(super) fn prefixes(question: &Question<'_>) -> Result<Body, QueryError> {
         format!("networks of up to {most} may be missing; {remedy} would name more")
     });
     Ok(Body {
+        is_from_totals: false,
         sketch: PREFIXES.name,
         counted: Counted::new(step > 1, false),
         bounds: (step == 1).into(),

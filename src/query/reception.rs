@@ -14,7 +14,7 @@ pub(super) fn allow_for(body: &mut Body, question: &Question<'_>, header: &Heade
     if header.counts.reception.is_some_and(|it| it.estimated) {
         body.bounds = Bounds::Likely;
     }
-    if header.counts.lost_at_most(Measure::Packets) > 0 {
+    if header.counts.lost_at_most(Measure::Packets) > 0 && !body.is_from_totals {
         let later = &question.snapshot.header.counts;
         let earlier = question.earlier.map_or(later, |it| &it.header.counts);
         widen(body, earlier, later);

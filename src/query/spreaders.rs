@@ -55,7 +55,14 @@ pub(super) fn spreaders(question: &Question<'_>) -> Result<Body, QueryError> {
         _ => selection.pair(),
     };
     let (key, filter) = (scope.keeping_apart(key), both_filters(scope, selection)?);
-    let view = View::of_keys(&snapshot.header, key, key, filter.clone())?;
+    let view = View::of_keys(&snapshot.header, scope.packed(key), key, filter.clone())?;
+    let is_used = |field: &Field| key.has(*field) || peers.has(*field) || filter.uses(*field);
+    let mut used = Field::NAMED.into_iter().filter(is_used);
+    if let Some(option) = used.find_map(|field| scope.option_for(field)) {
+        return Err(QueryError::bad_question(format!(
+            "this question needs a monitor with {option}"
+        )));
+    }
     if key.union(&peers) == key {
         return Err(QueryError::bad_question(format!(
             "--distinct {peers} is part of --key {key}, so each key has just one"
@@ -71,7 +78,7 @@ pub(super) fn spreaders(question: &Question<'_>) -> Result<Body, QueryError> {
     add_fast_path(
         &mut spread,
         snapshot,
-        key == scope.key && !scope.tenants,
+        key == scope.key && !scope.has_senders(),
         args.recovery,
     );
 
@@ -103,6 +110,7 @@ pub(super) fn spreaders(question: &Question<'_>) -> Result<Body, QueryError> {
         size,
     };
     Ok(Body {
+        is_from_totals: false,
         sketch: spread.kind.name,
         counted: Counted::new(false, false),
         bounds: spread.certain.into(),
@@ -125,21 +133,24 @@ fn by_sample(
     let (scope, both, filter) = (&snapshot.header.scope, key.union(&peers), &view.filter);
     let needs = format!("a monitor with --sketch aroma --key {key} --distinct {peers}");
     let samples = snapshot.section::<AromaSamples>(AROMA);
-    // A tenant's stored key has fields that its --key does not show.
-    let hidden = KeyMask::of_all(scope.tenants.then_some(Field::Network));
-    let is_sampled = |kept: KeyMask| kept.union(&hidden).has_keys_of(&both.union(&hidden));
-    let distinct = snapshot.distinct().unwrap_or_default();
-    let stored = [scope.key.union(&distinct), scope.key]
-        .into_iter()
-        .find(|&kept| is_sampled(kept));
-    let stored = stored.map_or(both, |kept| kept.union(&scope.stored_key()));
+    // A stored key that has its sender has fields that its --key does not show.
+    let hidden = KeyMask::of_all(scope.has_senders().then_some(Field::Network));
+    let with_hidden = |mask: KeyMask| scope.packed(mask).union(&hidden);
+    let is_sampled =
+        |more: &KeyMask| with_hidden(scope.key.union(more)).has_keys_of(&with_hidden(both));
+    let more = [snapshot.distinct().unwrap_or_default(), KeyMask::default()];
+    let stored =
+        (more.into_iter().find(is_sampled)).map_or(both, |more| more.union(&scope.stored_key()));
     let pairs = samples.and_then(|it| it.distinct_keys(&scope.stored_key(), &stored));
     let mut pairs = pairs.ok_or_else(|| {
         QueryError::no_suitable_sketch(format!(
             "no sample is keyed by just {both}; this question needs {needs}"
         ))
     })?;
-    if filter.lost_field(&both, &scope.filter, &stored).is_some() {
+    if filter
+        .lost_field(&both, &scope.filter, &scope.unpacked(stored))
+        .is_some()
+    {
         return Err(QueryError::no_suitable_sketch(format!(
             "the sample keeps only {both}; this question needs {needs} --filter {filter}"
         )));

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use ahash::HashMap;
 
-use crate::packet::{Field, Fields, Names};
+use crate::packet::{Field, Fields, Names, Site, Slot};
 use crate::snapshot::{GuestNames, Party, Tenants};
 
 /// A VM, a network or a project.
@@ -32,6 +32,7 @@ struct Places {
     is_repeated: bool,
     /// Whether the id is only an address of a party.
     is_alias: bool,
+    site: Option<Site>,
 }
 
 #[derive(Default)]
@@ -72,6 +73,7 @@ impl TenantNames {
                     .origin
                     .as_ref()
                     .is_some_and(|it| tenants.origins.contains(it)),
+                site: party.site,
                 ..names.add(&party)
             };
             names.parties.insert(id, places);
@@ -83,6 +85,7 @@ impl TenantNames {
         for (alias, places) in aliases {
             names.parties.entry(alias).or_insert(Places {
                 is_alias: true,
+                site: None,
                 ..places.unwrap_or_default()
             });
         }
@@ -186,6 +189,9 @@ impl TenantNames {
     pub fn place(&self, id: u32, field: Field) -> Option<usize> {
         let places = self.parties.get(&id)?;
         match field {
+            Field::Reason => Some(places.site?.reason.0.into()),
+            Field::Port => Some(places.site?.port as usize),
+            Field::OutPort => Some(places.site?.out_port as usize),
             Field::Network => places.network,
             Field::Project => places.project,
             _ => places.vm,
@@ -199,6 +205,11 @@ impl TenantNames {
     pub fn id_and_name(&self, fields: &Fields, field: Field) -> Option<(&str, &str)> {
         let subject = self.subject_in(fields, field)?;
         Some((&subject.identity, &subject.shown))
+    }
+
+    /// The site that the sender of a drop or an upcall stands for.
+    pub fn site_of(&self, fields: &Fields) -> Option<Site> {
+        self.parties.get(&(fields.slot(Slot::Sender) as u32))?.site
     }
 
     pub fn is_repeated(&self, id: u32) -> bool {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::answer::{Answer, Findings, Step, Time};
 use super::named_key::NamedKey;
-use super::{QueryArgs, TOP};
+use super::{Query, QueryArgs};
 use crate::monitor::Selection;
 use crate::sketch::{Estimate, Measures};
 use crate::snapshot::{AddError, Snapshot};
@@ -24,8 +24,9 @@ struct Stretch {
     whole: Estimate,
 }
 
-#[derive(Default)]
-pub(crate) struct Timeline {
+pub(crate) struct Timeline<'a> {
+    /// `top`, or one like it.
+    query: &'a Query,
     /// A step has 2 to this power of epochs.
     shift: u32,
     length_ns: Option<u64>,
@@ -66,7 +67,17 @@ impl Stretch {
     }
 }
 
-impl Timeline {
+impl<'a> Timeline<'a> {
+    pub fn new(query: &'a Query) -> Self {
+        Self {
+            query,
+            shift: 0,
+            length_ns: None,
+            steps: BTreeMap::new(),
+            open: None,
+        }
+    }
+
     pub fn add(
         &mut self,
         snapshot: &Snapshot,
@@ -89,7 +100,7 @@ impl Timeline {
             return Ok(());
         };
         let (rows, threshold, header) = (Some(MAX_NAMED_FLOWS), None, &snapshot.header);
-        let answer = TOP.ask(
+        let answer = self.query.ask(
             &snapshot,
             selection,
             &QueryArgs {

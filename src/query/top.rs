@@ -2,12 +2,12 @@
 
 use std::cmp::Reverse;
 
-use super::Question;
 use super::answer::{Body, Findings, Row};
 use super::error::QueryError;
 use super::flows::{Flows, Rows, Sizing};
 use super::named_key::{NamedKey, Value};
 use super::view::narrow;
+use super::{Question, events};
 use crate::monitor::Selection;
 use crate::packet::{FlowKey, KeyMask, port_id};
 use crate::sketch::Estimate;
@@ -21,6 +21,9 @@ pub(super) fn top(
     }: &Question<'_>,
 ) -> Result<Body, QueryError> {
     let flows = Flows::new(snapshot, selection, Sizing::of(args), Rows::Keys)?;
+    if let Some(body) = events::by_reason(&flows, args) {
+        return Ok(body);
+    }
     let (whole, matching) = (flows.whole(), flows.matching());
     let least = (args.threshold).map_or(0, |threshold| threshold.out_of(whole.estimate));
     let mut largest = flows.known(args.max_rows());
@@ -97,7 +100,7 @@ pub(super) fn one(
     let mut key = NamedKey::new(&key.into(), &mask, &ports, &flows.view.names);
     for (field, text) in filter.other_values() {
         let value = match text.parse() {
-            Ok(number) if !field.is_of_tenants() => Value::Number(number),
+            Ok(number) if !field.takes_names() => Value::Number(number),
             _ => Value::Text(text),
         };
         if key.0.iter().all(|known| known.0 != field) {

@@ -4,7 +4,7 @@ use bytesize::ByteSize;
 
 use std::time::{Duration, SystemTime};
 
-use crate::snapshot::Measure;
+use crate::snapshot::{Measure, Reasons};
 
 /// Three significant digits and an SI prefix: "12.3 MB".
 pub(crate) fn scaled(mut value: f64, unit: &str) -> String {
@@ -28,6 +28,13 @@ pub(crate) fn count(value: u64) -> String {
         ..1000 => value.to_string(),
         _ => format!("{},{:03}", count(value / 1000), value % 1000),
     }
+}
+
+/// The packets of each reason, most first: "pipeline 1,200, meter 30". `None` if there is none.
+pub(crate) fn reasons(reasons: &Reasons) -> Option<String> {
+    let all = reasons.largest_first(Measure::Packets).into_iter();
+    let all = all.map(|(name, total)| format!("{name} {}", count(total.packets)));
+    (!reasons.is_empty()).then(|| Vec::from_iter(all).join(", "))
 }
 
 /// An amount under a heading that names the measure.

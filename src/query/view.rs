@@ -8,7 +8,7 @@ use super::error::QueryError;
 use super::named_key::NamedKey;
 use super::tenant_names::TenantNames;
 use crate::monitor::Selection;
-use crate::packet::{Field, Fields, Filter, FlowKey, KeyMask, Layout, Slot};
+use crate::packet::{Field, Fields, Filter, FlowKey, KeyMask, Layout, Site, Slot};
 use crate::sketch::Measures;
 use crate::snapshot::{Header, Scope, Snapshot};
 
@@ -27,6 +27,8 @@ pub(super) struct View {
     /// The part of `filter` that is still to be tested.
     rest: Filter,
     stored: Layout,
+    /// Whether a sender's id stands for the site of a drop or an upcall too.
+    has_sites: bool,
     /// Of the question's keys.
     layout: Layout,
     /// For senders and for receivers: the one id that stands for all that the key shows alike.
@@ -58,7 +60,13 @@ pub(super) fn narrow(
         true => KeyMask::of_all(kept.fields().filter(|field| !field.is_of_ip())),
         false => kept,
     }));
-    let Some(field) = filter.lost_field(&key, &scope.filter, &scope.stored_key()) else {
+    // A sender's id stands for other fields in a tenant's monitor than in one of drops.
+    let is_lacking = |&field: &Field| {
+        (key.has(field) || filter.uses(field)) && scope.option_for(field).is_some()
+    };
+    let lost = (Field::NAMED.into_iter().find(is_lacking))
+        .or_else(|| filter.lost_field(&key, &scope.filter, &scope.unpacked(scope.stored_key())));
+    let Some(field) = lost else {
         filter
             .check_beside(&key)
             .map_err(QueryError::bad_question)?;
@@ -69,10 +77,10 @@ pub(super) fn narrow(
         Field::Version => "src or dst in its --key".to_owned(),
         Field::Vni if scope.tenants => "network in place of vni".to_owned(),
         Field::Vni if !scope.inner => "--inner".to_owned(),
-        _ if field.is_of_tenants() && !scope.tenants => "a monitor with --tenants".to_owned(),
         _ if kept.has(field) => format!("a longer prefix of {name} in its --key"),
         _ => format!("{name} in its --key"),
     };
+    let remedy = (scope.option_for(field)).map_or(remedy, |it| format!("a monitor with {it}"));
     let hint = filter
         .hint_on_port()
         .map_or(String::new(), |hint| format!("; {hint}"));
@@ -100,7 +108,7 @@ impl View {
         let (key, filter) = narrow(scope, selection)?;
         let mut view = Self::of_keys(header, scope.stored_key(), key, filter)?;
         let snapshots = [Some(first), second].into_iter().flatten();
-        view.has_monitors_key = match scope.tenants {
+        view.has_monitors_key = match scope.has_senders() {
             true => view.keeps_apart(scope, snapshots),
             false => key == scope.key,
         };
@@ -118,8 +126,13 @@ impl View {
         filter: Filter,
     ) -> Result<Self, QueryError> {
         let names = TenantNames::new(&header.tenants);
+        let has_sites = !header.scope.at.is_receive();
+        let slot_of = |field: Field| match has_sites && Site::FIELDS.contains(&field) {
+            true => Some(Slot::Sender),
+            false => field.slot(),
+        };
         let same = SLOTS_OF_IDS.map(|slot| {
-            let fields = Vec::from_iter(key.fields().filter(|field| field.slot() == Some(slot)));
+            let fields = Vec::from_iter(key.fields().filter(|&field| slot_of(field) == Some(slot)));
             let values = |id| Vec::from_iter(fields.iter().map(|&field| names.place(id, field)));
             let mut least = HashMap::from_iter([(vec![None; fields.len()], 0)]);
             let ids = BTreeSet::from_iter(names.ids().filter(|&id| !names.is_repeated(id)));
@@ -139,13 +152,14 @@ impl View {
             rest: filter.after(&header.scope.filter),
             filter,
             stored: Layout::of(stored).map_err(QueryError::bad_question)?,
-            layout: Layout::of(key).map_err(QueryError::bad_question)?,
+            has_sites,
+            layout: Layout::of(header.scope.packed(key)).map_err(QueryError::bad_question)?,
             same,
             ports: header.ports.clone(),
         })
     }
 
-    /// Whether a tenant's stored keys all look different under the question's key.
+    /// Whether stored keys that have senders all look different under the question's key.
     fn keeps_apart<'a>(
         &self,
         scope: &Scope,
@@ -156,7 +170,8 @@ impl View {
             ..scope.clone()
         }
         .stored_key();
-        if !self.key.has_slot(Slot::Sender) || !with_network.has_keys_of(&self.stored.mask) {
+        if !self.layout.mask.has_slot(Slot::Sender) || !with_network.has_keys_of(&self.stored.mask)
+        {
             return false;
         }
         let (mut groups, mut senders) = (HashMap::default(), HashSet::default());
@@ -186,6 +201,11 @@ impl View {
     /// A stored key's fields, with what the monitor's filter fixed put back, if they match.
     pub fn matched(&self, stored: FlowKey) -> Option<Fields> {
         let mut fields = self.stored.unpack(stored);
+        if self.has_sites
+            && let Some(site) = self.names.site_of(&fields)
+        {
+            site.add_to(&mut fields);
+        }
         fields.key = self.monitors_filter.restore(fields.key);
         let is_repeated =
             self.leaves_out_repeats && self.names.is_repeated(fields.slot(Slot::Sender) as u32);
@@ -208,7 +228,17 @@ impl View {
 
     /// The fields of one of the question's keys.
     pub fn fields(&self, key: FlowKey) -> Fields {
-        self.layout.unpack(key)
+        let mut fields = self.layout.unpack(key);
+        if let Some(site) = self.names.site_of(&fields) {
+            // The key's sender may stand for others too, which came in by other ports.
+            let port = if self.key.has(Field::Port) {
+                site.port
+            } else {
+                0
+            };
+            Site { port, ..site }.add_to(&mut fields);
+        }
+        fields
     }
 
     pub fn name(&self, key: &FlowKey) -> NamedKey {

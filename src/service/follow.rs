@@ -72,6 +72,7 @@ impl StoreFollower<'_> {
         let selected = store::select(
             reader,
             Criteria {
+                at: None,
                 query: None,
                 args: &args,
                 period: &Period::since(since_ns),

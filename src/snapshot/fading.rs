@@ -129,7 +129,7 @@ impl Fading {
     fn forget_names(&mut self) {
         let (Ok(layout), true) = (
             Layout::of(self.header.scope.stored_key()),
-            self.header.scope.tenants,
+            self.header.scope.has_senders(),
         ) else {
             return;
         };

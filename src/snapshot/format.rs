@@ -22,15 +22,15 @@ pub(crate) const MAX_SNAPSHOT_SIZE: usize = PREFIX + MAX_SECTIONS_SIZE + CHECKSU
 const HEADER: Tag = *b"Head";
 /// An empty section. A reader that does not know it would misread the keys or the filter.
 const MORE_FIELDS: Tag = *b"Flds";
+/// Another. A reader that does not know it would take drops or upcalls for received packets.
+const EVENTS: Tag = *b"Evnt";
 
 impl Snapshot {
     pub fn encode(&self) -> Vec<u8> {
         let mut out = [&MAGIC[..], &VERSION.to_le_bytes()].concat();
         with_length(&mut out, |out| {
             section(out, HEADER, |out| out.extend(self.encode_header()));
-            if self.has_more_fields() {
-                section(out, MORE_FIELDS, |_| {});
-            }
+            self.marks().for_each(|tag| section(out, tag, |_| {}));
             for Sketch { kind, contents } in &self.sketches {
                 let tag = if contents.is_extended() {
                     required(kind.tag)
@@ -49,6 +49,14 @@ impl Snapshot {
         out.extend(crc32fast::hash(&out).to_le_bytes());
         // A copy, unlike a shrunk buffer, leaves no gap in the heap while a history keeps it.
         out.as_slice().to_vec()
+    }
+
+    /// The tags of its empty sections.
+    fn marks(&self) -> impl Iterator<Item = Tag> {
+        let events = (!self.header.scope.at.is_receive()).then_some(EVENTS);
+        (self.has_more_fields().then_some(MORE_FIELDS))
+            .into_iter()
+            .chain(events)
     }
 
     fn has_more_fields(&self) -> bool {
@@ -71,8 +79,7 @@ impl Snapshot {
         let fast = fast.map_or(0, |it| {
             SECTION_PREFIX + Size::of(|size| overflow::encode(it, size))
         });
-        let prefixes = PREFIX
-            + SECTION_PREFIX * (1 + usize::from(self.has_more_fields()) + self.sketches.len());
+        let prefixes = PREFIX + SECTION_PREFIX * (1 + self.marks().count() + self.sketches.len());
         let flows = self
             .flow_count_size()
             .map_or(0, |size| SECTION_PREFIX + size);
@@ -122,7 +129,7 @@ impl Snapshot {
                     sketches.push(Sketch { kind, contents });
                 }
                 None if tag == HEADER => header = Some(serde_json::from_slice(body)?),
-                None if tag == MORE_FIELDS => {}
+                None if tag == MORE_FIELDS || tag == EVENTS => {}
                 None if tag == overflow::TAG => fast = Some(overflow::decode(&mut Source(body))?),
                 None if tag == flow_count::TAG => {
                     flows = Some(flow_count::decode(&mut Source(body))?)

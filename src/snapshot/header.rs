@@ -2,6 +2,7 @@
 
 mod fleet;
 mod pitfalls;
+mod reasons;
 mod remarks;
 mod runs;
 mod tenants;
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::fleet::{Fleet, Member, leeway_ns};
 pub(crate) use self::pitfalls::Pitfalls;
+pub(crate) use self::reasons::Reasons;
 pub(crate) use self::remarks::{Remark, Remarks};
 pub(crate) use self::runs::Runs;
 pub(crate) use self::tenants::{Arrivals, GuestNames, Party, Tenants};
@@ -207,11 +209,17 @@ impl Counts {
     }
 
     /// Adds packets whose number and lengths are known, and which no sketch has.
+    pub fn add_without_detail(&mut self, traffic: Traffic) {
+        self.total = self.total.plus(traffic);
+        let reception = self.reception.get_or_insert_default();
+        reception.lost = reception.lost.plus(traffic);
+    }
+
+    /// The same for packets that a counting thread has not handed in.
     pub fn add_uncounted(&mut self, traffic: Traffic) {
         if !traffic.is_zero() {
-            self.total = self.total.plus(traffic);
+            self.add_without_detail(traffic);
             let reception = self.reception.get_or_insert_default();
-            reception.lost = reception.lost.plus(traffic);
             reception.uncounted = reception.uncounted.plus(traffic.packets);
         }
     }
@@ -316,12 +324,14 @@ pub(crate) struct Header {
     pub missing_ns: u64,
     /// The hosts whose packets are in here.
     pub hosts: BTreeSet<String>,
-    /// The name behind each `port` value, if the key has that field.
+    /// The name behind each `port` and `out_port` value, if the keys have those.
     pub ports: BTreeMap<u32, String>,
     pub scope: Scope,
     /// The monitor's options, for people to read.
     pub options: String,
     pub counts: Counts,
+    #[serde(default, skip_serializing_if = "Reasons::is_empty")]
+    pub reasons: Reasons,
     #[serde(default, rename = "overlap", skip_serializing_if = "Runs::are_apart")]
     pub runs: Runs,
     #[serde(default, skip_serializing_if = "Remarks::is_empty")]
@@ -363,6 +373,7 @@ impl Header {
         self.hosts.extend(other.hosts.iter().cloned());
         self.ports.extend(other.ports.clone());
         self.counts.merge(&other.counts);
+        self.reasons.merge(&other.reasons);
         Tenants::merge(self, &other.tenants, is_newer);
     }
 }

@@ -23,8 +23,8 @@ pub(crate) use error::{AddError, FormatError, Mismatch};
 pub(crate) use fading::Fading;
 pub(crate) use format::{MAGIC, MAX_SNAPSHOT_SIZE};
 pub(crate) use header::{
-    Arrivals, Counts, Fleet, GuestNames, Header, Identity, Member, Party, Paths, Pitfalls, Remark,
-    Remarks, Runs, Tenants, Totals, leeway_ns,
+    Arrivals, Counts, Fleet, GuestNames, Header, Identity, Member, Party, Paths, Pitfalls, Reasons,
+    Remark, Remarks, Runs, Tenants, Totals, leeway_ns,
 };
 pub(crate) use measure::Measure;
 pub(crate) use overflow::FlowOverflow;
@@ -269,10 +269,12 @@ impl Snapshot {
             .union(&self.distinct().unwrap_or_default())
             .has(Field::Port);
         let fast = self.overflow.iter().filter(|_| keyed_by_port);
+        let sites = self.header.tenants.parties.values().flat_map(|it| it.site);
         let used: BTreeSet<u32> = (self.sketches.iter().filter(|_| keyed_by_port))
             .flat_map(|sketch| sketch.contents.keys())
             .chain(fast.flat_map(|it| &it.rows).map(|row| row.key))
             .map(|key| key.get(Field::Port) as u32)
+            .chain(sites.flat_map(|site| [site.port, site.out_port]))
             .collect();
         let named = |id| Some((id, names.get(&id)?.clone()));
         self.header.ports = used.into_iter().filter_map(named).collect();
@@ -285,6 +287,10 @@ impl Snapshot {
         let tenants = std::mem::take(&mut self.header.tenants);
         let shrunk = self.compress_sketches(budget, how);
         self.header.tenants = tenants;
+        if shrunk && !self.is_only_overflow() {
+            let ports = std::mem::take(&mut self.header.ports);
+            self.name_ports(&ports);
+        }
         shrunk
     }
 
@@ -308,8 +314,6 @@ impl Snapshot {
             let unnamed = self.sketches[place].contents.shrink(each.min(size), how);
             self.offer_to_the_sample(&unnamed);
         }
-        let ports = std::mem::take(&mut self.header.ports);
-        self.name_ports(&ports);
         true
     }
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::Mismatch;
-use crate::packet::{Field, Filter, KeyMask, Layout};
+use crate::packet::{Field, Filter, KeyMask, Layout, Point, Site};
 
 /// `--seed`. Any text will do, and it is never stored or shown.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -58,23 +58,59 @@ pub(crate) struct Scope {
     pub inner: bool,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub tenants: bool,
+    #[serde(default, skip_serializing_if = "Point::is_receive")]
+    pub at: Point,
     #[serde(with = "as_text")]
     pub filter: Filter,
     pub seed_digest: String,
 }
 
 impl Scope {
+    /// Whether each key has an id for its sender, which the header explains.
+    pub fn has_senders(&self) -> bool {
+        self.tenants || !self.at.is_receive()
+    }
+
     /// What the sketches' keys hold. A tenant's always has its sender, which tells where a frame
-    /// came from. Beside an address it has the frame's type too, if there is room.
+    /// came from, and so has a drop's or an upcall's. Beside an address it has the frame's type
+    /// too, if there is room.
     pub fn stored_key(&self) -> KeyMask {
-        if !self.tenants {
+        if !self.has_senders() {
             return self.key;
         }
-        let key = self.key.union(&KeyMask::of(Field::Network));
+        let key = self.packed(self.key).union(&KeyMask::of(Field::Network));
         let with_type = key.union(&KeyMask::of(Field::EthType));
         match key.has(Field::Version) && Layout::of(with_type).is_ok() {
             true => with_type,
             false => key,
+        }
+    }
+
+    /// What keys hold that have the fields of `key`. There is no room for a drop's or an upcall's
+    /// site beside IPv6 addresses and tenants, so the sender's id stands for it.
+    pub fn packed(&self, key: KeyMask) -> KeyMask {
+        match !self.at.is_receive() && Site::FIELDS.into_iter().any(|field| key.has(field)) {
+            true => key
+                .without(Site::FIELDS)
+                .union(&KeyMask::of(Field::Network)),
+            false => key,
+        }
+    }
+
+    /// The fields that can be told from keys which hold `stored`.
+    pub fn unpacked(&self, stored: KeyMask) -> KeyMask {
+        match !self.at.is_receive() && stored.holds(Field::Network) {
+            true => stored.union(&KeyMask::of_all(Site::FIELDS)),
+            false => stored,
+        }
+    }
+
+    /// The option without which no packet has `field`, if this scope lacks it.
+    pub fn option_for(&self, field: Field) -> Option<&'static str> {
+        match field {
+            _ if field.is_of_tenants() && !self.tenants => Some("--tenants"),
+            _ if field.is_of_drops() && self.at != Point::Drop => Some("--at drop"),
+            _ => None,
         }
     }
 
@@ -98,7 +134,9 @@ impl Scope {
                 "{option} differs: {ours:?} and {theirs:?}"
             )))
         };
-        if self.tenants != other.tenants {
+        if self.at != other.at {
+            differ("--at", &self.at.name(), &other.at.name())
+        } else if self.tenants != other.tenants {
             differ("--tenants", &self.tenants, &other.tenants)
         } else if self.inner != other.inner {
             differ("--inner", &self.inner, &other.inner)

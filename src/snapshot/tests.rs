@@ -69,7 +69,9 @@ fn snapshot(number: u64, memory: usize) -> Snapshot {
         end_ns: 10 * number + 11,
         hosts: [format!("host{number}")].into(),
         ports: [(number as u32, format!("port{number}"))].into(),
+        reasons: Default::default(),
         scope: Scope {
+            at: Default::default(),
             key: KeyMask::default_for(false),
             inner: false,
             tenants: false,

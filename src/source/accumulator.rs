@@ -23,7 +23,7 @@ pub(super) struct Accumulator<'a> {
     slack_ns: u64,
     seed: Seed,
     selection: &'a Selection,
-    timeline: Option<Timeline>,
+    timeline: Option<Timeline<'a>>,
 }
 
 /// What must be kept of the snapshots to answer.
@@ -73,7 +73,7 @@ impl<'a> Accumulator<'a> {
                 _ => Kept::All(None),
             },
             selection: &sources.selection,
-            timeline: timeline.then(Timeline::default),
+            timeline: timeline.then(|| Timeline::new(query)),
             longest_epoch_ns: 0,
             seed: monitor.seed.unwrap_or_default(),
         }

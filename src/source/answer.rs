@@ -8,7 +8,7 @@ use super::accumulator::Accumulator;
 use super::args::SourceArgs;
 use super::error::SourceError;
 use super::read;
-use crate::query::{Answer, HostAnswer, Query, QueryArgs, TOP};
+use crate::query::{Answer, HostAnswer, Query, QueryArgs};
 
 /// The limit for `--per-host`, where each host takes the memory of a merged snapshot.
 const MAX_SEPARATE_HOSTS: usize = 1000;
@@ -23,7 +23,7 @@ pub(crate) struct AnswerArgs {
     #[arg(long)]
     per_host: bool,
 
-    /// For top: give each row's size over time too
+    /// For top, drops and upcalls: give each row's size over time too
     #[arg(long)]
     timeline: bool,
 }
@@ -36,8 +36,8 @@ pub(crate) fn answer(
 ) -> Result<(Answer, Vec<String>), SourceError> {
     let args = &options.query;
     query.check(args)?;
-    if options.timeline && query.name() != TOP.name() {
-        return Err("--timeline is for top".into());
+    if options.timeline && !query.is_top() {
+        return Err("--timeline is for top, drops and upcalls".into());
     }
     (sources.hosts.per_host, sources.read_options.in_epochs) = (options.per_host, options.timeline);
     let new = |timeline| Accumulator::new(query, args, &sources, timeline);

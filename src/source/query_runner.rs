@@ -15,7 +15,8 @@ use super::answer::{self, AnswerArgs};
 use super::args::ReadOptions;
 use super::error::SourceError;
 use super::{SourceArgs, file, kinds, read};
-use crate::monitor::{Selection, one_line, parse_words, sketch_names};
+use crate::monitor::{Selection, one_line, parse_command, sketch_names};
+use crate::packet::Point;
 use crate::query::{Answer, Query, QueryArgs};
 use crate::snapshot::kinds::Kind;
 use crate::snapshot::{Header, MAGIC, Seed, Snapshot};
@@ -49,6 +50,7 @@ pub(crate) struct MonitorInfo {
     pub name: String,
     /// Absent for captures, which are counted as each question needs.
     pub options: Option<String>,
+    pub at: Point,
 }
 
 #[derive(Clone)]
@@ -119,7 +121,9 @@ impl QueryRunner {
     /// `words` are query options. They replace the runner's own, except that a filter narrows the runner's.
     pub fn ask(&self, query: &Query, words: &[String]) -> Result<(Answer, QueryArgs), SourceError> {
         let command = Command::new(query.name()).disable_help_flag(true);
-        let mut request: Request = parse_words(command, words).map_err(|error| one_line(&error))?;
+        let command = query.with_defaults(Request::augment_args(command));
+        let mut request: Request =
+            parse_command(command, words).map_err(|error| one_line(&error))?;
         let mut sources = self.sources.clone();
         let (selection, requested) = (&mut sources.selection, request.selection);
         selection.key = requested.key.or(selection.key);
@@ -146,8 +150,12 @@ impl QueryRunner {
 
     pub fn monitors(&self) -> Result<Vec<MonitorInfo>, SourceError> {
         let mut monitors = BTreeMap::new();
-        let mut note =
-            |header: Header| drop(monitors.insert(header.identity.monitor, Some(header.options)));
+        let mut note = |header: Header| {
+            monitors.insert(
+                header.identity.monitor,
+                (Some(header.options), header.scope.at),
+            );
+        };
         for path in &self.sources.sources {
             let mut files = vec![path.clone()];
             if let Some(reader) = store::open_reader(path, &self.sources.nats)? {
@@ -178,15 +186,15 @@ impl QueryRunner {
         {
             monitors.insert(
                 self.monitor.clone().unwrap_or(read::CAPTURE.to_owned()),
-                None,
+                (None, Point::Receive),
             );
         }
         let mut monitors = Vec::from_iter(
             monitors
                 .into_iter()
-                .map(|(name, options)| MonitorInfo { name, options }),
+                .map(|(name, (options, at))| MonitorInfo { name, options, at }),
         );
-        monitors.sort_by_key(|monitor| Some(&monitor.name) != self.monitor.as_ref());
+        monitors.sort_by_key(|it| (Some(&it.name) != self.monitor.as_ref(), !it.at.is_receive()));
         Ok(monitors)
     }
 }

@@ -53,6 +53,7 @@ pub(crate) fn read_all<E: Into<SourceError>>(
     args.period.check()?;
     let criteria = Criteria {
         query,
+        at: query.and_then(|query| query.at).or(args.monitor.at),
         args: query_args,
         period: &args.period,
         hosts: &args.hosts,
@@ -158,6 +159,14 @@ fn check_found(
         let unmatched = args.hosts.unmatched(known.chain(reader.missing.keys()));
         let warning = |pattern| format!("no host is known that matches --host {pattern:?}");
         warnings.add(args.first_name(), unmatched.map(warning))?;
+    }
+    if let Some(at) = reader
+        .criteria
+        .at
+        .filter(|_| reader.criteria.monitor().is_none())
+        && !(found_any || args.hosts.is_given() || args.period.is_given())
+    {
+        return Err(at.lacks_a_monitor());
     }
     if args.hosts.is_given() && !found_any {
         return Err("no snapshot of this time and monitor is from such a --host".to_owned());

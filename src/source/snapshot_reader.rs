@@ -7,7 +7,7 @@ use super::downstream::Downstream;
 use super::duplicates::Duplicates;
 use super::error::SourceError;
 use crate::capture::input::Input;
-use crate::monitor::{Options, TENANTS_NEED_A_SWITCH};
+use crate::monitor::{Options, check_needs_no_switch};
 use crate::packet::KeyMask;
 use crate::query::Query;
 use crate::snapshot::kinds::{ELASTIC, Kind, PRIORITY};
@@ -71,12 +71,11 @@ impl<'a> SnapshotReader<'a> {
                 entry.label(&mut snapshot.header);
             }
             let header = &snapshot.header;
-            if self
-                .criteria
-                .monitor()
-                .is_some_and(|name| name != header.identity.monitor)
-                || !self.args.period.overlaps(header.start_ns, header.end_ns)
-            {
+            let is_wanted = match self.criteria.monitor() {
+                Some(name) => name == header.identity.monitor,
+                None => self.criteria.at.is_none_or(|at| at == header.scope.at),
+            };
+            if !is_wanted || !self.args.period.overlaps(header.start_ns, header.end_ns) {
                 continue;
             }
             if self.args.hosts.is_given() && !header.fleet.members.is_empty() {
@@ -121,6 +120,9 @@ impl<'a> SnapshotReader<'a> {
         if asked.tenants && !scope.tenants {
             return Err("the snapshot was counted without --tenants".into());
         }
+        if let Some(at) = asked.at.filter(|&at| at != scope.at) {
+            return Err(format!("the snapshot was counted without --at {}", at.name()).into());
+        }
         if asked.inner && !scope.inner {
             return Err("the snapshot was counted without --inner".into());
         }
@@ -140,9 +142,8 @@ impl<'a> SnapshotReader<'a> {
     /// If none were read and the user chose no sketch, it is the one that the query needs.
     pub fn counting_options(&self) -> Result<Options, String> {
         let (mut monitor, mut selection) = (self.args.monitor.clone(), self.args.selection.clone());
-        if monitor.tenants || self.scope.as_ref().is_some_and(|scope| scope.tenants) {
-            return Err(TENANTS_NEED_A_SWITCH.to_owned());
-        }
+        check_needs_no_switch(monitor.tenants, self.criteria.at)?;
+        (self.scope.iter()).try_for_each(|it| check_needs_no_switch(it.tenants, Some(it.at)))?;
         if monitor.sketch.is_empty() {
             let needs_the_default = monitor.shapes_elastic() || monitor.half_life.is_some();
             let best_sketch = self.criteria.query.and_then(|query| query.best_sketch);

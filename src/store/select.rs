@@ -6,6 +6,8 @@ use std::path::PathBuf;
 use super::host_selection::{self, MissingHosts};
 use super::time_window::{STALE_NS, TimeWindow};
 use super::{Author, Criteria, Entry, StoreError, StoreReader, warnings};
+use crate::packet::Point;
+use crate::query::QueryArgs;
 use crate::sys::now_ns;
 
 /// Hosts' snapshots of one epoch come in over about this long.
@@ -38,6 +40,15 @@ pub(crate) fn select(
         mut entries,
         is_merged,
     } = list(reader, criteria, !loose_files.is_empty())?;
+
+    if let Some(name) = keep_monitors_meant(reader, &mut entries, criteria) {
+        // The listing may have stopped where it was complete for another monitor.
+        let args = &QueryArgs {
+            monitor: Some(name),
+            ..criteria.args.clone()
+        };
+        return select(reader, Criteria { args, ..criteria });
+    }
 
     let window = TimeWindow::new(&entries, criteria);
     let monitors = monitors_in(reader, &entries, &window)?;
@@ -96,6 +107,34 @@ fn list(
         drop_incomplete_epoch(&mut entries);
     }
     Ok(Listing { entries, is_merged })
+}
+
+/// For a query that names no monitor: leaves out those at other points than it means. Returns the
+/// name of the one that is left, if that is all and others were left out.
+fn keep_monitors_meant(
+    reader: &dyn StoreReader,
+    entries: &mut Vec<Entry>,
+    criteria: Criteria<'_>,
+) -> Option<String> {
+    criteria.query.filter(|_| criteria.monitor().is_none())?;
+    let in_period = entries.iter().filter(|entry| criteria.is_in_period(entry));
+    let newest = BTreeMap::from_iter(in_period.rev().map(|entry| (entry.name.monitor, entry)));
+    if newest.len() < 2 && criteria.at.is_none() {
+        return None;
+    }
+    let count = newest.len();
+    let header = |(monitor, entry)| Some((monitor, reader.header(entry).ok()?));
+    let headers = Vec::from_iter(newest.into_iter().filter_map(header));
+    let meant = Point::meant(criteria.at, headers.iter().map(|it| it.1.scope.at))?;
+    let (kept, others): (Vec<_>, Vec<_>) =
+        headers.into_iter().partition(|it| it.1.scope.at == meant);
+    entries.retain(|entry| others.iter().all(|other| other.0 != entry.name.monitor));
+    match &kept[..] {
+        [(_, only)] if !others.is_empty() && others.len() + 1 == count => {
+            Some(only.identity.monitor.clone())
+        }
+        _ => None,
+    }
 }
 
 /// The monitors that have entries in the window. A query can be about only one.

@@ -16,7 +16,9 @@ pub(super) fn warnings(switch: &SwitchReport, monitors: &[MonitorReport]) -> Vec
             .iter()
             .filter_map(|it| Some((&it.name, it.status.as_ref()?)))
     };
-    let shares = statuses().filter_map(|(_, status)| status.counted_by_pmds.share);
+    // Drops and upcalls are sampled when a PMD counts them, which hardly slows it.
+    let of_received = statuses().filter(|(_, status)| status.at.is_receive());
+    let shares = of_received.filter_map(|(_, status)| status.counted_by_pmds.share);
     let share = shares.fold(0.0, f64::max);
     let has_pmds = switch.polling_threads.iter().any(|it| it.core().is_some());
     let free_cores = format!("name cores that nothing else keeps busy in other_config:{CPU_MASK}");

@@ -10,7 +10,7 @@ use super::outbox::{Daemon, DaemonStore};
 use super::runtime::Switch;
 use super::show::{NO_DAEMON, OFFLOAD_WARNING, Show, lag_warning};
 use super::thread::Thread;
-use crate::monitor::{Selection, duration_text, parse_words, sketch_names};
+use crate::monitor::{Selection, duration_text, parse_command, sketch_names};
 use crate::packet::Filter;
 use crate::query::{QUERIES, Query, QueryArgs, QueryError, Question, to_json};
 use crate::snapshot::Seed;
@@ -63,7 +63,8 @@ pub(crate) fn run_command(switch: &Switch, words: &[String]) -> Result<String, S
     let name = command.strip_prefix("sketch/").unwrap_or_default();
     if name == "show" {
         let about = "Every monitor's options, memory, totals, losses and cost";
-        return with_args("show", about, "--json", words, |args: ShowArgs| {
+        let command = ShowArgs::augment_args(Command::new("show")).about(about);
+        return with_args(command, "--json", words, |args: ShowArgs| {
             let show = Show::new(switch, args.monitor.as_deref())?;
             Ok(if args.json {
                 to_json(&show)
@@ -73,22 +74,22 @@ pub(crate) fn run_command(switch: &Switch, words: &[String]) -> Result<String, S
         });
     }
     let query = Query::named(name).ok_or_else(|| format!("unknown command {command:?}"))?;
-    with_args(query.name(), query.about, query.example, words, |args| {
+    let command = query.with_defaults(AskArgs::augment_args(Command::new(query.name())));
+    with_args(command.about(query.about), query.example, words, |args| {
         ask(switch, query, args, words)
     })
 }
 
 /// Parses `words` and calls `run`, unless they ask for help.
-fn with_args<A: Args + FromArgMatches>(
-    name: &'static str,
-    about: &'static str,
+fn with_args<A: FromArgMatches>(
+    command: Command,
     example: &str,
     words: &[String],
     run: impl FnOnce(A) -> Result<String, String>,
 ) -> Result<String, String> {
-    let usage = format!("ovs-appctl sketch/{name}");
-    let command = Command::new(name).about(about).bin_name(&usage);
-    match parse_words(
+    let usage = format!("ovs-appctl sketch/{}", command.get_name());
+    let command = command.bin_name(&usage);
+    match parse_command(
         command.after_help(format!("Example:\n  {usage} {example}")),
         words,
     ) {
@@ -113,7 +114,7 @@ fn ask(
         .query
         .last_ns()
         .map_or(Window::LastEpoch(args.pmd), Window::Last);
-    switch.query(args.query.monitor.as_deref(), window, |reading| {
+    switch.query(args.query.monitor.as_deref(), query.at, window, |reading| {
         let (cut_short, in_daemon_mode) = (reading.cut_short, reading.options.fast_path.is_some());
         if let (true, Daemon::Attached(store)) = (in_daemon_mode, switch.daemon()) {
             // The store has only ended epochs, and a long one would keep the present out of it.
@@ -151,7 +152,14 @@ fn ask(
             }
         };
         if let Some(thread) = args.pmd {
-            answer.note(format!("this is only what thread {thread} received"));
+            answer.note(format!(
+                "this is only what thread {thread} {}",
+                if answer.at.is_receive() {
+                    "received"
+                } else {
+                    "saw"
+                }
+            ));
         }
         if in_daemon_mode {
             answer.note(NO_DAEMON);

@@ -1,6 +1,7 @@
 //! What all monitors of a switch share: the lanes, the counting threads, and the ways out.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::AtomicU32;
 use std::sync::{Arc, Mutex};
 
 use super::counting::{
@@ -25,6 +26,10 @@ pub(super) struct Datapath {
     pub counting: CountingThreads,
     /// Why the PMDs count for themselves, against the settings.
     pub counting_failure: Option<String>,
+    /// Whether the switch reports drops and upcalls.
+    pub has_events: bool,
+    /// A bit for each point at which a monitor runs, by its place in their list.
+    pub points: Arc<AtomicU32>,
     pub port_names: BTreeMap<u32, String>,
     pub directories: Arc<Mutex<Directories>>,
     pub outbox: Arc<Outbox>,
@@ -46,7 +51,7 @@ impl Datapath {
                 ring_lane: None,
             },
         };
-        (lane, Hook::new(user, hook))
+        (lane, Hook::new(user, hook, thread != Thread::Main))
     }
 
     /// Gives a PMD that has none a ring, and returns the lane behind it, if there is such a PMD.

@@ -11,9 +11,9 @@ use super::history::{EncodedSnapshot, History};
 use super::live_shard::LiveShard;
 use super::thread::Thread;
 use crate::monitor::{Options, Shard, duration_text};
-use crate::packet::Field;
+use crate::packet::{Field, Point};
 use crate::sketch::{Measures, Traffic};
-use crate::snapshot::{Counts, Fading, Identity, Paths, Snapshot, Totals};
+use crate::snapshot::{Counts, Fading, Identity, Paths, Reasons, Snapshot, Totals};
 use crate::sys::cycles::Meter;
 
 pub(super) struct Epochs {
@@ -25,6 +25,7 @@ pub(super) struct Epochs {
     pub history: History,
     /// Since the monitor started.
     counts: Counts,
+    reasons: Reasons,
     missed_epochs: u64,
     running_cost: Meter,
     /// Of the last epoch that had packets.
@@ -80,9 +81,12 @@ pub(crate) struct Reading {
 #[derive(Serialize)]
 pub(crate) struct Status {
     pub options: String,
+    pub at: Point,
     pub seconds: f64,
     #[serde(flatten)]
     pub totals: Totals,
+    #[serde(skip_serializing_if = "Reasons::is_empty")]
+    pub reasons: Reasons,
     pub missed_epochs: u64,
     pub compacted_epochs: u64,
     pub epochs: usize,
@@ -112,6 +116,7 @@ impl Epochs {
             running: BTreeMap::new(),
             history: History::default(),
             counts: Counts::default(),
+            reasons: Reasons::default(),
             missed_epochs: 0,
             running_cost: Meter::default(),
             cost: Meter::default(),
@@ -167,6 +172,7 @@ impl Epochs {
             false => part.name_ports(ports),
         }
         self.counts.merge(&part.header.counts);
+        self.reasons.merge(&part.header.reasons);
         self.running_cost.merge(cost);
         match self.running.get_mut(&thread) {
             Some(sum) => Arc::make_mut(sum)
@@ -207,12 +213,9 @@ impl Epochs {
         if held.in_ended_epochs.is_zero() {
             return self.change_counts(thread, |counts| counts.remove_uncounted(held.total));
         }
-        let more = shard
-            .drain(&self.identity)
-            .header
-            .counts
-            .total
-            .minus(held.total);
+        let header = shard.drain(&self.identity).header;
+        self.reasons.merge(&header.reasons);
+        let more = header.counts.total.minus(held.total);
         shard.add_counts(&{
             let mut counts = Counts::default();
             counts.add_uncounted(more);
@@ -331,6 +334,8 @@ impl Epochs {
         };
         Status {
             options: options.to_string(),
+            at: options.scope.at,
+            reasons: self.reasons.clone(),
             seconds: now_ns.saturating_sub(self.started_ns) as f64 / 1e9,
             totals: Totals {
                 paths: self.counts.paths.map(as_sent),

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::budget::Governor;
 use crate::monitor::{Options, Shard};
 use crate::packet::record::RecordBatch;
-use crate::packet::{Frames, Link};
+use crate::packet::{Event, Frames, Link};
 use crate::snapshot::kinds::Input;
 use crate::sys::clock::Clock;
 use crate::sys::cycles::Meter;
@@ -46,6 +46,22 @@ impl LiveShard {
     #[inline(always)]
     pub fn observe(&mut self, frames: impl Frames, port: u32) {
         self.guard(|live| live.count(frames, port));
+    }
+
+    #[inline(always)]
+    pub fn observe_event(&mut self, frames: impl Frames, event: &Event, is_on_a_pmd: bool) {
+        self.guard(|live| {
+            super::faults::inject(live.shard.options(), "hook");
+            let start = live.cost.start(false);
+            if let Some(clock) = &live.clock {
+                live.shard.set_time(clock.now_ns());
+            }
+            live.shard.observe_event(frames, event, is_on_a_pmd);
+            live.shard.ease_in();
+            if let Some(start) = start {
+                live.cost.stop(start, frames.count());
+            }
+        });
     }
 
     /// Counts batches from a ring.

@@ -32,5 +32,6 @@ mod thread;
 use crate::sys::sync;
 pub(crate) use appctl::{command_names, run_command};
 pub(crate) use forward::Egress;
+pub(crate) use ports::PortLosses;
 pub(crate) use runtime::{Lane, Switch};
 pub(crate) use thread::Thread;

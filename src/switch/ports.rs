@@ -1,7 +1,9 @@
-//! The names behind the `port` field.
+//! A switch's ports: the names behind the `port` field, and what the ports say they have lost.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+
+use serde::Serialize;
 
 use crate::packet::port_id;
 use crate::transport::sflow::Port;
@@ -17,6 +19,32 @@ pub(super) struct Ports {
     removed_at: BTreeMap<String, Option<u64>>,
     changed: bool,
     by_id: BTreeMap<u32, Port<Arc<str>>>,
+    losses: Vec<PortLosses>,
+}
+
+/// A port's own counters of lost packets, since it was made.
+#[derive(Clone, Serialize)]
+pub(crate) struct PortLosses {
+    pub port: String,
+    pub rx_missed: u64,
+    pub rx_dropped: u64,
+    pub rx_errors: u64,
+    pub tx_dropped: u64,
+    pub tx_errors: u64,
+}
+
+impl PortLosses {
+    /// Those that are not 0.
+    pub(super) fn counters(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        let all = [
+            ("rx_missed", self.rx_missed),
+            ("rx_dropped", self.rx_dropped),
+            ("rx_errors", self.rx_errors),
+            ("tx_dropped", self.tx_dropped),
+            ("tx_errors", self.tx_errors),
+        ];
+        all.into_iter().filter(|&(_, count)| count > 0)
+    }
 }
 
 /// For a port that has no ifIndex of its own.
@@ -41,6 +69,17 @@ impl Ports {
         if let (Some(port), 1..=LAST_IFINDEX) = (self.by_id.get_mut(&id), ifindex) {
             port.ifindex = ifindex;
         }
+    }
+
+    pub fn set_losses(&mut self, mut losses: Vec<PortLosses>) {
+        losses.retain(|port| port.counters().next().is_some());
+        losses.sort_by(|first, second| first.port.cmp(&second.port));
+        self.losses = losses;
+    }
+
+    /// Of the ports that have any.
+    pub fn losses(&self) -> &[PortLosses] {
+        &self.losses
     }
 
     /// The port as datagrams show it.

@@ -1,6 +1,7 @@
 //! All of a switch's monitors and forwarding threads. The caller supplies the time and the lock.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
 
 use serde::Serialize;
 
@@ -16,6 +17,7 @@ use super::outputs::Definition;
 use super::settings::{Placement, Settings};
 use super::thread::Thread;
 use crate::monitor::Options;
+use crate::packet::Point;
 use crate::sys::lock;
 
 pub(crate) const NO_MONITOR: &str = "No monitor is configured. Start one with:\n  \
@@ -105,6 +107,12 @@ impl MonitorRegistry {
             ));
         }
         let options = Options::parse(text).map_err(Refusal::Other)?;
+        if !options.scope.at.is_receive() && !self.datapath.has_events {
+            return Err(Refusal::Other(format!(
+                "--at {} needs a switch that was built with events.patch, and this one was not",
+                options.scope.at.name()
+            )));
+        }
         if (monitor.as_ref()).is_some_and(|running| running.options == options) {
             return Ok(());
         }
@@ -171,6 +179,8 @@ impl MonitorRegistry {
             }
         }
         self.datapath.follow(plan);
+        let points = self.monitors().map(|it| 1 << it.options.scope.at as u32);
+        (self.datapath.points).store(points.fold(0, |all, point| all | point), Relaxed);
         self.share_memory_among_histories();
     }
 
@@ -243,7 +253,7 @@ impl MonitorRegistry {
         for entry in self.entries.values_mut() {
             let is_unsettled = |monitor: &Monitor| {
                 (self.datapath.rings()).any(|ring| ring.is_unsettled(monitor.slot))
-                    || (pins_directories && monitor.options.scope.tenants)
+                    || (pins_directories && monitor.options.scope.has_senders())
             };
             if entry.monitor.as_ref().is_some_and(is_unsettled) {
                 entry.catch_up(&mut self.datapath, now_ns);
@@ -271,28 +281,31 @@ impl MonitorRegistry {
         }
     }
 
-    /// The monitor that a query means.
-    pub fn resolve(&self, name: Option<&str>) -> Result<String, String> {
-        let names = || {
-            self.entries
-                .keys()
-                .map(|name| format!("{name:?}"))
-                .collect::<Vec<_>>()
+    /// The monitor that a query means. Some queries ask for those `at` one point.
+    pub fn resolve(&self, name: Option<&str>, at: Option<Point>) -> Result<String, String> {
+        let listed = |names: &[&String]| {
+            Vec::from_iter(names.iter().map(|name| format!("{name:?}"))).join(", ")
         };
-        let running: Vec<_> = self
-            .entries
-            .iter()
-            .filter(|it| (it.1.monitor.as_ref()).is_some_and(|it| it.options.forward.is_none()))
-            .collect();
-        match (name, self.entries.first_key_value(), &running[..]) {
-            (_, None, _) => Err(NO_MONITOR.to_owned()),
+        let all = Vec::from_iter(self.entries.keys());
+        let running = self.entries.iter().filter_map(|(name, entry)| {
+            let options = &entry.monitor.as_ref()?.options;
+            options
+                .forward
+                .is_none()
+                .then_some((name, options.scope.at))
+        });
+        let meant = Point::meant(at, running.clone().map(|(_, point)| point));
+        let suitable = running.filter(|&(_, point)| meant.is_none_or(|it| it == point));
+        let suitable = Vec::from_iter(suitable.map(|(name, _)| name));
+        match (name, at, &suitable[..], &all[..]) {
+            (None, Some(at), [], _) => Err(at.lacks_a_monitor()),
+            (.., []) => Err(NO_MONITOR.to_owned()),
             (Some(name), ..) if self.entries.contains_key(name) => Ok(name.to_owned()),
-            (Some(name), ..) => Err(format!(
-                "no monitor {name:?}; there is {}",
-                names().join(", ")
-            )),
-            (None, _, &[(name, _)]) | (None, Some((name, _)), []) => Ok(name.clone()),
-            (None, ..) => Err(format!("choose with --monitor: {}", names().join(", "))),
+            (Some(name), ..) => Err(format!("no monitor {name:?}; there is {}", listed(&all))),
+            (None, _, &[name], _) | (None, _, [], &[name, ..]) => Ok(name.clone()),
+            (None, Some(_), several, _) | (None, None, _, several) => {
+                Err(format!("choose with --monitor: {}", listed(several)))
+            }
         }
     }
 

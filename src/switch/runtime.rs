@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
@@ -16,12 +16,12 @@ use super::daemon_sender::{self, DaemonSender};
 use super::epochs::{Reading, Window};
 use super::forward::Forwarder;
 use super::outbox::{Daemon, Outbox};
-use super::ports::Ports;
+use super::ports::{PortLosses, Ports};
 use super::registry::{MonitorRegistry, MonitorReport, SwitchReport};
 use super::settings::Settings;
 use super::thread::Thread;
 use crate::monitor::{Directories, Inventory};
-use crate::packet::{Frame, Frames};
+use crate::packet::{Event, Frame, Frames, Point};
 use crate::sys::{lock, now_ns, panic_message};
 use crate::transport::SOCKET;
 
@@ -82,6 +82,7 @@ pub(crate) struct Switch {
     daemon_sender: Mutex<(Option<PathBuf>, Option<JoinHandle<()>>)>,
     /// Started with the first monitor, by when DPDK has moved the caller off the PMDs' cores.
     epoch_thread: Mutex<Option<JoinHandle<()>>>,
+    points: Arc<AtomicU32>,
     hardware_offload: AtomicBool,
     /// As last read from the database.
     settings: Mutex<Option<Settings>>,
@@ -93,7 +94,9 @@ impl Default for Switch {
         let outbox = Arc::clone(&lock(&shared.registry).datapath.outbox);
         let forwarder = Arc::clone(&lock(&shared.registry).datapath.forwarder);
         let directories = Arc::clone(&lock(&shared.registry).datapath.directories);
+        let points = Arc::clone(&lock(&shared.registry).datapath.points);
         Self {
+            points,
             directories,
             shared,
             outbox,
@@ -238,6 +241,16 @@ impl Switch {
         lock(&self.shared.registry).monitors().next().is_some()
     }
 
+    /// Says that the switch reports drops and upcalls.
+    pub fn enable_events(&self) {
+        lock(&self.shared.registry).datapath.has_events = true;
+    }
+
+    /// A bit for each point at which a monitor runs. It never waits for an epoch to close.
+    pub fn points(&self) -> u32 {
+        self.points.load(Relaxed)
+    }
+
     pub fn is_forwarding(&self) -> bool {
         (lock(&self.shared.registry).monitors()).any(|it| it.options.forward.is_some())
     }
@@ -263,6 +276,14 @@ impl Switch {
 
     pub fn remove_port(&self, name: &str) {
         lock(&self.shared.ports).remove(name, now_ns());
+    }
+
+    pub fn set_port_losses(&self, losses: Vec<PortLosses>) {
+        lock(&self.shared.ports).set_losses(losses);
+    }
+
+    pub(super) fn port_losses(&self) -> Vec<PortLosses> {
+        lock(&self.shared.ports).losses().to_vec()
     }
 
     pub fn set_inventory(&self, inventory: Inventory) {
@@ -293,11 +314,12 @@ impl Switch {
     pub fn query<T>(
         &self,
         monitor: Option<&str>,
+        at: Option<Point>,
         window: Window,
         query: impl FnOnce(Reading) -> Result<T, String>,
     ) -> Result<T, String> {
         let (name, reading) = self.shared.with_registry(|registry, now_ns| {
-            let name = registry.resolve(monitor)?;
+            let name = registry.resolve(monitor, at)?;
             registry
                 .read(&name, window, now_ns)
                 .map(|reading| (name, reading))
@@ -347,6 +369,12 @@ impl Lane {
     #[inline(always)]
     pub fn observe_frames(&mut self, frames: impl Frames, port: u32) {
         self.hook.observe(frames, port);
+    }
+
+    /// The same for frames that were dropped, or that missed the flow table.
+    #[inline(always)]
+    pub fn observe_event(&mut self, frames: &[impl Frame], event: &Event) {
+        self.hook.observe_event(frames, event);
     }
 }
 

@@ -10,9 +10,11 @@ use super::epochs::Status;
 use super::forward::ForwardStatus;
 use super::memory::size;
 use super::outbox::Daemon;
+use super::ports::PortLosses;
 use super::registry::{MonitorReport, NO_MONITOR};
 use super::runtime::Switch;
 use super::thread::Thread;
+use crate::packet::Point;
 use crate::query::units;
 use crate::sketch::elastic::vector_path;
 use crate::sys::printable;
@@ -40,6 +42,9 @@ pub(super) struct Show {
     /// The switch's name there, if the store is shared.
     host: Option<String>,
     monitors: Vec<MonitorReport>,
+    /// Beside a monitor of drops, since it cannot see all of these.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    port_losses: Option<Vec<PortLosses>>,
 }
 
 pub(super) fn lag_warning(switch: &Switch) -> Option<String> {
@@ -100,7 +105,9 @@ impl Show {
                 it.port, it.problem?
             ))
         }));
+        let has_drops = (monitors.iter().flat_map(|it| &it.status)).any(|it| it.at == Point::Drop);
         Ok(Self {
+            port_losses: has_drops.then(|| switch.port_losses()),
             version: env!("CARGO_PKG_VERSION"),
             vector_path: vector_path(),
             threads: report
@@ -163,8 +170,24 @@ impl Display for Show {
                 writeln!(f, "  {label:<8} {}", printable(&text))?;
             }
         }
-        Ok(())
+        (self.port_losses.iter()).try_for_each(|ports| write_losses(f, ports))
     }
+}
+
+fn write_losses(f: &mut Formatter<'_>, ports: &[PortLosses]) -> fmt::Result {
+    if ports.is_empty() {
+        return writeln!(f, "\nThe ports' own counters show no lost packets.");
+    }
+    writeln!(f, "\nThe ports' own counters, since each port was made:")?;
+    for port in ports {
+        let counter = |(name, count)| format!("{name} {}", units::count(count));
+        let counters = Vec::from_iter(port.counters().map(counter)).join(", ");
+        writeln!(f, "  {}: {counters}", printable(&port.port))?;
+    }
+    writeln!(
+        f,
+        "No monitor sees what a NIC or the kernel loses, as in rx_missed and rx_errors."
+    )
 }
 
 fn thread_line(thread: &ThreadReport) -> String {
@@ -236,6 +259,7 @@ fn lines(status: &Status) -> impl Iterator<Item = (&'static str, String)> {
             format!("{normal} packets to the daemon, {fast} to the fast path"),
         )
     });
+    let reasons = units::reasons(&status.reasons).map(|text| ("reasons", text));
     let forward = status.forward.iter().flat_map(forward_lines);
     [
         ("options", options),
@@ -245,6 +269,7 @@ fn lines(status: &Status) -> impl Iterator<Item = (&'static str, String)> {
         ("cost", cost),
     ]
     .into_iter()
+    .chain(reasons)
     .chain(paths)
     .chain(forward)
 }

@@ -15,6 +15,7 @@ pub(crate) mod queue;
 #[cfg(feature = "cli")]
 pub(crate) mod replacement;
 pub(crate) mod sync;
+pub(crate) mod vector;
 
 use std::any::Any;
 use std::sync::{Mutex, MutexGuard, PoisonError};

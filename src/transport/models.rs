@@ -23,7 +23,7 @@ fn new_ring() -> sync::Arc<Ring> {
 }
 
 fn push(ring: &Ring, cursor: &mut record_ring::WriteCursor, number: u64) -> bool {
-    ring.push(cursor, BATCH, |words| {
+    ring.push(cursor, BATCH, 0, |words| {
         words.iter().for_each(|word| word.store(number, Relaxed));
         BATCH
     })
@@ -70,7 +70,7 @@ fn in_every_interleaving_a_second_reader_notices_records_that_were_overwritten()
         let reader = loom::thread::spawn(move || for_reader.release(BATCH as u64));
         let writer = loom::thread::spawn(move || {
             // A batch of one word brings the next to the start of the ring.
-            let _ = for_writer.push(&mut cursor, 1, |_| 1) && push(&for_writer, &mut cursor, 2);
+            let _ = for_writer.push(&mut cursor, 1, 0, |_| 1) && push(&for_writer, &mut cursor, 2);
         });
         let seen = batch_at(&ring, 0);
         assert!(!ring.still_holds(0) || seen == [1; BATCH]);

@@ -41,17 +41,18 @@ impl<M: Deref<Target = [AtomicU64]>> RecordRing<M> {
         }
     }
 
-    /// If there is room for `max_words`, lets `write` fill them, and keeps as many as it says.
-    /// Returns whether there was room. It never waits.
+    /// If there is room for `max_words` and `spare` more, lets `write` fill the first, and keeps as
+    /// many as it says. Returns whether there was room. It never waits.
     #[inline(always)]
     pub fn push(
         &self,
         cursor: &mut WriteCursor,
         max_words: usize,
+        spare: usize,
         write: impl FnOnce(&[AtomicU64]) -> usize,
     ) -> bool {
         let fits = |cursor: &WriteCursor| {
-            cursor.head - cursor.tail + max_words as u64 <= self.capacity as u64
+            cursor.head - cursor.tail + (max_words + spare) as u64 <= self.capacity as u64
         };
         if !fits(cursor) {
             cursor.tail = self.tail.0.load(Acquire);

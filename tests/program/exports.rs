@@ -21,7 +21,7 @@ use super::{Scratch, dns6, small, web};
 const PROMETHEUS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/prometheus/usr/bin");
 const ODD: &str = "=a\"b\\c\n,d";
 
-fn checked_metrics(scratch: &Scratch, address: &str) -> String {
+pub(super) fn checked_metrics(scratch: &Scratch, address: &str) -> String {
     let page = get(address, "/metrics", "").body;
     fs::write(scratch.path("metrics"), &page).unwrap();
     let mut promtool = Command::new(format!("{PROMETHEUS}/promtool"));
@@ -259,7 +259,7 @@ fn nfcapd_reads_our_ipfix_with_the_right_counts() {
 }
 
 /// These fields of what `serve it` exports, as tshark reads them, and then any faults that it finds.
-fn ipfix_by_tshark(scratch: &Scratch, fields: &str) -> String {
+pub(super) fn ipfix_by_tshark(scratch: &Scratch, fields: &str) -> String {
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     scratch.text(&format!(
         "serve it --ipfix {}",

@@ -4,6 +4,7 @@ mod accuracy;
 mod alerts;
 mod captures;
 mod decay_and_bursts;
+mod drops;
 mod exports;
 mod fat_tree;
 mod fields;

@@ -9,7 +9,7 @@ use rand::RngExt;
 use super::fleet::lately;
 use super::{Scratch, small};
 
-fn screenshot(browser: &Browser, name: &str) {
+pub(super) fn screenshot(browser: &Browser, name: &str) {
     browser.screenshot(&Path::new(env!("CARGO_TARGET_TMPDIR")).join(name));
 }
 

@@ -1,6 +1,5 @@
 //! `--tenants` on a real OVN with two hosts, whose two tenants use the same addresses.
 
-use std::fmt::Write;
 use std::fs;
 
 use lab::Flow;
@@ -9,12 +8,12 @@ use lab::daemon::Daemon;
 use lab::switch::{number_after, wait_until};
 use serde_json::Value;
 
-const PROGRAM: &str = env!("CARGO_BIN_EXE_ovs-sketch");
-const HOSTS: [&str; 2] = ["hv1", "hv2"];
+pub(super) const PROGRAM: &str = env!("CARGO_BIN_EXE_ovs-sketch");
+pub(super) const HOSTS: [&str; 2] = ["hv1", "hv2"];
 
-struct Measured {
+pub(super) struct Measured {
     _daemons: [Daemon; 2],
-    cloud: Cloud,
+    pub(super) cloud: Cloud,
 }
 
 fn says(answer: &Value, words: &str) -> bool {
@@ -22,7 +21,7 @@ fn says(answer: &Value, words: &str) -> bool {
 }
 
 /// Each row as its values in these fields and its size, which must be exact.
-fn rows(answer: &Value, fields: &str) -> Vec<String> {
+pub(super) fn rows(answer: &Value, fields: &str) -> Vec<String> {
     let row = |row: &Value| {
         assert_eq!(row["lower"], row["upper"], "{answer}");
         let text = |field| {
@@ -39,7 +38,7 @@ fn rows(answer: &Value, fields: &str) -> Vec<String> {
     answer["rows"].as_array().unwrap().iter().map(row).collect()
 }
 
-fn set_monitor(cloud: &Cloud, name: &str, options: &str) {
+pub(super) fn set_monitor(cloud: &Cloud, name: &str, options: &str) {
     for host in HOSTS {
         cloud.run(&format!(
             "on {host} ovs-vsctl set Open_vSwitch . other_config:sketch-{name}='\"{options}\"'"
@@ -48,7 +47,7 @@ fn set_monitor(cloud: &Cloud, name: &str, options: &str) {
 }
 
 impl Measured {
-    fn start(cloud: Cloud, daemon_options: &[&str]) -> Self {
+    pub(super) fn start(cloud: Cloud, daemon_options: &[&str]) -> Self {
         set_monitor(
             &cloud,
             "cloud",
@@ -130,10 +129,7 @@ fn forged_tunnel(port: u16, header: &[u8]) -> String {
     let mut frame = Flow::new("10.0.0.11", "10.0.0.12", 17, 1, port).frame(42 + header.len() + 60);
     frame[..12].copy_from_slice(&[0xfa, 0x16, 0x3e, 0, 0, 2, 0xfa, 0x16, 0x3e, 0, 0, 1]);
     frame[40..].copy_from_slice(&[&[0, 0], header, &inner].concat());
-    frame.iter().fold(String::new(), |mut hex, byte| {
-        write!(hex, "{byte:02x}").unwrap();
-        hex
-    })
+    lab::hex(&frame)
 }
 
 #[test]

@@ -3,10 +3,12 @@
 mod adapting;
 mod alerts;
 mod cloud;
+mod cloud_drops;
 mod commands;
 mod counting;
 mod counting_threads;
 mod daemon;
+mod drops;
 mod fleet;
 mod forward;
 mod live;

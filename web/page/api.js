@@ -6,10 +6,12 @@
 /** @typedef {{start: string | null, end: string | null, seconds: number}} Time */
 /** @typedef {Time & {rows: Estimate[], other: Estimate}} Step */
 /** @typedef {"packets" | "bytes"} Measure */
+/** @typedef {"receive" | "drop" | "upcall"} Point */
 /**
  * @typedef {Time & {
  *   hosts: string[], missing_hosts: {host: string, cause: string}[], packets: number, bytes: number,
- *   estimated: string[], counted: string, bounds: string, notes: string[], by: Measure
+ *   estimated: string[], counted: string, bounds: string, notes: string[], by: Measure,
+ *   at?: Point, reasons?: Record<string, Record<Measure, number>>
  * }} Answer
  */
 /** @typedef {Answer & {rows: Row[], other: Estimate, timeline?: Step[], per_host?: (Answer & {host: string})[]}} Top */
@@ -17,7 +19,7 @@
 /** @typedef {Answer & {rows: Row[]}} Ranking */
 /** @typedef {Answer & {distinct: Estimate, entropy_bits: Estimate | null}} Summary */
 /** @typedef {Answer & {sizes: {size: number, flows: number}[]}} Sizes */
-/** @typedef {{live: boolean, monitors: {name: string, options: string | null}[]}} Source */
+/** @typedef {{live: boolean, monitors: {name: string, options: string | null, at: Point}[]}} Source */
 /** @typedef {Record<string, string | boolean>} Options */
 
 /**

@@ -6,7 +6,7 @@ import { element, find } from "./format.js";
 import * as panels from "./panels.js";
 import { changed, current, go } from "./view.js";
 
-/** @import {Answer, Options, Source, Summary, Top} from "./api.js" */
+/** @import {Answer, Options, Point, Source, Summary, Top} from "./api.js" */
 /** @import {View} from "./view.js" */
 
 const REFRESH_MS = 3000;
@@ -80,6 +80,10 @@ async function show(source, signal) {
   setControls(source, view);
   const hasTenants = source.monitors.some((it) => it.name === monitor && it.options?.includes("--tenants"));
   document.querySelectorAll("option.tenants").forEach((it) => it.toggleAttribute("hidden", !hasTenants));
+  const at = source.monitors.find((it) => it.name === monitor)?.at ?? "receive";
+  document
+    .querySelectorAll("option.drop")
+    .forEach((it) => it.toggleAttribute("hidden", !it.classList.contains(at)));
   const top = await fill("top", { ...shared, key, n: "10", timeline: true }, panels.flows, signal);
   if (top) {
     drawChart(top);
@@ -92,7 +96,9 @@ async function show(source, signal) {
   const plain = (time) => time.slice(0, 19).replace("T", " ");
   find("#time").textContent = top?.start && top.end ? `${plain(top.start)} to ${plain(top.end)} UTC` : "";
 
-  const others = source.monitors.filter((it) => it.options?.includes("--distinct")).map((it) => it.name);
+  const others = source.monitors
+    .filter((it) => it.at === at && it.options?.includes("--distinct"))
+    .map((it) => it.name);
   const peers = {
     monitor: others.includes(monitor) ? monitor : (others[0] ?? monitor),
     key: view.spreaders,
@@ -107,7 +113,26 @@ async function show(source, signal) {
       ? ask("top", { monitor, host, n: "0", last: "1s", "per-host": true }, signal).catch(() => undefined)
       : undefined,
   ]);
+  /**
+   * Beside received packets, the first monitor of drops or of upcalls has a panel.
+   * @param {Point} point
+   */
+  const events = (point) => {
+    const name = at === "receive" ? source.monitors.find((it) => it.at === point)?.name : undefined;
+    find(`#${point}s`).hidden = name === undefined;
+    return (
+      name !== undefined &&
+      fill(
+        `${point}s`,
+        { ...shared, monitor: name, by: "packets", n: "8" },
+        (/** @type {Top} */ answer) => panels.events(answer, name),
+        signal,
+      )
+    );
+  };
   await Promise.all([
+    events("drop"),
+    events("upcall"),
     extras.then(([summary, each]) => {
       if (top && !signal.aborted) {
         find("#figures").replaceChildren(...panels.figures(top, summary));

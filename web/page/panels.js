@@ -60,6 +60,37 @@ export function flows(answer) {
   return rows.length > 0 ? made : element("p", "note", "No flows.");
 }
 
+/**
+ * Drops or upcalls. A click leads to the view of their own monitor.
+ * @param {Top} answer
+ * @param {string} monitor
+ */
+export function events(answer, monitor) {
+  const { rows, at, packets, seconds } = answer;
+  const more = { monitor, by: "packets" };
+  const reasons = reasonRates(answer).map(([reason, text]) => `${reason} ${text}`);
+  const all = `${rate(packets, "packets", seconds)} in all${reasons.length > 0 ? ": " : ""}${reasons.join(", ")}`;
+  return packets === 0
+    ? element("p", "note", `No ${at ?? ""}s.`)
+    : element(
+        "div",
+        "",
+        element("p", "", link(all, changed({ ...more, key: "" }))),
+        rows.length > 0 ? table(`${at ?? ""}s`, [...keyColumns(rows, more), ...rateColumns(answer)], rows) : "",
+      );
+}
+
+/**
+ * Each reason for drops with its rate of packets, most first.
+ * @param {Answer} answer
+ * @returns {[string, string][]}
+ */
+function reasonRates({ reasons = {}, seconds }) {
+  return Object.entries(reasons)
+    .toSorted(([, a], [, b]) => b.packets - a.packets)
+    .map(([reason, { packets }]) => [reason, rate(packets, "packets", seconds)]);
+}
+
 /** @param {Changers} answer */
 export function changers(answer) {
   const { rows, by, after } = answer;
@@ -167,8 +198,9 @@ export function figures(top, summary) {
   const figure = (title, value, className = "") =>
     element("div", "", element("dt", "", title), element("dd", className, value));
   return [
-    figure("All traffic", about + rate(top.bytes, "bytes", top.seconds)),
-    figure("All packets", about + rate(top.packets, "packets", top.seconds)),
+    figure(top.at ? `Traffic of ${top.at}s` : "All traffic", about + rate(top.bytes, "bytes", top.seconds)),
+    figure(top.at ? `All ${top.at}s` : "All packets", about + rate(top.packets, "packets", top.seconds)),
+    ...reasonRates(top).map(([reason, text]) => figure(reason, text)),
     figure("Distinct flows", summary ? scaled(summary.distinct.estimate, "") : "unknown"),
     figure("Entropy", summary?.entropy_bits ? `${summary.entropy_bits.estimate.toFixed(2)} bits` : "unknown"),
     figure("Counted", top.counted),

@@ -26,12 +26,13 @@ export function link(text, href) {
 /**
  * A column for each field. A click on a value drills down to its flows.
  * @param {{key: Key}[]} rows
+ * @param {Record<string, string>} more What else a click changes in the view.
  * @returns {Column<{key: Key}>[]}
  */
-export function keyColumns(rows) {
+export function keyColumns(rows, more = {}) {
   return Object.keys(rows[0]?.key ?? {}).map((field) => ({
     title: field,
-    show: ({ key }) => link(fieldText(field, key[field] ?? null), drilled(field, key[field] ?? null)),
+    show: ({ key }) => link(fieldText(field, key[field] ?? null), drilled(field, key[field] ?? null, more)),
     order: ({ key }) => key[field] ?? "",
   }));
 }

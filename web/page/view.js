@@ -54,12 +54,13 @@ function quoted(value) {
  * The URL of the flows that also have this value in this field.
  * @param {string} field
  * @param {string | number | null} value
+ * @param {Record<string, string>} more Other changes to the view.
  */
-export function drilled(field, value) {
+export function drilled(field, value, more = {}) {
   const terms =
     new URLSearchParams(location.search).get("filter")?.match(/(?:"(?:\\.|[^"\\])*"|[^,])+/g) ?? [];
   const others = terms.filter((term) => term && !term.startsWith(`${field}=`));
-  return changed({ key: "", filter: [...others, `${field}=${quoted(value)}`].join(",") });
+  return changed({ ...more, key: "", filter: [...others, `${field}=${quoted(value)}`].join(",") });
 }
 
 /** @param {string} url */

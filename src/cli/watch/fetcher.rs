@@ -106,6 +106,7 @@ impl Fetcher {
             mut monitors,
         } = serde_json::from_str(&show).map_err(|error| error.to_string())?;
         monitors.retain(|monitor| monitor["forward"].is_null());
+        monitors.sort_by_key(|monitor| monitor["at"].as_str().is_some_and(|at| at != "receive"));
         self.monitors = monitors
             .iter()
             .filter_map(|monitor| monitor["name"].as_str().map(str::to_owned))

@@ -5,12 +5,13 @@ use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::style::{Style, Stylize};
 use ratatui::text::Line;
 use ratatui::widgets::{Paragraph, Row as Cells, Table, TableState, Wrap};
+use serde::Deserialize;
 use serde_json::Value;
 
 use super::state::{Load, Row, State, size};
 use crate::packet::{Field, Filter};
 use crate::query::units;
-use crate::snapshot::Measure;
+use crate::snapshot::{Measure, Reasons};
 use crate::sys::printable;
 
 const HINTS: &str =
@@ -99,6 +100,7 @@ impl Screen {
         );
         let mut head = vec![Line::from(title(state, answer)).bold()];
         head.extend(answer.map(|it| Line::from(totals(it))));
+        head.extend(answer.and_then(reasons).map(Line::from));
         head.extend(loads(state, width).into_iter().map(Line::from));
         let foot = answer.map_or(Vec::new(), |it| details(state, it));
         let heights = [head.len() + 1, foot.len(), 1].map(|it| Constraint::Length(it as u16));
@@ -205,6 +207,7 @@ fn title(state: &State, answer: Option<&Value>) -> String {
     let parts = [
         paused,
         Some(monitor.unwrap_or("ovs-sketch").to_owned()),
+        answer.and_then(|it| Some(format!("{}s", it["at"].as_str()?))),
         Some(format!(
             "{} by {}",
             view.key.as_deref().unwrap_or("flows"),
@@ -237,6 +240,15 @@ fn totals(answer: &Value) -> String {
         "{end}{about}{packets}  {bytes}  {}{hosts}",
         answer["counted"].as_str().unwrap_or_default()
     )
+}
+
+/// For drops: the rate of each reason, most first.
+fn reasons(answer: &Value) -> Option<String> {
+    let reasons = Reasons::deserialize(&answer["reasons"]).ok()?;
+    let all = reasons.largest_first(Measure::Packets).into_iter();
+    let all =
+        all.map(|(name, it)| format!("{name} {}", rate(it.packets, Measure::Packets, answer)));
+    Some(printable(&Vec::from_iter(all).join("  ")))
 }
 
 /// The busiest threads, side by side.

@@ -15,6 +15,8 @@ use crate::snapshot::Measure;
 /// With `--tenants`, `k` goes through these too.
 const TENANT_KEYS: [Option<&str>; 4] =
     [Some("vm"), Some("to_vm"), Some("network"), Some("project")];
+/// So it does through these for drops, and through the last of them for upcalls.
+const DROP_KEYS: [&str; 3] = ["reason", "reason,out_port", "port"];
 /// The keys that `k` steps through. `None` is the monitor's own key.
 const KEYS: [Option<&str>; 8] = [
     None,
@@ -48,9 +50,11 @@ pub(super) struct Load {
 #[derive(Default)]
 pub(super) struct State {
     pub view: View,
-    /// The views that the user drilled down from.
     /// Whether any row has had a tenant's field.
     has_tenants: bool,
+    /// The keys that `k` goes through first, if the monitor is of drops or upcalls.
+    event_keys: &'static [&'static str],
+    /// The views that the user drilled down from.
     earlier_views: Vec<View>,
     pub monitors: Vec<String>,
     /// Absent until the first answer for this view has come.
@@ -141,13 +145,24 @@ impl State {
     }
 
     fn rank(&mut self, answer: &Value) {
+        self.event_keys = match answer["at"].as_str() {
+            Some("drop") => &DROP_KEYS,
+            Some("upcall") => &DROP_KEYS[2..],
+            _ => &[],
+        };
         let mut earlier = BTreeMap::from_iter(self.rows.drain(..).map(|row| (row.key, row.rates)));
         let rate = |amount: &Value, time: &Value| {
             let [seconds, gap] =
                 ["seconds", "gap_seconds"].map(|name| time[name].as_f64().unwrap_or(0.0));
             units::rates_of_step(size(amount).estimate, seconds, gap)
         };
-        for (at, row) in answer["rows"].as_array().into_iter().flatten().enumerate() {
+        let rows = || answer["rows"].as_array().into_iter().flatten();
+        // Most drops have none, and a terminal is narrow.
+        let has_out_ports = rows().any(|row| !row["key"]["out_port"].is_null());
+        let shown = Field::NAMED
+            .into_iter()
+            .filter(|&it| it != Field::OutPort || has_out_ports);
+        for (at, row) in rows().enumerate() {
             let value = |field: Field| {
                 let value = row["key"].get(field.name())?;
                 Some((
@@ -159,7 +174,7 @@ impl State {
                     },
                 ))
             };
-            let key: Key = Field::NAMED.into_iter().filter_map(value).collect();
+            let key: Key = shown.clone().filter_map(value).collect();
             self.has_tenants |= key.iter().any(|(field, _)| field.is_of_tenants());
             let mut rates = earlier.remove(&key).unwrap_or_default();
             match answer["timeline"].as_array() {
@@ -235,6 +250,7 @@ impl State {
             KeyCode::Char(letter @ ('k' | 'K')) => {
                 let mut keys = KEYS.to_vec();
                 keys.splice(1..1, TENANT_KEYS.into_iter().filter(|_| self.has_tenants));
+                keys.splice(1..1, self.event_keys.iter().copied().map(Some));
                 let step = if letter == 'k' { 1 } else { keys.len() - 1 };
                 self.view.key = next(&keys, &before.key.as_deref(), step).map(str::to_owned);
             }
@@ -242,6 +258,8 @@ impl State {
             KeyCode::Char('m') => {
                 let monitors = Vec::from_iter(self.monitors.iter().cloned().map(Some));
                 self.view.monitor = next(&monitors, &before.monitor, 1);
+                // The next monitor may not know why packets are dropped.
+                self.view.key.take_if(|key| key.starts_with("reason"));
             }
             KeyCode::Char('p') => {
                 let threads = Vec::from_iter(

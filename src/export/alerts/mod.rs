@@ -18,6 +18,7 @@ use self::condition::{Evidence, Measurement};
 use self::delivery::Deliveries;
 use self::rules::Rule;
 use super::Loss;
+use crate::packet::Point;
 use crate::query::{NamedKey, Time, units};
 use crate::snapshot::Snapshot;
 use crate::sys::Log;
@@ -35,6 +36,8 @@ struct Event<'a> {
     state: &'static str,
     rule: &'a str,
     monitor: &'a str,
+    #[serde(skip_serializing_if = "Point::is_receive")]
+    at: Point,
     key: &'a NamedKey,
     /// When the condition began to hold.
     since: String,
@@ -69,6 +72,7 @@ struct Alert {
     since_ns: u64,
     last_ns: u64,
     measurement: Measurement,
+    at: Point,
     is_firing: bool,
 }
 
@@ -109,6 +113,7 @@ impl Alert {
             state,
             rule: rule.name(),
             monitor,
+            at: self.at,
             key,
             since: units::timestamp(self.since_ns),
             time: header.map_or(Time::between(self.last_ns, self.last_ns), |header| {
@@ -212,6 +217,7 @@ impl RuleState {
                 since_ns,
                 last_ns,
                 measurement,
+                at: header.scope.at,
                 is_firing: false,
             });
             (alert.last_ns, alert.measurement) = (last_ns, measurement);

@@ -8,7 +8,7 @@ use clap::{Args, ValueEnum};
 use super::values::{
     parse_budget, parse_epoch, parse_half_life, parse_memory, parse_snapshot_size, sketch_names,
 };
-use crate::packet::{Field, Filter, KeyMask};
+use crate::packet::{Field, Filter, KeyMask, Point};
 use crate::sketch::Compression;
 use crate::snapshot::Seed;
 use crate::snapshot::kinds::Kind;
@@ -17,8 +17,8 @@ use crate::snapshot::kinds::Kind;
 #[derive(Args, Clone, Debug, Default)]
 pub(crate) struct Selection {
     /// The fields that make a flow: src, dst, proto, sport, dport, vlan, port, vni, eth_src,
-    /// eth_dst, eth_type, tcp_flags, dscp; with --tenants, vm, to_vm, network, project. Addresses take
-    /// a prefix length: dst/24, or dst/24/64 for IPv4 and IPv6 [default: the five-tuple]
+    /// eth_dst, eth_type, tcp_flags, dscp; with --tenants, vm, to_vm, network, project; with --at drop,
+    /// reason, out_port. Addresses take a prefix length: dst/24, or dst/24/64 for IPv4 and IPv6 [default: the five-tuple]
     #[arg(long, value_name = "FIELDS")]
     pub key: Option<KeyMask>,
 
@@ -103,6 +103,10 @@ pub(crate) struct MonitorArgs {
     /// In a switch: tell VMs and tenant networks apart, and count a packet once over many hosts
     #[arg(long, conflicts_with_all = ["inner", "transit"])]
     pub tenants: bool,
+
+    /// Which of a switch's packets the monitor sees [default: receive]
+    #[arg(long, value_name = "POINT", value_enum)]
+    pub at: Option<Point>,
 
     /// Leave out all that these ports receive, because another measured switch has counted it
     #[arg(long, value_name = "PORTS", value_delimiter = ',', value_parser = NonEmptyStringValueParser::new())]

@@ -2,10 +2,20 @@
 
 use super::{MonitorArgs, Options, Selection};
 use crate::packet::record::Form;
-use crate::packet::{Field, KeyMask, Layout};
+use crate::packet::{Field, KeyMask, Layout, Point, Site};
 use crate::snapshot::kinds::{Input, Kind};
 
-pub(crate) const TENANTS_NEED_A_SWITCH: &str = "--tenants is for a switch's monitors, which know its guests and tunnels; for a capture or sFlow, use --inner";
+/// For packets that are counted outside a switch.
+pub(crate) fn check_needs_no_switch(tenants: bool, at: Option<Point>) -> Result<(), String> {
+    match at.unwrap_or_default() {
+        _ if tenants => Err("--tenants is for a switch's monitors, which know its guests and tunnels; for a capture or sFlow, use --inner".to_owned()),
+        Point::Receive => Ok(()),
+        at => Err(format!(
+            "only a switch knows its {0}s, by a monitor with --at {0}; a capture or sFlow does not",
+            at.name()
+        )),
+    }
+}
 
 /// The sketches whose keys a query can tell apart, whichever fields those have.
 const TAKE_ANY_KEY: [&str; 6] = ["elastic", "priority", "aroma", "nwhh", "bottomk", "dbm"];
@@ -22,12 +32,19 @@ const SPELL_KEYS_OUT: [&str; 7] = [
 
 pub(super) fn default_key(selection: &Selection, args: &MonitorArgs) -> KeyMask {
     let tenants = KeyMask::of_all(Field::OF_TENANTS.into_iter().filter(|_| args.tenants));
-    tenants.union(
-        &match selection.filter.as_ref().is_some_and(|it| it.excludes_ip()) {
-            true => KeyMask::of_all([Field::EthSrc, Field::EthDst, Field::EthType]),
-            false => KeyMask::default_for(args.inner),
-        },
-    )
+    let site: &[Field] = match args.at.unwrap_or_default() {
+        Point::Receive => &[],
+        Point::Drop => &Site::FIELDS,
+        Point::Upcall => &[Field::Port],
+    };
+    tenants
+        .union(&KeyMask::of_all(site.iter().copied()))
+        .union(
+            &match selection.filter.as_ref().is_some_and(|it| it.excludes_ip()) {
+                true => KeyMask::of_all([Field::EthSrc, Field::EthDst, Field::EthType]),
+                false => KeyMask::default_for(args.inner),
+            },
+        )
 }
 
 impl Options {
@@ -59,14 +76,15 @@ impl Options {
 
     pub(super) fn check_fields(&self) -> Result<(), String> {
         let (scope, fields) = (&self.scope, self.stored_fields());
-        if let Some(field) = Field::OF_TENANTS
-            .into_iter()
-            .find(|&it| !scope.tenants && self.uses(it))
-        {
-            return Err(format!(
-                "the field {} needs --tenants, in a switch's monitor",
-                field.name()
-            ));
+        let named = scope.key.union(&self.distinct.unwrap_or_default());
+        for field in Field::NAMED {
+            let is_used = named.has(field) || scope.filter.uses(field);
+            if let Some(option) = scope.option_for(field).filter(|_| is_used) {
+                return Err(format!(
+                    "the field {} needs {option}, in a switch's monitor",
+                    field.name()
+                ));
+            }
         }
         if !scope.inner && self.uses(Field::Vni) {
             return Err(match scope.tenants {
@@ -77,9 +95,13 @@ impl Options {
         }
         scope.filter.check_beside(&scope.key)?;
         Layout::of(fields)?;
-        if let Some(kind) = self.particular_sketch().filter(|_| scope.tenants) {
+        if let Some(kind) = self.particular_sketch().filter(|_| scope.has_senders()) {
+            let option = match scope.tenants {
+                true => "--tenants".to_owned(),
+                false => format!("--at {}", scope.at.name()),
+            };
             return Err(format!(
-                "--tenants works with --sketch {}, and not with {}",
+                "{option} works with --sketch {}, and not with {}",
                 TAKE_ANY_KEY.join(", "),
                 kind.name
             ));
@@ -110,10 +132,13 @@ impl Options {
         let needs_details = [Field::EthSrc, Field::TcpFlags, Field::Dscp]
             .into_iter()
             .any(|it| self.uses(it));
+        // The same packet may be dropped, or miss, several times. Each time counts, so none has an id.
+        let is_received = self.scope.at.is_receive();
         let needs = [
+            (Form::EVENT, !is_received),
             (Form::OUTER, !inner),
             (Form::INNER, inner),
-            (Form::IDS, self.has_input(Input::EveryPacket)),
+            (Form::IDS, is_received && self.has_input(Input::EveryPacket)),
             (Form::VLAN, tenants || self.uses(Field::Vlan)),
             (Form::TIME, self.has_input(Input::Times)),
             (Form::TENANTS, tenants),

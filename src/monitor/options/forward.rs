@@ -82,6 +82,13 @@ impl ForwardArgs {
         if args.tenants {
             return Err("--tenants needs --mode inline, sampled or daemon".to_owned());
         }
+        if let Some(at) = args.at.filter(|at| !at.is_receive()) {
+            return Err(format!(
+                "--at {} {}",
+                at.name(),
+                super::NEEDS_ITS_OWN_SKETCHES
+            ));
+        }
         let for_the_vnf = [
             ("--key", selection.key.is_some()),
             ("--distinct", selection.distinct.is_some()),

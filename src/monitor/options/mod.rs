@@ -13,12 +13,12 @@ use std::time::Duration;
 pub(crate) use args::{HeavyOnly, MonitorArgs, Selection};
 use args::{HeavyPart, Mode};
 use clap::Args;
-pub(crate) use fields::TENANTS_NEED_A_SWITCH;
+pub(crate) use fields::check_needs_no_switch;
 use forward::ForwardArgs;
 pub(crate) use forward::{Forward, parse_socket_address};
 pub(crate) use values::{
-    DurationError, duration_text, in_any_case, one_line, parse_any_duration, parse_duration,
-    parse_memory, parse_snapshot_size, parse_words, size_text, sketch_names,
+    DurationError, duration_text, in_any_case, one_line, parse_any_duration, parse_command,
+    parse_duration, parse_memory, parse_snapshot_size, parse_words, size_text, sketch_names,
 };
 use values::{MIN_EPOCH, parse_text};
 
@@ -44,6 +44,8 @@ const DEFAULT_EPSILON: f64 = 0.01;
 const DEFAULT_DELTA: f64 = 0.01;
 /// The most that a monitor's history may come to.
 const MAX_HISTORY_BYTES: u64 = 4 << 30;
+const NEEDS_ITS_OWN_SKETCHES: &str =
+    "needs --mode inline or sampled; a daemon stores the epochs of those too";
 
 /// A monitor's options, checked and with the defaults filled in.
 #[derive(Clone, Debug, PartialEq)]
@@ -86,6 +88,7 @@ impl Options {
             },
             inner: args.inner,
             tenants: args.tenants,
+            at: args.at.unwrap_or_default(),
             filter: selection.filter.clone().unwrap_or_default(),
             seed_digest: seed.digest(),
         };
@@ -149,9 +152,31 @@ impl Options {
             half_life: args.half_life,
             history: args.history.unwrap_or(DEFAULT_HISTORY),
         };
+        options.check_point()?;
         options.check_fields()?;
         options.check_sketches()?;
         Ok(options)
+    }
+
+    fn check_point(&self) -> Result<(), String> {
+        let refusals = [
+            (self.fast_path.is_some(), NEEDS_ITS_OWN_SKETCHES),
+            (
+                self.budget.is_some(),
+                "takes no --budget: a PMD samples such packets whenever it has to count them",
+            ),
+            (
+                !self.transit.is_empty(),
+                "takes no --transit: no other switch has counted these packets",
+            ),
+        ];
+        match refusals
+            .iter()
+            .find(|it| it.0 && !self.scope.at.is_receive())
+        {
+            Some((_, cause)) => Err(format!("--at {} {cause}", self.scope.at.name())),
+            None => Ok(()),
+        }
     }
 
     fn check_sketches(&self) -> Result<(), String> {
@@ -343,12 +368,16 @@ impl fmt::Display for Options {
             key,
             inner,
             tenants,
+            at,
             filter,
             seed_digest,
         } = &self.scope;
         write!(f, "--key {key}{}", if *inner { " --inner" } else { "" })?;
         if *tenants {
             write!(f, " --tenants")?;
+        }
+        if !at.is_receive() {
+            write!(f, " --at {}", at.name())?;
         }
         if let Some(distinct) = self.distinct {
             write!(f, " --distinct {distinct}")?;

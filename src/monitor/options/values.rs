@@ -27,7 +27,15 @@ pub(crate) fn parse_words<A: Args + FromArgMatches>(
     command: Command,
     words: &[String],
 ) -> Result<A, clap::Error> {
-    let matches = in_any_case(A::augment_args(command))
+    parse_command(A::augment_args(command), words)
+}
+
+/// The same for a `command` that has those arguments already.
+pub(crate) fn parse_command<A: FromArgMatches>(
+    command: Command,
+    words: &[String],
+) -> Result<A, clap::Error> {
+    let matches = in_any_case(command)
         .no_binary_name(true)
         .try_get_matches_from(words)?;
     A::from_arg_matches(&matches)

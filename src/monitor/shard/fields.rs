@@ -56,7 +56,7 @@ impl Shard {
         self.note_time(traffic);
     }
 
-    /// With `--tenants`: says where to look up whose a frame is, until the shard is emptied.
+    /// Says where to look up whose a frame is, until the shard is emptied.
     pub fn consult(&mut self, directory: &Arc<Directory>) {
         if let Some(sightings) = self.sightings() {
             sightings.consult(Arc::clone(directory));

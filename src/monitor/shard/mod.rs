@@ -1,9 +1,11 @@
 //! One thread's share of a monitor. Counting never locks, allocates or makes a system call.
 
+mod events;
 mod fields;
 
 use std::collections::BTreeMap;
 
+use self::events::EventCounts;
 use super::Options;
 use super::destination::{Destination, EpochLabel, Exit};
 use super::field_counter::FieldCounter;
@@ -12,7 +14,7 @@ use super::sample_sink::BatchSizes;
 use super::sketches::Sketches;
 use super::tenants::Sightings;
 use crate::packet::record::{BatchTotals, Form, RecordBatch};
-use crate::packet::{Field, Fields, FlowKey, Frame, Frames, Link, PacketId, port_id};
+use crate::packet::{Field, Fields, FlowKey, Frame, Frames, Link, PacketId, Point, port_id};
 use crate::sketch::{Error, Measures, Skipper, Traffic};
 use crate::snapshot::kinds::Input;
 use crate::snapshot::{Counts, Fleet, Header, Identity, Pitfalls, Remarks, Runs, Snapshot};
@@ -26,6 +28,7 @@ pub(crate) struct Shard {
     skipper: Option<Skipper>,
     queue: KeyQueue,
     fields: Option<Box<FieldCounter>>,
+    events: Option<Box<EventCounts>>,
     /// When the next frames arrived, if a sketch needs that. 0 while it is not known.
     time_ns: Option<u64>,
     /// The ports of `--transit`.
@@ -61,9 +64,11 @@ impl Shard {
         skipper: Option<Skipper>,
         destination: Destination,
     ) -> Result<Self, Error> {
+        let is_steered = options.budget.is_some() || !options.scope.at.is_receive();
         Ok(Self {
             fields: FieldCounter::new(options)?,
-            skipper: skipper.or(options.budget.map(|_| Skipper::steered(randomness))),
+            events: EventCounts::new(options),
+            skipper: skipper.or(is_steered.then(|| Skipper::steered(randomness))),
             queue: KeyQueue::new(options, destination, randomness),
             time_ns: options.has_input(Input::Times).then_some(0),
             transit: options.transit.iter().map(|name| port_id(name)).collect(),
@@ -83,7 +88,7 @@ impl Shard {
         }
         let mut totals = BatchTotals::default();
         frames.each().for_each(|frame| totals.add(frame.length()));
-        let traffic = self.add_totals(frames.count(), totals);
+        let traffic = self.queue.add_totals(frames.count(), totals);
         let queue = &mut self.queue;
         match (&mut queue.destination, &mut self.skipper) {
             (Destination::Samples(sink), Some(skipper)) => {
@@ -124,25 +129,31 @@ impl Shard {
     /// Counts a batch from a lane's ring. Call [`Self::end_visit`] after the last.
     #[inline]
     pub fn observe_records(&mut self, batch: &RecordBatch<'_>) {
-        if self.transit.contains(&batch.port) {
+        if batch.point() != self.point() || self.transit.contains(&batch.port) {
             return;
         }
         if !batch.form.covers(self.form) {
             // Its PMD was held up in the middle of this batch, while the monitor started.
-            let (packets, bytes) = (batch.frames as u64, batch.totals().bytes);
-            return self.queue.counts.add_uncounted(Traffic { packets, bytes });
+            let traffic = batch.totals().traffic(batch.frames);
+            if let Some((events, event)) = self.events.as_mut().zip(batch.event()) {
+                events.add(event.site.reason, traffic);
+            }
+            return self.queue.counts.add_uncounted(traffic);
         }
         if let Some(sketches) = self.queue.destination.sketches() {
             sketches.note_batch(batch.frames);
         }
         if self.fields.is_some() {
-            return self.observe_fields_of_records(batch);
+            return match batch.event() {
+                Some(event) => self.observe_event_records(batch, &event),
+                None => self.observe_fields_of_records(batch),
+            };
         }
         let totals = match self.skipper.as_mut().filter(|skipper| !skipper.is_idle()) {
             None => self.queue.count_records(batch),
             Some(skipper) => self.queue.sample_records(batch, skipper),
         };
-        let traffic = self.add_totals(batch.frames, totals);
+        let traffic = self.queue.add_totals(batch.frames, totals);
         self.note_time(traffic);
     }
 
@@ -152,18 +163,6 @@ impl Shard {
         if let Destination::Ring(_) = self.queue.destination {
             self.queue.flush();
         }
-    }
-
-    #[inline(always)]
-    fn add_totals(&mut self, frames: usize, totals: BatchTotals) -> Traffic {
-        let traffic = Traffic {
-            packets: frames as u64,
-            bytes: totals.bytes,
-        };
-        let counts = &mut self.queue.counts;
-        counts.total = counts.total.plus(traffic);
-        counts.longest_frame = counts.longest_frame.max(totals.longest_frame);
-        traffic
     }
 
     /// Gives a batch's `traffic` to the sketches that keep times.
@@ -202,6 +201,11 @@ impl Shard {
     #[inline(always)]
     pub fn takes_records(&self) -> bool {
         self.form != Form::default()
+    }
+
+    #[inline(always)]
+    pub fn point(&self) -> Point {
+        self.options.scope.at
     }
 
     /// The ports whose packets it leaves out.
@@ -305,7 +309,7 @@ impl Shard {
     }
 
     pub fn memory_beside_tables(options: &Options) -> usize {
-        usize::from(options.scope.tenants) * Sightings::BYTES
+        usize::from(options.scope.has_senders()) * Sightings::BYTES
     }
 
     /// The slots of the heavy part, and as many as would suit what it has counted.
@@ -366,12 +370,13 @@ impl Shard {
                 scope: self.options.scope.clone(),
                 options: self.options.to_string(),
                 counts: std::mem::take(&mut queue.counts),
+                reasons: (self.events.as_mut().map(|it| it.drain())).unwrap_or_default(),
                 runs: Runs::default(),
                 remarks: Remarks::default(),
                 pitfalls: Pitfalls::default(),
                 tenants,
                 fleet: Fleet {
-                    edge: !self.transit.is_empty() || self.options.scope.tenants,
+                    edge: !self.transit.is_empty() || self.options.scope.has_senders(),
                     ..Fleet::default()
                 },
             },

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::directory::Directory;
 use super::guest::{Guest, Network, id_hasher, id_of};
-use super::verdict::{Origin, Receiver, Sender};
-use crate::packet::{Field, Fields, Names, Parsed, Slot, receiver};
+use super::verdict::{Origin, Receiver, Sender, Verdict};
+use crate::packet::{Field, Fields, Names, Parsed, Site, Slot, receiver};
 use crate::sketch::{KeyHasher, Traffic};
 use crate::snapshot::{Arrivals, GuestNames, Party, Tenants};
 
@@ -24,6 +24,7 @@ struct Sighting {
     network_name: Option<Arc<str>>,
     network: Network,
     origin: Origin,
+    site: Option<Site>,
     sent: Arrivals,
 }
 
@@ -69,12 +70,16 @@ impl List {
             Origin::Host(IpAddr::V6(address)) => address.to_bits(),
         };
         let identity = party.guest.map_or(0, |guest| guest.identity);
-        let hash = hasher.words(&[
+        let mut hash = hasher.words(&[
             identity,
             party.network.0,
             (origin >> 64) as u64,
             origin as u64,
         ]);
+        if let Some(site) = party.site {
+            let ports = u64::from(site.out_port) << 32 | u64::from(site.port);
+            hash = hasher.words(&[hash, ports, site.reason.0.into()]);
+        }
         let mut at = (hash >> 32) as usize % INDEX;
         while let Some(place) = usize::from(self.index[at]).checked_sub(1) {
             if self.seen[place].hash == hash {
@@ -98,6 +103,7 @@ impl List {
             network_name: directory.network_name(party.network).cloned(),
             network: party.network,
             origin: party.origin,
+            site: party.site,
             sent: Arrivals::default(),
         });
         self.index[at] = self.seen.len() as u16;
@@ -130,6 +136,45 @@ impl Sightings {
     /// Gives a frame the ids of its sender and receiver. It never locks, allocates or frees.
     #[inline(always)]
     pub fn see(&mut self, parsed: &mut Parsed, length: u32, port: u32) -> TenantFrame {
+        self.see_as(
+            parsed,
+            length,
+            #[inline(always)]
+            |directory, parsed| directory.judge(parsed, port),
+        )
+    }
+
+    /// The same for a tenant's drop or upcall. Returns whether the frame inside the tunnel counts.
+    pub fn see_event(&mut self, parsed: &mut Parsed, site: Site) -> bool {
+        let frame = self.see_as(parsed, 0, |directory, parsed| {
+            let mut verdict = directory.judge(parsed, site.port);
+            // No other host has counted this, wherever the frame came from.
+            (verdict.sender.origin, verdict.is_untraced) = (Origin::Here, false);
+            verdict.sender.site = Some(site);
+            verdict
+        });
+        frame.is_opened
+    }
+
+    /// Gives a drop or an upcall the id of its site, in a monitor that knows no tenants.
+    pub fn see_site(&mut self, fields: &mut Fields, site: Site) {
+        let sender = Sender {
+            site: Some(site),
+            ..Sender::default()
+        };
+        let place = (self.directory.as_deref())
+            .and_then(|directory| (self.list).place(sender, MAX_PARTIES, directory, &self.hasher));
+        let id = place.map_or(0, |at| id_of(self.list.seen[at].hash));
+        fields.set(Slot::Sender, id.into());
+    }
+
+    #[inline(always)]
+    fn see_as(
+        &mut self,
+        parsed: &mut Parsed,
+        length: u32,
+        judge: impl for<'a> FnOnce(&'a Directory, &Parsed) -> Verdict<'a>,
+    ) -> TenantFrame {
         self.directory.iter_mut().for_each(Directory::follow);
         let Some(directory) = self.directory.as_deref() else {
             return TenantFrame {
@@ -137,7 +182,7 @@ impl Sightings {
                 is_opened: false,
             };
         };
-        let (verdict, list, hasher) = (directory.judge(parsed, port), &mut self.list, &self.hasher);
+        let (verdict, list, hasher) = (judge(directory, parsed), &mut self.list, &self.hasher);
         let carried = parsed.carried.as_ref().filter(|_| verdict.is_opened);
         let length = length.saturating_sub(carried.map_or(0, |it| it.overhead.into()));
         let fields = parsed.keyed(verdict.is_opened);
@@ -145,6 +190,7 @@ impl Sightings {
         let named = list.place(verdict.sender, MAX_NAMED, directory, hasher);
         let nameless = Sender {
             origin: verdict.sender.origin,
+            site: verdict.sender.site,
             ..Sender::default()
         };
         let sender = named.or_else(|| list.place(nameless, MAX_PARTIES, directory, hasher));
@@ -163,7 +209,7 @@ impl Sightings {
                 let party = Sender {
                     guest: Some(guest),
                     network: directory.network_of(guest),
-                    origin: Origin::Here,
+                    ..Sender::default()
                 };
                 place = list.place(party, MAX_NAMED, directory, hasher);
                 is_named &= place.is_some();
@@ -251,6 +297,7 @@ impl Sighting {
                 Origin::Host(address) => Some(address.to_string()),
             },
             aliases: macs.map(|&mac| self.network.alias(mac, hasher)).collect(),
+            site: self.site,
         }
     }
 }

@@ -7,7 +7,7 @@ use super::directory::Directory;
 use super::guest::{Guest, Network};
 use super::local::Tunnel;
 use crate::packet::{
-    BROADCAST_MAC, Carried, Field, Fields, FlowKey, GENEVE_PORT, GROUP_BIT, Parsed, Slot,
+    BROADCAST_MAC, Carried, Field, Fields, FlowKey, GENEVE_PORT, GROUP_BIT, Parsed, Site, Slot,
 };
 
 /// Over VXLAN, OVN has the network in this many low bits of the VNI, and the egress port above.
@@ -28,6 +28,8 @@ pub(super) struct Sender<'a> {
     pub guest: Option<&'a Arc<Guest>>,
     pub network: Network,
     pub origin: Origin,
+    /// Of a drop or an upcall.
+    pub site: Option<Site>,
 }
 
 #[derive(Clone, Copy)]
@@ -72,7 +74,7 @@ impl Directory {
             sender: Sender {
                 guest,
                 network,
-                origin: Origin::Here,
+                ..Sender::default()
             },
             receiver: self.receiver_on(network, outer),
             is_opened: false,
@@ -129,6 +131,7 @@ impl Directory {
                 guest,
                 network,
                 origin: Origin::Host(host),
+                site: None,
             },
             receiver: match by_key.filter(|_| is_for_one) {
                 Some(guest) => Receiver::Guest(guest),

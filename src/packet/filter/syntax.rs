@@ -9,7 +9,7 @@ use super::{Filter, tcpdump};
 use crate::packet::field::prefix_mask;
 use crate::packet::{Field, FlowKey};
 
-/// As a value, it matches where a tenant's field has none.
+/// As a value, it matches where a tenant's or a drop's field has none.
 const NONE: &str = "none";
 /// Every packet is tested against all of a monitor's filter.
 const MAX_TESTS: usize = 1000;
@@ -76,7 +76,7 @@ fn takes_names(term: &str) -> bool {
     let field = term
         .split_once('=')
         .map(|(name, _)| Field::named(name.trim_matches('!')));
-    matches!(field, Some(Ok(field)) if field == Field::Port || field.is_of_tenants())
+    matches!(field, Some(Ok(field)) if field.takes_names())
 }
 
 /// One term, and the name of its port if that is all there is to it.
@@ -116,11 +116,13 @@ fn parse_term(written: &str) -> Result<(Term, Option<String>), String> {
         };
         let (plain, mut shown) = (unquoted(value), None);
         for field in values::fields_named(name)? {
-            let tests = match field.is_of_tenants() && value.trim() == NONE {
-                true => Ok(vec![Test::Name(field, None)]),
-                false => values::value(name, field, &plain),
+            let is_none = value.trim() == NONE && field != Field::Port;
+            let tests = match is_none {
+                true if field.is_of_tenants() => Ok(vec![Test::Name(field, None)]),
+                true if field.is_of_drops() => Ok(vec![Test::equals(field, 0)]),
+                _ => values::value(name, field, &plain),
             };
-            if field == Field::Port || (field.is_of_tenants() && value.trim() != NONE) {
+            if field.takes_names() && !is_none {
                 shown = Some(quoted(Some(&plain)));
             }
             port = (field == Field::Port).then(|| plain.clone());

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use super::term::Test;
 use crate::packet::field::prefix_mask;
 use crate::packet::ip::{SCTP, TCP, UDP};
-use crate::packet::{Field, ethertype, parse_mac, port_id};
+use crate::packet::{Field, Reason, ethertype, parse_mac, port_id};
 
 pub(super) const PROTOCOLS: [(&str, u8); 8] = [
     ("icmp", 1),
@@ -89,10 +89,11 @@ pub(super) fn value(name: &str, field: Field, text: &str) -> Result<Vec<Test>, S
                 None => bits((first, mask)),
             }
         }
-        _ if text.is_empty() && (field == Field::Port || field.is_of_tenants()) => {
+        _ if text.is_empty() && field.takes_names() => {
             return Err(format!("{name} needs a name"));
         }
-        (Field::Port, _) => Test::equals(field, port_id(text).into()),
+        (Field::Port | Field::OutPort, _) => Test::equals(field, port_id(text).into()),
+        (Field::Reason, _) => Test::equals(field, Reason::named(text)?.0.into()),
         _ if field.is_of_tenants() => Test::Name(field, Some(text.to_owned())),
         // OpenFlow adds 0x1000 to the number of a tag that is present.
         (Field::Vlan, _) if name == "vlan_vid" => parse_masked(text, 0x1fff)

@@ -19,8 +19,10 @@
 //! IP addresses and ports are as on the wire, read as little-endian words. A frame that is not IP
 //! has its type in place of the ports. With `TUNNEL`, the inner length is the tunnel's overhead.
 
+mod event;
 mod plain;
 mod read;
+mod run;
 #[cfg(test)]
 mod tests;
 mod write;
@@ -29,10 +31,12 @@ mod writer;
 use std::hint::select_unpredictable;
 use std::sync::atomic::AtomicU64;
 
+pub(crate) use event::{MAX_EVENT, event_words, write_event};
 pub(crate) use read::{Record, read_ipv4_records, read_parsed, read_records};
 pub(crate) use write::write_records;
 
 use super::packet_id::LEADING_BYTES;
+use crate::sketch::Traffic;
 
 /// The most words that one packet takes.
 pub(crate) const MAX_RECORD: usize = 30;
@@ -80,6 +84,8 @@ impl Form {
     pub const TENANTS: Self = Self(1 << 5).with(Self::OUTER).with(Self::INNER);
     /// The Ethernet addresses, the TCP flags and the DSCP.
     pub const DETAILS: Self = Self(1 << 6).with(Self::OUTER);
+    /// The batch is of drops or upcalls, and says so before its records.
+    pub const EVENT: Self = Self(1 << 7).with(Self::OUTER);
 
     pub const fn with(self, other: Self) -> Self {
         Self(self.0 | other.0)
@@ -118,6 +124,8 @@ pub(crate) struct RecordBatch<'a> {
     pub frames: usize,
     /// The cycle counter as they arrived, in a form that has the time.
     pub cycles: Option<u64>,
+    /// Empty if the frames were received. See [`Self::event`].
+    pub event: &'a [AtomicU64],
     pub words: &'a [AtomicU64],
 }
 
@@ -143,6 +151,15 @@ pub(crate) struct BatchTotals {
 }
 
 impl BatchTotals {
+    /// For a batch of this many frames.
+    #[inline(always)]
+    pub fn traffic(self, frames: usize) -> Traffic {
+        Traffic {
+            packets: frames as u64,
+            bytes: self.bytes,
+        }
+    }
+
     #[inline(always)]
     pub fn add(&mut self, length: u32) {
         self.bytes += u64::from(length);

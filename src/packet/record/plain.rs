@@ -55,7 +55,7 @@ pub(super) fn with_plain<'a>(
 }
 
 #[inline(always)]
-pub(super) fn ipv4(frame: &[u8], ethertype_at: usize) -> Option<&[u8]> {
+fn ipv4(frame: &[u8], ethertype_at: usize) -> Option<&[u8]> {
     let typed = frame.get(ethertype_at..)?;
     let start = typed.first_chunk::<{ 2 + IPV4_HEADER + PORTS }>()?;
     let is_plain = le32(start, 0)? & FIRST_THREE_BYTES == BARE_IPV4

@@ -123,6 +123,7 @@ fn assert_read_as_parsed(frames: &[(&[u8], u32)], form: Form) -> usize {
         false => KeyMask::default_for(true),
     };
     let batch = RecordBatch {
+        event: &[],
         port: 0,
         form,
         frames: frames.len(),
@@ -184,6 +185,23 @@ fn whole_cut_and_damaged_frames_read_as_the_parser_reads_them() {
         let batch = Vec::from_iter(batch.iter().map(|(frame, length)| (&frame[..], *length)));
         let form = FORMS[round % 8];
         assert_read_as_parsed(&batch, [form, form.with(Form::VLAN)][round / 8 % 2]);
+    }
+}
+
+/// A run takes its frames on trust until its end, so one fault must be found wherever it is.
+#[test]
+fn one_changed_byte_in_a_run_of_like_frames_is_noticed() {
+    let is_ipv4 = |frame: &&Vec<u8>| frame[12] == 8 || (frame[12], frame[16]) == (0x81, 8);
+    let (frames, mut rng) = (all_frames(), lab::rng(2));
+    for whole in frames.iter().filter(is_ipv4).step_by(3) {
+        for at in 12..whole.len().min(90) {
+            for value in [whole[at] ^ (1 << rng.random_range(0..8)), 0, 23, 24] {
+                let mut changed = whole.clone();
+                changed[at] = value;
+                let batch = [whole, &changed, whole].map(|it| (&it[..], it.len() as u32));
+                assert_read_as_parsed(&batch, *FORMS.choose(&mut rng).unwrap());
+            }
+        }
     }
 }
 

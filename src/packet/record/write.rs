@@ -5,6 +5,7 @@
 
 use std::sync::atomic::AtomicU64;
 
+use super::run::Run;
 use super::writer::{IPV4_RUN, IPV6_RUN, TAGGED_RUN, TUNNEL_RUN, Writer, write_any};
 use super::{DETAILED, Form, IPV4_WITH_ID, IPV4_WORDS, MAX_RECORD};
 use crate::packet::{Frame, Frames, be16, ethertype};
@@ -39,7 +40,11 @@ fn write_all<const OUTER: bool, const INNER: bool, const IDS: bool, const LINK: 
     form: Form,
     out: &[AtomicU64],
 ) -> usize {
-    let (written, used) = write_run::<IPV4_RUN, OUTER, INNER, IDS, LINK>(frames, form, out);
+    let first_type = || be16(frames.each().next()?.short_bytes()?, 12);
+    let (written, used) = match first_type() {
+        Some(ethertype::IPV4) => write_run::<IPV4_RUN, OUTER, INNER, IDS, LINK>(frames, form, out),
+        _ => (0, 0),
+    };
     match written == frames.count() {
         true => used,
         false => {
@@ -110,7 +115,13 @@ fn write_run<
         _ => IPV4_WORDS + LINK,
     };
     let each = keys + usize::from(IDS) * (IPV4_WITH_ID - IPV4_WORDS);
-    let mut written = 0;
+    let run = match SHAPE {
+        TUNNEL_RUN => frames.at(0).short_bytes().and_then(Run::of_tunnels),
+        _ => Some(Run::new()),
+    };
+    let (Some(mut run), mut written) = (run, 0) else {
+        return (0, 0);
+    };
     for (frame, words) in frames.each().zip(out.chunks_exact(each)) {
         let mut record = Writer::new(words, frame.length(), form);
         let Some(bytes) = frame.short_bytes() else {
@@ -120,14 +131,17 @@ fn write_run<
             prefetch(words.as_ptr().wrapping_add(WRITE_AHEAD));
         }
         if record
-            .of_shape::<SHAPE, OUTER, INNER, IDS, LINK>(bytes)
+            .of_shape::<SHAPE, OUTER, INNER, IDS, LINK>(bytes, &mut run)
             .is_none()
         {
             break;
         }
         written += 1;
     }
-    (written, written * each)
+    match run.is_sound() {
+        true => (written, written * each),
+        false => (0, 0),
+    }
 }
 
 #[inline(never)]

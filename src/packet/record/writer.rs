@@ -3,7 +3,8 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::plain::{Plain, ipv4, ipv6, is_tcp_or_udp, le32, le64, with_plain};
+use super::plain::{Plain, ipv6, is_tcp_or_udp, le32, le64, with_plain};
+use super::run::Run;
 use super::{
     DETAILED, EXTRA, FULL_ID, Form, IPV6, MAX_RECORD, NO_KEY, PAYLOAD_BITS, SHORT_ID, TAGGED,
     TUNNEL,
@@ -12,10 +13,11 @@ use crate::packet::fields::{dscp, mac_at};
 use crate::packet::ip::{IPV6_HEADER, TCP, UDP, has_ports};
 use crate::packet::packet_id::{IdFields, LEADING_BYTES, offset_in};
 use crate::packet::tunnel::{self, Tunnel};
-use crate::packet::{Field, Fields, Link, Parsed, Slot, be16, ethertype, link};
+use crate::packet::{Field, Fields, Link, Parsed, Slot, be16, bytes_at, ethertype, link};
+use crate::sys::vector::Vector;
 
-/// The bits of an IPv4 header's second word that a record keeps: the protocol and the source.
-const PROTO_AND_SOURCE: u64 = !0xffff_00ff;
+/// What a record keeps of 16 bytes from an IPv4 header's TTL on: all but the TTL and the checksum.
+const IPV4_KEPT: Vector = Vector::new((!0xffff_00ff_u128).to_le_bytes());
 const FIRST_SIX_BYTES: u64 = (1 << 48) - 1;
 
 /// The shapes that whole batches often have: untagged IPv4, untagged IPv6, IPv4 behind a tag, and
@@ -50,7 +52,14 @@ impl<'a> Writer<'a> {
         self.used += 1;
     }
 
-    /// [`Self::plain`] for one shape alone.
+    #[inline(always)]
+    fn put_two(&mut self, words: Vector) -> Option<()> {
+        words.store(self.words.get(self.used..)?.first_chunk()?);
+        self.used += 2;
+        Some(())
+    }
+
+    /// [`Self::plain`] for one shape alone. The record is right only if the `run` stays sound.
     #[inline(always)]
     pub fn of_shape<
         const SHAPE: u8,
@@ -61,6 +70,7 @@ impl<'a> Writer<'a> {
     >(
         &mut self,
         frame: &[u8],
+        run: &mut Run,
     ) -> Option<()> {
         let untagged = |bytes| Plain {
             bytes,
@@ -68,15 +78,15 @@ impl<'a> Writer<'a> {
             tag: None,
         };
         if SHAPE == TUNNEL_RUN {
-            let tunnel = tunnel::over_bare_ipv4(frame)?;
-            let packets = [frame.get(14..)?, ipv4(tunnel.payload, 12)?].map(untagged);
+            let tunnel = run.tunnel(frame)?;
+            let packets = [frame.get(14..)?, run.ipv4(tunnel.payload, 12, None)?].map(untagged);
             return self.tunnelled::<OUTER, IDS, LINK>(frame, &tunnel, packets);
         }
         let packet = untagged(match SHAPE {
             IPV6_RUN => ipv6(frame, 12)?,
-            TAGGED_RUN if be16(frame, 12)? == ethertype::VLAN => ipv4(frame, 16)?,
+            TAGGED_RUN if be16(frame, 12)? == ethertype::VLAN => run.ipv4(frame, 16, None)?,
             TAGGED_RUN => return None,
-            _ => ipv4(frame, 12)?,
+            _ => run.ipv4(frame, 12, None)?,
         });
         if INNER && (!is_tcp_or_udp(packet.proto()?) || tunnel::is_tunnel_port(packet.dport()?)) {
             return None;
@@ -185,8 +195,8 @@ impl<'a> Writer<'a> {
                 self.put(le64(ip, offset)?);
             }
         } else {
-            self.put(start | le64(ip, 8)? & PROTO_AND_SOURCE);
-            self.put(le64(ip, 16)?);
+            let kept = Vector::new(bytes_at(ip, 8)?).and(IPV4_KEPT);
+            self.put_two(kept.or(Vector::from_word(start)))?;
         }
         if has_extra {
             self.put(u64::from(tag.unwrap_or(0)) | u64::from(vni.unwrap_or(0)) << 32);
@@ -207,13 +217,19 @@ impl<'a> Writer<'a> {
             .first_chunk::<{ LEADING_BYTES / 8 }>()?;
         self.used += leading.len();
         let (whole, rest) = payload.as_chunks();
-        for (at, word) in leading.iter().enumerate() {
-            let Some(&bytes) = whole.get(at) else {
-                let last = u64::from_le_bytes(*packet.bytes.last_chunk()?);
-                word.store(last >> 8 >> (56 - 8 * rest.len()), Relaxed);
-                break;
-            };
-            word.store(u64::from_le_bytes(bytes), Relaxed);
+        for (pair, words) in leading.chunks(2).enumerate() {
+            if let (Some(both), Some(bytes)) = (words.first_chunk(), bytes_at(payload, 16 * pair)) {
+                Vector::new(bytes).store(both);
+                continue;
+            }
+            for (at, word) in (2 * pair..).zip(words) {
+                let Some(&bytes) = whole.get(at) else {
+                    let last = u64::from_le_bytes(*packet.bytes.last_chunk()?);
+                    word.store(last >> 8 >> (56 - 8 * rest.len()), Relaxed);
+                    return Some(());
+                };
+                word.store(u64::from_le_bytes(bytes), Relaxed);
+            }
         }
         Some(())
     }

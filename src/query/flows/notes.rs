@@ -45,6 +45,11 @@ impl Flows<'_> {
                         "more samples"
                     }
                     true if self.header.options.contains("--budget") => "a larger --budget",
+                    true if !self.header.options.contains("--epsilon")
+                        && !self.header.scope.at.is_receive() =>
+                    {
+                        "a counting thread that keeps up"
+                    }
                     true => "a smaller --epsilon",
                     false => "more --memory",
                 };
@@ -105,6 +110,7 @@ impl Flows<'_> {
             )
         });
         Body {
+            is_from_totals: false,
             sketch: self.sketch.kind.name,
             counted: self.counted(),
             bounds: self.is_certain().into(),

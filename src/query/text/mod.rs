@@ -116,6 +116,9 @@ impl Display for Answer {
 impl Answer {
     fn write_totals(&self, f: &mut Formatter<'_>) -> fmt::Result {
         write!(f, "{}:", printable(&self.monitor))?;
+        if !self.at.is_receive() && !self.monitor.starts_with(self.at.name()) {
+            write!(f, " {}s,", self.at.name())?;
+        }
         if let Some(start) = &self.time.start {
             write!(f, " {} from {start},", units::duration(self.time.seconds))?;
         }
@@ -179,6 +182,9 @@ impl Answer {
         }
         let unkeyed = units::count(self.totals.unkeyed_packets);
         writeln!(f, "{}{unkeyed} unkeyed", about("unkeyed_packets"))?;
+        if let Some(reasons) = self.reasons.as_ref().and_then(units::reasons) {
+            writeln!(f, "Packets by reason: {}", printable(&reasons))?;
+        }
         if let Some(decayed) = &self.decayed {
             let half_life = units::duration(decayed.half_life_seconds);
             writeln!(

@@ -98,9 +98,7 @@ fn parse_network(text: &str) -> Result<IpNet, &'static str> {
 
 impl VnfArgs {
     fn options(&self) -> Result<(Options, ReadMode), String> {
-        if self.monitor.tenants {
-            return Err(crate::monitor::TENANTS_NEED_A_SWITCH.to_owned());
-        }
+        crate::monitor::check_needs_no_switch(self.monitor.tenants, self.monitor.at)?;
         let options = Options::new(&self.selection, &self.monitor)?;
         if options.half_life.is_some() {
             return Err("give --half-life to the queries of the store".to_owned());

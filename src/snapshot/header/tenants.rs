@@ -1,10 +1,12 @@
-//! What the ids in the keys of `--tenants` stand for. It is stored as JSON, under these names.
+//! What the ids in the keys of `--tenants`, drops and upcalls stand for. It is stored as JSON, under
+//! these names.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
 use super::Header;
+use crate::packet::Site;
 use crate::sketch::{Measures, Traffic};
 use crate::snapshot::reception::{is_no_traffic, is_zero};
 
@@ -66,6 +68,9 @@ pub(crate) struct Party {
     /// The ids under which a host that does not know the guest has it as a receiver.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub aliases: Vec<u32>,
+    /// Of the sender of a drop or an upcall.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub site: Option<Site>,
 }
 
 /// All that came from one origin, before any filter or sampling.
@@ -126,7 +131,9 @@ impl Tenants {
         }
         let [ours, theirs] =
             [&known.guest, &party.guest].map(|it| it.logical_port.as_ref().or(it.port.as_ref()));
-        if (ours, &known.network, &known.origin) != (theirs, &party.network, &party.origin) {
+        if (ours, &known.network, &known.origin) != (theirs, &party.network, &party.origin)
+            || known.site != party.site
+        {
             self.shared_ids.insert(id);
             return;
         }

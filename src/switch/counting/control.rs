@@ -6,7 +6,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use super::hook::{HookControl, Plan};
-use super::ring::{LaneRing, RingReader};
+use super::ring::{Intake, LaneRing, RingReader};
 use crate::sketch::Traffic;
 use crate::switch::handoff::SLOTS;
 use crate::switch::live_shard::LiveShard;
@@ -28,8 +28,8 @@ pub(in crate::switch) struct RingControl {
     pub ring: Arc<LaneRing>,
     hook: Arc<HookControl>,
     plan: Plan,
-    /// The `--transit` ports of the shard in each slot, if that shard's monitor still runs.
-    transit: [Option<Box<[u32]>>; SLOTS],
+    /// That of the shard in each slot, if that shard's monitor still runs.
+    intakes: [Option<Intake>; SLOTS],
     /// A bit for each slot whose last swap could not be made. While there is any, the PMD counts
     /// for itself.
     unsettled: u32,
@@ -52,7 +52,7 @@ impl RingControl {
             ring,
             hook,
             plan: Plan::default(),
-            transit: Default::default(),
+            intakes: Default::default(),
             unsettled: 0,
             stalled_at: None,
         }
@@ -103,7 +103,7 @@ impl RingControl {
         let ring = Arc::clone(&self.ring);
         self.unsettled &= !(1 << slot);
         let outcome = loop {
-            if new.is_none() && self.transit[slot].is_none() {
+            if new.is_none() && self.intakes[slot].is_none() {
                 break Ok(None);
             } else if let Some(mut reader) = ring.try_lock() {
                 break Ok(self.swap_locked(&mut reader, cut, slot, new));
@@ -112,13 +112,13 @@ impl RingControl {
             if is_still_stalled || cut.time.elapsed() > STALLED_AFTER {
                 self.hook.set_plan(Plan::default());
                 self.stalled_at = ring.progress();
-                let held = match &self.transit[slot] {
-                    Some(transit) => ring.total_without_lock(slot, transit),
+                let held = match &self.intakes[slot] {
+                    Some(intake) => ring.total_without_lock(slot, intake),
                     None => Some(Traffic::default()),
                 };
                 if let Some(held) = held {
                     self.unsettled |= u32::from(new.is_some()) << slot;
-                    self.transit[slot].take_if(|_| ends);
+                    self.intakes[slot].take_if(|_| ends);
                     break Err(Stalled { unused: new, held });
                 }
             }
@@ -137,11 +137,14 @@ impl RingControl {
         new: Option<Box<LiveShard>>,
     ) -> Option<Box<LiveShard>> {
         self.stalled_at = None;
-        for (shard, transit) in reader.shards.iter_mut().zip(&self.transit) {
-            shard.take_if(|_| transit.is_none());
+        for (shard, intake) in reader.shards.iter_mut().zip(&self.intakes) {
+            shard.take_if(|_| intake.is_none());
         }
         self.ring.count_up_to(reader, cut.position);
-        self.transit[slot] = new.as_ref().map(|live| live.shard.transit().into());
+        self.intakes[slot] = new.as_ref().map(|live| Intake {
+            point: live.shard.point(),
+            transit: live.shard.transit().into(),
+        });
         let old = std::mem::replace(&mut reader.shards[slot], new);
         self.ring.renew_checkpoints(reader);
         old

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, MutexGuard, TryLockError};
 
 use super::batch;
-use crate::packet::Frames;
 use crate::packet::record::{Form, MAX_BATCH, RecordBatch};
+use crate::packet::{Event, Frames, Point};
 use crate::sketch::{Measures, Traffic};
 use crate::switch::handoff::SLOTS;
 use crate::switch::live_shard::LiveShard;
@@ -15,6 +15,8 @@ use crate::transport::{RecordRing, SeqLock, WriteCursor};
 
 /// 4 MiB: a quarter of a million plain IPv4 packets, or 65,000 with their ids.
 const CAPACITY: usize = 1 << 19;
+/// Drops and upcalls leave this much free, so that they never make a PMD count received packets.
+const KEPT_FOR_RECEIVED: usize = CAPACITY / 2;
 /// The words that every monitor reads before the next are touched. They stay in the first-level
 /// cache, and take some ten microseconds for each monitor.
 const CHUNK: u64 = 2048;
@@ -40,6 +42,13 @@ pub(in crate::switch) struct RingReader {
     checkpoints: u64,
 }
 
+/// Which of a ring's batches a shard counts.
+pub(super) struct Intake {
+    pub point: Point,
+    /// The ports of `--transit`.
+    pub transit: Box<[u32]>,
+}
+
 impl LaneRing {
     pub const BYTES: usize = 8 * CAPACITY;
 
@@ -60,13 +69,15 @@ impl LaneRing {
         cursor: &mut WriteCursor,
         frames: impl Frames,
         port: u32,
+        event: Option<&Event>,
         form: Form,
     ) -> usize {
+        let spare = event.map_or(0, |_| KEPT_FOR_RECEIVED);
         let mut written = 0;
         while written < frames.count() {
             let part = frames.part(written..frames.count().min(written + MAX_BATCH));
-            let write = |out: &_| batch::write(part, port, form, out);
-            if !(self.records).push(cursor, batch::max_words(part.count()), write) {
+            let write = |out: &_| batch::write(part, port, event, form, out);
+            if !(self.records).push(cursor, batch::max_words(part.count()), spare, write) {
                 break;
             }
             written += part.count();
@@ -167,16 +178,13 @@ impl LaneRing {
 
     /// Without the lock: all that the shard in `slot` holds, or will once it has counted the ring.
     /// `None` if the holder of the lock got on meanwhile.
-    pub(super) fn total_without_lock(&self, slot: usize, transit: &[u32]) -> Option<Traffic> {
+    pub(super) fn total_without_lock(&self, slot: usize, intake: &Intake) -> Option<Traffic> {
         let checkpoint = self.newest_checkpoint()?;
         let (position, [packets, bytes]) = (checkpoint[1], checkpoint[2..].as_chunks().0[slot]);
         let mut total = Traffic { packets, bytes };
         for (batch, _) in self.batches(position, self.head()) {
-            if !transit.contains(&batch.port) {
-                total = total.plus(Traffic {
-                    packets: batch.frames as u64,
-                    bytes: batch.totals().bytes,
-                });
+            if batch.point() == intake.point && !intake.transit.contains(&batch.port) {
+                total = total.plus(batch.totals().traffic(batch.frames));
             }
         }
         self.records.still_holds(position).then_some(total)

@@ -12,24 +12,25 @@ const PMD: Thread = Thread::Pmd(5000);
 /// More plain IPv4 packets than a ring holds.
 const FLOOD: usize = 300_000;
 
-fn with_threads(threads: usize, monitors: &[(&str, &str)]) -> (MonitorRegistry, Hook) {
+pub(super) fn with_threads(threads: usize, monitors: &[(&str, &str)]) -> (MonitorRegistry, Hook) {
     let mut registry = MonitorRegistry::default();
     registry.datapath.settings.threads = Some(threads);
+    registry.datapath.has_events = true;
     let (_, hook) = registry.add_lane(PMD, START);
     assert_eq!(configure(&mut registry, monitors, START), [""; 0]);
     assert_eq!(registry.datapath.counting.count(), threads);
     (registry, hook)
 }
 
-fn ring(registry: &MonitorRegistry) -> Arc<LaneRing> {
+pub(super) fn ring(registry: &MonitorRegistry) -> Arc<LaneRing> {
     Arc::clone(&registry.datapath.rings().next().unwrap().ring)
 }
 
-fn stall(ring: &LaneRing) -> impl Sized {
+pub(super) fn stall(ring: &LaneRing) -> impl Sized {
     std::iter::repeat_with(|| ring.try_lock()).flatten().next()
 }
 
-fn status(registry: &mut MonitorRegistry, now_ns: u64) -> Status {
+pub(super) fn status(registry: &mut MonitorRegistry, now_ns: u64) -> Status {
     registry.report(now_ns).remove(0).status.unwrap()
 }
 
@@ -238,7 +239,13 @@ fn a_batch_that_a_held_up_pmd_writes_late_is_still_in_the_totals() {
     configure(&mut registry, &[("m", "--memory 64KiB --inner")], START);
     let frame = Flow::new("10.0.0.1", "10.0.0.2", 17, 1, 2).frame(60);
     for (form, packets) in [(Form::INNER, 3), (Form::OUTER, 4)] {
-        ring.write(&mut cursor, &vec![(&frame[..], 60); packets][..], 0, form);
+        ring.write(
+            &mut cursor,
+            &vec![(&frame[..], 60); packets][..],
+            0,
+            None,
+            form,
+        );
     }
     assert_eq!(accounts(&read(&mut registry, ALL, START + 1)), [7, 3, 4]);
 }

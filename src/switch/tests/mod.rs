@@ -3,6 +3,7 @@
 mod adaptivity;
 mod allocation;
 mod counting_threads;
+mod events;
 mod memory_limit;
 mod shard_swap;
 mod tenants;
@@ -229,7 +230,7 @@ fn a_panic_in_a_query_disables_that_monitor_alone() {
             .map(|it| (it.into(), "--memory 4KiB".into()))
             .into(),
     );
-    let outcome: Result<(), _> = switch.query(Some("m"), ALL, |_| panic!("on purpose"));
+    let outcome: Result<(), _> = switch.query(Some("m"), None, ALL, |_| panic!("on purpose"));
     assert!(outcome.unwrap_err().contains("on purpose"));
     assert_eq!(
         Vec::from_iter(switch.report().iter().map(|it| it.running)),

@@ -88,7 +88,9 @@ impl Host {
     fn snapshot(&self) -> Snapshot {
         let snapshot = self
             .switch
-            .query(None, Window::Last(u64::MAX), |reading| reading.merge());
+            .query(None, None, Window::Last(u64::MAX), |reading| {
+                reading.merge()
+            });
         Snapshot::decode(&snapshot.unwrap().encode()).unwrap()
     }
 
