@@ -163,6 +163,32 @@ struct ovs_sketch_tunnel {
 };
 
 /*
+ Where the fields of a packet lie in the caller's structure, in bytes from its start.
+ */
+struct ovs_sketch_layout {
+    /*
+     A pointer to the packet's buffer.
+     */
+    size_t buffer;
+    /*
+     A uint16_t: where in the buffer the Ethernet frame starts.  That address is not null.
+     */
+    size_t start;
+    /*
+     A uint32_t: the frame's whole length, without the FCS.
+     */
+    size_t length;
+    /*
+     A uint16_t that equals the length only if all of the frame lies at its start.
+     */
+    size_t contiguous;
+    /*
+     Returns how many bytes lie there, for a packet in which those two differ.
+     */
+    uint32_t (*stored)(const void *packet);
+};
+
+/*
  A port's own counters of lost packets.
  */
 struct ovs_sketch_port_losses {
@@ -189,32 +215,6 @@ struct ovs_sketch_egress {
      */
     uint64_t (*dropped)(void *aux, const char *port);
     void *aux;
-};
-
-/*
- Where the fields of a packet lie in the caller's structure, in bytes from its start.
- */
-struct ovs_sketch_layout {
-    /*
-     A pointer to the packet's buffer.
-     */
-    size_t buffer;
-    /*
-     A uint16_t: where in the buffer the Ethernet frame starts.  That address is not null.
-     */
-    size_t start;
-    /*
-     A uint32_t: the frame's whole length, without the FCS.
-     */
-    size_t length;
-    /*
-     A uint16_t that equals the length only if all of the frame lies at its start.
-     */
-    size_t contiguous;
-    /*
-     Returns how many bytes lie there, for a packet in which those two differ.
-     */
-    uint32_t (*stored)(const void *packet);
 };
 
 /*
@@ -325,7 +325,18 @@ int ovs_sketch_observe_drops(struct ovs_sketch_lane *lane,
                              uint32_t out_port);
 
 /*
- The same for frames that missed the datapath's flow table.
+ The same for frames that were in no tunnel, read as ovs_sketch_observe_packets() reads them.
+ */
+int ovs_sketch_observe_dropped_packets(struct ovs_sketch_lane *lane,
+                                       const struct ovs_sketch_layout *layout,
+                                       const void *const *packets,
+                                       size_t n,
+                                       uint32_t port,
+                                       uint8_t reason,
+                                       uint32_t out_port);
+
+/*
+ As ovs_sketch_observe_drops(), for frames that missed the datapath's flow table.
  */
 int ovs_sketch_observe_upcalls(struct ovs_sketch_lane *lane,
                                const struct ovs_sketch_frame *frames,

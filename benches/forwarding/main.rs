@@ -79,7 +79,7 @@ impl Bench {
             Traffic::HalfLost(action) => {
                 switch.ofctl("add-meter br0 meter=1,pktps,band=type=drop,rate=1");
                 switch.ofctl(&format!(
-                    "add-flow br0 priority=50000,ip,nw_dst=0.0.0.0/1,actions={action}"
+                    "add-flow br0 priority=50000,ip,nw_dst=128.0.0.0/1,actions={action}"
                 ));
                 Workload::switch().write(&capture, usize::MAX);
             }

@@ -16,6 +16,8 @@ sketch_libshim_la_SOURCES = \
 	sketch/forward.h \
 	sketch/inventory.c \
 	sketch/inventory.h \
+	sketch/layout.c \
+	sketch/layout.h \
 	sketch/losses.c \
 	sketch/losses.h \
 	sketch/sketch.c

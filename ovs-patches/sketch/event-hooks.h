@@ -24,6 +24,10 @@ struct sketch_scope {
     /* The port that was looked up last. */
     odp_port_t known_port_no;
     uint32_t known_port;
+
+    /* What a policer has dropped, and the scope has yet to count and free. */
+    size_t n_policed;
+    struct dp_packet *policed[NETDEV_MAX_BURST];
 };
 
 /* Drops and upcalls are counted between these two, which must be in one block
@@ -46,13 +50,13 @@ sketch_scope_enter(struct sketch_scope *scope, struct sketch_lane *lane,
     bool counting;
 
     atomic_read_relaxed(&sketch_counting_events, &counting);
-    *scope = (struct sketch_scope) {
-        .lane = counting ? lane : NULL,
-        .in_port = in_port,
-        .out_port = out_port,
-        .known_port_no = ODPP_NONE,
-    };
+    scope->lane = counting ? lane : NULL;
     if (scope->lane) {
+        scope->in_port = in_port;
+        scope->out_port = out_port;
+        scope->known_port_no = ODPP_NONE;
+        scope->known_port = 0;
+        scope->n_policed = 0;
         scope->outer = sketch_scope();
         *sketch_current_scope_get() = scope;
         lane->n_scopes++;
@@ -65,6 +69,14 @@ sketch_scope_leave(struct sketch_scope *scope)
     struct sketch_lane *lane = scope->lane;
 
     if (lane) {
+        if (scope->n_policed) {
+            sketch_hooks->drop(scope, scope->policed, scope->n_policed,
+                               scope->out_port ? SKETCH_QOS : SKETCH_POLICER,
+                               true);
+            for (size_t i = 0; i < scope->n_policed; i++) {
+                dp_packet_delete(scope->policed[i]);
+            }
+        }
         if (!--lane->n_scopes && lane->n_fates) {
             sketch_hooks->settle(scope);
         }
@@ -114,7 +126,38 @@ sketch_hook_drop_mbufs(struct rte_mbuf **mbufs, size_t n,
 {
     sketch_hook_drop__((struct dp_packet **) mbufs, n, reason, true);
 }
+
+/* A policer drops 'mbuf'.  Returns true if the scope will free it, so that all
+ * of a batch's can be counted at once. */
+static inline bool
+sketch_hook_police(struct rte_mbuf *mbuf)
+{
+    struct sketch_scope *scope = sketch_scope();
+
+    if (!scope || scope->n_policed == ARRAY_SIZE(scope->policed)) {
+        return false;
+    }
+    scope->policed[scope->n_policed++] = CONTAINER_OF(mbuf, struct dp_packet,
+                                                      mbuf);
+    return true;
+}
 #endif
+
+/* A meter drops each packet in 'batch' that has exceeded one of its 'bands'. */
+static inline void
+sketch_hook_meter(const struct dp_packet_batch *batch, const int *bands)
+{
+    struct dp_packet *dropped[NETDEV_MAX_BURST];
+    size_t n = 0;
+
+    if (sketch_scope()) {
+        for (size_t i = 0; i < dp_packet_batch_size(batch); i++) {
+            dropped[n] = batch->packets[i];
+            n += bands[i] >= 0;
+        }
+        sketch_hook_drop__(dropped, n, SKETCH_METER, true);
+    }
+}
 
 static inline void
 sketch_hook_drop_action(const struct dp_packet_batch *batch,

@@ -20,7 +20,9 @@
 #include <ovs_sketch.h>
 #include <string.h>
 
+#include "dp-packet.h"
 #include "packets.h"
+#include "sketch/layout.h"
 #include "util.h"
 
 #ifdef HAVE_SKETCH_EVENTS
@@ -33,6 +35,8 @@
 
 /* Enough for the headers of a frame in a tunnel, over IPv6 and with tags. */
 #define SKETCH_SAVED_BYTES 256
+
+BUILD_ASSERT_DECL(sizeof(struct sketch_mark) == sizeof(uint32_t));
 
 /* Where a packet came from. */
 struct sketch_origin {
@@ -155,6 +159,17 @@ sketch_tunnel_of(const struct flow_tnl *tnl, struct ovs_sketch_tunnel *tunnel)
     }
 }
 
+static inline uint32_t
+sketch_port_of(struct sketch_scope *scope, odp_port_t port_no)
+{
+    if (port_no != scope->known_port_no) {
+        scope->known_port_no = port_no;
+        scope->known_port = dpif_netdev_sketch_port(scope->lane->pmd, port_no);
+    }
+    /* A tunnel within a tunnel hides the first port. */
+    return scope->known_port ? scope->known_port : scope->in_port;
+}
+
 static inline void
 sketch_origin_of(struct sketch_scope *scope, const struct dp_packet *packet,
                  bool may_be_tunneled, struct sketch_origin *origin)
@@ -163,14 +178,9 @@ sketch_origin_of(struct sketch_scope *scope, const struct dp_packet *packet,
     odp_port_t port_no = (first_port ? u32_to_odp(first_port - 1)
                           : packet->md.orig_in_port);
 
-    if (port_no != scope->known_port_no) {
-        scope->known_port_no = port_no;
-        scope->known_port = dpif_netdev_sketch_port(scope->lane->pmd, port_no);
-    }
-    /* A tunnel within a tunnel hides the first port. */
-    origin->port = scope->known_port ? scope->known_port : scope->in_port;
-
+    origin->port = sketch_port_of(scope, port_no);
     origin->tunneled = (may_be_tunneled
+                        && packet->md.in_port.odp_port != port_no
                         && flow_tnl_dst_is_set(&packet->md.tunnel));
     if (origin->tunneled) {
         sketch_tunnel_of(&packet->md.tunnel, &origin->tunnel);
@@ -213,20 +223,27 @@ sketch_events_upcall(struct sketch_scope *scope,
     }
 }
 
-/* For a packet that is dropped as it is received, and so has no metadata. */
-static void
-sketch_drop_on_arrival(const struct sketch_scope *scope,
-                       const struct dp_packet *packet,
-                       enum sketch_reason reason)
+/* Returns true if the packets are Ethernet frames from one port, which have no
+ * copies and were never in a tunnel of ours.  Most drops are, so this has no
+ * branch for each. */
+static bool
+sketch_are_plain(struct dp_packet *const *packets, size_t n)
 {
-    struct ovs_sketch_frame frame = {
-        .data = dp_packet_data(packet),
-        .stored = sketch_stored_size(packet),
-        .length = dp_packet_size(packet),
-    };
+    odp_port_t port_no = packets[0]->md.orig_in_port;
+    uint32_t differences = 0;
 
-    ovs_sketch_observe_drops(scope->lane->monitors, &frame, 1, scope->in_port,
-                             NULL, reason_codes[reason], 0);
+    for (size_t i = 0; i < n; i++) {
+        const struct dp_packet *packet = packets[i];
+        uint32_t mark;
+
+        memcpy(&mark, &packet->sketch_mark, sizeof mark);
+        differences |= (mark
+                        | (OVS_FORCE uint32_t) (packet->packet_type
+                                                ^ htonl(PT_ETH))
+                        | odp_to_u32(packet->md.orig_in_port ^ port_no)
+                        | odp_to_u32(packet->md.in_port.odp_port ^ port_no));
+    }
+    return !differences;
 }
 
 /* The last reason stands, unless it only says that a copy was left over. */
@@ -250,56 +267,65 @@ sketch_drop_later(struct sketch_scope *scope, struct dp_packet *packet,
     }
 }
 
-/* Counts packets as dropped.  Those that have copies, or are not 'freed', wait
- * for sketch_events_settle(). */
+/* Counts the packets of one origin that follow each other at once. */
 static void
-sketch_events_drop(struct sketch_scope *scope,
-                   struct dp_packet *const *packets, size_t n,
-                   enum sketch_reason reason, bool freed)
+sketch_drop_each(struct sketch_scope *scope, struct dp_packet *const *packets,
+                 size_t n, enum sketch_reason reason, bool freed)
 {
+    struct ovs_sketch_frame frames[NETDEV_MAX_BURST];
     const struct sketch_lane *lane = scope->lane;
     uint32_t out_port = scope->out_port;
-
-    /* The packets of one origin that follow each other are counted at once. */
-    struct ovs_sketch_frame frames[NETDEV_MAX_BURST];
-    struct sketch_origin origins[2];
-    struct sketch_origin *origin = &origins[0];
-    struct sketch_origin *next = &origins[1];
+    struct sketch_origin origin, next;
     size_t n_frames = 0;
-
-    if (!sketch_is_counted(OVS_SKETCH_AT_DROP)) {
-        return;
-    }
-    if (reason == SKETCH_POLICER && out_port) {
-        reason = SKETCH_QOS;
-    }
 
     for (size_t i = 0; i < n; i++) {
         struct dp_packet *packet = packets[i];
 
-        if (reason == SKETCH_POLICER || reason == SKETCH_INVALID_PACKET) {
-            sketch_drop_on_arrival(scope, packet, reason);
-            continue;
-        } else if (!out_port && (!freed || sketch_fate_find(lane, packet))) {
+        if (!out_port && (!freed || sketch_fate_find(lane, packet))) {
             sketch_drop_later(scope, packet, reason);
             continue;
         }
 
         /* A tunnel that could not be opened is still around its packet. */
         sketch_origin_of(scope, packet, reason != SKETCH_TUNNEL_POP_ERROR,
-                         n_frames ? next : origin);
-        if (n_frames && (n_frames == ARRAY_SIZE(frames)
-                         || !sketch_origin_equal(origin, next))) {
-            sketch_count_drops(lane, frames, n_frames, origin, reason,
+                         n_frames ? &next : &origin);
+        if (n_frames && !sketch_origin_equal(&origin, &next)) {
+            sketch_count_drops(lane, frames, n_frames, &origin, reason,
                                out_port);
-            *origin = *next;
+            origin = next;
             n_frames = 0;
         }
         frames[n_frames++] = sketch_frame_of(packet);
     }
     if (n_frames) {
-        sketch_count_drops(lane, frames, n_frames, origin, reason, out_port);
+        sketch_count_drops(lane, frames, n_frames, &origin, reason, out_port);
     }
+}
+
+/* Counts from one to NETDEV_MAX_BURST packets as dropped.  Those that have
+ * copies, or are not 'freed', wait for sketch_events_settle(). */
+static void
+sketch_events_drop(struct sketch_scope *scope,
+                   struct dp_packet *const *packets, size_t n,
+                   enum sketch_reason reason, bool freed)
+{
+    uint32_t port = scope->in_port;
+
+    if (!sketch_is_counted(OVS_SKETCH_AT_DROP)) {
+        return;
+    }
+
+    /* For these two, the packets have no metadata yet. */
+    if (reason != SKETCH_POLICER && reason != SKETCH_INVALID_PACKET) {
+        if (!freed || !sketch_are_plain(packets, n)) {
+            sketch_drop_each(scope, packets, n, reason, freed);
+            return;
+        }
+        port = sketch_port_of(scope, packets[0]->md.orig_in_port);
+    }
+    ovs_sketch_observe_dropped_packets(scope->lane->monitors, &sketch_layout,
+                                       (const void *const *) packets, n, port,
+                                       reason_codes[reason], scope->out_port);
 }
 
 /* Gives a packet a fate, for its copies to share. */

@@ -6,7 +6,6 @@
 #include "sketch/sketch.h"
 
 #include <ovs_sketch.h>
-#include <stddef.h>
 #include <string.h>
 
 #include "dirs.h"
@@ -20,6 +19,7 @@
 #include "sketch/forward.h"
 #include "sketch/hook.h"
 #include "sketch/inventory.h"
+#include "sketch/layout.h"
 #include "sketch/losses.h"
 #include "smap.h"
 #include "util.h"
@@ -98,42 +98,6 @@ sketch_port_remove(const char *name)
     sketch_losses_remove_port(name);
     sketch_check(ovs_sketch_port_remove(sketch_switch, name), "remove a port");
 }
-
-static uint32_t
-sketch_stored_size_cb(const void *packet)
-{
-    return sketch_stored_size(packet);
-}
-
-/* These are the fields behind dp_packet_data() and dp_packet_size(). */
-static const struct ovs_sketch_layout sketch_layout = {
-#ifdef DPDK_NETDEV
-    .buffer = offsetof(struct dp_packet, mbuf.buf_addr),
-    .start = offsetof(struct dp_packet, mbuf.data_off),
-    .length = offsetof(struct dp_packet, mbuf.pkt_len),
-    .contiguous = offsetof(struct dp_packet, mbuf.data_len),
-#else
-    .buffer = offsetof(struct dp_packet, base_),
-    .start = offsetof(struct dp_packet, data_ofs),
-    .length = offsetof(struct dp_packet, size_),
-    /* Every packet is contiguous, so this is the size's own low half. */
-#ifdef WORDS_BIGENDIAN
-    .contiguous = offsetof(struct dp_packet, size_) + 2,
-#else
-    .contiguous = offsetof(struct dp_packet, size_),
-#endif
-#endif
-    .stored = sketch_stored_size_cb,
-};
-
-#ifdef DPDK_NETDEV
-BUILD_ASSERT_DECL(MEMBER_SIZEOF(struct dp_packet, mbuf.data_off) == 2);
-BUILD_ASSERT_DECL(MEMBER_SIZEOF(struct dp_packet, mbuf.pkt_len) == 4);
-BUILD_ASSERT_DECL(MEMBER_SIZEOF(struct dp_packet, mbuf.data_len) == 2);
-#else
-BUILD_ASSERT_DECL(MEMBER_SIZEOF(struct dp_packet, data_ofs) == 2);
-BUILD_ASSERT_DECL(MEMBER_SIZEOF(struct dp_packet, size_) == 4);
-#endif
 
 static void
 sketch_receive(struct sketch_lane *lane, uint32_t port,

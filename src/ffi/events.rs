@@ -1,9 +1,10 @@
 //! What the shim calls for drops and upcalls.
 
-use std::ffi::{c_char, c_int};
+use std::ffi::{c_char, c_int, c_void};
 
+use super::packets::{OvsSketchLayout, Packets};
 use super::pointers::{array, exclusive, output, shared, text};
-use super::status::{INVALID, boundary};
+use super::status::{Failure, INVALID, boundary};
 use super::switch::{OvsSketchFrame, OvsSketchLane, OvsSketchSwitch};
 use crate::packet::{Event, Point, Reason, RemovedTunnel, Site};
 use crate::switch::PortLosses;
@@ -103,24 +104,54 @@ pub unsafe extern "C" fn ovs_sketch_observe_drops(
 ) -> c_int {
     // SAFETY: the header's contract.
     boundary(|| unsafe {
-        if !(1..=Reason::LAST).contains(&reason.into()) {
-            return Err(INVALID);
-        }
         let event = Event {
-            at: Point::Drop,
-            site: Site {
-                port,
-                reason: Reason(reason),
-                out_port,
-            },
             tunnel: tunnel.as_ref().map(Into::into),
+            ..drop_event(port, reason, out_port)?
         };
         exclusive(lane)?.0.observe_event(array(frames, n)?, &event);
         Ok(())
     })
 }
 
-/// The same for frames that missed the datapath's flow table.
+/// The same for frames that were in no tunnel, read as ovs_sketch_observe_packets() reads them.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ovs_sketch_observe_dropped_packets(
+    lane: *mut OvsSketchLane,
+    layout: *const OvsSketchLayout,
+    packets: *const *const c_void,
+    n: usize,
+    port: u32,
+    reason: u8,
+    out_port: u32,
+) -> c_int {
+    // SAFETY: the header's contract.
+    boundary(|| unsafe {
+        let (packets, event) = (
+            Packets::new(layout, packets, n)?,
+            drop_event(port, reason, out_port)?,
+        );
+        exclusive(lane)?.0.observe_event(packets, &event);
+        Ok(())
+    })
+}
+
+#[inline(always)]
+fn drop_event(port: u32, reason: u8, out_port: u32) -> Result<Event, Failure> {
+    let reason = (1..=Reason::LAST)
+        .contains(&reason.into())
+        .then_some(Reason(reason));
+    Ok(Event {
+        at: Point::Drop,
+        site: Site {
+            port,
+            reason: reason.ok_or(INVALID)?,
+            out_port,
+        },
+        tunnel: None,
+    })
+}
+
+/// As ovs_sketch_observe_drops(), for frames that missed the datapath's flow table.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ovs_sketch_observe_upcalls(
     lane: *mut OvsSketchLane,

@@ -4,7 +4,7 @@ use std::ffi::{c_int, c_void};
 use std::ops::Range;
 
 use super::pointers::{array, exclusive, shared};
-use super::status::{NULL, boundary};
+use super::status::{Failure, NULL, boundary};
 use super::switch::OvsSketchLane;
 use crate::packet::{Frame, Frames};
 
@@ -25,9 +25,26 @@ pub struct OvsSketchLayout {
 }
 
 #[derive(Clone, Copy)]
-struct Packets<'a> {
+pub(super) struct Packets<'a> {
     packets: &'a [*const c_void],
     layout: &'a OvsSketchLayout,
+}
+
+impl Packets<'_> {
+    /// # Safety
+    ///
+    /// The header's contract, for as long as the result is used.
+    #[inline(always)]
+    pub(super) unsafe fn new(
+        layout: *const OvsSketchLayout,
+        packets: *const *const c_void,
+        n: usize,
+    ) -> Result<Self, Failure> {
+        // SAFETY: the caller's promise.
+        let (layout, packets) = unsafe { (shared(layout)?, array(packets, n)?) };
+        layout.stored.ok_or(NULL)?;
+        Ok(Self { packets, layout })
+    }
 }
 
 struct Packet {
@@ -39,7 +56,7 @@ struct Packet {
 impl Packet {
     #[inline(always)]
     fn new(packet: *const c_void, layout: OvsSketchLayout) -> Self {
-        // SAFETY: the header's contract. Packets exist only during `ovs_sketch_observe_packets`.
+        // SAFETY: the header's contract. Packets exist only during the call that gave them.
         let length = unsafe {
             packet
                 .byte_add(layout.length)
@@ -139,11 +156,8 @@ pub unsafe extern "C" fn ovs_sketch_observe_packets(
 ) -> c_int {
     // SAFETY: the header's contract.
     boundary(|| unsafe {
-        let (layout, packets) = (shared(layout)?, array(packets, n)?);
-        layout.stored.ok_or(NULL)?;
-        exclusive(lane)?
-            .0
-            .observe_frames(Packets { packets, layout }, port);
+        let packets = Packets::new(layout, packets, n)?;
+        exclusive(lane)?.0.observe_frames(packets, port);
         Ok(())
     })
 }

@@ -373,7 +373,7 @@ impl Lane {
 
     /// The same for frames that were dropped, or that missed the flow table.
     #[inline(always)]
-    pub fn observe_event(&mut self, frames: &[impl Frame], event: &Event) {
+    pub fn observe_event(&mut self, frames: impl Frames, event: &Event) {
         self.hook.observe_event(frames, event);
     }
 }

@@ -65,7 +65,7 @@ fn ipv4(frame: &[u8], ethertype_at: usize) -> Option<&[u8]> {
 }
 
 #[inline(always)]
-pub(super) fn ipv6(frame: &[u8], ethertype_at: usize) -> Option<&[u8]> {
+fn ipv6(frame: &[u8], ethertype_at: usize) -> Option<&[u8]> {
     let typed = frame.get(ethertype_at..)?;
     let start = typed.first_chunk::<{ 2 + IPV6_HEADER + PORTS }>()?;
     let is_plain = be16(start, 0)? == ethertype::IPV6
@@ -77,7 +77,7 @@ pub(super) fn ipv6(frame: &[u8], ethertype_at: usize) -> Option<&[u8]> {
 
 /// Unlike `has_ports`, this reads no table, which forwarding would have pushed out of the cache.
 #[inline(always)]
-pub(super) fn is_tcp_or_udp(proto: u8) -> bool {
+fn is_tcp_or_udp(proto: u8) -> bool {
     (1u32 << TCP | 1 << UDP).unbounded_shr(proto.into()) & 1 != 0
 }
 

@@ -191,11 +191,10 @@ fn whole_cut_and_damaged_frames_read_as_the_parser_reads_them() {
 /// A run takes its frames on trust until its end, so one fault must be found wherever it is.
 #[test]
 fn one_changed_byte_in_a_run_of_like_frames_is_noticed() {
-    let is_ipv4 = |frame: &&Vec<u8>| frame[12] == 8 || (frame[12], frame[16]) == (0x81, 8);
     let (frames, mut rng) = (all_frames(), lab::rng(2));
-    for whole in frames.iter().filter(is_ipv4).step_by(3) {
+    for whole in frames.iter().step_by(5) {
         for at in 12..whole.len().min(90) {
-            for value in [whole[at] ^ (1 << rng.random_range(0..8)), 0, 23, 24] {
+            for value in [whole[at] ^ (1 << rng.random_range(0..8)), 0, 3, 4, 23, 24] {
                 let mut changed = whole.clone();
                 changed[at] = value;
                 let batch = [whole, &changed, whole].map(|it| (&it[..], it.len() as u32));

@@ -3,8 +3,8 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::plain::{Plain, ipv6, is_tcp_or_udp, le32, le64, with_plain};
-use super::run::Run;
+use super::plain::{Plain, le32, le64, with_plain};
+use super::run::{Pattern, Run};
 use super::{
     DETAILED, EXTRA, FULL_ID, Form, IPV6, MAX_RECORD, NO_KEY, PAYLOAD_BITS, SHORT_ID, TAGGED,
     TUNNEL,
@@ -79,16 +79,26 @@ impl<'a> Writer<'a> {
         };
         if SHAPE == TUNNEL_RUN {
             let tunnel = run.tunnel(frame)?;
-            let packets = [frame.get(14..)?, run.ipv4(tunnel.payload, 12, None)?].map(untagged);
+            let packets = [
+                frame.get(14..)?,
+                run.packet(tunnel.payload, 12, &Pattern::IPV4)?,
+            ]
+            .map(untagged);
             return self.tunnelled::<OUTER, IDS, LINK>(frame, &tunnel, packets);
         }
+        // Other protocols may be tunnels.
+        let ipv4 = if INNER {
+            &Pattern::IPV4_TCP_OR_UDP
+        } else {
+            &Pattern::IPV4
+        };
         let packet = untagged(match SHAPE {
-            IPV6_RUN => ipv6(frame, 12)?,
-            TAGGED_RUN if be16(frame, 12)? == ethertype::VLAN => run.ipv4(frame, 16, None)?,
+            IPV6_RUN => run.packet(frame, 12, &Pattern::IPV6)?,
+            TAGGED_RUN if be16(frame, 12)? == ethertype::VLAN => run.packet(frame, 16, ipv4)?,
             TAGGED_RUN => return None,
-            _ => run.ipv4(frame, 12, None)?,
+            _ => run.packet(frame, 12, ipv4)?,
         });
-        if INNER && (!is_tcp_or_udp(packet.proto()?) || tunnel::is_tunnel_port(packet.dport()?)) {
+        if INNER && tunnel::is_tunnel_port(packet.dport()?) {
             return None;
         }
         self.bare::<IDS, LINK>(frame, packet)
@@ -191,9 +201,8 @@ impl<'a> Writer<'a> {
                     | u64::from(packet.proto()?) << 8
                     | u64::from(le32(ip, IPV6_HEADER)?) << 32,
             );
-            for offset in [8, 16, 24, 32] {
-                self.put(le64(ip, offset)?);
-            }
+            self.put_two(Vector::new(bytes_at(ip, 8)?))?;
+            self.put_two(Vector::new(bytes_at(ip, 24)?))?;
         } else {
             let kept = Vector::new(bytes_at(ip, 8)?).and(IPV4_KEPT);
             self.put_two(kept.or(Vector::from_word(start)))?;

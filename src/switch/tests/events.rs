@@ -75,7 +75,7 @@ impl Host {
     }
 
     fn report(&mut self, count: usize, frame: &[u8], event: &Event) {
-        (self.lane).observe_event(&vec![(frame, frame.len() as u32); count], event);
+        (self.lane).observe_event(&vec![(frame, frame.len() as u32); count][..], event);
     }
 
     fn run(&self, words: &str) -> Result<String, String> {
