@@ -8,12 +8,17 @@ use crate::packet::record::{
     Form, MAX_EVENT, MAX_RECORD, RecordBatch, event_words, write_event, write_records,
 };
 use crate::packet::{Event, Frames};
+use crate::sketch::prefetch;
 use crate::sys::cycles;
 
 // The first word has the port in its low half, and then these.
 const FORM_SHIFT: u32 = 32;
 const FRAMES_SHIFT: u32 = 40;
 const WORDS_SHIFT: u32 = 48;
+
+const LINE_WORDS: usize = 8;
+/// The cache lines that a batch of 32 plain IPv4 packets takes.
+const LINES_AHEAD: usize = 9;
 
 /// The most words that a batch of this many frames takes.
 #[inline(always)]
@@ -41,6 +46,10 @@ pub(super) fn write(
     let mut words = header_words(form);
     words += event.map_or(0, |event| write_event(event, &out[words..]));
     words += write_records(frames, form, &out[words..]);
+    // Stores leave a processor in order, so one that waits for its line holds up forwarding's own.
+    for line in 1..=LINES_AHEAD {
+        prefetch(out.as_ptr().wrapping_add(words + line * LINE_WORDS));
+    }
     let description = u64::from(form.0) << FORM_SHIFT
         | (frames.count() as u64) << FRAMES_SHIFT
         | (words as u64) << WORDS_SHIFT;
