@@ -76,7 +76,9 @@ export function events(answer, monitor) {
         "div",
         "",
         element("p", "", link(all, changed({ ...more, key: "" }))),
-        rows.length > 0 ? table(`${at ?? ""}s`, [...keyColumns(rows, more), ...rateColumns(answer)], rows) : "",
+        rows.length > 0
+          ? table(`${at ?? ""}s`, [...keyColumns(rows, more), ...rateColumns(answer)], rows)
+          : "",
       );
 }
 
