@@ -5,6 +5,7 @@ mod ask;
 mod manual;
 mod record;
 mod serve;
+mod short_help;
 mod watch;
 
 use std::io::{self, Write};
@@ -114,7 +115,8 @@ fn command() -> Command {
     let query = |query: &Query| {
         let source = query.at.map_or("traffic.pcap", |_| "/var/lib/ovs-sketch");
         let words = format!("{} {source} {}", query.name(), query.example);
-        in_any_case(query.with_defaults(AskArgs::augment_args(Command::new(query.name()))))
+        let options = query.with_defaults(AskArgs::augment_args(Command::new(query.name())));
+        short_help::shorten(in_any_case(options), query.example)
             .about(query.about)
             .after_help(example(words))
     };

@@ -55,8 +55,8 @@ impl FromStr for Threshold {
 #[derive(Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Query options")]
 pub(crate) struct QueryArgs {
-    /// What to measure
-    #[arg(long, value_enum, default_value_t)]
+    /// What to measure: packets or bytes
+    #[arg(long, value_enum, default_value_t, hide_possible_values = true)]
     pub by: Measure,
 
     /// The most rows to list [default: 10, or all that pass --threshold]

@@ -31,7 +31,7 @@ impl Period {
         Self { until, ..self }
     }
 
-    fn since_ns(&self) -> Option<u64> {
+    pub(super) fn since_ns(&self) -> Option<u64> {
         self.since.map(|since| since.ns)
     }
 

@@ -22,6 +22,7 @@ pub(super) fn about_missing_time(
             units::duration(lacking as f64 / 1e9)
         ));
     }
+    warnings.extend(beyond_the_store(entries, window));
     let age_ns = now_ns().saturating_sub(window.newest_ns);
     if age_ns <= max_age_ns(window) {
         return Ok(warnings);
@@ -40,6 +41,26 @@ pub(super) fn about_missing_time(
         );
     }
     Ok(warnings)
+}
+
+/// Says where the store begins and ends, if `--since` asks for more than lies between.
+fn beyond_the_store(entries: &[Entry], window: &TimeWindow<'_>) -> Option<String> {
+    window.criteria.period.since_ns()?;
+    let first_ns = entries.iter().map(|entry| entry.name.start_ns).min()?;
+    let last_ns = entries.iter().map(|entry| entry.name.end_ns).max()?;
+    let asked = window.range();
+    let starts_late = first_ns.saturating_sub(asked.start) > window.epoch_ns;
+    let ends_early = asked.end.min(now_ns()).saturating_sub(last_ns) > max_age_ns(window);
+    let (first, last) = (units::timestamp(first_ns), units::timestamp(last_ns));
+    let stored = match (starts_late, ends_early) {
+        (true, true) => format!("before {first} or after {last}"),
+        (true, false) => format!("before {first}"),
+        (false, true) => format!("after {last}"),
+        (false, false) => return None,
+    };
+    Some(format!(
+        "it has only a part of the time asked for, and no snapshots {stored}"
+    ))
 }
 
 /// The most time that passes between an epoch's end and the arrival of the next one.

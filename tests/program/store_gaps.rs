@@ -43,6 +43,29 @@ fn rates_leave_out_the_epochs_that_are_damaged_or_gone() {
 }
 
 #[test]
+fn an_answer_says_when_its_range_is_only_partly_stored() {
+    let scratch = small();
+    fill(&scratch, "store", "all");
+    let notes = |since: &str, until: &str| {
+        let range = format!("--since 1970-01-01T{since}Z --until 1970-01-01T{until}Z");
+        scratch.json(&format!("top store {range}"))["notes"].clone()
+    };
+    let lacks = |time: &str| {
+        let note = "store: it has only a part of the time asked for, and no snapshots";
+        json!([format!("{note} {time}")])
+    };
+    assert_eq!(notes("00:16:40", "00:16:50"), json!([]));
+    assert_eq!(
+        notes("00:10:00", "00:16:45"),
+        lacks("before 1970-01-01T00:16:40.000Z")
+    );
+    assert_eq!(
+        notes("00:16:45", "00:20:00"),
+        lacks("after 1970-01-01T00:16:50.000Z")
+    );
+}
+
+#[test]
 fn two_copies_of_a_store_count_once() {
     let scratch = small();
     ["one", "two"]

@@ -138,6 +138,17 @@ fn last_counts_back_from_the_newest_epoch() {
 }
 
 #[test]
+fn the_short_help_of_top_fits_on_one_screen() {
+    let scratch = small();
+    let (short, long) = (scratch.text("top -h"), scratch.text("top --help"));
+    assert!(short.lines().count() <= 24, "{short}");
+    assert!(short.lines().all(|line| line.len() <= 80), "{short}");
+    assert!(short.contains("-n <N>") && !short.contains("--epsilon"));
+    assert!(long.find("-n <N>").unwrap() < long.find("--epsilon").unwrap());
+    assert!(long.contains("eth_src"));
+}
+
+#[test]
 fn every_help_has_an_example_that_runs() {
     let scratch = small();
     std::fs::rename(scratch.path("small.pcap"), scratch.path("traffic.pcap")).unwrap();
