@@ -78,7 +78,11 @@ find_logical_keys(struct ofproto *ofproto,
     memset(&flow, 0, sizeof flow);
     flow.in_port.ofp_port = ofport->ofp_port;
     rule = classifier_lookup(&ofproto->tables[0].cls, ofproto->tables_version,
+#ifdef HAVE_CONJ_FLOWS /* Since OVS 3.3. */
+                             &flow, NULL, NULL);
+#else
                              &flow, NULL);
+#endif
     if (!rule) {
         return keys;
     }

@@ -24,6 +24,10 @@ AC_DEFUN([OVS_CHECK_SKETCH], [
       fi
     done
     AC_DEFINE([HAVE_SKETCH], [1], [Define to 1 to link with ovs-sketch.])
+    if grep -q conj_flows "$srcdir/lib/classifier.h"; then
+      AC_DEFINE([HAVE_CONJ_FLOWS], [1],
+                [Define to 1 if classifier_lookup() takes 'conj_flows'.])
+    fi
     AC_SUBST([SKETCH_PREFIX], [$with_sketch])
   fi
   AM_CONDITIONAL([HAVE_SKETCH], [test "$with_sketch" != no])
