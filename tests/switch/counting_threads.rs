@@ -162,5 +162,10 @@ fn a_budget_samples_only_what_the_counting_thread_cannot_take() {
         capture(&Workload::zipf(2000, 500, 1)).path(),
         true,
     );
-    wait_until(|| switch.status("all")["skipped_packets"].as_u64() > Some(0));
+    wait_until(|| {
+        // Asking empties the ring, so several rings' worth must come between two questions.
+        let before = switch.received("source").0;
+        wait_until(|| switch.received("source").0 > before + 1_000_000);
+        switch.status("all")["skipped_packets"].as_u64() > Some(0)
+    });
 }
