@@ -76,7 +76,7 @@ fn a_tunnel_that_the_switch_ends_counts_once_and_shows_its_tenant() {
     let tenant = lab::Flow::new("10.1.0.1", "10.1.0.2", 6, 1000, 80).frame(100);
     let mut frame = lab::Flow::new("192.0.2.2", "192.0.2.1", 17, 5000, 4789).frame(150);
     frame[40..].copy_from_slice(&[&[0, 0, 8, 0, 0, 0, 0, 0, 42, 0], &tenant[..]].concat());
-    let hex: String = frame.iter().map(|byte| format!("{byte:02x}")).collect();
+    let hex = lab::hex(&frame);
 
     let _turn = turn();
     let switch = Switch::start();

@@ -88,7 +88,7 @@ fn a_flow_that_crosses_two_switches_counts_once_and_shows_on_both() {
         let frame = |number: u64| {
             let mut frame = flow.frame(100);
             frame[50..58].copy_from_slice(&number.to_be_bytes());
-            String::from_iter(frame.iter().map(|it| format!("{it:02x}")))
+            lab::hex(&frame)
         };
         near.appctl(&format!(
             "netdev-dummy/receive guest {}",
