@@ -3,9 +3,9 @@
 use std::fs;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Ipv4Addr, Shutdown, TcpListener, TcpStream};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::{Arc, Mutex};
 use std::thread::{sleep, spawn};
 use std::time::Duration;
 
@@ -135,49 +135,67 @@ impl Server {
 pub struct Link {
     /// As `--store` takes it.
     pub url: String,
-    is_cut: Arc<AtomicBool>,
+    faults: Arc<Faults>,
+}
+
+#[derive(Default)]
+struct Faults {
+    is_cut: AtomicBool,
+    breaks_at: Mutex<Option<&'static str>>,
 }
 
 impl Link {
     /// It lasts until the process ends.
     pub fn to(server: &Server) -> Self {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
-        let (url, is_cut) = (
+        let (url, faults) = (
             format!("nats://{}", listener.local_addr().unwrap()),
-            Arc::<AtomicBool>::default(),
+            Arc::<Faults>::default(),
         );
-        let (address, flag) = (server.address, Arc::clone(&is_cut));
+        let (address, shared) = (server.address, Arc::clone(&faults));
         spawn(move || {
             for near in listener.incoming().flatten() {
                 if let Ok(far) = TcpStream::connect((address, 4222)) {
                     for (from, to) in [(&near, &far), (&far, &near)] {
-                        let (from, to, flag) = (
+                        let (from, to, faults) = (
                             from.try_clone().unwrap(),
                             to.try_clone().unwrap(),
-                            Arc::clone(&flag),
+                            Arc::clone(&shared),
                         );
-                        spawn(move || pass(from, to, &flag));
+                        spawn(move || pass(from, to, &faults));
                     }
                 }
             }
         });
-        Self { url, is_cut }
+        Self { url, faults }
     }
 
     /// Cuts or mends it.
     pub fn cut(&self, is_cut: bool) {
-        self.is_cut.store(is_cut, Relaxed);
+        self.faults.is_cut.store(is_cut, Relaxed);
+    }
+
+    /// Closes the next connection that carries this text, which is lost.
+    pub fn break_once_at(&self, text: &'static str) {
+        *self.faults.breaks_at.lock().unwrap() = Some(text);
+    }
+
+    /// Whether it still waits for that text.
+    pub fn will_break(&self) -> bool {
+        self.faults.breaks_at.lock().unwrap().is_some()
     }
 }
 
-fn pass(mut from: TcpStream, mut to: TcpStream, is_cut: &AtomicBool) {
+fn pass(mut from: TcpStream, mut to: TcpStream, faults: &Faults) {
     let mut buffer = [0; 16_384];
     to.set_nodelay(true).unwrap();
     while let Ok(count @ 1..) = from.read(&mut buffer) {
-        while is_cut.load(Relaxed) {
+        while faults.is_cut.load(Relaxed) {
             sleep(Duration::from_millis(10));
         }
-        if to.write_all(&buffer[..count]).is_err() {
+        let has = |text: &mut &str| String::from_utf8_lossy(&buffer[..count]).contains(*text);
+        let breaks = faults.breaks_at.lock().unwrap().take_if(has).is_some();
+        if breaks || to.write_all(&buffer[..count]).is_err() {
             break;
         }
     }

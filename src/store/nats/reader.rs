@@ -15,6 +15,9 @@ use crate::store::{Entry, IsComplete, StoreError, StoreReader, from_token};
 /// A listing looks this far back at first, and then eight times as far each time.
 const FIRST_SPAN_NS: u64 = 10_000_000_000;
 const BATCH: usize = 2048;
+/// Without a limit, a request for a batch may never end: its node may fail, and a server stays
+/// silent if all the messages that it had counted for the request have been replaced since.
+const BATCH_TIME: Duration = Duration::from_secs(2);
 /// A node may fail in the middle of a listing.
 const TRIES: usize = 3;
 /// For a minute or more after a node has crashed, a cluster still puts consumers on it at random,
@@ -63,10 +66,8 @@ impl Nats {
         let (mut entries, mut received) = (Vec::new(), 0);
         let mut pending = consumer.cached_info().num_pending;
         while pending > 0 {
-            let (mut batch, before) = (
-                self.run(consumer.fetch().max_messages(BATCH).messages())?,
-                received,
-            );
+            let request = consumer.fetch().max_messages(BATCH).expires(BATCH_TIME);
+            let (mut batch, before) = (self.run(request.messages())?, received);
             while let Some(message) = self.wait(batch.next()) {
                 let message = message.map_err(|error| error.to_string())?;
                 let info = message.info().map_err(|error| error.to_string())?;

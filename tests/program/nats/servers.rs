@@ -2,7 +2,7 @@
 
 use lab::Workload;
 use lab::http::get;
-use lab::nats::{Server, private_address};
+use lab::nats::{Link, Server, private_address};
 use lab::switch::wait_until;
 use serde_json::json;
 
@@ -97,4 +97,15 @@ fn an_outage_is_not_a_bad_request() {
         ["/api/top", "/api/monitors", "/api/top?key=x"].map(status),
         [503, 503, 400]
     );
+}
+
+#[test]
+fn a_listing_that_gets_no_answer_is_made_again() {
+    let (scratch, server) = (small(), Server::start(""));
+    let snapshot = scratch.recorded("small.pcap").on("a", lately());
+    publish(&scratch, &server.url(), [snapshot]);
+    let link = Link::to(&server);
+    link.break_once_at("CONSUMER.MSG.NEXT");
+    assert_eq!(scratch.json(&format!("top {}", link.url))["packets"], 6);
+    assert!(!link.will_break());
 }
