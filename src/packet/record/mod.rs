@@ -60,8 +60,8 @@ const FULL_ID: u64 = 1 << 5;
 /// With `TUNNEL` and `SHORT_ID`: the outer packet is behind a VLAN tag.
 const TAGGED: u64 = 1 << 6;
 
-/// A short id's first word has, in this many low bits, how many bytes of the payload follow. The
-/// rest of 16 bits is the packet's offset in its frame.
+/// A short id's first word has, in this many low bits, how many of its last bytes are the payload's
+/// first. The rest of 16 bits is the packet's offset in its frame.
 const PAYLOAD_BITS: u32 = 6;
 
 /// What records hold. The default is nothing.

@@ -275,7 +275,9 @@ impl Reader<'_> {
     /// The fields of the packet with this key, and its offset in its frame.
     #[inline(always)]
     fn short_id(&mut self, key: &FlowKey) -> Option<(IdFields, u32)> {
-        let ([start], mut leading) = (self.take()?, self.take::<{ LEADING_BYTES / 8 }>()?);
+        let [start] = self.take()?;
+        let words: &[AtomicU64; LEADING_BYTES / 8];
+        (words, self.0) = self.0.split_first_chunk()?;
         let (fragment, ip_length, payload) = if key.is_ipv6() {
             let length = ((start >> 32) as u16).swap_bytes();
             (0, length, usize::from(length))
@@ -289,11 +291,15 @@ impl Reader<'_> {
             )
         };
         let stored = start as usize % (1 << PAYLOAD_BITS);
-        for (word, bits) in leading
-            .iter_mut()
-            .zip(FIRST_BYTES.get(stored.min(payload))?)
-        {
-            *word &= bits;
+        let (skipped, kept) = (
+            LEADING_BYTES.checked_sub(stored)?,
+            FIRST_BYTES.get(stored.min(payload))?,
+        );
+        let word = |at: usize| words[(skipped / 8 + at).min(words.len() - 1)].load(Relaxed);
+        let mut leading = [0; LEADING_BYTES / 8];
+        for (at, leading) in leading.iter_mut().enumerate() {
+            let pair = u128::from(word(at + 1)) << 64 | u128::from(word(at));
+            *leading = (pair >> (skipped % 8 * 8)) as u64 & kept[at];
         }
         let header = IdFields::header(key, fragment.into(), ip_length);
         Some((

@@ -213,34 +213,19 @@ impl<'a> Writer<'a> {
         Some(())
     }
 
-    /// The reader takes off the padding, and any words that this leaves unwritten.
+    /// A short payload is copied with what lies before it, so that no branch depends on its length.
+    /// The reader takes that off, and the padding.
     #[inline(always)]
     fn short_id(&mut self, frame: &[u8], packet: Plain<'_>) -> Option<()> {
         let payload = packet.bytes.get(packet.header_length()..)?;
-        let place = offset_in(frame, packet.bytes) << PAYLOAD_BITS
-            | payload.len().min(LEADING_BYTES) as u32;
+        let taken = payload.len().min(LEADING_BYTES);
+        let through_them = frame.get(..offset_in(frame, payload) as usize + taken)?;
+        let leading: &[u8; LEADING_BYTES] = through_them.last_chunk()?;
+        let place = offset_in(frame, packet.bytes) << PAYLOAD_BITS | taken as u32;
         self.put(le64(packet.bytes, 0)? & !0xffff | u64::from(place));
-        let leading = self
-            .words
-            .get(self.used..)?
-            .first_chunk::<{ LEADING_BYTES / 8 }>()?;
-        self.used += leading.len();
-        let (whole, rest) = payload.as_chunks();
-        for (pair, words) in leading.chunks(2).enumerate() {
-            if let (Some(both), Some(bytes)) = (words.first_chunk(), bytes_at(payload, 16 * pair)) {
-                Vector::new(bytes).store(both);
-                continue;
-            }
-            for (at, word) in (2 * pair..).zip(words) {
-                let Some(&bytes) = whole.get(at) else {
-                    let last = u64::from_le_bytes(*packet.bytes.last_chunk()?);
-                    word.store(last >> 8 >> (56 - 8 * rest.len()), Relaxed);
-                    return Some(());
-                };
-                word.store(u64::from_le_bytes(bytes), Relaxed);
-            }
-        }
-        Some(())
+        self.put(le64(leading, 0)?);
+        self.put_two(Vector::new(bytes_at(leading, 8)?))?;
+        self.put_two(Vector::new(bytes_at(leading, 24)?))
     }
 
     fn any_key(&mut self, fields: &Fields, flags: u64) {
