@@ -12,7 +12,7 @@ use crate::packet::{Filter, FlowKey, KeyMask, Link, PacketId, parse_any, parse_p
 use crate::query::{QUERIES, QueryArgs, Question};
 use crate::service::vnf;
 use crate::sketch::{Compression, KeyHasher, Traffic};
-use crate::snapshot::{Fading, Identity, MAGIC, Measure, Snapshot};
+use crate::snapshot::{Fading, Identity, MAGIC, Measure, RollupBuilder, Snapshot};
 use crate::store::nats::Address;
 use crate::transport::{Reader, Writer};
 
@@ -146,6 +146,11 @@ fn snapshot(bytes: &[u8]) {
     };
     ask_everything(&snapshot);
     let _ = Fading::add(&mut None, &snapshot, 1_000_000_000);
+    let mut rollup = RollupBuilder::default();
+    if rollup.add(snapshot.clone(), whole.len()).is_ok() {
+        let _ = rollup.add(snapshot.clone(), whole.len());
+        rollup.finish(0, 10, 0, "").map(|it| it.encode());
+    }
     if snapshot.merge(&snapshot.clone()).is_ok() {
         snapshot.compress(2048, Compression::Sum);
         ask_everything(&snapshot);
@@ -165,6 +170,7 @@ fn ask_everything(snapshot: &Snapshot) {
     {
         let args = &QueryArgs {
             by,
+            window: (by == Measure::Bytes).then_some(std::time::Duration::from_secs(2)),
             ..QueryArgs::default()
         };
         for query in QUERIES {
@@ -205,6 +211,7 @@ mod tests {
 
     use super::*;
     use crate::monitor::Shard;
+    use crate::snapshot::AddressSums;
     use crate::snapshot::kinds::KINDS;
 
     const ROOT: &str = env!("CARGO_MANIFEST_DIR");
@@ -232,6 +239,12 @@ mod tests {
             }
             let mut snapshot = shard.drain(&Identity::new_run("m"));
             snapshot.compress(2500, Compression::Sum);
+            if options.distinct.is_some() {
+                let mut rollup = RollupBuilder::default();
+                snapshot.addresses = AddressSums::of(&snapshot);
+                rollup.add(snapshot, 0).unwrap();
+                snapshot = rollup.finish(0, 10, 0, "").unwrap();
+            }
             sections(snapshot)
         };
         let of_kind = |name| {

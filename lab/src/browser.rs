@@ -129,6 +129,49 @@ impl Browser {
         self.act(selector, "click", json!({}));
     }
 
+    /// Drags the mouse across an element, between these distances from its centre.
+    pub fn drag(&self, selector: &str, [from, to]: [i32; 2]) {
+        let element = self.post(
+            "/element",
+            json!({"using": "css selector", "value": selector}),
+        );
+        let move_to =
+            |x| json!({"type": "pointerMove", "origin": element, "x": x, "y": 0, "duration": 50});
+        let press = |kind| json!({"type": kind, "button": 0});
+        let actions = [
+            move_to(from),
+            press("pointerDown"),
+            move_to(to),
+            press("pointerUp"),
+        ];
+        self.post(
+            "/actions",
+            json!({"actions": [{"type": "pointer", "id": "mouse", "actions": actions}]}),
+        );
+        self.settle();
+    }
+
+    fn devtools(&self, command: &str, parameters: Value) {
+        self.post(
+            "/goog/cdp/execute",
+            json!({"cmd": command, "params": parameters}),
+        );
+    }
+
+    /// Takes on a time zone, such as `Asia/Tokyo`.
+    pub fn set_time_zone(&self, zone: &str) {
+        self.devtools("Emulation.setTimezoneOverride", json!({"timezoneId": zone}));
+    }
+
+    /// Takes on a screen of this size, which may be narrower than any window.
+    pub fn set_screen(&self, [width, height]: [u32; 2], is_dark: bool) {
+        let size =
+            json!({"width": width, "height": height, "deviceScaleFactor": 1, "mobile": false});
+        self.devtools("Emulation.setDeviceMetricsOverride", size);
+        let scheme = json!({"name": "prefers-color-scheme", "value": if is_dark { "dark" } else { "light" }});
+        self.devtools("Emulation.setEmulatedMedia", json!({"features": [scheme]}));
+    }
+
     /// Types into a field, and presses enter.
     pub fn enter(&self, selector: &str, text: &str) {
         self.act(

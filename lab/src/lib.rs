@@ -9,6 +9,7 @@ pub mod flood_scenario;
 mod flow;
 pub mod forwarding;
 mod heap;
+pub mod history;
 pub mod http;
 pub mod library;
 pub mod nats;

@@ -11,7 +11,12 @@ pub struct Writer(BufWriter<File>);
 impl Writer {
     /// Creates the file and writes its header.
     pub fn create(path: &Path) -> io::Result<Self> {
-        let mut writer = Self(BufWriter::new(File::create(path)?));
+        Self::to(File::create(path)?)
+    }
+
+    /// The same for an open file or pipe.
+    pub fn to(file: File) -> io::Result<Self> {
+        let mut writer = Self(BufWriter::with_capacity(1 << 16, file));
         writer.words(&[0xa1b2_c3d4, 0x0004_0002, 0, 0, 262_144, 1])?;
         Ok(writer)
     }

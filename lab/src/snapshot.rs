@@ -50,6 +50,38 @@ impl Snapshot {
         moved
     }
 
+    /// This roll-up of one-second epochs, as if its traffic had come so many seconds earlier.
+    pub fn rollup_earlier_by(&self, seconds: u64) -> Self {
+        fn shift(value: &mut Value, seconds: u64) {
+            let members = value.as_object_mut().into_iter().flatten();
+            for (name, value) in members {
+                match (name.as_str(), value.as_u64()) {
+                    ("epoch", Some(epoch)) => *value = (epoch - seconds).into(),
+                    ("start" | "end" | "start_ns" | "end_ns", Some(ns)) => {
+                        *value = (ns - seconds * 1_000_000_000).into()
+                    }
+                    _ => shift(value, seconds),
+                }
+            }
+            (value.as_array_mut().into_iter().flatten()).for_each(|it| shift(it, seconds));
+        }
+        let mut moved = self.clone();
+        shift(&mut moved.header, seconds);
+        let mut sections = &mut moved.other_sections[..];
+        while !sections.starts_with(b"secs") {
+            let length = 8 + length_at(sections, 4);
+            sections = &mut sections[length..];
+        }
+        // The first second is a number of five bytes, from 1979 on.
+        let first = &mut sections[8..13];
+        let second =
+            (first.iter().rev()).fold(0, |sum, byte| sum << 7 | u64::from(byte & 0x7f)) - seconds;
+        for (at, byte) in first.iter_mut().enumerate() {
+            *byte = *byte & 0x80 | (second >> (7 * at)) as u8 & 0x7f;
+        }
+        moved
+    }
+
     /// Its encoding.
     pub fn bytes(&self) -> Vec<u8> {
         let header = with_length(self.header.to_string().as_bytes());

@@ -2,6 +2,7 @@
 
 mod accuracy;
 mod ask;
+mod history;
 mod manual;
 mod record;
 mod serve;
@@ -21,7 +22,7 @@ use crate::query::{QUERIES, Query};
 use crate::service::collector::{self, CollectorArgs};
 use crate::service::daemon;
 use crate::service::vnf::VnfArgs;
-use crate::sys::complain;
+use crate::sys::{complain, heap};
 
 // For the tests and benchmarks.
 pub use crate::capture;
@@ -84,6 +85,20 @@ const COMMANDS: &[CommandSpec] = &[
         run: |matches| collector::run(&parsed(matches)),
     },
     CommandSpec {
+        name: "info",
+        about: "The monitors, hosts, times, steps and sizes in a store",
+        example: "/var/lib/ovs-sketch",
+        options: history::InfoArgs::augment_args,
+        run: |matches| print(&history::info(&parsed(matches))?),
+    },
+    CommandSpec {
+        name: "compact",
+        about: "Roll a store's epochs up into longer steps, and keep it within its limits",
+        example: "/var/lib/ovs-sketch --keep-size 500MB",
+        options: history::CompactArgs::augment_args,
+        run: |matches| print(&history::compact(&parsed(matches))?),
+    },
+    CommandSpec {
         name: "accuracy",
         about: "Compare every sketch and query with exact counts, at equal memory",
         example: "traffic.pcap --memory 1MiB",
@@ -138,6 +153,7 @@ fn command() -> Command {
 
 /// Runs the program with the process's arguments.
 pub fn main() -> ExitCode {
+    heap::reuse_large_blocks();
     let matches = command().get_matches();
     let (name, matches) = matches.subcommand().expect("a subcommand is required");
     let outcome = match COMMANDS.iter().find(|spec| spec.name == name) {

@@ -5,7 +5,7 @@ mod ipfix;
 mod losses;
 mod metrics;
 
-pub(crate) use alerts::Alerts;
+pub(crate) use alerts::{Alerts, RecentAlerts};
 pub(crate) use ipfix::Ipfix;
 pub(crate) use losses::Loss;
 pub(crate) use metrics::Metrics;

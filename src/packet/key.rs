@@ -151,7 +151,7 @@ impl FlowKey {
     }
 
     #[inline(always)]
-    pub(super) fn and(self, other: Self) -> Self {
+    pub(crate) fn and(self, other: Self) -> Self {
         self.zip(other, u64::bitand)
     }
 

@@ -63,6 +63,14 @@ impl KeyMask {
         }
     }
 
+    /// Clears these fields of the five-tuple from a key under this mask, and keeps the others,
+    /// wherever they are placed.
+    pub fn all_bits_but(&self, fields: impl Iterator<Item = Field>) -> FlowKey {
+        let both = self.ipv4.or(self.ipv6);
+        let gone = fields.fold(FlowKey::default(), |gone, it| gone.with(it, both.get(it)));
+        FlowKey(gone.0.map(|word| !word))
+    }
+
     /// Keeps the fields that have a fixed place. A [`Layout`](super::Layout) adds the others.
     #[inline(always)]
     pub fn apply(&self, key: FlowKey) -> FlowKey {

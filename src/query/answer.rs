@@ -1,14 +1,16 @@
 //! An answer. Its members, under these names, are the JSON that programs rely on.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use serde::{Serialize, Serializer};
 
 use super::named_key::NamedKey;
-use super::{QueryArgs, Recovery, units};
+use super::peaks::Slot;
+use super::{QueryArgs, Recovery, Time, peaks};
 use crate::packet::Point;
 use crate::sketch::{Estimate, Traffic};
-use crate::snapshot::{Header, Measure, Reasons, Totals};
+use crate::snapshot::{Header, Measure, Reasons, Snapshot, Totals};
 
 #[derive(Serialize)]
 pub(crate) struct Answer {
@@ -42,6 +44,9 @@ pub(crate) struct Answer {
     /// With `--timeline`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub timeline: Option<Vec<Step>>,
+    /// With `--timeline`: all traffic, whatever the filter.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub total_timeline: Option<Vec<Slot>>,
 }
 
 /// The rows of `top` in a part of its time.
@@ -77,37 +82,6 @@ pub(crate) struct DecayedTotals {
     pub seconds: f64,
     #[serde(flatten)]
     pub total: Traffic,
-}
-
-/// The time covered, in RFC 3339 form. Absent where packets had no times.
-#[derive(Serialize)]
-pub(crate) struct Time {
-    pub start: Option<String>,
-    pub end: Option<String>,
-    /// Without the missing time, so that amounts divided by it are rates.
-    pub seconds: f64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub missing_seconds: Option<f64>,
-}
-
-impl Time {
-    fn of(header: &Header) -> Self {
-        Self {
-            seconds: header.seconds(),
-            missing_seconds: (header.missing_ns > 0).then(|| header.missing_ns as f64 / 1e9),
-            ..Self::between(header.start_ns, header.end_ns)
-        }
-    }
-
-    pub fn between(start_ns: u64, end_ns: u64) -> Self {
-        let time = |ns| (end_ns != 0).then(|| units::timestamp(ns));
-        Self {
-            start: time(start_ns),
-            end: time(end_ns),
-            seconds: end_ns.saturating_sub(start_ns) as f64 / 1e9,
-            missing_seconds: None,
-        }
-    }
 }
 
 /// The part of an answer that depends on the query.
@@ -323,11 +297,23 @@ impl Answer {
             body,
             per_host: Vec::new(),
             timeline: None,
+            total_timeline: None,
         }
     }
 
     pub fn note(&mut self, note: impl Into<String>) {
         self.body.notes.push(note.into());
+    }
+
+    /// Adds the snapshot's totals of the seconds that overlap `time_ns`.
+    pub fn add_total_timeline(&mut self, snapshot: &Snapshot, time_ns: Range<u64>) {
+        self.total_timeline = snapshot
+            .seconds
+            .as_ref()
+            .map(|it| peaks::slots(it, time_ns));
+        if snapshot.header.tenants.repeated.packets > 0 {
+            self.note("in the totals over time, a packet between two of the hosts counts on both");
+        }
     }
 
     pub fn render(&self, args: &QueryArgs) -> String {

@@ -2,8 +2,9 @@
 
 use std::fmt::Display;
 
-use super::answer::{Answer, Bounds, Findings, Time};
+use super::answer::{Answer, Bounds, Findings};
 use super::named_key::NamedKey;
+use super::time::Time;
 use crate::sketch::Estimate;
 use crate::sys::printable;
 

@@ -12,6 +12,7 @@ mod export;
 mod flows;
 mod named_key;
 mod options;
+mod peaks;
 mod prefixes;
 mod reception;
 mod recovery;
@@ -20,6 +21,7 @@ mod table;
 mod tenant_names;
 mod tenant_notes;
 mod text;
+mod time;
 mod timeline;
 mod top;
 mod troubles;
@@ -36,7 +38,7 @@ use crate::packet::{Field, Filter, KeyMask, Point};
 use crate::snapshot::kinds::{AROMA, BANDWIDTH, Input, Kind, PREFIXES};
 use crate::snapshot::{Fading, Measure, Scope, Snapshot};
 
-pub(crate) use answer::{Answer, Findings, HostAnswer, Row, Time, to_json};
+pub(crate) use answer::{Answer, Findings, HostAnswer, Row, to_json};
 pub(crate) use cost::cost_of_compression;
 pub(crate) use error::QueryError;
 pub(crate) use export::{ExportedFlow, largest_flows};
@@ -45,7 +47,8 @@ pub(crate) use named_key::{NamedKey, Value};
 pub(crate) use options::{QueryArgs, Threshold};
 pub(crate) use recovery::Recovery;
 pub(crate) use table::{Align, Table};
-pub(crate) use timeline::Timeline;
+pub(crate) use time::Time;
+pub(crate) use timeline::{MAX_STEPS, Timeline};
 pub(crate) use troubles::{remarks_on_senders, troubles};
 
 /// A kind of question that both `ovs-appctl` and the program answer.
@@ -179,6 +182,11 @@ impl Query {
 
     pub fn is_top(&self) -> bool {
         self.at.is_some() || self.command == TOP.command
+    }
+
+    /// Whether roll-ups lack the detail in time that the question is about.
+    pub fn needs_epochs(&self, args: &QueryArgs) -> bool {
+        self.best_sketch == Some(BANDWIDTH) && bursts::whole_seconds(args).is_none()
     }
 
     /// Gives a `command` that has the query options this query's defaults.

@@ -1,16 +1,19 @@
 //! `top --timeline`: the largest flows, step by step, in one pass and bounded memory.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
-use super::answer::{Answer, Findings, Step, Time};
+use super::answer::{Answer, Findings, Step};
 use super::named_key::NamedKey;
+use super::time::Time;
 use super::{Query, QueryArgs};
 use crate::monitor::Selection;
 use crate::sketch::{Estimate, Measures};
 use crate::snapshot::{AddError, Snapshot};
+use crate::sys::ranges::shared_length;
 
 /// Beyond this, neighbours are joined.
-const MAX_STEPS: usize = 240;
+pub(crate) const MAX_STEPS: usize = 240;
 /// The flows that a step knows by name. Any other has at most all that is left.
 const MAX_NAMED_FLOWS: usize = 500;
 
@@ -33,6 +36,11 @@ pub(crate) struct Timeline<'a> {
     steps: BTreeMap<u64, Stretch>,
     /// The sum of the hosts' snapshots of one epoch, which come together.
     open: Option<Snapshot>,
+}
+
+/// Whether over half of the shorter is in the other. Hosts may keep one time in steps of different lengths.
+fn mostly_overlap(a: Range<u64>, b: Range<u64>) -> bool {
+    shared_length(&a, &b) > shared_length(&a, &a).min(shared_length(&b, &b)) / 2
 }
 
 impl Stretch {
@@ -84,12 +92,12 @@ impl<'a> Timeline<'a> {
         selection: &Selection,
         args: &QueryArgs,
     ) -> Result<(), AddError> {
-        let epoch = snapshot.header.identity.epoch;
-        if self
-            .open
-            .as_ref()
-            .is_some_and(|it| it.header.identity.epoch != epoch)
-        {
+        let is_apart = |open: &Snapshot| {
+            let [ours, theirs] = [&open.header, &snapshot.header];
+            ours.identity.epoch != theirs.identity.epoch
+                && !mostly_overlap(ours.start_ns..ours.end_ns, theirs.start_ns..theirs.end_ns)
+        };
+        if self.open.as_ref().is_some_and(is_apart) {
             self.close(selection, args)?;
         }
         Ok(snapshot.clone().merge_into(&mut self.open)?)
@@ -148,10 +156,27 @@ impl<'a> Timeline<'a> {
         }
     }
 
-    /// Gives an answer of `top` its timeline.
+    /// The steps in order. One that lies within another, as a late epoch in a roll-up, joins that.
+    fn into_steps(self) -> Vec<Stretch> {
+        let mut all = Vec::from_iter(self.steps.into_values());
+        all.sort_by_key(|it| it.start_ns);
+        let mut steps = Vec::<Stretch>::new();
+        for next in all {
+            match steps.last_mut() {
+                Some(it) if mostly_overlap(it.start_ns..it.end_ns, next.start_ns..next.end_ns) => {
+                    it.add(next)
+                }
+                _ => steps.push(next),
+            }
+        }
+        steps
+    }
+
+    /// Gives an answer of `top` its timeline. `gaps` are the times that stores lack.
     pub fn finish(
         mut self,
         answer: &mut Answer,
+        gaps: &[Range<u64>],
         selection: &Selection,
         args: &QueryArgs,
     ) -> Result<(), String> {
@@ -163,14 +188,17 @@ impl<'a> Timeline<'a> {
                     .start_ns
                     .saturating_sub(std::mem::replace(&mut end_ns, it.end_ns));
                 let rows = Vec::from_iter(rows.iter().map(|row| it.size(&row.key)));
+                let missing = gaps
+                    .iter()
+                    .map(|gap| shared_length(gap, &(it.start_ns..it.end_ns)));
                 Step {
-                    time: Time::between(it.start_ns, it.end_ns),
+                    time: Time::between(it.start_ns, it.end_ns).lacking(missing.sum()),
                     gap_seconds: gap_ns as f64 / 1e9,
                     other: it.whole.minus(rows.iter().copied().sum()),
                     rows,
                 }
             };
-            answer.timeline = Some(self.steps.values().map(step).collect());
+            answer.timeline = Some(self.into_steps().iter().map(step).collect());
         }
         Ok(())
     }

@@ -73,6 +73,13 @@ pub(crate) fn duration(seconds: f64) -> String {
     }
 }
 
+/// The length of a step of history: "10s", "1h".
+pub(crate) fn step(length_ns: u64) -> String {
+    humantime::format_duration(Duration::from_nanos(length_ns))
+        .to_string()
+        .replace("1day", "1d")
+}
+
 /// A step's rate, after zeros for the gap before it. A long gap is cut short.
 pub(crate) fn rates_of_step(
     amount: u64,

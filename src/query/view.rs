@@ -193,6 +193,11 @@ impl View {
             && !self.leaves_out_repeats
     }
 
+    /// Whether the question's key or filter reads this field of the stored keys.
+    pub fn needs(&self, field: Field) -> bool {
+        self.key.has(field) || self.rest.uses(field)
+    }
+
     /// The one stored key that can match, if there is only one.
     pub fn only_key(&self) -> Option<FlowKey> {
         self.rest.only_key(&self.stored.mask)

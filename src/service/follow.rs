@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::error::Error;
-use std::io::Read;
 use std::path::Path;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,7 +13,7 @@ use crate::query::QueryArgs;
 use crate::snapshot::Snapshot;
 use crate::source::query_runner::QueryRunner;
 use crate::store::period::Period;
-use crate::store::{self, Author, Criteria, Entry, StoreError, StoreReader};
+use crate::store::{self, Author, Criteria, Detail, Entry, StoreError, StoreReader};
 use crate::sys::{Log, now_ns};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
@@ -77,6 +76,9 @@ impl StoreFollower<'_> {
                 args: &args,
                 period: &Period::since(since_ns),
                 hosts: &self.runner.sources.hosts,
+                detail: Detail::Epochs,
+                facts: &self.runner.sources.cache.facts,
+                read_before: None,
             },
         );
         let selected = match selected {
@@ -119,9 +121,7 @@ impl StoreFollower<'_> {
 fn merge(reader: &dyn StoreReader, parts: &[&Entry]) -> Result<Snapshot, Box<dyn Error>> {
     let mut sum = None;
     for entry in parts {
-        let mut bytes = Vec::new();
-        reader.open(entry)?.read_to_end(&mut bytes)?;
-        let mut part = Snapshot::decode(&bytes)?;
+        let mut part = Snapshot::decode(&reader.read(entry)?)?;
         entry.label(&mut part.header);
         part.merge_into(&mut sum)?;
     }

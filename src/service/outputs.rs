@@ -9,12 +9,12 @@ use std::time::Duration;
 
 use clap::{Args, value_parser};
 
-use crate::export::{Alerts, Ipfix, Loss, Metrics};
+use crate::export::{Alerts, Ipfix, Loss, Metrics, RecentAlerts};
 use crate::snapshot::Snapshot;
 use crate::source::query_runner::QueryRunner;
 use crate::sys::process::spawn;
 use crate::sys::queue::{self, QueueError, QueueSender};
-use crate::web::{self, ListenArgs};
+use crate::web::{self, ListenArgs, Site};
 
 /// Room for two epochs of each of a switch's monitors.
 const QUEUE_LENGTH: usize = 32;
@@ -66,11 +66,9 @@ impl Outputs {
         if !args.listens() && !args.needs_every_epoch() {
             return Ok(None);
         }
-        let mut alerts = args
-            .alerts
-            .as_deref()
-            .map(|path| Alerts::load(path, runner.store().is_some()))
-            .transpose()?;
+        let recent_alerts = Arc::<RecentAlerts>::default();
+        let load = |path| Alerts::load(path, &runner, Arc::clone(&recent_alerts));
+        let mut alerts = args.alerts.as_deref().map(load).transpose()?;
         let ipfix = |address| Ipfix::new(address, args.ipfix_flows.into());
         let mut ipfix = args.ipfix.as_deref().map(ipfix).transpose()?;
         let metrics = Arc::new(Metrics::new(
@@ -81,7 +79,12 @@ impl Outputs {
             runner.sources.monitor.seed.unwrap_or_default(),
             args.listens(),
         );
-        web::start(&args.listen, runner, Arc::clone(&metrics))?;
+        let site = Site {
+            runner,
+            metrics: Arc::clone(&metrics),
+            recent_alerts,
+        };
+        web::start(&args.listen, site)?;
         let (queue, epochs) = queue::bounded::<Snapshot>(QUEUE_LENGTH);
         let work = move || {
             loop {

@@ -3,7 +3,6 @@
 use std::collections::VecDeque;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 use std::{env, fs, io};
 
 use clap::Args;
@@ -11,14 +10,16 @@ use clap::Args;
 use super::outputs::{OutputArgs, Outputs};
 use crate::export::Loss;
 use crate::query::units::{parse_bit_rate, parse_size};
-use crate::snapshot::{Header, Identity, Seed, Snapshot};
+use crate::snapshot::{Identity, Seed, Snapshot};
 use crate::source::query_runner::QueryRunner;
 use crate::store::bandwidth::BandwidthLimit;
 use crate::store::directory::Directory;
+use crate::store::history::{FolderHistory, KeeperThread};
 use crate::store::nats::{Address, NatsArgs};
+use crate::store::spool::Spool;
 use crate::store::spool_uploader::SpoolUploader;
-use crate::store::{Retention, RetentionArgs, StoreWriter, token};
-use crate::sys::{Log, lock, now_ns};
+use crate::store::{Author, Name, Retention, RetentionArgs, StoreWriter, token};
+use crate::sys::{Log, lock};
 
 /// While the store fails, the newest snapshots wait in this much memory.
 const MAX_WAITING: usize = 64 << 20;
@@ -87,14 +88,19 @@ pub(crate) struct SnapshotSink {
     pub host: Option<String>,
     /// Where snapshots are written: the host's folder in the store, or the spool.
     folder: PathBuf,
-    retention: Retention,
-    store: Arc<Mutex<StoreWriter>>,
-    uploader: Option<SpoolUploader>,
+    /// It must stop before the folder's lock is given up.
+    _keeper: Option<KeeperThread>,
+    destination: Destination,
     bandwidth: Option<BandwidthLimit>,
-    waiting: VecDeque<(Header, Vec<u8>)>,
+    waiting: VecDeque<(Name, Vec<u8>)>,
     is_failing: bool,
     outputs: Option<Outputs>,
     log: Log,
+}
+
+enum Destination {
+    Folder(StoreWriter),
+    Nats(Arc<Mutex<Spool>>, SpoolUploader),
 }
 
 /// Where snapshots go if the user gives no `--store`.
@@ -114,6 +120,7 @@ struct StoreLocation {
     host: Option<String>,
     /// Where snapshots are written: the host's folder in the store, or the spool.
     folder: PathBuf,
+    /// That of a directory.
     retention: Retention,
 }
 
@@ -141,10 +148,7 @@ impl StoreLocation {
             address: Some(address),
             folder: args.spool(role, &host)?,
             host: Some(host),
-            retention: Retention {
-                age: Duration::MAX,
-                bytes: args.spool_size.unwrap_or(DEFAULT_SPOOL),
-            },
+            retention: Retention::default(),
         })
     }
 
@@ -166,7 +170,7 @@ impl StoreLocation {
     }
 
     fn open_folder(&self) -> Result<StoreWriter, String> {
-        StoreWriter::open(&self.folder, self.retention).map_err(|error| self.cannot_store(error))
+        StoreWriter::open(&self.folder).map_err(|error| self.cannot_store(error))
     }
 
     /// The store as a query names it, without any secret. A directory must exist by now.
@@ -187,15 +191,30 @@ impl StoreLocation {
         Outputs::start(&args.outputs, runner)
     }
 
-    /// `None` unless the store is on NATS.
-    fn start_uploader(
-        &self,
-        args: &SinkArgs,
-        spool: &Arc<Mutex<StoreWriter>>,
-    ) -> Result<Option<SpoolUploader>, String> {
-        let start =
-            |address| SpoolUploader::start(Arc::clone(spool), address, &args.nats, args.limits);
-        self.address.as_ref().map(start).transpose()
+    fn destination(&self, args: &SinkArgs, folder: StoreWriter) -> Result<Destination, String> {
+        let Some(address) = &self.address else {
+            return Ok(Destination::Folder(folder));
+        };
+        let spool = Spool::new(folder, args.spool_size.unwrap_or(DEFAULT_SPOOL));
+        let spool = Arc::new(Mutex::new(spool.map_err(|error| self.cannot_store(error))?));
+        let uploader = SpoolUploader::start(Arc::clone(&spool), address, &args.nats, args.limits)?;
+        Ok(Destination::Nats(spool, uploader))
+    }
+
+    /// On NATS, a host reads its epochs back to roll them up, which `--bandwidth` has no room for.
+    fn start_keeper(&self, args: &SinkArgs) -> Result<Option<KeeperThread>, String> {
+        let author = (self.host.as_deref()).map_or(Author::Owner, |host| Author::Host(host.into()));
+        match &self.address {
+            Some(_) if args.bandwidth.is_some() => Ok(None),
+            Some(address) => {
+                KeeperThread::on_nats(address, &args.nats, author, args.limits).map(Some)
+            }
+            None => {
+                let history =
+                    FolderHistory::new(Directory::new(&self.path), author, self.retention);
+                KeeperThread::in_folder(history).map(Some)
+            }
+        }
     }
 }
 
@@ -210,15 +229,13 @@ impl SnapshotSink {
         let location = StoreLocation::choose(args, role, default)?;
         let store = location.open_folder()?;
         let (place, folder) = (location.place()?, store.directory().to_owned());
-        let store = Arc::new(Mutex::new(store));
         Ok(Self {
             outputs: location.start_outputs(args, seed)?,
-            uploader: location.start_uploader(args, &store)?,
+            destination: location.destination(args, store)?,
+            _keeper: location.start_keeper(args)?,
             place,
             host: location.host,
             folder,
-            retention: location.retention,
-            store,
             bandwidth: args.bandwidth.map(BandwidthLimit::new),
             waiting: VecDeque::new(),
             is_failing: false,
@@ -235,7 +252,7 @@ impl SnapshotSink {
             Some(bandwidth) => bandwidth.fit(&mut snapshot),
             None => snapshot.encode(),
         };
-        self.waiting.push_back((snapshot.header, bytes));
+        self.waiting.push_back((Name::of(&snapshot.header), bytes));
         self.tidy();
         let mut room = MAX_WAITING;
         let fitting = self.waiting.iter().rev().take_while(|(_, bytes)| {
@@ -253,7 +270,7 @@ impl SnapshotSink {
         !self.is_failing
     }
 
-    /// Stores what is waiting, and deletes what is past the limits.
+    /// Stores what is waiting, and keeps a spool within its size.
     pub fn tidy(&mut self) {
         match self.store_waiting() {
             Err(error) => {
@@ -268,25 +285,27 @@ impl SnapshotSink {
             }
             Ok(()) => {}
         }
-        let trimmed = lock(&self.store).trim(now_ns());
-        match trimmed {
-            Err(error) => self
-                .log
-                .say(format!("warning: cannot delete old snapshots: {error}")),
-            Ok(count) if self.uploader.is_some() => Loss::Snapshots.add(count),
-            Ok(_) => {}
+        if let Destination::Nats(spool, _) = &self.destination {
+            match lock(spool).trim() {
+                Err(error) => {
+                    (self.log).say(format!("warning: cannot delete old snapshots: {error}"))
+                }
+                Ok(count) => Loss::Snapshots.add(count),
+            }
         }
     }
 
     fn store_waiting(&mut self) -> io::Result<()> {
-        let mut store = lock(&self.store);
-        while let Some((header, snapshot)) = self.waiting.front() {
-            if store.is_gone() {
-                *store = StoreWriter::open(&self.folder, self.retention)?;
+        while let Some((name, snapshot)) = self.waiting.front() {
+            match &mut self.destination {
+                Destination::Folder(folder) => folder
+                    .reopen_if_gone()
+                    .and_then(|_| folder.put(*name, snapshot))?,
+                Destination::Nats(spool, uploader) => {
+                    lock(spool).put(*name, snapshot).map(|()| uploader.wake())?
+                }
             }
-            store.put(header, snapshot)?;
             self.waiting.pop_front();
-            self.uploader.iter().for_each(SpoolUploader::wake);
         }
         Ok(())
     }

@@ -209,16 +209,13 @@ impl Fading {
             capacity: MAX_FLOWS,
             salt: 0,
         });
-        Snapshot {
-            header: Header {
+        let (header, kind) = (
+            Header {
                 counts,
                 ..self.header.clone()
             },
-            sketches: vec![Sketch {
-                kind: PRIORITY,
-                contents,
-            }],
-            overflow: None,
-        }
+            PRIORITY,
+        );
+        Snapshot::new(header, vec![Sketch { kind, contents }], None)
     }
 }

@@ -48,14 +48,7 @@ impl Snapshot {
 
     /// Drops the count if it would take much of `budget` from the sketches. Returns whether it did.
     pub(super) fn fit_flow_count(&mut self, budget: usize) -> bool {
-        let whole = || {
-            self.envelope_size()
-                + self
-                    .sketches
-                    .iter()
-                    .map(|it| it.contents.size())
-                    .sum::<usize>()
-        };
+        let whole = || self.envelope_size() + self.sketch_sizes();
         let is_too_large =
             self.flow_count_size() > Some(budget / LARGEST_SHARE) && whole() > budget;
         if is_too_large {

@@ -4,7 +4,10 @@ use std::io::Read;
 
 use super::kinds::KINDS;
 use super::wire::{Size, Source, Tag};
-use super::{FormatError, Header, Seed, Sketch, Snapshot, flow_count, overflow};
+use super::{
+    AddressSums, FormatError, Header, Seconds, Seed, Sketch, Snapshot, address_sums, flow_count,
+    overflow, seconds,
+};
 
 /// Not text, and damaged by any transfer that rewrites line ends.
 pub(crate) const MAGIC: [u8; 8] = *b"\x89OVSKT\r\n";
@@ -44,6 +47,12 @@ impl Snapshot {
             }
             if let Some(fast) = &self.overflow {
                 section(out, overflow::TAG, |out| overflow::encode(fast, out));
+            }
+            if self.header.rollup.is_some() {
+                (self.seconds.iter())
+                    .for_each(|it| section(out, seconds::TAG, |out| it.encode(out)));
+                let addresses = self.addresses.iter();
+                addresses.for_each(|it| section(out, address_sums::TAG, |out| it.encode(out)));
             }
         });
         out.extend(crc32fast::hash(&out).to_le_bytes());
@@ -114,6 +123,7 @@ impl Snapshot {
 
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
         let (mut header, mut sketches, mut fast, mut flows) = (None, Vec::new(), None, None);
+        let (mut seconds, mut addresses) = (None, None);
         let mut sections = checked_sections(bytes)?;
         while !sections.0.is_empty() {
             let (tag, body) = next_section(&mut sections)?;
@@ -134,6 +144,10 @@ impl Snapshot {
                 None if tag == flow_count::TAG => {
                     flows = Some(flow_count::decode(&mut Source(body))?)
                 }
+                None if tag == seconds::TAG => seconds = Some(Seconds::decode(body)?),
+                None if tag == address_sums::TAG => {
+                    addresses = Some(Box::new(AddressSums::decode(&mut Source(body))?))
+                }
                 None if tag[0].is_ascii_uppercase() => {
                     return Err(FormatError::TooNew(format!(
                         "section {}",
@@ -148,6 +162,8 @@ impl Snapshot {
             header: header.ok_or(FormatError::Damaged("it has no header"))?,
             sketches,
             overflow: fast,
+            seconds,
+            addresses,
         };
         snapshot.set_flow_count(flows);
         snapshot.unlock(&Seed::default());

@@ -1,9 +1,11 @@
 //! What a snapshot says besides its sketches. It is stored as JSON, under these names.
 
+mod contents;
 mod fleet;
 mod pitfalls;
 mod reasons;
 mod remarks;
+mod rollup;
 mod runs;
 mod tenants;
 
@@ -12,10 +14,12 @@ use std::hash::{BuildHasher, RandomState};
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::contents::{Contents, Overlap};
 pub(crate) use self::fleet::{Fleet, Member, leeway_ns};
 pub(crate) use self::pitfalls::Pitfalls;
 pub(crate) use self::reasons::Reasons;
 pub(crate) use self::remarks::{Remark, Remarks};
+pub(crate) use self::rollup::Rollup;
 pub(crate) use self::runs::Runs;
 pub(crate) use self::tenants::{Arrivals, GuestNames, Party, Tenants};
 use super::reception::{is_no_traffic, is_zero};
@@ -340,6 +344,9 @@ pub(crate) struct Header {
     pub pitfalls: Pitfalls,
     #[serde(default, skip_serializing_if = "Tenants::is_empty")]
     pub tenants: Tenants,
+    /// A merge drops it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rollup: Option<Box<Rollup>>,
     #[serde(flatten)]
     pub fleet: Fleet,
 }
@@ -362,6 +369,7 @@ impl Header {
         self.pitfalls.merge(&other.pitfalls);
         self.remarks = Remarks::of_merge(self, other);
         self.runs = Runs::of_merge(self, other);
+        self.rollup = None;
         Fleet::merge(self, other);
         if self.end_ns == 0 {
             self.start_ns = other.start_ns;

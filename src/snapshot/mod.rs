@@ -2,6 +2,7 @@
 //!
 //! docs/snapshots.md describes the format.
 
+mod address_sums;
 mod error;
 mod fading;
 mod flow_count;
@@ -11,7 +12,9 @@ pub(crate) mod kinds;
 mod measure;
 mod overflow;
 mod reception;
+mod rollup;
 mod scope;
+mod seconds;
 #[cfg(test)]
 mod tests;
 mod wire;
@@ -19,17 +22,20 @@ mod wire;
 use std::any::Any;
 use std::collections::{BTreeMap, BTreeSet};
 
+pub(crate) use address_sums::AddressSums;
 pub(crate) use error::{AddError, FormatError, Mismatch};
 pub(crate) use fading::Fading;
 pub(crate) use format::{MAGIC, MAX_SNAPSHOT_SIZE};
 pub(crate) use header::{
-    Arrivals, Counts, Fleet, GuestNames, Header, Identity, Member, Party, Paths, Pitfalls, Reasons,
-    Remark, Remarks, Runs, Tenants, Totals, leeway_ns,
+    Arrivals, Contents, Counts, Fleet, GuestNames, Header, Identity, Member, Overlap, Party, Paths,
+    Pitfalls, Reasons, Remark, Remarks, Rollup, Runs, Tenants, Totals, leeway_ns,
 };
 pub(crate) use measure::Measure;
 pub(crate) use overflow::FlowOverflow;
 pub(crate) use reception::Reception;
+pub(crate) use rollup::RollupBuilder;
 pub(crate) use scope::{Scope, Seed};
+pub(crate) use seconds::{SECOND_NS, Seconds, SecondsTotal};
 
 use self::kinds::{ELASTIC, Kind, PRIORITY, SampleSection, Section, Unnamed};
 use crate::packet::{Field, KeyMask};
@@ -44,6 +50,9 @@ pub(crate) struct Snapshot {
     /// In daemon mode. The sketches then have only the normal path's packets, and until a daemon
     /// has added them there are none.
     pub overflow: Option<FlowOverflow>,
+    /// Only a roll-up stores these two.
+    pub seconds: Option<Seconds>,
+    pub addresses: Option<Box<AddressSums>>,
 }
 
 pub(crate) struct Sketch {
@@ -61,6 +70,27 @@ impl Clone for Sketch {
 }
 
 impl Snapshot {
+    pub fn new(header: Header, sketches: Vec<Sketch>, overflow: Option<FlowOverflow>) -> Self {
+        Self {
+            header,
+            sketches,
+            overflow,
+            seconds: None,
+            addresses: None,
+        }
+    }
+
+    /// Lets merges with others of its like keep the totals of each second.
+    pub fn keep_seconds(&mut self) {
+        self.seconds
+            .get_or_insert_with(|| Seconds::of(&self.header));
+    }
+
+    /// The bytes that the sketches take when they are encoded.
+    pub fn sketch_sizes(&self) -> usize {
+        self.sketches.iter().map(|it| it.contents.size()).sum()
+    }
+
     pub fn sketch(&self, kind: &Kind) -> Option<&Sketch> {
         self.askable().iter().find(|sketch| sketch.kind == kind)
     }
@@ -152,6 +182,11 @@ impl Snapshot {
             )));
         }
         let takes_theirs = self.is_only_overflow();
+        self.merge_addresses(other);
+        match (&mut self.seconds, &other.seconds) {
+            (Some(ours), Some(theirs)) => ours.merge(theirs),
+            (ours, _) => *ours = None,
+        }
         match (&mut self.overflow, &other.overflow) {
             (Some(ours), Some(theirs)) => ours.merge(theirs),
             (ours, theirs) => {
@@ -184,6 +219,22 @@ impl Snapshot {
         }
         self.offer_to_the_sample(&unnamed);
         Ok(())
+    }
+
+    /// If only one side has sums of addresses, the other's are taken from its sketches.
+    fn merge_addresses(&mut self, other: &Self) {
+        if self.is_only_overflow() {
+            self.addresses.clone_from(&other.addresses);
+        } else if !other.is_only_overflow()
+            && (self.addresses.is_some() || other.addresses.is_some())
+        {
+            let ours = self.addresses.take().or_else(|| AddressSums::of(self));
+            let theirs = other.addresses.clone().or_else(|| AddressSums::of(other));
+            self.addresses = ours.zip(theirs).map(|(mut ours, theirs)| {
+                ours.merge(&theirs, other.header.salt());
+                ours
+            });
+        }
     }
 
     /// All that the priority sample leaves to Elastic.
@@ -269,10 +320,12 @@ impl Snapshot {
             .union(&self.distinct().unwrap_or_default())
             .has(Field::Port);
         let fast = self.overflow.iter().filter(|_| keyed_by_port);
+        let addresses = self.addresses.iter().filter(|_| keyed_by_port);
         let sites = self.header.tenants.parties.values().flat_map(|it| it.site);
         let used: BTreeSet<u32> = (self.sketches.iter().filter(|_| keyed_by_port))
             .flat_map(|sketch| sketch.contents.keys())
             .chain(fast.flat_map(|it| &it.rows).map(|row| row.key))
+            .chain(addresses.flat_map(|it| it.keys()))
             .map(|key| key.get(Field::Port) as u32)
             .chain(sites.flat_map(|site| [site.port, site.out_port]))
             .collect();

@@ -91,13 +91,10 @@ fn snapshot(number: u64, memory: usize) -> Snapshot {
         remarks: Remarks::default(),
         pitfalls: Default::default(),
         tenants: Default::default(),
+        rollup: None,
         fleet: Fleet::default(),
     };
-    Snapshot {
-        header,
-        sketches,
-        overflow: None,
-    }
+    Snapshot::new(header, sketches, None)
 }
 
 fn flow_sizes(snapshot: &Snapshot) -> impl Iterator<Item = &dyn FlowSizes> {

@@ -12,6 +12,7 @@ use crate::monitor::Selection;
 use crate::query::{Answer, Query, QueryArgs, Question, Timeline};
 use crate::snapshot::{Fading, Header, Seed, Snapshot};
 use crate::store::EPOCH_JITTER_NS;
+use crate::store::period::Period;
 
 pub(super) struct Accumulator<'a> {
     query: &'a Query,
@@ -24,6 +25,14 @@ pub(super) struct Accumulator<'a> {
     seed: Seed,
     selection: &'a Selection,
     timeline: Option<Timeline<'a>>,
+    period: Period,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Needs {
+    pub timeline: bool,
+    /// Whether the source gives only what `--last` is about, apart from a comparison's margin.
+    pub is_one_store: bool,
 }
 
 /// What must be kept of the snapshots to answer.
@@ -48,7 +57,10 @@ impl<'a> Accumulator<'a> {
         query: &'a Query,
         args: &'a QueryArgs,
         sources: &'a SourceArgs,
-        timeline: bool,
+        Needs {
+            timeline,
+            is_one_store,
+        }: Needs,
     ) -> Self {
         let (monitor, window_ns) = (&sources.monitor, args.last_ns());
         let has_store = sources.sources.iter().any(|path| is_store(path));
@@ -61,6 +73,7 @@ impl<'a> Accumulator<'a> {
             args,
             monitor: None,
             kept: match (window_ns, monitor.half_life) {
+                (Some(_), _) if is_one_store && !query.compares => Kept::All(None),
                 (Some(window_ns), _) => Kept::Recent {
                     window_ns: window_ns - slack_ns,
                     recent: BTreeMap::new(),
@@ -74,6 +87,7 @@ impl<'a> Accumulator<'a> {
             },
             selection: &sources.selection,
             timeline: timeline.then(|| Timeline::new(query)),
+            period: sources.period.resolved(),
             longest_epoch_ns: 0,
             seed: monitor.seed.unwrap_or_default(),
         }
@@ -85,7 +99,9 @@ impl<'a> Accumulator<'a> {
         if first != name {
             return Err(format!("choose with --monitor: there are {first:?} and {name:?}").into());
         }
-        if let (Some(timeline), None) = (&mut self.timeline, self.args.last) {
+        if let Some(timeline) = &mut self.timeline
+            && !matches!(self.kept, Kept::Recent { .. })
+        {
             timeline.add(&snapshot, self.selection, self.args)?;
         }
         match &mut self.kept {
@@ -118,26 +134,31 @@ impl<'a> Accumulator<'a> {
     pub fn answer(mut self, gaps: &[Range<u64>]) -> Result<Answer, String> {
         let (selection, args) = (self.selection, self.args);
         let Some(mut timeline) = self.timeline.take() else {
-            return self.answer_without_timeline(gaps);
+            return self.answer_without_timeline(gaps, false);
         };
         if let Kept::Recent { recent, .. } = &self.kept {
             for bytes in recent.values().flatten() {
-                let snapshot = Snapshot::merge_encoded(None, [bytes].into_iter(), &self.seed)?;
-                snapshot
-                    .iter()
-                    .try_for_each(|it| timeline.add(it, selection, args))?;
+                timeline.add(&decode(bytes, &self.seed)?, selection, args)?;
             }
         }
-        let mut answer = self.answer_without_timeline(gaps)?;
+        let mut answer = self.answer_without_timeline(gaps, true)?;
         timeline
-            .finish(&mut answer, selection, args)
+            .finish(&mut answer, gaps, selection, args)
             .map(|()| answer)
     }
 
-    fn answer_without_timeline(self, gaps: &[Range<u64>]) -> Result<Answer, String> {
+    fn answer_without_timeline(
+        self,
+        gaps: &[Range<u64>],
+        with_totals: bool,
+    ) -> Result<Answer, String> {
         let selection = self.selection;
         let merge = |parts: BTreeMap<u64, Vec<Vec<u8>>>| {
-            Snapshot::merge_encoded(None, parts.values().flatten(), &self.seed)
+            let mut sum = None;
+            for bytes in parts.values().flatten() {
+                decode(bytes, &self.seed)?.merge_into(&mut sum)?;
+            }
+            Ok::<_, String>(sum)
         };
         let (mut earlier, snapshot) = match self.kept {
             Kept::All(sum) => (None, sum),
@@ -195,11 +216,22 @@ impl<'a> Accumulator<'a> {
             selection,
             args: self.args,
         })?;
+        if with_totals && snapshot.header.end_ns > 0 {
+            let time = snapshot.header.start_ns..snapshot.header.end_ns;
+            answer.add_total_timeline(&snapshot, self.period.within(time));
+        }
         if longer {
             answer.note("epochs cannot be split, so this covers more than --last");
         }
         Ok(answer)
     }
+}
+
+fn decode(bytes: &[u8], seed: &Seed) -> Result<Snapshot, String> {
+    let mut snapshot = Snapshot::decode(bytes).map_err(|error| error.to_string())?;
+    snapshot.unlock(seed);
+    snapshot.keep_seconds();
+    Ok(snapshot)
 }
 
 /// Takes out what ends less than `length_ns` before the newest does.

@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 
 use clap::Args;
 
-use super::accumulator::Accumulator;
+use super::accumulator::{Accumulator, Needs};
 use super::args::SourceArgs;
 use super::error::SourceError;
+use super::kinds::is_one_plain_store;
 use super::read;
 use crate::query::{Answer, HostAnswer, Query, QueryArgs};
+use crate::store::Detail;
 
 /// The limit for `--per-host`, where each host takes the memory of a merged snapshot.
 const MAX_SEPARATE_HOSTS: usize = 1000;
@@ -40,7 +42,29 @@ pub(crate) fn answer(
         return Err("--timeline is for top, drops and upcalls".into());
     }
     (sources.hosts.per_host, sources.read_options.in_epochs) = (options.per_host, options.timeline);
-    let new = |timeline| Accumulator::new(query, args, &sources, timeline);
+    let takes_two_epochs = query.compares && args.last.is_none();
+    let decays = sources.monitor.half_life.is_some() && query.decays && args.last.is_none();
+    sources.read_options.detail = match options.timeline {
+        _ if takes_two_epochs || decays || query.needs_epochs(args) => Detail::Finest,
+        true => Detail::Timeline,
+        false => Detail::Coarsest,
+    };
+    sources.read_options.may_merge = !(takes_two_epochs
+        || decays
+        || options.per_host
+        || sources.monitor.snapshot_size.is_some());
+    let is_one_store = is_one_plain_store(&sources);
+    let new = |timeline| {
+        Accumulator::new(
+            query,
+            args,
+            &sources,
+            Needs {
+                timeline,
+                is_one_store,
+            },
+        )
+    };
     let (mut all, mut per_host) = (new(options.timeline), BTreeMap::new());
     let read = read::read_all(&sources, args, Some(query), |snapshot| {
         if options.per_host {

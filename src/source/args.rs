@@ -1,15 +1,17 @@
 //! The options that say what to read.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use clap::{Args, ValueEnum};
 
+use super::cache::Cache;
 use crate::monitor::{MonitorArgs, Selection, parse_duration};
 use crate::packet::{Filter, NamedTunnel};
-use crate::store::HostArgs;
 use crate::store::nats::{self, NatsArgs};
 use crate::store::period::Period;
+use crate::store::{Detail, HostArgs};
 
 // What to read, and how to count the captures among it.
 #[derive(Args, Clone, Default)]
@@ -41,6 +43,9 @@ pub(crate) struct SourceArgs {
 
     #[arg(skip)]
     pub read_options: ReadOptions,
+
+    #[arg(skip)]
+    pub cache: Arc<Cache>,
 }
 
 #[derive(Args, Clone, Default)]
@@ -116,9 +121,21 @@ pub(crate) struct ReadOptions {
     pub deadline: Option<Instant>,
     /// Whether captures are cut into epochs even if no option asks for that.
     pub in_epochs: bool,
+    pub detail: Detail,
+    /// Whether a store may merge snapshots before it passes them on. For a timeline, it merges only
+    /// those of one time.
+    pub may_merge: bool,
 }
 
 impl ReadOptions {
+    pub const QUIET: Self = Self {
+        quiet: true,
+        deadline: None,
+        in_epochs: false,
+        detail: Detail::Finest,
+        may_merge: false,
+    };
+
     pub fn is_overdue(&self) -> bool {
         self.deadline
             .is_some_and(|deadline| Instant::now() > deadline)

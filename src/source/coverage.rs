@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use crate::snapshot::Header;
+use crate::sys::ranges::shared_length;
 
 #[derive(Default)]
 pub(super) struct Coverage {
@@ -18,7 +19,13 @@ pub(super) struct Coverage {
 
 impl Coverage {
     pub fn add(&mut self, header: &Header) {
-        let (mut start, mut end) = (header.start_ns, header.end_ns);
+        header
+            .times()
+            .into_iter()
+            .for_each(|time| self.add_time(time));
+    }
+
+    fn add_time(&mut self, Range { mut start, mut end }: Range<u64>) {
         while let Some((&from, &to)) = self.stretches.range(..=end).next_back()
             && to >= start
         {
@@ -28,7 +35,7 @@ impl Coverage {
         self.stretches.insert(start, end);
     }
 
-    /// Says that a snapshot is from a store.
+    /// Says that a snapshot is from a store, or is a roll-up that was made in one.
     pub fn note_stored(&mut self, header: &Header) {
         let stored = self.stored.get_or_insert(header.start_ns..header.end_ns);
         *stored = stored.start.min(header.start_ns)..stored.end.max(header.end_ns);
@@ -45,8 +52,6 @@ impl Coverage {
 
 /// How much of a snapshot's time is in the `gaps`.
 pub(super) fn missing_ns(gaps: &[Range<u64>], header: &Header) -> u64 {
-    let within = |gap: &Range<u64>| {
-        (gap.end.min(header.end_ns)).saturating_sub(gap.start.max(header.start_ns))
-    };
-    gaps.iter().map(within).sum()
+    let time = header.start_ns..header.end_ns;
+    gaps.iter().map(|gap| shared_length(gap, &time)).sum()
 }

@@ -3,12 +3,15 @@
 use super::SourceArgs;
 use super::coverage::Coverage;
 use super::error::{SourceError, TOO_SLOW};
-use crate::snapshot::Snapshot;
+use crate::snapshot::{Header, Snapshot};
+use crate::store::period::Period;
 
 /// Passes on the snapshots that are in the period, with the sketches and the size that the user chose.
 pub(super) struct Downstream<'a> {
     args: &'a SourceArgs,
     each: &'a mut dyn FnMut(Snapshot) -> Result<(), SourceError>,
+    /// That of the options, but wider while a store gives roll-ups that pass it.
+    pub period: Period,
     /// Whether any snapshot was in the period.
     pub found_any: bool,
     /// Whether any of those reached beyond the period.
@@ -24,29 +27,39 @@ impl<'a> Downstream<'a> {
         Self {
             args,
             each,
+            period: args.period,
             found_any: false,
             exceeds_period: false,
             coverage: Coverage::default(),
         }
     }
 
-    pub fn send(&mut self, mut snapshot: Snapshot) -> Result<(), SourceError> {
-        let SourceArgs {
-            period,
-            monitor,
-            read_options,
-            ..
-        } = self.args;
-        let (start_ns, end_ns) = (snapshot.header.start_ns, snapshot.header.end_ns);
-        if !period.overlaps(start_ns, end_ns) {
+    pub fn wants(&self, header: &Header) -> bool {
+        self.period.overlaps(header.start_ns, header.end_ns)
+    }
+
+    pub fn send(&mut self, snapshot: Snapshot) -> Result<(), SourceError> {
+        if !self.wants(&snapshot.header) {
             return Ok(());
         }
-        if read_options.is_overdue() {
+        self.note(&snapshot.header);
+        self.send_noted(snapshot)
+    }
+
+    /// Takes note of the time of a snapshot that is wanted.
+    pub fn note(&mut self, header: &Header) {
+        self.found_any = true;
+        self.coverage.add(header);
+        self.exceeds_period |= !self.period.contains(header.start_ns, header.end_ns);
+    }
+
+    /// Passes on a snapshot that has been noted, or the sum of several such.
+    pub fn send_noted(&mut self, mut snapshot: Snapshot) -> Result<(), SourceError> {
+        let monitor = &self.args.monitor;
+        if self.args.read_options.is_overdue() {
             return Err(TOO_SLOW.into());
         }
-        self.found_any = true;
-        self.coverage.add(&snapshot.header);
-        self.exceeds_period |= !period.contains(start_ns, end_ns);
+        snapshot.keep_seconds();
         snapshot.keep_only(&monitor.sketch)?;
         if let Some(max_size) = monitor.snapshot_size {
             snapshot.compress(max_size, monitor.compress.into());

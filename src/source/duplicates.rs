@@ -3,10 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::error::SourceError;
-use crate::snapshot::{Header, Identity};
+use crate::snapshot::{Contents, Header, Identity, Overlap};
 
 const PARTLY_READ: &str =
     "a merged snapshot has hosts' snapshots that were read before it; give the merged source first";
+
+const ROLLUP_PARTLY_READ: &str = "a roll-up has snapshots that were read before it; give the source with the longer history first";
 
 /// A host's snapshot, which may also be inside a merged one.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -22,18 +24,46 @@ pub(super) struct Duplicates {
     pub checks_parts: bool,
     /// By monitor and epoch.
     parts: BTreeMap<(String, u64), BTreeSet<Part>>,
+    /// By monitor: what is in the roll-ups so far, and in all other snapshots if it `checks_parts`.
+    pub contents: BTreeMap<String, Contents>,
+    has_rollups: bool,
 }
 
 impl Duplicates {
+    /// How much of a snapshot has been read already, where roll-ups have a part in that.
+    fn overlap(&self, header: &Header) -> Overlap {
+        let read = self.contents.get(&header.identity.monitor);
+        let read = read.filter(|_| self.has_rollups || header.rollup.is_some());
+        read.map_or(Overlap::Nothing, |read| read.overlap(&Contents::of(header)))
+    }
+
+    /// Whether [`Self::insert`] is sure to say so.
+    pub fn is_new(&self, header: &Header) -> bool {
+        !self.checks_parts
+            && !self.seen.contains(&header.identity)
+            && self.overlap(header) == Overlap::Nothing
+    }
+
     /// Remembers a snapshot, and says whether its packets are new. It is an error if only some are.
     pub fn insert(&mut self, header: &Header) -> Result<bool, SourceError> {
+        let is_new = self.seen.insert(header.identity.clone())
+            && match self.overlap(header) {
+                Overlap::Nothing => {
+                    !self.checks_parts || header.rollup.is_some() || self.insert_parts(header)?
+                }
+                Overlap::Part => return Err(ROLLUP_PARTLY_READ.into()),
+                Overlap::All => false,
+            };
+        if is_new && (self.checks_parts || header.rollup.is_some()) {
+            let read = self.contents.entry(header.identity.monitor.clone());
+            read.or_default().add(&Contents::of(header));
+            self.has_rollups |= header.rollup.is_some();
+        }
+        Ok(is_new)
+    }
+
+    fn insert_parts(&mut self, header: &Header) -> Result<bool, SourceError> {
         let identity = &header.identity;
-        if !self.seen.insert(identity.clone()) {
-            return Ok(false);
-        }
-        if !self.checks_parts {
-            return Ok(true);
-        }
         let parts = parts_of(header);
         let known = self
             .parts

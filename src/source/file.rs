@@ -42,15 +42,25 @@ pub(crate) fn open(path: &Path, read_options: ReadOptions) -> Result<Input, Sour
         )
     };
     let (bar, template) = match size {
-        _ if read_options.quiet => (ProgressBar::hidden(), ""),
         Some(size) => (
             ProgressBar::new(size),
             "{wide_bar} {bytes}/{total_bytes}, {eta} left",
         ),
         None => (ProgressBar::no_length(), "{spinner} {bytes} read"),
     };
-    let style = ProgressStyle::with_template(template).map_err(|error| error.to_string())?;
-    let bar = bar.with_style(style);
-    let bar = bar.with_finish(ProgressFinish::AndClear);
+    let bar = progress_bar(bar, template, read_options)?;
     Ok(input::decompressed(Box::new(bar.wrap_read(reader)))?)
+}
+
+/// It shows only on a terminal, and is gone once it is dropped.
+pub(super) fn progress_bar(
+    bar: ProgressBar,
+    template: &str,
+    read_options: ReadOptions,
+) -> Result<ProgressBar, String> {
+    let style = ProgressStyle::with_template(template).map_err(|error| error.to_string())?;
+    Ok(match read_options.quiet {
+        true => ProgressBar::hidden(),
+        false => bar.with_style(style).with_finish(ProgressFinish::AndClear),
+    })
 }

@@ -5,6 +5,7 @@
 mod accumulator;
 pub(crate) mod answer;
 mod args;
+mod cache;
 mod capture_notes;
 mod capture_time;
 mod count;

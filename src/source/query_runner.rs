@@ -13,6 +13,7 @@ use tempfile::NamedTempFile;
 
 use super::answer::{self, AnswerArgs};
 use super::args::ReadOptions;
+use super::cache::Cache;
 use super::error::SourceError;
 use super::{SourceArgs, file, kinds, read};
 use crate::monitor::{Selection, one_line, parse_command, sketch_names};
@@ -20,9 +21,10 @@ use crate::packet::Point;
 use crate::query::{Answer, Query, QueryArgs};
 use crate::snapshot::kinds::Kind;
 use crate::snapshot::{Header, MAGIC, Seed, Snapshot};
+use crate::store::info::StoreInfo;
 use crate::store::nats::{NatsArgs, is_url};
 use crate::store::period::Period;
-use crate::store::{self, HostArgs};
+use crate::store::{self, HostArgs, StoreError, StoreReader};
 
 pub(crate) const MAX_QUERY: Duration = Duration::from_secs(30);
 
@@ -69,6 +71,7 @@ impl QueryRunner {
                     .to_owned(),
             );
         }
+        sources.cache = Arc::new(Cache::for_many_queries());
         let mut copies = Vec::new();
         for path in sources
             .sources
@@ -100,6 +103,7 @@ impl QueryRunner {
             sources: vec![store.to_owned()],
             hosts: HostArgs::only(host),
             nats: nats.clone(),
+            cache: Arc::new(Cache::for_many_queries()),
             ..SourceArgs::default()
         };
         sources.monitor.seed = seed;
@@ -148,6 +152,26 @@ impl QueryRunner {
         Ok((answer, request.options.query))
     }
 
+    /// The reader of the only source, if that is a store.
+    fn store_reader(&self) -> Result<Option<Box<dyn StoreReader>>, StoreError> {
+        match &self.sources.sources[..] {
+            [only] if kinds::is_store(only) => store::open_reader(only, &self.sources.nats),
+            _ => Ok(None),
+        }
+    }
+
+    pub fn info(&self) -> Result<StoreInfo, SourceError> {
+        let reader = self.store_reader()?.ok_or("the source is not a store")?;
+        Ok(StoreInfo::of(&*reader, &self.sources.cache.facts)?)
+    }
+
+    /// The events of alerts in the store, if the source is one.
+    pub fn alerts(&self) -> Result<Vec<String>, SourceError> {
+        Ok(self
+            .store_reader()?
+            .map_or(Ok(Vec::new()), |reader| reader.alerts())?)
+    }
+
     pub fn monitors(&self) -> Result<Vec<MonitorInfo>, SourceError> {
         let mut monitors = BTreeMap::new();
         let mut note = |header: Header| {
@@ -164,11 +188,8 @@ impl QueryRunner {
                     .for_each(&mut note);
                 files = reader.loose_files()?;
             }
-            let quiet = ReadOptions {
-                quiet: true,
-                ..Default::default()
-            };
-            let inputs = files.iter().filter_map(|path| file::open(path, quiet).ok());
+            let inputs =
+                (files.iter()).filter_map(|path| file::open(path, ReadOptions::QUIET).ok());
             for mut input in inputs.filter(|input| input.head() == MAGIC) {
                 while let Ok(Some(bytes)) = Snapshot::read_next(&mut input) {
                     Snapshot::decode_header(&bytes)

@@ -57,6 +57,9 @@ pub(crate) fn read_all<E: Into<SourceError>>(
         args: query_args,
         period: &args.period,
         hosts: &args.hosts,
+        detail: args.read_options.detail,
+        facts: &args.cache.facts,
+        read_before: None,
     };
     let mut each = |snapshot| each(snapshot).map_err(E::into);
     let mut reader = SnapshotReader::new(args, criteria, Downstream::new(args, &mut each));

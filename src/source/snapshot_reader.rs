@@ -1,8 +1,10 @@
 //! Decodes stored snapshots, and checks that those of all sources belong together.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::SourceArgs;
+use super::cache::Sum;
 use super::downstream::Downstream;
 use super::duplicates::Duplicates;
 use super::error::SourceError;
@@ -11,11 +13,11 @@ use crate::monitor::{Options, check_needs_no_switch};
 use crate::packet::KeyMask;
 use crate::query::Query;
 use crate::snapshot::kinds::{ELASTIC, Kind, PRIORITY};
-use crate::snapshot::{FormatError, Scope, Snapshot};
+use crate::snapshot::{FormatError, Header, Scope, Snapshot};
 use crate::store::{self, Criteria, Entry};
 
 pub(super) struct SnapshotReader<'a> {
-    args: &'a SourceArgs,
+    pub args: &'a SourceArgs,
     pub criteria: Criteria<'a>,
     pub downstream: Downstream<'a>,
     pub duplicates: Duplicates,
@@ -71,11 +73,7 @@ impl<'a> SnapshotReader<'a> {
                 entry.label(&mut snapshot.header);
             }
             let header = &snapshot.header;
-            let is_wanted = match self.criteria.monitor() {
-                Some(name) => name == header.identity.monitor,
-                None => self.criteria.at.is_none_or(|at| at == header.scope.at),
-            };
-            if !is_wanted || !self.args.period.overlaps(header.start_ns, header.end_ns) {
+            if !self.is_in_question(header) {
                 continue;
             }
             if self.args.hosts.is_given() && !header.fleet.members.is_empty() {
@@ -83,23 +81,66 @@ impl<'a> SnapshotReader<'a> {
                     "its hosts are merged, so --host and --per-host need their store".into(),
                 );
             }
-            if !self.args.hosts.wants(&header.identity.host) {
-                continue;
+            if self.args.hosts.wants(&header.identity.host)
+                && self.admit(header, entry.is_some())?
+            {
+                snapshot.unlock(&self.args.monitor.seed.unwrap_or_default());
+                self.send(snapshot)?;
             }
-            self.check_scope(&header.scope)?;
-            if !self.duplicates.insert(header)? {
-                self.repeated += 1;
-                continue;
-            }
-            if entry.is_some() {
-                self.downstream.coverage.note_stored(header);
-            }
-            self.sketches = snapshot.sketches.iter().map(|sketch| sketch.kind).collect();
-            self.distinct = snapshot.distinct();
-            snapshot.unlock(&self.args.monitor.seed.unwrap_or_default());
-            self.downstream.send(snapshot)?;
         }
         Ok(warnings)
+    }
+
+    /// Passes on the sum of some of a store's snapshots, if all of them are wanted. Says whether it did.
+    pub fn read_sum(&mut self, sum: Arc<Sum>) -> Result<bool, SourceError> {
+        let is_plain = |header: &Header| {
+            let hosts = &self.args.hosts;
+            self.is_in_question(header)
+                && hosts.wants(&header.identity.host)
+                && (header.fleet.members.is_empty() || !hosts.is_given())
+                && header.identity.monitor == sum.snapshot.header.identity.monitor
+                && self
+                    .scope
+                    .as_ref()
+                    .is_none_or(|scope| *scope == header.scope)
+                && self.duplicates.is_new(header)
+        };
+        if !sum.headers.iter().all(is_plain) {
+            return Ok(false);
+        }
+        for header in &sum.headers {
+            self.admit(header, true)?;
+        }
+        let snapshot = Arc::try_unwrap(sum).map_or_else(|it| it.snapshot.clone(), |it| it.snapshot);
+        self.send(snapshot).map(|()| true)
+    }
+
+    fn is_in_question(&self, header: &Header) -> bool {
+        let is_wanted = match self.criteria.monitor() {
+            Some(name) => name == header.identity.monitor,
+            None => self.criteria.at.is_none_or(|at| at == header.scope.at),
+        };
+        is_wanted && self.downstream.wants(header)
+    }
+
+    /// Takes note of a wanted snapshot, and says whether it is new.
+    fn admit(&mut self, header: &Header, is_stored: bool) -> Result<bool, SourceError> {
+        self.check_scope(&header.scope)?;
+        if !self.duplicates.insert(header)? {
+            self.repeated += 1;
+            return Ok(false);
+        }
+        if is_stored || header.rollup.is_some() {
+            self.downstream.coverage.note_stored(header);
+        }
+        self.downstream.note(header);
+        Ok(true)
+    }
+
+    fn send(&mut self, snapshot: Snapshot) -> Result<(), SourceError> {
+        self.sketches = snapshot.sketches.iter().map(|sketch| sketch.kind).collect();
+        self.distinct = snapshot.distinct();
+        self.downstream.send_noted(snapshot)
     }
 
     /// How many snapshots were wanted so far, those that came twice included.

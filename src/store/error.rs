@@ -16,6 +16,9 @@ pub(crate) enum StoreError {
     /// The server cannot be reached, or has failed a request.
     #[error("{0}")]
     Server(String),
+    /// Some snapshots will never merge, however often that is tried.
+    #[error("{0}")]
+    Unmergeable(String),
     /// A URL is not valid.
     #[error("{0}")]
     Address(String),

@@ -90,6 +90,14 @@ impl Period {
         time.start.max(since)..time.end.min(until)
     }
 
+    /// This period, with its limits moved out as far as `time` needs.
+    pub(super) fn widened(self, time: &Range<u64>) -> Self {
+        Self {
+            since: self.since_ns().map(|it| Moment::at(it.min(time.start))),
+            until: self.until_ns().map(|it| Moment::at(it.max(time.end))),
+        }
+    }
+
     pub fn contains(&self, start_ns: u64, end_ns: u64) -> bool {
         self.since_ns().is_none_or(|since| start_ns >= since)
             && self.until_ns().is_none_or(|until| end_ns <= until)

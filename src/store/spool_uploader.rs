@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use super::nats::{Address, Nats, NatsArgs, StreamKind};
-use super::{Name, RetentionArgs, StoreWriter, skew_cause};
+use super::spool::Spool;
+use super::{Name, RetentionArgs, skew_cause};
 use crate::snapshot::{Header, Snapshot};
 use crate::sys::{Log, lock, now_ns, process};
 
@@ -22,7 +23,7 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(10);
 const STEP_NS: u64 = 2_000_000;
 
 pub(crate) struct SpoolUploader {
-    spool: Arc<Mutex<StoreWriter>>,
+    spool: Arc<Mutex<Spool>>,
     stopping: Arc<AtomicBool>,
     thread: Thread,
 }
@@ -58,7 +59,7 @@ struct UploadThread {
 impl SpoolUploader {
     /// A server that is down is no error, but one that refuses us is.
     pub fn start(
-        spool: Arc<Mutex<StoreWriter>>,
+        spool: Arc<Mutex<Spool>>,
         address: &Address,
         args: &NatsArgs,
         limits: RetentionArgs,
@@ -112,7 +113,7 @@ impl Drop for SpoolUploader {
 }
 
 impl UploadThread {
-    fn run(mut self, spool: &Mutex<StoreWriter>, stopping: &AtomicBool) {
+    fn run(mut self, spool: &Mutex<Spool>, stopping: &AtomicBool) {
         let mut is_failing = false;
         while !stopping.load(Relaxed) {
             match self.send_oldest(spool) {
@@ -134,7 +135,7 @@ impl UploadThread {
     }
 
     /// Returns whether the spool had a snapshot.
-    fn send_oldest(&mut self, spool: &Mutex<StoreWriter>) -> Result<bool, String> {
+    fn send_oldest(&mut self, spool: &Mutex<Spool>) -> Result<bool, String> {
         let nats = match self.nats.take() {
             Some(nats) => nats,
             None => Nats::connect(&self.address, &self.args)?,
@@ -144,14 +145,13 @@ impl UploadThread {
         outcome
     }
 
-    fn send_through(&mut self, nats: &Nats, spool: &Mutex<StoreWriter>) -> Result<bool, String> {
+    fn send_through(&mut self, nats: &Nats, spool: &Mutex<Spool>) -> Result<bool, String> {
         if !self.is_prepared {
             nats.prepare(StreamKind::Hosts, self.limits)?;
             nats.prepare(StreamKind::Roster, RetentionArgs::default())?;
             self.is_prepared = true;
         }
-        let oldest =
-            |spool: &StoreWriter| Some((spool.names().next()?, spool.directory().to_owned()));
+        let oldest = |spool: &Spool| Some((spool.names().next()?, spool.directory().to_owned()));
         let Some((name, folder)): Option<(Name, _)> = oldest(&lock(spool)) else {
             return Ok(false);
         };

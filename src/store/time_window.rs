@@ -27,7 +27,7 @@ pub(super) struct Extent {
 
 impl<'a> TimeWindow<'a> {
     pub fn new(entries: &[Entry], criteria: Criteria<'a>) -> Self {
-        let compares = criteria.query.is_some_and(|query| query.compares);
+        let compares = criteria.compares();
         let within = entries.iter().filter(|entry| criteria.is_in_period(entry));
         let is_punctual = |entry: &&Entry| {
             entry.author != Author::Collector(SKEWED)
@@ -63,8 +63,13 @@ impl<'a> TimeWindow<'a> {
     }
 
     pub fn needs(&self, entry: &Entry) -> bool {
-        let reach_ns = self.reach_ns.unwrap_or(u64::MAX);
-        self.reaches(entry, reach_ns - EPOCH_JITTER_NS.min(reach_ns / 4))
+        self.reaches(entry, without_jitter(self.reach_ns.unwrap_or(u64::MAX)))
+    }
+
+    /// In a comparison with `--last`: the epochs that end after this are its later side.
+    pub fn cut_ns(&self) -> Option<u64> {
+        let last_ns = self.criteria.args.last_ns().filter(|_| self.compares)?;
+        Some(self.newest_ns.saturating_sub(without_jitter(last_ns)))
     }
 
     /// Whether the entry is needed, or is so recent that its author's next one may still come.
@@ -112,4 +117,9 @@ pub(super) fn gaps<'a>(entries: impl Iterator<Item = &'a Entry>, asked: Range<u6
         covered_from = Some(next_ns.min(name.start_ns));
     }
     lacking
+}
+
+/// How far back an epoch must end to count for the last `length_ns`.
+pub(crate) fn without_jitter(length_ns: u64) -> u64 {
+    length_ns - EPOCH_JITTER_NS.min(length_ns / 4)
 }

@@ -43,14 +43,19 @@ pub(super) fn about_missing_time(
     Ok(warnings)
 }
 
-/// Says where the store begins and ends, if `--since` asks for more than lies between.
+/// Says where the store begins and ends, if `--since` or `--last` asks for more than lies between.
 fn beyond_the_store(entries: &[Entry], window: &TimeWindow<'_>) -> Option<String> {
-    window.criteria.period.since_ns()?;
+    let has_since = window.criteria.period.since_ns().is_some();
+    let has_last = window.is_limited() && !window.criteria.compares();
+    if !has_since && !has_last {
+        return None;
+    }
     let first_ns = entries.iter().map(|entry| entry.name.start_ns).min()?;
     let last_ns = entries.iter().map(|entry| entry.name.end_ns).max()?;
     let asked = window.range();
     let starts_late = first_ns.saturating_sub(asked.start) > window.epoch_ns;
-    let ends_early = asked.end.min(now_ns()).saturating_sub(last_ns) > max_age_ns(window);
+    let ends_early =
+        has_since && asked.end.min(now_ns()).saturating_sub(last_ns) > max_age_ns(window);
     let (first, last) = (units::timestamp(first_ns), units::timestamp(last_ns));
     let stored = match (starts_late, ends_early) {
         (true, true) => format!("before {first} or after {last}"),

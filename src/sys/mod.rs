@@ -4,6 +4,8 @@ pub(crate) mod clock;
 pub(crate) mod cores;
 pub(crate) mod cycles;
 #[cfg(feature = "cli")]
+pub(crate) mod heap;
+#[cfg(feature = "cli")]
 pub(crate) mod local_time;
 mod log;
 pub(crate) mod numa;
@@ -12,6 +14,7 @@ pub(crate) mod pages;
 pub(crate) mod process;
 #[cfg(feature = "cli")]
 pub(crate) mod queue;
+pub(crate) mod ranges;
 #[cfg(feature = "cli")]
 pub(crate) mod replacement;
 pub(crate) mod sync;

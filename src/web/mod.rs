@@ -17,13 +17,14 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
 use self::access::Access;
-use self::routes::{HttpReply, Route, Site, refusal};
-use crate::export::{Loss, Metrics};
-use crate::source::query_runner::{MAX_QUERY, QueryRunner};
+use self::routes::{HttpReply, Route, refusal};
+use crate::export::Loss;
+use crate::source::query_runner::MAX_QUERY;
 use crate::sys::Log;
 use crate::sys::process::spawn;
 
 pub(crate) use access::ListenArgs;
+pub(crate) use routes::Site;
 
 const MAX_CONNECTIONS: usize = 64;
 const MAX_QUERIES: usize = 2;
@@ -42,17 +43,13 @@ struct Server {
 }
 
 /// Starts the server, if `--listen` was given. It serves until the process ends.
-pub(crate) fn start(
-    args: &ListenArgs,
-    runner: QueryRunner,
-    metrics: Arc<Metrics>,
-) -> Result<(), String> {
+pub(crate) fn start(args: &ListenArgs, site: Site) -> Result<(), String> {
     let Some(address) = args.listen else {
         return Ok(());
     };
     let server = Server {
         access: args.access(address)?,
-        site: Site { runner, metrics },
+        site,
         queries: Semaphore::new(MAX_QUERIES).into(),
         scrapes: Semaphore::new(1).into(),
     };
@@ -121,7 +118,7 @@ impl Server {
         }
         let route = Route::of(request.uri());
         let turns = match route {
-            Route::Monitors | Route::Query(..) => &self.queries,
+            Route::Monitors | Route::Info | Route::Alerts | Route::Query(..) => &self.queries,
             Route::Metrics => &self.scrapes,
             Route::File(..) | Route::Unknown => return self.site.reply(route),
         };

@@ -8,7 +8,7 @@ use hyper::header::{self, HeaderValue};
 use hyper::{Response, StatusCode, Uri};
 use serde_json::json;
 
-use crate::export::Metrics;
+use crate::export::{Metrics, RecentAlerts};
 use crate::query::{Query, to_json};
 use crate::source::SourceError;
 use crate::source::query_runner::QueryRunner;
@@ -32,10 +32,15 @@ const FILES: &[(&str, &str, &str)] = files![
     "style.css": STYLE,
     "api.js": SCRIPT,
     "chart.js": SCRIPT,
+    "controls.js": SCRIPT,
     "format.js": SCRIPT,
+    "incidents.js": SCRIPT,
     "main.js": SCRIPT,
     "panels.js": SCRIPT,
+    "plan.js": SCRIPT,
+    "sections.js": SCRIPT,
     "table.js": SCRIPT,
+    "tiles.js": SCRIPT,
     "view.js": SCRIPT,
     "uplot/uPlot.min.css": STYLE,
     "uplot/uPlot.iife.min.js": SCRIPT,
@@ -49,6 +54,8 @@ pub(super) enum Route {
     File(&'static str, &'static str),
     Metrics,
     Monitors,
+    Info,
+    Alerts,
     /// A query, with its options as on a command line.
     Query(&'static Query, Vec<String>),
     Unknown,
@@ -71,6 +78,8 @@ impl Route {
         match (path, file, path.strip_prefix("api/").and_then(Query::named)) {
             ("metrics", ..) => Self::Metrics,
             ("api/monitors", ..) => Self::Monitors,
+            ("api/info", ..) => Self::Info,
+            ("api/alerts", ..) => Self::Alerts,
             (_, Some(&(_, kind, content)), _) => Self::File(kind, content),
             (.., Some(query)) => Self::Query(query, words.collect()),
             _ => Self::Unknown,
@@ -105,13 +114,14 @@ pub(super) fn refusal(status: StatusCode, cause: &str) -> HttpReply {
     reply
 }
 
-pub(super) struct Site {
+pub(crate) struct Site {
     pub runner: QueryRunner,
     pub metrics: Arc<Metrics>,
+    pub recent_alerts: Arc<RecentAlerts>,
 }
 
 impl Site {
-    pub fn reply(&self, route: Route) -> HttpReply {
+    pub(super) fn reply(&self, route: Route) -> HttpReply {
         let outcome = match route {
             Route::Unknown => return refusal(StatusCode::NOT_FOUND, "there is no such page"),
             Route::File(kind, content) => Ok(reply(kind, content)),
@@ -126,6 +136,13 @@ impl Site {
                     to_json(
                         &json!({ "live": self.runner.store().is_some(), "monitors": monitors }),
                     ),
+                )
+            }),
+            Route::Info => self.runner.info().map(|info| reply(JSON, to_json(&info))),
+            Route::Alerts => self.runner.alerts().map(|stored| {
+                reply(
+                    JSON,
+                    to_json(&json!({ "alerts": self.recent_alerts.list(stored) })),
                 )
             }),
             Route::Query(query, words) => {

@@ -119,7 +119,7 @@ fn the_page_shows_drops_and_upcalls_beside_the_traffic() {
         search,
         "?last=all&monitor=drops&by=packets&filter=reason%3Dpipeline"
     );
-    assert_eq!(browser.texts("#top tbody tr").len(), 2);
+    assert_eq!(browser.texts("#flows tbody tr").len(), 2);
     assert_eq!(
         browser.eval("document.querySelector('#drops').hidden"),
         true

@@ -34,6 +34,30 @@ pub(super) fn checked_metrics(scratch: &Scratch, address: &str) -> String {
     page
 }
 
+/// The queries of Grafana's dashboard that a default monitor has series for, as Grafana sends them.
+fn dashboard_queries() -> Vec<String> {
+    let dashboard = include_str!("../../packaging/grafana-dashboard.json");
+    let dashboard: Value = serde_json::from_str(dashboard).unwrap();
+    let panels = dashboard["panels"].as_array().unwrap().iter();
+    let usual = panels.filter(|it| {
+        !it["description"]
+            .as_str()
+            .unwrap()
+            .starts_with("It needs a monitor")
+    });
+    let fill_in = |target: &Value| {
+        let query = target["expr"]
+            .as_str()
+            .unwrap()
+            .replace("$__rate_interval", "1m");
+        query.replace("$monitor", ".*").replace("$instance", ".*")
+    };
+    usual
+        .flat_map(|it| it["targets"].as_array().unwrap())
+        .map(fill_in)
+        .collect()
+}
+
 #[test]
 fn prometheus_scrapes_a_collector_and_stale_series_go() {
     let (scratch, nats) = (Scratch::new(), Server::start(""));
@@ -74,6 +98,15 @@ fn prometheus_scrapes_a_collector_and_stale_series_go() {
     assert!(
         checked_metrics(&scratch, &vnfs[0].1).contains("ovs_sketch_epochs_total{monitor=\"vnf\"}")
     );
+    for query in dashboard_queries() {
+        let query = String::from_iter(query.bytes().map(|byte| format!("%{byte:02x}")));
+        wait_until(|| {
+            let datagram = [agent.datagram(1, &[web().frame(100)])];
+            (vnfs.iter()).for_each(|it| send(&it.0.wait_for("listening on "), &datagram));
+            packets += 2;
+            !ask(&query).is_null()
+        });
+    }
     wait_until(|| {
         ask("ovs_sketch_packets_total")["value"][1].as_str() == Some(&packets.to_string())
     });

@@ -10,6 +10,7 @@ mod fat_tree;
 mod fields;
 mod fleet;
 mod flow_statistics;
+mod history;
 mod http_api;
 mod intervals;
 mod limits;

@@ -25,7 +25,11 @@ fn spooled(scratch: &Scratch, spool: &str) -> usize {
 }
 
 /// Leaves snapshots in a spool, and has a daemon send them.
-fn publish(scratch: &Scratch, store: &str, snapshots: impl IntoIterator<Item = Snapshot>) {
+pub(super) fn publish(
+    scratch: &Scratch,
+    store: &str,
+    snapshots: impl IntoIterator<Item = Snapshot>,
+) {
     (snapshots.into_iter()).for_each(|it| drop(it.put(&scratch.path("spool"))));
     let daemon = scratch.start(&format!("ovs-sketch daemon --spool spool --store {store}"));
     wait_until(|| spooled(scratch, "spool") == 0);

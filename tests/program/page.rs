@@ -64,6 +64,8 @@ fn the_page_draws_sorts_and_drills_down_and_its_view_is_its_url() {
     browser.visit(&format!("http://{address}/?last=all"));
     screenshot(&browser, "page.png");
     assert_eq!(browser.texts(".error"), [""; 0]);
+    assert_eq!(browser.texts("#top h2 b"), ["Destinations"]);
+    browser.click("select[name=key] option[value=flow]");
     let sources = || browser.texts("#top tbody td:nth-child(2)");
     assert_eq!((sources().len(), &*sources()[0]), (10, "10.1.0.1"));
     assert_eq!(browser.texts("#spreaders tbody a")[0], "192.0.2.1");
@@ -99,7 +101,8 @@ fn the_page_draws_sorts_and_drills_down_and_its_view_is_its_url() {
         browser.eval("location.search"),
         "?last=all&sort=-top.src&by=packets&filter=dst%3D192.0.2.1"
     );
-    assert!(sources().iter().all(|it| it.starts_with("198.18.")) && !sources().is_empty());
+    let peers = browser.texts("#peers tbody a, #flows tbody td:first-child");
+    assert!(peers.iter().all(|it| it.starts_with("198.18.")) && peers.len() == 16);
     screenshot(&browser, "drilled.png");
     browser.back();
     assert_eq!(browser.texts("#top th")[1..3], ["dst", "share"]);
@@ -140,7 +143,7 @@ fn names_stay_text_and_a_capture_needs_no_options() {
     let (_server, address) = scratch.listen("serve small.pcap");
     browser.visit(&format!("http://{address}/"));
     screenshot(&browser, "narrow.png");
-    assert!(browser.texts(".error").is_empty() && browser.texts("#top tbody tr").len() == 3);
+    assert!(browser.texts(".error").is_empty() && browser.texts("#top tbody tr").len() == 2);
     assert_eq!(
         browser.eval("document.body.scrollWidth <= innerWidth"),
         true
@@ -159,7 +162,7 @@ fn a_click_on_a_vm_with_an_odd_name_shows_its_flows() {
     browser.click("select[name=key] option[value=vm]");
     assert_eq!(browser.texts("#top tbody a")[0], NAME);
     browser.click("#top tbody a");
-    assert_eq!(browser.texts("#top tbody a")[..3], [NAME, "red2", "red"]);
-    assert_eq!(browser.texts("#top tbody tr").len(), 1);
+    assert_eq!(browser.texts("#flows tbody a")[..3], [NAME, "red2", "red"]);
+    assert_eq!(browser.texts("#flows tbody tr").len(), 1);
     assert_eq!(browser.eval("document.images.length"), 0);
 }

@@ -86,3 +86,53 @@ export function fieldText(field, value) {
   }
   return (field === "proto" ? PROTOCOLS[value] : undefined) ?? String(value);
 }
+
+/** @param {number} value */
+export const count = (value) => Math.round(value).toLocaleString("en");
+
+/** @param {import("./api.js").Key} key */
+export function keyText(key) {
+  return Object.entries(key)
+    .map(([field, value]) => fieldText(field, value))
+    .join(" ");
+}
+
+/**
+ * Seconds since 1970.
+ * @param {string | null} time
+ */
+export const secondsOf = (time) => Date.parse(time ?? "") / 1000;
+
+/**
+ * The browser's local time, as in 2026-05-01 12:00:00.000.
+ * @param {number} seconds
+ */
+export function preciseLocalTime(seconds) {
+  const offset = 60 * new Date(1000 * seconds).getTimezoneOffset();
+  return new Date(1000 * (seconds - offset)).toISOString().slice(0, -1).replace("T", " ");
+}
+
+/** @param {number} seconds */
+export const localTime = (seconds) => preciseLocalTime(seconds).slice(0, 19);
+
+/**
+ * The second date is left out if it is the first.
+ * @param {number} start
+ * @param {number} end
+ */
+export function localPeriod(start, end) {
+  const [from, to] = [localTime(start), localTime(end)];
+  return `${from} to ${to.slice(from.slice(0, 10) === to.slice(0, 10) ? 11 : 0)}`;
+}
+
+/** @param {number} seconds */
+export function duration(seconds) {
+  /** @type {[number, string][]} */
+  const units = [
+    [86400, "d"],
+    [3600, "h"],
+    [60, "min"],
+  ];
+  const [length, unit] = units.find(([length]) => seconds >= length) ?? [1, "s"];
+  return `${Number((seconds / length).toPrecision(3))} ${unit}`;
+}

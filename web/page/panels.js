@@ -1,15 +1,12 @@
 // What each panel makes of its answer.
 
 import { COLOURS, OTHER } from "./chart.js";
-import { bounds, element, rate, scaled } from "./format.js";
+import { bounds, count, duration, element, rate } from "./format.js";
 import { keyColumns, link, table } from "./table.js";
 import { changed } from "./view.js";
 
-/** @import {Answer, Changers, Estimate, Ranking, Sizes, Summary, Top} from "./api.js" */
+/** @import {Answer, Changers, Estimate, Ranking, Sizes, Top} from "./api.js" */
 /** @import {Column} from "./table.js" */
-
-/** @param {number} value */
-const count = (value) => Math.round(value).toLocaleString("en");
 
 /**
  * @param {string} title
@@ -30,13 +27,15 @@ function sizeColumns(title, answer, format) {
 }
 
 /**
- * @param {Answer} answer
+ * Shares are of all that matches the filter.
+ * @param {Ranking & {other?: Estimate}} answer
  * @returns {Column<Estimate>[]}
  */
 function rateColumns(answer) {
-  const { by, seconds } = answer;
+  const { by, seconds, rows, other } = answer;
+  const whole = other ? rows.reduce((sum, row) => sum + row.estimate, other.estimate) : answer[by];
   /** @param {Estimate} it */
-  const share = (it) => `${Math.min(100, (100 * it.estimate) / Math.max(answer[by], 1)).toFixed(1)}%`;
+  const share = (it) => `${Math.min(100, (100 * it.estimate) / Math.max(whole, 1)).toFixed(1)}%`;
   return [
     { title: "share", show: share, order: (it) => it.estimate, isNumber: true },
     ...sizeColumns("rate", answer, (amount) => rate(amount, by, seconds)),
@@ -58,6 +57,17 @@ export function flows(answer) {
   const cells = sizes.map(({ show }) => element("td", "number", show(answer.other)));
   made.append(element("tfoot", "", element("tr", "", element("td", "", swatch(OTHER)), label, ...cells)));
   return rows.length > 0 ? made : element("p", "note", "No flows.");
+}
+
+/**
+ * @param {string} name
+ * @param {Top} answer
+ */
+export function ranking(name, answer) {
+  const { rows } = answer;
+  return rows.length > 0
+    ? table(name, [...keyColumns(rows), ...rateColumns(answer)], rows)
+    : element("p", "note", "No flows.");
 }
 
 /**
@@ -87,7 +97,7 @@ export function events(answer, monitor) {
  * @param {Answer} answer
  * @returns {[string, string][]}
  */
-function reasonRates({ reasons = {}, seconds }) {
+export function reasonRates({ reasons = {}, seconds }) {
   return Object.entries(reasons)
     .toSorted(([, a], [, b]) => b.packets - a.packets)
     .map(([reason, { packets }]) => [reason, rate(packets, "packets", seconds)]);
@@ -108,7 +118,7 @@ export function changers(answer) {
         : `±${rate(Math.max(it.upper - it.estimate, it.estimate - it.lower), by, after.seconds)}`,
     isNumber: true,
   };
-  const time = element("p", "note", `The last ${scaled(after.seconds, "s")} against the time before.`);
+  const time = element("p", "note", `The last ${duration(after.seconds)} against the time before.`);
   return rows.length > 0 && change
     ? element("div", "", table("changers", [...keyColumns(rows), change, error], rows), time)
     : element("p", "note", "No changes.");
@@ -187,25 +197,4 @@ export function hosts(answer, each = []) {
     ...(own.size > 0 ? [now("bytes"), now("packets")] : []),
   ];
   return table("hosts", columns, [...new Set([...causes.keys(), ...answer.hosts])]);
-}
-
-/**
- * @param {Top} top
- * @param {Summary | undefined} summary
- */
-export function figures(top, summary) {
-  const about = top.estimated.includes("packets") ? "about " : "";
-  const missing = top.missing_hosts.length;
-  /** @type {(title: string, value: string, className?: string) => HTMLElement} */
-  const figure = (title, value, className = "") =>
-    element("div", "", element("dt", "", title), element("dd", className, value));
-  return [
-    figure(top.at ? `Traffic of ${top.at}s` : "All traffic", about + rate(top.bytes, "bytes", top.seconds)),
-    figure(top.at ? `All ${top.at}s` : "All packets", about + rate(top.packets, "packets", top.seconds)),
-    ...reasonRates(top).map(([reason, text]) => figure(reason, text)),
-    figure("Distinct flows", summary ? scaled(summary.distinct.estimate, "") : "unknown"),
-    figure("Entropy", summary?.entropy_bits ? `${summary.entropy_bits.estimate.toFixed(2)} bits` : "unknown"),
-    figure("Counted", top.counted),
-    figure("Hosts", missing ? `${missing} missing` : count(top.hosts.length), missing ? "missing" : ""),
-  ];
 }

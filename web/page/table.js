@@ -32,7 +32,7 @@ export function link(text, href) {
 export function keyColumns(rows, more = {}) {
   return Object.keys(rows[0]?.key ?? {}).map((field) => ({
     title: field,
-    show: ({ key }) => link(fieldText(field, key[field] ?? null), drilled(field, key[field] ?? null, more)),
+    show: ({ key }) => link(fieldText(field, key[field] ?? null), drilled(field, key, more)),
     order: ({ key }) => key[field] ?? "",
   }));
 }

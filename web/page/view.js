@@ -1,7 +1,12 @@
 // The view, which lives in the URL alone.
 
-/** @typedef {Record<"monitor" | "last" | "key" | "by" | "filter" | "host" | "spreaders" | "prefixes" | "sort", string>} View */
-/** @import {Source} from "./api.js" */
+/**
+ * @typedef {Record<
+ *   "monitor" | "last" | "since" | "until" | "key" | "by" | "filter" | "host" | "spreaders" | "prefixes" | "sort",
+ *   string
+ * >} View
+ */
+/** @import {Key, Source} from "./api.js" */
 
 /**
  * @param {Source} source
@@ -11,15 +16,19 @@ export function current(source) {
   const search = new URLSearchParams(location.search);
   /** @type {(name: string, usual?: string) => string} */
   const get = (name, usual = "") => search.get(name) ?? usual;
+  const end = storyEnd();
+  const hasPeriod = search.has("since") || search.has("until");
   return {
     monitor: get("monitor", source.monitors[0]?.name),
-    last: get("last", source.live ? "1m" : "all"),
+    last: hasPeriod ? "" : get("last", source.live ? "1m" : "all"),
+    since: get("since"),
+    until: get("until"),
     key: get("key"),
     by: get("by", "bytes"),
     filter: get("filter"),
     host: get("host"),
-    spreaders: get("spreaders", "dst"),
-    prefixes: get("prefixes", "src"),
+    spreaders: get("spreaders", end),
+    prefixes: get("prefixes", end === "dst" ? "src" : "dst"),
     sort: get("sort"),
   };
 }
@@ -51,16 +60,47 @@ function quoted(value) {
 }
 
 /**
- * The URL of the flows that also have this value in this field.
+ * The terms of a filter that matches this key.
+ * @param {Key} key
+ */
+export const termsOf = (key) => Object.entries(key).map(([field, value]) => `${field}=${quoted(value)}`);
+
+/** The terms of the view's filter. */
+export function terms() {
+  return [
+    ...(new URLSearchParams(location.search).get("filter")?.match(/(?:"(?:\\.|[^"\\])*"|[^,])+/g) ?? []),
+  ];
+}
+
+/** @param {string[]} fields */
+export const filtersOn = (...fields) => terms().some((term) => fields.includes(term.split("=")[0] ?? ""));
+
+/** The end of the flows that the view is about: the receiver's, unless the filter names only a sender. */
+export const storyEnd = () => (filtersOn("src", "vm") && !filtersOn("dst", "to_vm") ? "src" : "dst");
+
+/**
+ * The URL of the story of the flows that also have this value in this field.
  * @param {string} field
- * @param {string | number | null} value
+ * @param {Key} key The row that the value is in. An address means little without its network.
  * @param {Record<string, string>} more Other changes to the view.
  */
-export function drilled(field, value, more = {}) {
-  const terms =
-    new URLSearchParams(location.search).get("filter")?.match(/(?:"(?:\\.|[^"\\])*"|[^,])+/g) ?? [];
-  const others = terms.filter((term) => term && !term.startsWith(`${field}=`));
-  return changed({ ...more, key: "", filter: [...others, `${field}=${quoted(value)}`].join(",") });
+export function drilled(field, key, more = {}) {
+  const isAddress = field === "src" || field === "dst";
+  const fields = Object.keys(key).filter((it) => it === field || (isAddress && it === "network"));
+  const others = terms().filter((term) => !fields.some((it) => term.startsWith(`${it}=`)));
+  const added = termsOf(Object.fromEntries(fields.map((it) => [it, key[it] ?? null])));
+  return changed({ ...more, key: "", filter: [...others, ...added].join(",") });
+}
+
+/**
+ * The changes that show the whole seconds from `start` to `end`.
+ * @param {number} start
+ * @param {number} end
+ */
+export function period(start, end) {
+  /** @param {number} seconds */
+  const text = (seconds) => new Date(1000 * seconds).toISOString().replace(".000", "");
+  return { last: "", since: text(Math.floor(start)), until: text(Math.ceil(end)) };
 }
 
 /** @param {string} url */

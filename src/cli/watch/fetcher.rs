@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde_json::Value;
 
+use super::time::ShownTime;
 use super::unixctl::{self, CallError};
 use crate::monitor::duration_text;
 use crate::query::{TOP, to_json};
@@ -25,6 +26,7 @@ pub(super) struct View {
     pub filter: Vec<String>,
     pub by: Measure,
     pub pmd: Option<String>,
+    pub time: ShownTime,
 }
 
 /// A polling thread's counters.
@@ -115,13 +117,17 @@ impl Fetcher {
         let is_counted_by_daemon = |monitor: &Value| {
             monitor["name"].as_str() == chosen.map(String::as_str) && monitor["paths"].is_object()
         };
-        match store.filter(|_| view.pmd.is_none() && monitors.iter().any(is_counted_by_daemon)) {
+        let needs_store = view.time.is_moved() || monitors.iter().any(is_counted_by_daemon);
+        match store.filter(|_| view.pmd.is_none() && needs_store) {
             Some(store) => {
                 let mut runner = self.runner.clone();
                 runner.sources.sources = vec![Path::new(&store).to_owned()];
                 runner.sources.hosts = HostArgs::only(host.as_deref());
                 self.ask(&runner, view)
             }
+            None if view.time.is_moved() => Err(
+                "other times come from the store of ovs-sketch daemon, for all threads together; n shows the present".to_owned(),
+            ),
             None => {
                 unixctl::call("sketch/top", &self.words(view)).map_err(|error| error.to_string())
             }
@@ -130,10 +136,11 @@ impl Fetcher {
 
     fn ask(&self, runner: &QueryRunner, view: &View) -> Result<String, String> {
         let mut words = self.words(view);
-        words.push(match runner.store() {
-            Some(_) => format!("--last={}", duration_text(self.interval)),
-            None => "--timeline".to_owned(),
-        });
+        match runner.store() {
+            _ if view.time.is_moved() => words.extend(view.time.words()),
+            Some(_) => words.push(format!("--last={}", duration_text(self.interval))),
+            None => words.push("--timeline".to_owned()),
+        }
         Ok(to_json(&runner.ask(&TOP, &words)?.0))
     }
 

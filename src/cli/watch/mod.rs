@@ -3,6 +3,7 @@
 mod fetcher;
 mod screen;
 mod state;
+mod time;
 mod unixctl;
 
 use std::io::{self, IsTerminal};
@@ -68,7 +69,7 @@ pub(super) fn run(
         key: sources.selection.key.take().map(|it| it.to_string()),
         filter: Vec::from_iter(sources.selection.filter.take().map(|it| it.to_string())),
         by,
-        pmd: None,
+        ..View::default()
     };
     let mut fetcher = Fetcher {
         runner: QueryRunner::new(sources, None)?,

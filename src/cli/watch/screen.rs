@@ -14,8 +14,7 @@ use crate::query::units;
 use crate::snapshot::{Measure, Reasons};
 use crate::sys::printable;
 
-const HINTS: &str =
-    "k key  b packets/bytes  enter drill  esc back  m monitor  p pmd  ? help  q quit";
+const HINTS: &str = "k key  b measure  enter drill  esc back  [ ] time  m monitor  ? help  q quit";
 const HELP: &str = "\
 up, down    choose a row; also page up, page down, home, end
 enter       the flows that make up the row
@@ -25,6 +24,8 @@ k, K        the next key, or the one before
 b           rank by packets or by bytes
 m           the next monitor
 p           only the next polling thread
+[, ]        the step of time before, or after; n returns to the present
++, -        longer steps of time, or shorter ones
 space       pause
 q           quit";
 /// The cursor, and the columns of the rate and the share with the spaces before them.
@@ -213,6 +214,7 @@ fn title(state: &State, answer: Option<&Value>) -> String {
             view.key.as_deref().unwrap_or("flows"),
             view.by.name()
         )),
+        view.time.text(),
         view.pmd.as_ref().map(|it| format!("thread {it}")),
         Some(view.filter.join(",")).filter(|it| !it.is_empty()),
     ];

@@ -7,6 +7,7 @@ use ratatui::crossterm::event::KeyCode;
 use serde_json::Value;
 
 use super::fetcher::{ThreadCounters, Update, View};
+use super::time::ShownTime;
 use crate::packet::{Field, quoted};
 use crate::query::units;
 use crate::sketch::Estimate;
@@ -229,6 +230,7 @@ impl State {
     /// Says whether the question has changed.
     pub fn press(&mut self, key: KeyCode) -> bool {
         let (before, cursor) = (self.view.clone(), self.cursor());
+        let answer = self.answer.as_ref().and_then(|it| it.as_ref().ok());
         match key {
             _ if self.shows_help => self.shows_help = false,
             KeyCode::Char('?' | 'h') => self.shows_help = true,
@@ -254,6 +256,11 @@ impl State {
                 let step = if letter == 'k' { 1 } else { keys.len() - 1 };
                 self.view.key = next(&keys, &before.key.as_deref(), step).map(str::to_owned);
             }
+            KeyCode::Char('[') => self.view.time = before.time.earlier(answer),
+            KeyCode::Char(']') => self.view.time = before.time.later(answer),
+            KeyCode::Char('+' | '=') => self.view.time = before.time.longer(),
+            KeyCode::Char('-') => self.view.time = before.time.shorter(),
+            KeyCode::Char('n') => self.view.time = ShownTime::default(),
             KeyCode::Char('b') => self.view.by = next(&Measure::BOTH, &before.by, 1),
             KeyCode::Char('m') => {
                 let monitors = Vec::from_iter(self.monitors.iter().cloned().map(Some));

@@ -22,8 +22,10 @@ use ureq::http::Uri;
 use ureq::tls::{Certificate, TlsConfig};
 
 use super::Event;
+use super::journal::{AlertStorer, RecentAlerts};
 use crate::export::Loss;
 use crate::query::to_json;
+use crate::store::alerts::AlertName;
 use crate::sys::Log;
 use crate::sys::process::{TOKEN_VARIABLE, spawn, stopping};
 use crate::sys::queue::{self, QueueError, QueueSender};
@@ -231,24 +233,39 @@ pub(super) struct Deliveries {
     /// Until this is set, `send` waits for room in a queue, and `drop` waits for the last events.
     must_not_wait: Arc<AtomicBool>,
     queues: BTreeMap<Receiver, QueueSender<String>>,
+    recent: Arc<RecentAlerts>,
+    to_store: Option<QueueSender<(AlertName, String)>>,
     threads: Vec<JoinHandle<()>>,
 }
 
 impl Deliveries {
-    pub fn new(is_live: bool) -> Result<Self, String> {
-        Ok(Self {
-            must_not_wait: if is_live {
-                Arc::new(true.into())
-            } else {
-                stopping()?
+    /// Without a `storer` the source is not live, so it waits for slow receivers.
+    pub fn new(storer: Option<AlertStorer>, recent: Arc<RecentAlerts>) -> Result<Self, String> {
+        let mut deliveries = Self {
+            must_not_wait: match storer {
+                Some(_) => Arc::new(true.into()),
+                None => stopping()?,
             },
             queues: BTreeMap::new(),
+            recent,
+            to_store: None,
             threads: Vec::new(),
-        })
+        };
+        if let Some(storer) = storer {
+            let (queue, events) = queue::bounded(QUEUE_LENGTH);
+            deliveries.to_store = Some(queue);
+            (deliveries.threads).push(spawn("alerts", move || storer.store_all(events))?);
+        }
+        Ok(deliveries)
     }
 
     pub fn send(&mut self, receivers: &[Receiver], event: &Event<'_>) {
         let line = to_json(event);
+        self.recent.add(line.clone());
+        let stored = (AlertName::new(event.time_ns, &line), line.clone());
+        if (self.to_store.as_ref()).is_some_and(|queue| queue.try_send(stored).is_err()) {
+            Loss::Events.add(1);
+        }
         for receiver in receivers {
             let queue = self.queues.entry(receiver.clone()).or_insert_with(|| {
                 let ((queue, lines), receiver) =
@@ -285,6 +302,7 @@ impl Deliveries {
 impl Drop for Deliveries {
     fn drop(&mut self) {
         let start = Instant::now();
+        self.to_store = None;
         while !self.threads.is_empty()
             && (start.elapsed() < EXIT_TIMEOUT || !self.must_not_wait.load(Relaxed))
         {

@@ -2,6 +2,7 @@
 
 mod condition;
 mod delivery;
+mod journal;
 mod rules;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -16,11 +17,14 @@ use signal_hook::consts::SIGHUP;
 
 use self::condition::{Evidence, Measurement};
 use self::delivery::Deliveries;
+use self::journal::AlertStorer;
+pub(crate) use self::journal::RecentAlerts;
 use self::rules::Rule;
 use super::Loss;
 use crate::packet::Point;
 use crate::query::{NamedKey, Time, units};
 use crate::snapshot::Snapshot;
+use crate::source::query_runner::QueryRunner;
 use crate::sys::Log;
 
 /// The most alerts that one rule has at once.
@@ -41,6 +45,12 @@ struct Event<'a> {
     key: &'a NamedKey,
     /// When the condition began to hold.
     since: String,
+    /// Once it has cleared: when the condition last held.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    until: Option<String>,
+    /// The later of those two.
+    #[serde(skip)]
+    time_ns: u64,
     /// The epoch that caused the event.
     #[serde(flatten)]
     time: Time,
@@ -109,6 +119,7 @@ impl Alert {
             .filter(|trigger| trigger.wants_evidence)
             .map(|trigger| rule.evidence(trigger.epoch, key))
             .unwrap_or_default();
+        let until_ns = (state == "cleared").then_some(self.last_ns);
         Event {
             state,
             rule: rule.name(),
@@ -116,6 +127,8 @@ impl Alert {
             at: self.at,
             key,
             since: units::timestamp(self.since_ns),
+            until: until_ns.map(units::timestamp),
+            time_ns: until_ns.unwrap_or(self.since_ns),
             time: header.map_or(Time::between(self.last_ns, self.last_ns), |header| {
                 Time::between(header.start_ns, header.end_ns)
             }),
@@ -243,13 +256,21 @@ impl Drop for Alerts {
 }
 
 impl Alerts {
-    /// Unless the source `is_live`, it waits for slow receivers.
-    pub fn load(path: &Path, is_live: bool) -> Result<Self, String> {
+    /// Events go to `recent` too, and to the runner's store if it has one.
+    pub fn load(
+        path: &Path,
+        runner: &QueryRunner,
+        recent: Arc<RecentAlerts>,
+    ) -> Result<Self, String> {
+        let storer = runner.store().map(|store| AlertStorer {
+            store: store.to_owned(),
+            nats: runner.sources.nats.clone(),
+        });
         let mut alerts = Self {
             path: path.to_owned(),
             rules: Vec::new(),
             earlier: BTreeMap::new(),
-            deliveries: Deliveries::new(is_live)?,
+            deliveries: Deliveries::new(storer, recent)?,
             is_told_to_reload: Arc::default(),
         };
         signal_hook::flag::register(SIGHUP, Arc::clone(&alerts.is_told_to_reload))

@@ -358,30 +358,28 @@ impl Shard {
             Destination::Ring(sink) => (Vec::new(), Some(sink.drain(&mut queue.counts))),
             Destination::Samples(_) => (Vec::new(), None),
         };
-        Snapshot {
-            overflow,
-            header: Header {
-                identity: identity.clone(),
-                start_ns: 0,
-                end_ns: 0,
-                missing_ns: 0,
-                hosts: [identity.host.clone()].into(),
-                ports: BTreeMap::new(),
-                scope: self.options.scope.clone(),
-                options: self.options.to_string(),
-                counts: std::mem::take(&mut queue.counts),
-                reasons: (self.events.as_mut().map(|it| it.drain())).unwrap_or_default(),
-                runs: Runs::default(),
-                remarks: Remarks::default(),
-                pitfalls: Pitfalls::default(),
-                tenants,
-                fleet: Fleet {
-                    edge: !self.transit.is_empty() || self.options.scope.has_senders(),
-                    ..Fleet::default()
-                },
+        let header = Header {
+            identity: identity.clone(),
+            start_ns: 0,
+            end_ns: 0,
+            missing_ns: 0,
+            hosts: [identity.host.clone()].into(),
+            ports: BTreeMap::new(),
+            scope: self.options.scope.clone(),
+            options: self.options.to_string(),
+            counts: std::mem::take(&mut queue.counts),
+            reasons: (self.events.as_mut().map(|it| it.drain())).unwrap_or_default(),
+            runs: Runs::default(),
+            remarks: Remarks::default(),
+            pitfalls: Pitfalls::default(),
+            tenants,
+            rollup: None,
+            fleet: Fleet {
+                edge: !self.transit.is_empty() || self.options.scope.has_senders(),
+                ..Fleet::default()
             },
-            sketches,
-        }
+        };
+        Snapshot::new(header, sketches, overflow)
     }
 }
 

@@ -1,5 +1,6 @@
 //! The sizes of flows, under the monitor's key and filter or narrower ones.
 
+mod addresses;
 mod choice;
 mod notes;
 mod overflow;
@@ -199,7 +200,8 @@ impl<'a> Flows<'a> {
                     .sample
                     .as_ref()
                     .map(|it| it.total().interval(it.unseen, 1.0));
-                self.as_group(self.matching_rows().map(|row| row.1).sum(), sampled)
+                let size = self.as_group(self.matching_rows().map(|row| row.1).sum(), sampled);
+                self.sum_by_addresses(size)
             }
         }
     }
@@ -220,9 +222,9 @@ impl<'a> Flows<'a> {
         if self.has_monitors_key() && !self.by_sample {
             return self.matching_rows().collect();
         }
-        self.groups_on_normal_path(|key| [key], chosen)
-            .into_iter()
-            .collect()
+        let mut groups = self.groups_on_normal_path(|key| [key], chosen);
+        self.sharpen_by_addresses(&mut groups, chosen);
+        groups.into_iter().collect()
     }
 
     fn groups_on_normal_path<G: Eq + Hash, I: IntoIterator<Item = G>>(

@@ -11,13 +11,11 @@ use super::{CollectorArgs, CollectorStore, Delivery};
 use crate::capture::input::decompressed;
 use crate::snapshot::{FormatError, Snapshot};
 use crate::store::directory::{DEFAULT_FORGET_AFTER, Directory, skew_ns};
-use crate::store::{Entry, Name, Retention, StoreReader, StoreWriter};
-use crate::sys::now_ns;
+use crate::store::{Entry, Name, StoreReader, StoreWriter};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// Listing takes at most one part in this many of the time.
 const LISTING_TIME_DIVISOR: u32 = 5;
-const TRIM_INTERVAL: Duration = Duration::from_secs(5);
 /// Each second of each monitor falls in one partition, and the collector that locks the partition
 /// merges it.
 const PARTITIONS: u64 = 16;
@@ -38,7 +36,6 @@ pub(super) struct Receipt {
 
 pub(super) struct DirectoryStore {
     directory: Directory,
-    retention: Retention,
     /// The snapshots to take next, the oldest last.
     queue: Vec<Entry>,
     /// The snapshots that are being merged, or have been.
@@ -48,32 +45,25 @@ pub(super) struct DirectoryStore {
     unread: BTreeMap<Entry, Option<Stamp>>,
     partition_locks: BTreeMap<u64, Weak<File>>,
     next_listing: Instant,
-    next_trim: Instant,
 }
 
 impl DirectoryStore {
     pub fn open(args: &CollectorArgs) -> io::Result<Self> {
         let mut directory = Directory::new(&args.store);
         directory.forget_after = args.forget_after.unwrap_or(DEFAULT_FORGET_AFTER);
-        let mut store = Self {
+        // A folder that another collector has locked just now can be written too.
+        match StoreWriter::open(&directory.merged()) {
+            Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),
+            _ => {}
+        }
+        Ok(Self {
             directory,
-            retention: args.limits.or(Retention::default()),
             queue: Vec::new(),
             taken: BTreeSet::new(),
             unread: BTreeMap::new(),
             partition_locks: BTreeMap::new(),
             next_listing: Instant::now(),
-            next_trim: Instant::now(),
-        };
-        store.trim().map(|()| store)
-    }
-
-    fn trim(&mut self) -> io::Result<()> {
-        self.next_trim = Instant::now() + TRIM_INTERVAL;
-        match StoreWriter::open(&self.directory.merged(), self.retention) {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(()),
-            store => store?.trim(now_ns()).map(drop),
-        }
+        })
     }
 
     fn list(&mut self) -> Result<(), String> {
@@ -111,6 +101,7 @@ impl DirectoryStore {
         if let Some(lock) = self.partition_locks.get(&partition).and_then(Weak::upgrade) {
             return Ok(Some(lock));
         }
+        fs::create_dir_all(self.directory.merged())?;
         let lock = Rc::new(File::create(
             self.directory.merged().join(format!(".lane-{partition}")),
         )?);
@@ -164,10 +155,6 @@ impl CollectorStore for DirectoryStore {
     type Version = Option<(usize, u32)>;
 
     fn next(&mut self) -> Result<Option<Delivery<Self::Receipt>>, String> {
-        if Instant::now() >= self.next_trim {
-            self.trim()
-                .map_err(|error| format!("cannot delete old snapshots: {error}"))?;
-        }
         if self.queue.is_empty() && Instant::now() >= self.next_listing {
             self.list()?;
         }

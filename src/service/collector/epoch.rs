@@ -29,6 +29,9 @@ pub(super) fn place_of(header: &Header, skew_ns: i64) -> Result<(Name, Option<St
     if !header.fleet.members.is_empty() {
         return Err("it is merged already".to_owned());
     }
+    if header.rollup.is_some() {
+        return Err("it is a roll-up, and no epoch".to_owned());
+    }
     let cause = skew_cause(skew_ns, length_ns);
     let number = match cause {
         Some(_) => {
@@ -84,14 +87,7 @@ impl EpochSum {
             fleet,
             ..header
         };
-        Self::of_stored(
-            Snapshot {
-                header,
-                sketches: Vec::new(),
-                overflow: None,
-            },
-            0,
-        )
+        Self::of_stored(Snapshot::new(header, Vec::new(), None), 0)
     }
 
     pub fn of_stored(mut snapshot: Snapshot, size: usize) -> Self {

@@ -22,8 +22,10 @@ use super::follow::follow;
 use super::outputs::{OutputArgs, Outputs};
 use crate::monitor::{parse_duration, parse_snapshot_size};
 use crate::source::query_runner::QueryRunner;
+use crate::store::directory::Directory;
+use crate::store::history::{FolderHistory, KeeperThread};
 use crate::store::nats::{Address, NatsArgs, is_url};
-use crate::store::{Entry, Name, RetentionArgs};
+use crate::store::{Author, Entry, Name, Retention, RetentionArgs};
 use crate::sys::{Log, process};
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
@@ -126,13 +128,26 @@ pub(crate) fn run(args: &CollectorArgs) -> Result<(), String> {
 fn open_and_collect(args: &CollectorArgs, stopping: &AtomicBool) -> Result<(), String> {
     match Address::parse(&args.store)? {
         Some(address) => match nats::NatsStore::open(&address, args, stopping)? {
-            Some(store) => collect(store, &address.to_string(), args, stopping),
+            Some(store) => {
+                let _keeper =
+                    KeeperThread::on_nats(&address, &args.nats, Author::COLLECTORS, args.limits)?;
+                collect(store, &address.to_string(), args, stopping)
+            }
             None => Ok(()),
         },
         None => {
             let place = args.store.display().to_string();
             let store = directory::DirectoryStore::open(args);
             let store = store.map_err(|error| format!("cannot store in {place}: {error}"))?;
+            let (directory, retention) = (
+                Directory::new(&args.store),
+                args.limits.or(Retention::default()),
+            );
+            let _keeper = KeeperThread::in_folder(FolderHistory::new(
+                directory,
+                Author::COLLECTORS,
+                retention,
+            ))?;
             collect(store, &place, args, stopping)
         }
     }

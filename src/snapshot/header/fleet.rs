@@ -27,7 +27,7 @@ pub(crate) struct Fleet {
     /// In a shared store a VNF is one host, and these are the sFlow agents that it heard.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub agents: BTreeSet<String>,
-    /// In a collector's snapshot of one epoch: what each host gave. A merge drops it.
+    /// In a collector's snapshot: its hosts, and in one of an epoch what each gave. A merge drops it.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub members: BTreeMap<String, Member>,
 }
@@ -36,6 +36,9 @@ pub(crate) struct Fleet {
 pub(crate) struct Member {
     /// The checksums of its snapshots' identities.
     pub parts: Vec<u32>,
+    /// The `run` and the `part` of each of those. The first release's collector left them out.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub runs: Vec<(String, u64)>,
     /// Unless they cover just the epoch: their first start, their last end, and their lengths' sum.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub time_ns: Option<[u64; 3]>,
@@ -51,6 +54,7 @@ impl Member {
         let length_ns = header.end_ns.saturating_sub(header.start_ns);
         Self {
             parts: vec![header.identity.checksum()],
+            runs: vec![(header.identity.run.clone(), header.identity.part)],
             time_ns: Some([header.start_ns, header.end_ns, length_ns]),
         }
     }
@@ -62,6 +66,7 @@ impl Member {
             _ => None,
         };
         self.parts.extend(&other.parts);
+        self.runs.extend_from_slice(&other.runs);
     }
 
     /// How its snapshots fail to fit `epoch`. A switch ends its epochs late, and never early.
@@ -104,6 +109,7 @@ impl Header {
         self.fleet.agents.append(&mut self.hosts);
         self.hosts.insert(name.to_owned());
         name.clone_into(&mut self.identity.host);
+        (self.rollup.iter_mut()).for_each(|rollup| rollup.contents.rename_hosts(name));
     }
 
     fn option(&self, name: &str) -> &str {

@@ -15,8 +15,8 @@ pub(crate) struct Runs {
     overlap: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct TimeSpan {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct TimeSpan {
     start_ns: u64,
     end_ns: u64,
 }
@@ -28,6 +28,19 @@ impl Runs {
 
     pub fn are_apart(&self) -> bool {
         !self.overlap
+    }
+
+    /// What a roll-up stores, so that it merges as its parts would.
+    pub fn times(header: &Header) -> BTreeMap<String, TimeSpan> {
+        let mut runs = header.runs.clone();
+        if runs.times.is_empty() {
+            runs.add_unmerged(header);
+        }
+        if runs.overlap {
+            BTreeMap::new()
+        } else {
+            runs.times
+        }
     }
 
     /// The runs of two snapshots together. The order of merges makes no difference.
@@ -45,7 +58,9 @@ impl Runs {
     }
 
     fn add_unmerged(&mut self, header: &Header) {
-        if header.counts.total.packets > 0 {
+        if let Some(rollup) = &header.rollup {
+            (rollup.runs.iter()).for_each(|(run, &time)| self.add(run, time));
+        } else if header.counts.total.packets > 0 {
             let (start_ns, end_ns) = (header.start_ns, header.end_ns);
             self.add(&header.identity.run, TimeSpan { start_ns, end_ns });
         }

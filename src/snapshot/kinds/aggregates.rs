@@ -81,14 +81,7 @@ impl Aggregates {
     fn write(&self, out: &mut impl Sink) {
         out.number(self.capacity as u64);
         out.traffic(self.offered);
-        for sums in &self.sums {
-            encode_sum(sums.unseen, out);
-            out.number(sums.rows.len() as u64);
-            for (key, sum) in &sums.rows {
-                out.key(key);
-                encode_sum(*sum, out);
-            }
-        }
+        self.sums.iter().for_each(|sums| encode_sums(sums, out));
     }
 }
 
@@ -162,7 +155,18 @@ fn decode_sum(source: &mut Source<'_>) -> Result<SampledSum, FormatError> {
     })
 }
 
-fn decode_sums(source: &mut Source<'_>) -> Result<Sums<FlowKey>, FormatError> {
+pub(in crate::snapshot) fn encode_sums(sums: &Sums<FlowKey>, out: &mut impl Sink) {
+    encode_sum(sums.unseen, out);
+    out.number(sums.rows.len() as u64);
+    for (key, sum) in &sums.rows {
+        out.key(key);
+        encode_sum(*sum, out);
+    }
+}
+
+pub(in crate::snapshot) fn decode_sums(
+    source: &mut Source<'_>,
+) -> Result<Sums<FlowKey>, FormatError> {
     let unseen = decode_sum(source)?;
     Ok(Sums::new(
         source.list(|source| Ok((source.key()?, decode_sum(source)?)))?,

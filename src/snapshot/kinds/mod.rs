@@ -14,6 +14,7 @@ mod traits;
 use std::fmt;
 
 pub(crate) use aggregates::Aggregates;
+pub(super) use aggregates::{decode_sums, encode_sums};
 pub(crate) use aroma::AromaSamples;
 pub(crate) use arrays::Arrays;
 pub(crate) use bandwidth::{TICK_NS, TrafficSeries};

@@ -29,14 +29,8 @@ impl From<CaptureError> for FirstTime {
     }
 }
 
-const QUIET: ReadOptions = ReadOptions {
-    quiet: true,
-    deadline: None,
-    in_epochs: false,
-};
-
 fn first_time(path: &Path) -> Option<u64> {
-    let input = file::open(path, QUIET).ok()?;
+    let input = file::open(path, ReadOptions::QUIET).ok()?;
     capture::read(input, |packet| Err(FirstTime(packet.time_ns)))
         .err()?
         .0
@@ -59,7 +53,7 @@ impl CaptureFolder {
         }
         let (mut captures, mut others) = (Vec::new(), Vec::new());
         for path in files {
-            match file::open(&path, QUIET) {
+            match file::open(&path, ReadOptions::QUIET) {
                 Ok(input) if input.head() == MAGIC => return None,
                 Ok(input) if capture::is_capture(input.head()) => captures.push(path),
                 _ => others.push(path),

@@ -22,7 +22,8 @@ use super::file;
 use super::snapshot_reader::SnapshotReader;
 use crate::capture::is_capture;
 use crate::snapshot::MAGIC;
-use crate::store::open_reader;
+use crate::store::directory::Directory;
+use crate::store::{StoreReader, open_reader};
 
 /// Something that yields snapshots: stored ones, or ones that are counted from its packets.
 ///
@@ -72,6 +73,17 @@ pub(super) fn open(path: &Path, args: &SourceArgs) -> Result<Box<dyn SnapshotSou
 /// Whether [`open`] takes this for a store.
 pub(crate) fn is_store(path: &Path) -> bool {
     crate::store::is_store(path) && CaptureFolder::open(path, Default::default()).is_none()
+}
+
+/// Whether the only source is a store that has nothing but its own snapshots. It then yields no
+/// more than `--last` needs.
+pub(super) fn is_one_plain_store(args: &SourceArgs) -> bool {
+    let has_loose_files = |path| {
+        !Directory::new(path)
+            .loose_files()
+            .is_ok_and(|it| it.is_empty())
+    };
+    matches!(&args.sources[..], [only] if is_store(only) && !(only.is_dir() && has_loose_files(only)))
 }
 
 /// The source of live packets that the options name, if any.

@@ -13,20 +13,26 @@ use sha2::{Digest, Sha256};
 
 use super::{Nats, StreamKind};
 use crate::snapshot::{Header, MAX_SNAPSHOT_SIZE};
-use crate::store::{Author, Entry, Name, from_token, token};
+use crate::store::{Author, Entry, Name, Place, Stat, from_token, token};
 use crate::sys::now_ns;
 
 const NAME: &str = "Sketch-Name";
+const SIZE: &str = "Sketch-Size";
+/// The server gives this with a message's headers alone.
+const MESSAGE_SIZE: &str = "Nats-Msg-Size";
 const SKEW: &str = "Sketch-Skew-Ns";
 const PREVIOUS: &str = "Sketch-Previous";
 
-/// The sequence numbers of a merged snapshot's messages, the last first. It is empty for a
+/// Among the roll-ups, the name in a kept epoch's subject starts with this.
+const KEPT: &str = "epoch-";
+
+/// The sequence numbers of a replaceable snapshot's messages, the last first. It is empty for a
 /// snapshot that has not been stored.
 #[derive(Default)]
-pub(crate) struct Version(Vec<u64>);
+pub(crate) struct Version(pub(super) Vec<u64>);
 
 /// How to find a message in a stream.
-enum Lookup {
+pub(super) enum Lookup {
     Sequence(u64),
     /// The last message with this subject.
     LastOf(String),
@@ -39,15 +45,46 @@ fn value<T: std::str::FromStr>(headers: &HeaderMap, name: &str) -> Option<T> {
 /// The entry that a snapshot's last message describes.
 pub(crate) fn entry_of(subject: &str, headers: &HeaderMap, sequence: u64) -> Option<Entry> {
     let name = Name::parse(headers.get(NAME)?.as_str())?;
+    let tokens = Vec::from_iter(subject.split('.'));
+    let kind = StreamKind::ALL
+        .into_iter()
+        .find(|it| tokens.get(1) == Some(&it.word()))?;
     Some(Entry {
         name,
-        author: match subject.starts_with(StreamKind::Merged.prefix()) {
-            true => Author::Collector(name.identity),
-            false => Author::Host(from_token(subject.rsplit_once('.')?.1).into()),
+        author: match kind {
+            StreamKind::Merged | StreamKind::MergedRollups => Author::Collector(name.identity),
+            _ => Author::Host(from_token(tokens.get(3)?).into()),
         },
         skew_ns: value(headers, SKEW).unwrap_or(0),
-        sequence,
+        place: match kind {
+            StreamKind::Hosts | StreamKind::Merged => Place::Epochs,
+            _ if tokens.last()?.starts_with(KEPT) => Place::Kept,
+            _ => Place::Rollups(name),
+        },
+        listed: Stat {
+            stamp: sequence,
+            size: value(headers, SIZE)
+                .or(value(headers, MESSAGE_SIZE))
+                .unwrap_or(0),
+        },
     })
+}
+
+/// The subject of a roll-up or a merged epoch. Without a monitor, the result is a pattern, which can
+/// be looked up but not published to.
+pub(super) fn own_subject(monitor: Option<&str>, entry: &Entry) -> String {
+    let (kind, name) = (StreamKind::of(entry), entry.stored_name().to_string());
+    let host = match &entry.author {
+        Author::Host(host) => token(host) + ".",
+        _ => String::new(),
+    };
+    format!(
+        "{}.{}.{host}{}{}",
+        kind.prefix(),
+        monitor.map_or("*".to_owned(), token),
+        if entry.place == Place::Kept { KEPT } else { "" },
+        name.trim_end_matches(".sketch")
+    )
 }
 
 fn host_subject(kind: StreamKind, header: &Header) -> String {
@@ -58,14 +95,14 @@ fn host_subject(kind: StreamKind, header: &Header) -> String {
     format!("{}.{monitor}.{host}", kind.prefix())
 }
 
-/// Without a monitor, the result is a pattern, which can be looked up but not published to.
-fn merged_subject(monitor: Option<&str>, name: Name) -> String {
-    let (monitor, name) = (monitor.map_or("*".to_owned(), token), name.to_string());
-    format!(
-        "{}.{monitor}.{}",
-        StreamKind::Merged.prefix(),
-        name.trim_end_matches(".sketch")
-    )
+fn merged_epoch(name: Name) -> Entry {
+    Entry {
+        name,
+        author: Author::Collector(name.identity),
+        skew_ns: 0,
+        place: Place::Epochs,
+        listed: Stat::default(),
+    }
 }
 
 fn digest(bytes: &[u8]) -> String {
@@ -77,7 +114,11 @@ fn digest(bytes: &[u8]) -> String {
 
 impl Nats {
     /// Returns the message's sequence number, or `None` if the subject's last message was not as expected.
-    fn publish(&self, subject: String, message: PublishMessage) -> Result<Option<u64>, String> {
+    pub(super) fn publish(
+        &self,
+        subject: String,
+        message: PublishMessage,
+    ) -> Result<Option<u64>, String> {
         self.run(async {
             match self.context.send_publish(subject, message).await?.await {
                 Err(error) if error.kind() == PublishErrorKind::WrongLastSequence => Ok(None),
@@ -110,7 +151,8 @@ impl Nats {
             let sequence = self.publish(subject, linked(message, piece, sequences.last()))?;
             sequences.push(sequence.ok_or("the server refused a piece")?);
         }
-        Ok(linked(PublishMessage::build(), last, sequences.last()).header(NAME, name.to_string()))
+        let last = linked(PublishMessage::build(), last, sequences.last());
+        Ok((last.header(NAME, name.to_string())).header(SIZE, bytes.len().to_string()))
     }
 
     /// Publishes a host's snapshot. Doing so again changes nothing.
@@ -191,7 +233,7 @@ impl Nats {
         Ok(Some(Vec::from_iter(pieces).concat()))
     }
 
-    fn fetch(
+    pub(super) fn fetch(
         &self,
         kind: StreamKind,
         lookup: Lookup,
@@ -206,16 +248,15 @@ impl Nats {
         ))
     }
 
-    pub(super) fn read(&self, entry: &Entry) -> Result<Option<Vec<u8>>, String> {
-        let Author::Collector(_) = entry.author else {
-            return Ok(self
-                .fetch(StreamKind::Hosts, Lookup::Sequence(entry.sequence))?
-                .0);
-        };
-        // A collector may have replaced it, and may do so again while its pieces are read.
-        let newest = || Lookup::LastOf(merged_subject(None, entry.name));
-        for lookup in [Lookup::Sequence(entry.sequence), newest(), newest()] {
-            if let (Some(bytes), _) = self.fetch(StreamKind::Merged, lookup)? {
+    pub(super) fn read_if_any(&self, entry: &Entry) -> Result<Option<Vec<u8>>, String> {
+        let (kind, listed) = (StreamKind::of(entry), Lookup::Sequence(entry.listed.stamp));
+        if kind == StreamKind::Hosts {
+            return Ok(self.fetch(kind, listed)?.0);
+        }
+        // It may have been replaced, and may be again while its pieces are read.
+        let newest = || Lookup::LastOf(own_subject(None, entry));
+        for lookup in [listed, newest(), newest()] {
+            if let (Some(bytes), _) = self.fetch(kind, lookup)? {
                 return Ok(Some(bytes));
             }
         }
@@ -223,13 +264,11 @@ impl Nats {
     }
 
     pub fn load(&self, monitor: &str, name: Name) -> Result<(Option<Vec<u8>>, Version), String> {
-        self.fetch(
-            StreamKind::Merged,
-            Lookup::LastOf(merged_subject(Some(monitor), name)),
-        )
+        let subject = own_subject(Some(monitor), &merged_epoch(name));
+        self.fetch(StreamKind::Merged, Lookup::LastOf(subject))
     }
 
-    /// Stores a merged snapshot, unless another has taken the place of `earlier`. Says whether it did.
+    /// Stores a merged epoch, unless another has taken the place of `earlier`. Says whether it did.
     pub fn replace(
         &self,
         monitor: &str,
@@ -237,36 +276,49 @@ impl Nats {
         bytes: &[u8],
         earlier: &Version,
     ) -> Result<bool, String> {
-        let (subject, mut pieces) = (merged_subject(Some(monitor), name), Vec::new());
-        let attempt = RandomState::new().hash_one(0);
-        let last =
-            self.publish_pieces(StreamKind::Merged, name, bytes, &mut pieces, |end, _| {
-                (
-                    format!("{subject}.{attempt:x}-{end}"),
-                    PublishMessage::build(),
-                )
-            })?;
-        let last = last.expected_last_subject_sequence(earlier.0.first().copied().unwrap_or(0));
-        let is_stored = self.publish(subject, last)?.is_some();
-        let unused = if is_stored {
-            earlier.0.get(1..).unwrap_or_default()
-        } else {
-            &pieces
-        };
-        for sequence in unused {
-            let subject = format!("STREAM.MSG.DELETE.{}", StreamKind::Merged.stream());
-            let request = serde_json::json!({ "seq": sequence, "no_erase": true });
-            // Pieces that cannot be deleted now expire with the stream's age limit.
-            if self
-                .run(
-                    self.context
-                        .request::<_, _, serde_json::Value>(subject, &request),
-                )
-                .is_err()
-            {
-                break;
-            }
+        let stored = self.replace_entry(&merged_epoch(name), monitor, bytes, earlier)?;
+        Ok(stored.is_some())
+    }
+
+    /// The same for any entry with a subject of its own. Returns its sequence number.
+    pub(super) fn replace_entry(
+        &self,
+        entry: &Entry,
+        monitor: &str,
+        bytes: &[u8],
+        earlier: &Version,
+    ) -> Result<Option<u64>, String> {
+        let (kind, subject) = (StreamKind::of(entry), own_subject(Some(monitor), entry));
+        let (attempt, mut pieces) = (RandomState::new().hash_one(0), Vec::new());
+        let mut last = self.publish_pieces(kind, entry.name, bytes, &mut pieces, |end, _| {
+            (
+                format!("{subject}.{attempt:x}-{end}"),
+                PublishMessage::build(),
+            )
+        })?;
+        if entry.skew_ns != 0 {
+            last = last.header(SKEW, entry.skew_ns.to_string());
         }
-        Ok(is_stored)
+        let last = last.expected_last_subject_sequence(earlier.0.first().copied().unwrap_or(0));
+        let sequence = self.publish(subject, last)?;
+        let unused = match sequence {
+            Some(_) => earlier.0.get(1..).unwrap_or_default(),
+            None => &pieces,
+        };
+        // Pieces that cannot be deleted now go with the stream's limits.
+        let _ = self.delete(kind, unused);
+        Ok(sequence)
+    }
+
+    pub(super) fn delete(&self, kind: StreamKind, sequences: &[u64]) -> Result<(), String> {
+        for sequence in sequences {
+            let subject = format!("STREAM.MSG.DELETE.{}", kind.stream());
+            let request = serde_json::json!({ "seq": sequence, "no_erase": true });
+            self.run(
+                self.context
+                    .request::<_, _, serde_json::Value>(subject, &request),
+            )?;
+        }
+        Ok(())
     }
 }

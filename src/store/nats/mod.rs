@@ -1,8 +1,10 @@
 //! A store on NATS JetStream. docs/fleet.md describes its streams.
 
 mod address;
+mod alerts;
 mod messages;
 mod reader;
+mod rollups;
 mod streams;
 
 use std::error::Error;
@@ -19,6 +21,7 @@ use tokio::runtime::{Builder, Runtime};
 
 pub(crate) use self::address::{Address, NatsArgs, is_url};
 pub(crate) use self::messages::{Version, entry_of};
+use super::{Author, Entry, Place, token};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 const FLUSH_TIMEOUT: Duration = Duration::from_millis(500);
@@ -29,32 +32,76 @@ pub(crate) enum StreamKind {
     Merged,
     /// The last sign of life of each monitor on each host.
     Roster,
+    HostRollups,
+    MergedRollups,
+    Alerts,
 }
 
 impl StreamKind {
-    fn stream(self) -> &'static str {
-        match self {
-            Self::Hosts => "ovs-sketch-hosts",
-            Self::Merged => "ovs-sketch-merged",
-            Self::Roster => "ovs-sketch-roster",
+    const ALL: [Self; 6] = [
+        Self::Hosts,
+        Self::Merged,
+        Self::Roster,
+        Self::HostRollups,
+        Self::MergedRollups,
+        Self::Alerts,
+    ];
+
+    pub fn of_epochs(merged: bool) -> Self {
+        if merged { Self::Merged } else { Self::Hosts }
+    }
+
+    pub fn of_rollups(merged: bool) -> Self {
+        if merged {
+            Self::MergedRollups
+        } else {
+            Self::HostRollups
         }
     }
 
-    fn prefix(self) -> &'static str {
-        match self {
-            Self::Hosts => "ovs-sketch.hosts",
-            Self::Merged => "ovs-sketch.merged",
-            Self::Roster => "ovs-sketch.roster",
+    /// The stream that has this entry.
+    fn of(entry: &Entry) -> Self {
+        let merged = matches!(entry.author, Author::Collector(_));
+        match entry.place {
+            Place::Epochs => Self::of_epochs(merged),
+            _ => Self::of_rollups(merged),
         }
+    }
+
+    /// The second token of its subjects.
+    fn word(self) -> &'static str {
+        match self {
+            Self::Hosts => "hosts",
+            Self::Merged => "merged",
+            Self::Roster => "roster",
+            Self::HostRollups => "host-rollups",
+            Self::MergedRollups => "merged-rollups",
+            Self::Alerts => "alerts",
+        }
+    }
+
+    fn stream(self) -> String {
+        format!("ovs-sketch-{}", self.word())
+    }
+
+    fn prefix(self) -> String {
+        format!("ovs-sketch.{}", self.word())
     }
 
     /// The subjects of whole snapshots and last pieces.
     pub fn snapshot_subjects(self, monitor: Option<&str>) -> String {
-        format!(
-            "{}.{}.*",
-            self.prefix(),
-            monitor.map_or("*".to_owned(), super::token)
-        )
+        self.subjects_of(monitor, &Author::Owner)
+    }
+
+    /// The same for one author, if that is a host.
+    pub fn subjects_of(self, monitor: Option<&str>, author: &Author) -> String {
+        let host = match author {
+            Author::Host(host) => token(host),
+            _ => "*".to_owned(),
+        };
+        let name = if self == Self::HostRollups { ".*" } else { "" };
+        let monitor = monitor.map_or("*".to_owned(), token);
+        format!("{}.{monitor}.{host}{name}", self.prefix())
     }
 }
 
@@ -76,7 +123,7 @@ pub(crate) struct Nats {
     context: Context,
     runtime: Runtime,
     /// The `max_msg_size` of each kind of stream, as it was when that was last prepared.
-    max_message: [AtomicUsize; 3],
+    max_message: [AtomicUsize; StreamKind::ALL.len()],
 }
 
 impl Drop for Nats {
@@ -125,7 +172,7 @@ impl Nats {
         Ok(Self {
             context,
             runtime,
-            max_message: [usize::MAX; 3].map(AtomicUsize::new),
+            max_message: StreamKind::ALL.map(|_| AtomicUsize::new(usize::MAX)),
         })
     }
 

@@ -1,16 +1,18 @@
 //! Listing and reading a NATS store.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::io::{self, Cursor, Read};
 use std::time::{Duration, SystemTime};
 
+use async_nats::jetstream::Message;
 use async_nats::jetstream::consumer::{AckPolicy, DeliverPolicy, PullConsumer, pull};
 use async_nats::jetstream::stream::Stream;
 use futures_util::future::select_all;
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::{Nats, StreamKind, entry_of};
-use crate::store::{Entry, IsComplete, StoreError, StoreReader, from_token};
+use crate::store::{Entry, IsComplete, Stat, StoreError, StoreReader, from_token};
 
 /// A listing looks this far back at first, and then eight times as far each time.
 const FIRST_SPAN_NS: u64 = 10_000_000_000;
@@ -24,6 +26,14 @@ const TRIES: usize = 3;
 /// and such a request gets no answer. So it is repeated this often, until one is answered.
 const REQUEST_AGAIN: Duration = Duration::from_millis(500);
 const REQUESTS: u32 = 8;
+
+/// Which messages of a stream to fetch.
+#[derive(Clone, Copy)]
+pub(super) struct Wanted<'a> {
+    pub subjects: &'a str,
+    pub from: DeliverPolicy,
+    pub headers_only: bool,
+}
 
 impl Nats {
     /// A consumer with one replica. The server deletes those of any other requests when they idle.
@@ -41,21 +51,27 @@ impl Nats {
         self.run(async { select_all((0..REQUESTS).map(request).map(Box::pin)).await.0 })
     }
 
-    /// The snapshots that the server has taken since this time.
-    fn list_since(
+    /// What `read` makes of each wanted message and its sequence number.
+    pub(super) fn messages<T>(
         &self,
         stream: &Stream,
-        subjects: &str,
-        from_ns: u64,
-    ) -> Result<Vec<Entry>, String> {
-        let start_time = (SystemTime::UNIX_EPOCH + Duration::from_nanos(from_ns)).into();
+        wanted: Wanted<'_>,
+        read: &dyn Fn(&Message, u64) -> Option<T>,
+    ) -> Result<Vec<T>, String> {
+        let once = || self.messages_once(stream, wanted, read);
+        (1..TRIES).fold(once(), |listed, _| listed.or_else(|_| once()))
+    }
+
+    fn messages_once<T>(
+        &self,
+        stream: &Stream,
+        wanted: Wanted<'_>,
+        read: &dyn Fn(&Message, u64) -> Option<T>,
+    ) -> Result<Vec<T>, String> {
         let config = pull::Config {
-            deliver_policy: match from_ns {
-                0 => DeliverPolicy::All,
-                _ => DeliverPolicy::ByStartTime { start_time },
-            },
-            filter_subject: subjects.to_owned(),
-            headers_only: true,
+            deliver_policy: wanted.from,
+            filter_subject: wanted.subjects.to_owned(),
+            headers_only: wanted.headers_only,
             ack_policy: AckPolicy::None,
             inactive_threshold: Duration::from_secs(30),
             memory_storage: true,
@@ -65,6 +81,7 @@ impl Nats {
         let mut consumer = self.listing_consumer(stream, &config)?;
         let (mut entries, mut received) = (Vec::new(), 0);
         let mut pending = consumer.cached_info().num_pending;
+        let (mut reached, mut goal) = (0, None);
         while pending > 0 {
             let request = consumer.fetch().max_messages(BATCH).expires(BATCH_TIME);
             let (mut batch, before) = (self.run(request.messages())?, received);
@@ -72,13 +89,20 @@ impl Nats {
                 let message = message.map_err(|error| error.to_string())?;
                 let info = message.info().map_err(|error| error.to_string())?;
                 (received, pending) = (received + 1, info.pending);
-                let headers = message.headers.as_ref();
-                entries.extend(
-                    headers.and_then(|it| entry_of(&message.subject, it, info.stream_sequence)),
-                );
+                reached = info.stream_sequence;
+                entries.extend(read(&message, reached));
             }
             if received == before {
                 break;
+            }
+            // A server may go on counting a message that was replaced. On a stream that keeps
+            // growing, its count then never ends a listing.
+            if pending > 0 && received - before < BATCH as u64 {
+                match goal {
+                    None => goal = Some(self.run(stream.get_info())?.state.last_sequence),
+                    Some(goal) if reached >= goal => pending = 0,
+                    Some(_) => {}
+                }
             }
         }
         let (name, info) = (
@@ -94,11 +118,66 @@ impl Nats {
             .ok_or_else(|| "the server broke off a listing".to_owned())
     }
 
-    fn hosts_on_roster(&self, monitor: &str) -> Result<BTreeSet<String>, String> {
+    /// Newest first.
+    fn list_from(
+        &self,
+        stream: &Stream,
+        subjects: &str,
+        from: DeliverPolicy,
+    ) -> Result<Vec<Entry>, String> {
+        let read = |it: &Message, sequence| entry_of(&it.subject, it.headers.as_ref()?, sequence);
+        let mut entries = self.messages(
+            stream,
+            Wanted {
+                subjects,
+                from,
+                headers_only: true,
+            },
+            &read,
+        )?;
+        // One that was replaced meanwhile is there twice.
+        let key = |it: &Entry| (it.name, it.author.clone(), it.place);
+        entries.sort_unstable_by_key(|entry| Reverse((key(entry), entry.listed)));
+        entries.dedup_by_key(|entry| key(entry));
+        Ok(entries)
+    }
+
+    pub fn list_after(
+        &self,
+        stream: &Stream,
+        subjects: &str,
+        sequence: u64,
+    ) -> Result<Vec<Entry>, String> {
+        let start_sequence = sequence + 1;
+        self.list_from(
+            stream,
+            subjects,
+            DeliverPolicy::ByStartSequence { start_sequence },
+        )
+    }
+
+    pub fn list_all(&self, kind: StreamKind, subjects: &str) -> Result<Vec<Entry>, StoreError> {
+        let list = |stream| self.list_from(&stream, subjects, DeliverPolicy::All);
+        (self
+            .stream_with_messages(kind)?
+            .map_or(Ok(Vec::new()), list))
+        .map_err(StoreError::Server)
+    }
+
+    pub(super) fn stream_with_messages(
+        &self,
+        kind: StreamKind,
+    ) -> Result<Option<Stream>, StoreError> {
+        let stream = self.stream(kind).map_err(StoreError::Server)?;
+        Ok(stream.filter(|it| it.cached_info().state.messages > 0))
+    }
+
+    /// The hosts that have run this monitor recently, or any monitor.
+    pub fn hosts_on_roster(&self, monitor: Option<&str>) -> Result<BTreeSet<String>, String> {
         let Some(stream) = self.stream(StreamKind::Roster)? else {
             return Ok(BTreeSet::new());
         };
-        let pattern = StreamKind::Roster.snapshot_subjects(Some(monitor));
+        let pattern = StreamKind::Roster.snapshot_subjects(monitor);
         let subjects = self.run(stream.info_with_subjects(pattern))?;
         let host = |subject: &str| from_token(subject.rsplit('.').next().unwrap_or_default());
         self.run(subjects.map_ok(|(subject, _)| host(&subject)).try_collect())
@@ -112,16 +191,8 @@ impl StoreReader for Nats {
         monitor: Option<&str>,
         is_complete: IsComplete<'_>,
     ) -> Result<Vec<Entry>, StoreError> {
-        let kind = if merged {
-            StreamKind::Merged
-        } else {
-            StreamKind::Hosts
-        };
-        let Some(stream) = self
-            .stream(kind)
-            .map_err(StoreError::Server)?
-            .filter(|it| it.cached_info().state.messages > 0)
-        else {
+        let kind = StreamKind::of_epochs(merged);
+        let Some(stream) = self.stream_with_messages(kind)? else {
             return Ok(Vec::new());
         };
         let state = &stream.cached_info().state;
@@ -132,13 +203,13 @@ impl StoreReader for Nats {
             let from_ns = Some(last_ns.saturating_sub(span_ns))
                 .filter(|&it| it > first_ns)
                 .unwrap_or(0);
-            let list = || self.list_since(&stream, &kind.snapshot_subjects(monitor), from_ns);
-            let mut entries = (1..TRIES)
-                .fold(list(), |listed, _| listed.or_else(|_| list()))
-                .map_err(StoreError::Server)?;
-            // A merged snapshot that was replaced meanwhile is there twice.
-            entries.sort_unstable_by(|a, b| b.cmp(a));
-            entries.dedup_by(|a, b| (a.name, &a.author) == (b.name, &b.author));
+            let start_time = (SystemTime::UNIX_EPOCH + Duration::from_nanos(from_ns)).into();
+            let from = match from_ns {
+                0 => DeliverPolicy::All,
+                _ => DeliverPolicy::ByStartTime { start_time },
+            };
+            let entries = self.list_from(&stream, &kind.snapshot_subjects(monitor), from);
+            let entries = entries.map_err(StoreError::Server)?;
             if from_ns == 0 || is_complete(&entries, from_ns) {
                 return Ok(entries);
             }
@@ -146,15 +217,26 @@ impl StoreReader for Nats {
         }
     }
 
+    fn list_rollups(&self, merged: bool, monitor: Option<&str>) -> Result<Vec<Entry>, StoreError> {
+        let kind = StreamKind::of_rollups(merged);
+        self.list_all(kind, &kind.snapshot_subjects(monitor))
+    }
+
+    fn stat(&self, entry: &Entry) -> Option<Stat> {
+        Some(entry.listed)
+    }
+
     fn open(&self, entry: &Entry) -> Result<Box<dyn Read>, StoreError> {
-        let bytes = self
-            .read(entry)
-            .map_err(StoreError::Server)?
-            .ok_or(io::Error::other("the server has deleted it"))?;
-        Ok(Box::new(Cursor::new(bytes)))
+        Ok(Box::new(Cursor::new(self.read(entry)?)))
+    }
+
+    fn read(&self, entry: &Entry) -> Result<Vec<u8>, StoreError> {
+        let bytes = self.read_if_any(entry).map_err(StoreError::Server)?;
+        Ok(bytes.ok_or(io::Error::other("the server has deleted it"))?)
     }
 
     fn roster(&self, monitor: &str) -> Result<BTreeSet<String>, StoreError> {
-        self.hosts_on_roster(monitor).map_err(StoreError::Server)
+        self.hosts_on_roster(Some(monitor))
+            .map_err(StoreError::Server)
     }
 }

@@ -10,10 +10,13 @@ use async_nats::jetstream::stream::Config;
 use serde_json::{Value, json};
 
 use super::{Nats, StreamKind, describe};
+use crate::store::alerts::MAX_ALERTS;
 use crate::store::{Retention, RetentionArgs};
 
 /// A repeated message is dropped by the server for this long, and by readers after that.
 const DUPLICATE_WINDOW: Duration = Duration::from_secs(120);
+/// Older epochs are in roll-ups, and every long query would have to list them.
+const DEFAULT_AGE: Duration = Duration::from_secs(86_400);
 /// What a message's headers may take of the server's limits.
 const HEADER_ROOM: usize = 512;
 /// What the JSON around a stored message may take, with its subject.
@@ -39,17 +42,20 @@ fn limited(config: Config, limits: RetentionArgs) -> Config {
 }
 
 fn default_config(kind: StreamKind) -> Config {
-    let (prefix, Retention { age, bytes }) = (kind.prefix(), Retention::default());
+    use StreamKind::{Alerts, Hosts, Merged, Roster};
     Config {
-        name: kind.stream().to_owned(),
-        subjects: vec![format!("{prefix}.>")],
-        max_age: age,
-        max_bytes: if kind == StreamKind::Roster {
-            64 << 20
-        } else {
-            bytes as i64
+        name: kind.stream(),
+        subjects: vec![format!("{}.>", kind.prefix())],
+        max_age: match kind {
+            Hosts | Merged | Roster => DEFAULT_AGE,
+            _ => Duration::ZERO,
         },
-        max_messages_per_subject: if kind == StreamKind::Hosts { -1 } else { 1 },
+        max_bytes: match kind {
+            Roster | Alerts => 64 << 20,
+            _ => Retention::default().bytes as i64,
+        },
+        max_messages: if kind == Alerts { MAX_ALERTS as i64 } else { 0 },
+        max_messages_per_subject: if kind == Hosts { -1 } else { 1 },
         duplicate_window: DUPLICATE_WINDOW,
         ..Config::default()
     }
