@@ -141,6 +141,7 @@ pub struct Link {
 #[derive(Default)]
 struct Faults {
     is_cut: AtomicBool,
+    miscounts: AtomicBool,
     breaks_at: Mutex<Option<&'static str>>,
 }
 
@@ -180,6 +181,11 @@ impl Link {
         *self.faults.breaks_at.lock().unwrap() = Some(text);
     }
 
+    /// From now on, a consumer's last message says that one more is to come.
+    pub fn miscount(&self) {
+        self.faults.miscounts.store(true, Relaxed);
+    }
+
     /// Whether it still waits for that text.
     pub fn will_break(&self) -> bool {
         self.faults.breaks_at.lock().unwrap().is_some()
@@ -192,6 +198,12 @@ fn pass(mut from: TcpStream, mut to: TcpStream, faults: &Faults) {
     while let Ok(count @ 1..) = from.read(&mut buffer) {
         while faults.is_cut.load(Relaxed) {
             sleep(Duration::from_millis(10));
+        }
+        // That count ends the subject for a message's acknowledgement.
+        for at in (2..count).filter(|_| faults.miscounts.load(Relaxed)) {
+            if buffer[at - 2..=at] == *b".0 " {
+                buffer[at - 1] = b'1';
+            }
         }
         let has = |text: &mut &str| String::from_utf8_lossy(&buffer[..count]).contains(*text);
         let breaks = faults.breaks_at.lock().unwrap().take_if(has).is_some();

@@ -109,3 +109,16 @@ fn a_listing_that_gets_no_answer_is_made_again() {
     assert_eq!(scratch.json(&format!("top {}", link.url))["packets"], 6);
     assert!(!link.will_break());
 }
+
+#[test]
+fn a_listing_ends_though_the_server_counts_too_much_and_epochs_keep_coming() {
+    let (scratch, server) = (Scratch::new(), Server::start(""));
+    let url = server.url();
+    let _vnf = scratch.start(&format!(
+        "ovs-sketch vnf --sflow 127.0.0.1:0 --epoch 200ms --host a --store {url}"
+    ));
+    scratch.eventually(&format!("top {url}"), |it| it["hosts"][0] == "a");
+    let link = Link::to(&server);
+    link.miscount();
+    assert_eq!(scratch.json(&format!("top {}", link.url))["hosts"][0], "a");
+}
