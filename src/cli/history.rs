@@ -10,7 +10,7 @@ use indicatif::ProgressBar;
 use crate::query::{to_json, units};
 use crate::snapshot::Measure;
 use crate::store::directory::Directory;
-use crate::store::history::{FactCache, FolderHistory, HistoryWriter, Keeper, NatsHistory};
+use crate::store::history::{Compactor, FactCache, FolderHistory, HistoryWriter, NatsHistory};
 use crate::store::info::StoreInfo;
 use crate::store::nats::{Address, Nats, NatsArgs};
 use crate::store::{self, Author, Retention, RetentionArgs, StoreError, StoreReader, StoreWriter};
@@ -144,9 +144,9 @@ impl Compaction<'_> {
     }
 
     fn keep(&mut self, history: impl HistoryWriter + 'static) -> Result<(), StoreError> {
-        let mut keeper = Keeper::new(history);
+        let mut compactor = Compactor::new(history);
         loop {
-            let pass = keeper.pass(&|made| {
+            let pass = compactor.pass(&|made| {
                 self.bar
                     .set_message(format!("{} roll-ups made", self.rollups + made));
                 made < ROLLUPS_IN_A_PASS

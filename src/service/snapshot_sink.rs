@@ -14,7 +14,7 @@ use crate::snapshot::{Identity, Seed, Snapshot};
 use crate::source::query_runner::QueryRunner;
 use crate::store::bandwidth::BandwidthLimit;
 use crate::store::directory::Directory;
-use crate::store::history::{FolderHistory, KeeperThread};
+use crate::store::history::{CompactorThread, FolderHistory};
 use crate::store::nats::{Address, NatsArgs};
 use crate::store::spool::Spool;
 use crate::store::spool_uploader::SpoolUploader;
@@ -89,7 +89,7 @@ pub(crate) struct SnapshotSink {
     /// Where snapshots are written: the host's folder in the store, or the spool.
     folder: PathBuf,
     /// It must stop before the folder's lock is given up.
-    _keeper: Option<KeeperThread>,
+    _compactor: Option<CompactorThread>,
     destination: Destination,
     bandwidth: Option<BandwidthLimit>,
     waiting: VecDeque<(Name, Vec<u8>)>,
@@ -202,17 +202,17 @@ impl StoreLocation {
     }
 
     /// On NATS, a host reads its epochs back to roll them up, which `--bandwidth` has no room for.
-    fn start_keeper(&self, args: &SinkArgs) -> Result<Option<KeeperThread>, String> {
+    fn start_compactor(&self, args: &SinkArgs) -> Result<Option<CompactorThread>, String> {
         let author = (self.host.as_deref()).map_or(Author::Owner, |host| Author::Host(host.into()));
         match &self.address {
             Some(_) if args.bandwidth.is_some() => Ok(None),
             Some(address) => {
-                KeeperThread::on_nats(address, &args.nats, author, args.limits).map(Some)
+                CompactorThread::on_nats(address, &args.nats, author, args.limits).map(Some)
             }
             None => {
                 let history =
                     FolderHistory::new(Directory::new(&self.path), author, self.retention);
-                KeeperThread::in_folder(history).map(Some)
+                CompactorThread::in_folder(history).map(Some)
             }
         }
     }
@@ -232,7 +232,7 @@ impl SnapshotSink {
         Ok(Self {
             outputs: location.start_outputs(args, seed)?,
             destination: location.destination(args, store)?,
-            _keeper: location.start_keeper(args)?,
+            _compactor: location.start_compactor(args)?,
             place,
             host: location.host,
             folder,

@@ -151,7 +151,9 @@ export function story({ timeline = [], rows, other, by }, peers) {
     sentences.push(
       high.length < timeline.length
         ? `It was highest from ${time}. Its busiest step averaged ${rate(most, by, 1)}.`
-        : `From ${time} its busiest step averaged ${rate(most, by, 1)}, and none had under half of that.`,
+        : timeline.length > 1
+          ? `From ${time} its busiest step averaged ${rate(most, by, 1)}, and none had under half of that.`
+          : `From ${time} it averaged ${rate(most, by, 1)}. No finer steps are kept.`,
     );
   }
   if (rows[0]) {

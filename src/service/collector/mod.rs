@@ -23,7 +23,7 @@ use super::outputs::{OutputArgs, Outputs};
 use crate::monitor::{parse_duration, parse_snapshot_size};
 use crate::source::query_runner::QueryRunner;
 use crate::store::directory::Directory;
-use crate::store::history::{FolderHistory, KeeperThread};
+use crate::store::history::{CompactorThread, FolderHistory};
 use crate::store::nats::{Address, NatsArgs, is_url};
 use crate::store::{Author, Entry, Name, Retention, RetentionArgs};
 use crate::sys::{Log, process};
@@ -129,8 +129,12 @@ fn open_and_collect(args: &CollectorArgs, stopping: &AtomicBool) -> Result<(), S
     match Address::parse(&args.store)? {
         Some(address) => match nats::NatsStore::open(&address, args, stopping)? {
             Some(store) => {
-                let _keeper =
-                    KeeperThread::on_nats(&address, &args.nats, Author::COLLECTORS, args.limits)?;
+                let _compactor = CompactorThread::on_nats(
+                    &address,
+                    &args.nats,
+                    Author::COLLECTORS,
+                    args.limits,
+                )?;
                 collect(store, &address.to_string(), args, stopping)
             }
             None => Ok(()),
@@ -143,7 +147,7 @@ fn open_and_collect(args: &CollectorArgs, stopping: &AtomicBool) -> Result<(), S
                 Directory::new(&args.store),
                 args.limits.or(Retention::default()),
             );
-            let _keeper = KeeperThread::in_folder(FolderHistory::new(
+            let _compactor = CompactorThread::in_folder(FolderHistory::new(
                 directory,
                 Author::COLLECTORS,
                 retention,

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{JoinHandle, park_timeout};
 use std::time::Duration;
 
-use super::{FolderHistory, Keeper, NatsHistory};
+use super::{Compactor, FolderHistory, NatsHistory};
 use crate::store::nats::{Address, Nats, NatsArgs};
 use crate::store::{Author, RetentionArgs};
 use crate::sys::{Log, process};
@@ -22,17 +22,17 @@ const ROLLUPS_IN_A_PASS: usize = 100;
 /// Counting comes first where the two share a core.
 const NICENESS: i32 = 10;
 
-pub(crate) struct KeeperThread {
+pub(crate) struct CompactorThread {
     stopping: Arc<AtomicBool>,
     thread: Option<JoinHandle<()>>,
     /// Whether to wait for a last pass at the end. A server may not answer.
     is_local: bool,
 }
 
-impl KeeperThread {
+impl CompactorThread {
     pub fn in_folder(history: FolderHistory) -> Result<Self, String> {
         Self::start(true, move |stopping| {
-            keep(Keeper::new(history), FOLDER_INTERVAL, stopping)
+            keep(Compactor::new(history), FOLDER_INTERVAL, stopping)
         })
     }
 
@@ -48,7 +48,7 @@ impl KeeperThread {
                 // Whoever writes the epochs says why there is no connection.
                 if let Ok(nats) = Nats::connect(&address, &args) {
                     return keep(
-                        Keeper::new(NatsHistory::new(nats, author, limits)),
+                        Compactor::new(NatsHistory::new(nats, author, limits)),
                         NATS_INTERVAL,
                         stopping,
                     );
@@ -77,7 +77,7 @@ impl KeeperThread {
     }
 }
 
-fn keep(mut keeper: Keeper, interval: Duration, stopping: &AtomicBool) {
+fn keep(mut compactor: Compactor, interval: Duration, stopping: &AtomicBool) {
     let mut log = Log::default();
     loop {
         let is_last = stopping.load(Relaxed);
@@ -89,7 +89,7 @@ fn keep(mut keeper: Keeper, interval: Duration, stopping: &AtomicBool) {
                 ROLLUPS_IN_A_PASS
             }
         };
-        let pause = match keeper.pass(&|made| made < most()) {
+        let pause = match compactor.pass(&|made| made < most()) {
             Ok(pass) => {
                 (pass.warnings.iter()).for_each(|warning| log.say(format!("warning: {warning}")));
                 match pass.has_more && pass.rollups > 0 {
@@ -113,7 +113,7 @@ fn keep(mut keeper: Keeper, interval: Duration, stopping: &AtomicBool) {
     }
 }
 
-impl Drop for KeeperThread {
+impl Drop for CompactorThread {
     fn drop(&mut self) {
         self.stopping.store(true, Relaxed);
         if let Some(thread) = self.thread.take().filter(|_| self.is_local) {

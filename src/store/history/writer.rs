@@ -1,4 +1,4 @@
-//! What the keeper of history needs of a store.
+//! What the compactor of history needs of a store.
 
 use super::facts::Piece;
 use crate::store::{Entry, Retention, StoreError, StoreReader};

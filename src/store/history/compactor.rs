@@ -20,7 +20,7 @@ const STEPS_IN_THE_AGE_LIMIT: u64 = 4;
 /// While a backlog is rolled up, history may grow by one part in this many before its oldest goes.
 const GROWTH_IN_A_BACKLOG: u64 = 4;
 
-pub(crate) struct Keeper {
+pub(crate) struct Compactor {
     writer: Box<dyn HistoryWriter>,
     cache: FactCache,
     /// The highest stamp of an epoch in the listing before. A listing may miss a file that arrives
@@ -82,7 +82,7 @@ fn due_steps(listing: &Listing, retention: Retention, now_ns: u64) -> Vec<Step> 
     steps
 }
 
-impl Keeper {
+impl Compactor {
     pub fn new(writer: impl HistoryWriter + 'static) -> Self {
         Self {
             writer: Box::new(writer),
