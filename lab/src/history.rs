@@ -7,7 +7,7 @@
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::net::{IpAddr, Ipv4Addr};
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Duration;
@@ -23,6 +23,9 @@ const CLIENTS: u32 = 5000;
 const SERVERS: u32 = 500;
 const LIFETIMES: [u64; 5] = [86_400, 60, 3600, 600, 21_600];
 const PORTS: [u16; 5] = [443, 5432, 80, 9092, 6379];
+/// The source ports are apart, or a long flow's exact count would lack the short flows with its key.
+const LONG_PORTS: RangeInclusive<u16> = 1024..=8191;
+const SHORT_PORTS: RangeInclusive<u16> = 8192..=u16::MAX;
 
 /// What to generate.
 #[derive(Clone)]
@@ -65,13 +68,13 @@ fn client(number: u32) -> IpAddr {
 }
 
 /// A flow, and the number of its client.
-fn any_flow(rng: &mut impl RngExt) -> (Flow, u32) {
+fn any_flow(rng: &mut impl RngExt, ports: RangeInclusive<u16>) -> (Flow, u32) {
     let (number, server) = (zipf(CLIENTS, rng.random()), zipf(SERVERS, rng.random()));
     let flow = Flow {
         src: client(number),
         dst: Ipv4Addr::from_bits(0x0a08_0001 + server).into(),
         proto: 6,
-        sport: rng.random_range(1024..=u16::MAX),
+        sport: rng.random_range(ports),
         dport: PORTS[server as usize % PORTS.len()],
     };
     (flow, number)
@@ -96,14 +99,15 @@ impl History {
     fn write(&self, seconds: Range<u64>, mut capture: pcap::Writer) -> ExactCounts {
         let (mut exact, mut by_client) = (ExactCounts::default(), vec![0; CLIENTS as usize]);
         let (long, mut packets) = (self.flows / 6, Vec::new());
-        let mut long_flows = vec![(u64::MAX, any_flow(&mut crate::rng(0)), 0); long as usize];
+        let mut long_flows =
+            vec![(u64::MAX, any_flow(&mut crate::rng(0), LONG_PORTS), 0); long as usize];
         for second in seconds.clone() {
             let mut rng = crate::rng(second);
             for (rank, (life, flow, bytes)) in (0..).zip(&mut long_flows) {
                 let now = (second + rank * 7919) / LIFETIMES[rank as usize % LIFETIMES.len()];
                 if std::mem::replace(life, now) != now {
                     *exact.flows.entry(flow.0).or_default() += std::mem::take(bytes);
-                    *flow = any_flow(&mut crate::rng(now << 24 | rank));
+                    *flow = any_flow(&mut crate::rng(now << 24 | rank), LONG_PORTS);
                 }
                 let count = 1 + rng.random_range(long / 4..long * 3 / 4) / (rank + 1);
                 packets.extend(std::iter::repeat_n(
@@ -114,7 +118,8 @@ impl History {
                 by_client[flow.1 as usize] += 1500 * count;
             }
             for _ in long..self.flows {
-                let ((flow, number), length) = (any_flow(&mut rng), rng.random_range(60..=1500));
+                let ((flow, number), length) =
+                    (any_flow(&mut rng, SHORT_PORTS), rng.random_range(60..=1500));
                 packets.push((headers(&flow), length));
                 by_client[number as usize] += u64::from(length);
             }
