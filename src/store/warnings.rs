@@ -29,9 +29,10 @@ pub(super) fn about_missing_time(
     }
     let period = window.criteria.period;
     if window.is_limited() && !period.is_given() {
-        let age = units::duration(age_ns as f64 / 1e9);
+        // An age would differ between the page's panels, which show equal notes once.
+        let end = units::timestamp(window.newest_ns);
         warnings.push(format!(
-            "this is not the present: its newest epoch ended {age} ago"
+            "this is not the present: its newest epoch ended at {end}"
         ));
     }
     let wants_newer = !period.within(window.newest_ns..u64::MAX).is_empty();
