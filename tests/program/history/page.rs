@@ -1,6 +1,7 @@
 //! An incident's story, in Chromium and in the terminal.
 
 use std::fs;
+use std::ops::Range;
 
 use lab::browser::Browser;
 use lab::history::{History, VICTIM};
@@ -14,21 +15,20 @@ use crate::page::screenshot;
 const PROGRAM: &str = env!("CARGO_BIN_EXE_ovs-sketch");
 const FLOOD: u64 = MIDNIGHT + 185;
 
+/// A store of these seconds of a host that is flooded, counted with a monitor's `options`.
+fn with_flood(options: &str, seconds: Range<u64>) -> Scratch {
+    let scratch = Scratch::new();
+    let history = History {
+        flows: 240,
+        flood: FLOOD..FLOOD + 10,
+    };
+    history.store(PROGRAM, options, seconds, &scratch.path("store"));
+    scratch
+}
+
 /// Ten minutes with a flood in them, of which only the last have their seconds.
 fn flooded() -> Scratch {
-    let (scratch, history) = (
-        Scratch::new(),
-        History {
-            flows: 240,
-            flood: FLOOD..FLOOD + 10,
-        },
-    );
-    history.store(
-        PROGRAM,
-        "--memory 256KiB",
-        MIDNIGHT..MIDNIGHT + 600,
-        &scratch.path("store"),
-    );
+    let scratch = with_flood("--memory 256KiB", MIDNIGHT..MIDNIGHT + 600);
     scratch.text("compact store --keep-size 5MB");
     scratch
 }
@@ -120,18 +120,9 @@ fn three_clicks_lead_to_a_floods_victim_port_and_time() {
 
 #[test]
 fn an_alert_is_listed_and_marked_and_one_click_opens_its_story() {
-    let (scratch, history) = (
-        Scratch::new(),
-        History {
-            flows: 240,
-            flood: FLOOD..FLOOD + 10,
-        },
-    );
-    history.store(
-        PROGRAM,
+    let scratch = with_flood(
         "--key src,dst,proto,sport,dport,tcp_flags",
         FLOOD - 30..FLOOD + 30,
-        &scratch.path("store"),
     );
     scratch.text("record store -o file");
     fs::write(scratch.path("rules"), "<b>flood --key dst --rate 1kpps").unwrap();
