@@ -36,7 +36,10 @@ fn the_guest_finds_the_top_flows_and_cannot_hold_the_switch_up() {
     wait_until(|| switch.received("source").0 == truth.totals[0]);
     settle(&switch);
     let top = |vm: &mut Vm, by: &str| {
-        let text = vm.run(&format!("ovs-sketch top /store -n 20 --by {by} --json"));
+        // The console is a terminal, on which a slow query would draw its progress.
+        let text = vm.run(&format!(
+            "ovs-sketch top /store -n 20 --by {by} --json 2>&1 | cat"
+        ));
         text.lines()
             .find_map(|line| serde_json::from_str::<Value>(line).ok())
             .unwrap_or_default()
