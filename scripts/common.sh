@@ -87,6 +87,20 @@ build_library() {
     update "$ROOT/include/ovs_sketch.h" "$1/include/ovs_sketch.h"
 }
 
+# Builds target/PROFILE/ovs-sketch. A debug build is made along with a small test, so that the crates
+# have the features of the tests' build, and none is compiled twice.
+build_program() {
+    case $1 in
+    release) (cd "$ROOT" && cargo build --quiet --locked --release --bin ovs-sketch) ;;
+    debug) (cd "$ROOT" && cargo build --quiet --locked --workspace --bins --test layout) ;;
+    esac
+}
+
+# Prints a folder as an initramfs.
+archive() {
+    (cd "$1" && find . | cpio --quiet --create --format=newc --owner=0:0) | gzip -1
+}
+
 # Builds the benchmark's way into DPDK's sketch, which needs the packages of scripts/build-ovs.
 build_rte_member() {
     local flags

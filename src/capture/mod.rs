@@ -6,6 +6,7 @@ mod error;
 mod fixtures;
 pub mod input;
 mod interface;
+pub(crate) mod kernel;
 mod link;
 mod link_names;
 pub(crate) mod live;

@@ -62,7 +62,7 @@ const COMMANDS: &[CommandSpec] = &[
     },
     CommandSpec {
         name: "daemon",
-        about: "Count for the monitors in daemon mode of the switch in OVS_RUNDIR, and store every monitor's epochs",
+        about: "Store the epochs of the switch in OVS_RUNDIR, and count for its monitors in daemon mode or for its kernel datapath",
         example: "--store /var/lib/ovs-sketch --keep-for 7d --listen 8080",
         options: |command| {
             let help = "Where the snapshots go: a directory, or nats://HOST [default: sketch-recent in OVS's run directory, which keeps 5m and 64MiB]";

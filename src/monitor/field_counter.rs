@@ -70,9 +70,10 @@ impl FieldCounter {
             return Traffic::frame(length);
         };
         let mut parsed = parse();
-        let TenantFrame { length, is_opened } = sightings.see(parsed.borrow_mut(), length, port);
+        let TenantFrame { traffic, is_opened } =
+            sightings.see(parsed.borrow_mut(), Traffic::frame(length), port);
         let fields = parsed.borrow_mut().keyed(is_opened);
-        let (traffic, mut id) = (Traffic::frame(length), ids[usize::from(is_opened)]);
+        let (length, mut id) = (traffic.bytes as u32, ids[usize::from(is_opened)]);
         if !fields.key.is_ip() {
             queue.counts.not_ip = queue.counts.not_ip.plus(traffic);
             id = queue.made_up_id(length);
@@ -83,6 +84,27 @@ impl FieldCounter {
             fields.key = fields.key.with(Field::Port, port.into());
             self.enqueue(fields, id, traffic.times(packets), queue);
         }
+        traffic
+    }
+
+    /// Counts packets that all have these fields, but not in the totals. Returns what they weigh.
+    pub fn count_sum(
+        &mut self,
+        mut parsed: Parsed,
+        port: u32,
+        traffic: Traffic,
+        queue: &mut KeyQueue,
+    ) -> Traffic {
+        let TenantFrame { traffic, is_opened } = match &mut self.sightings {
+            Some(sightings) => sightings.see(&mut parsed, traffic, port),
+            None => TenantFrame {
+                traffic,
+                is_opened: self.inner,
+            },
+        };
+        let fields = parsed.keyed(is_opened);
+        fields.key = fields.key.with(Field::Port, port.into());
+        self.count_picked(fields, PacketId::default(), traffic, queue);
         traffic
     }
 

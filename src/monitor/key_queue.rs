@@ -250,17 +250,16 @@ impl KeyQueue {
         {
             return self.enqueue(key, PacketId::default(), port, weight);
         }
-        let key = parse_any(frame.bytes(), link, self.inner).unwrap_or_else(|| {
-            match self.keys_all_frames {
-                true => {
-                    Parsed::of(frame.bytes(), link, self.inner)
-                        .keyed(self.inner)
-                        .key
-                }
-                false => FlowKey::not_ip(),
-            }
-        });
+        let key = self.key_of(frame.bytes(), link);
         self.enqueue(key, self.id_of(frame, link, self.inner), port, weight);
+    }
+
+    #[inline(always)]
+    pub fn key_of(&self, frame: &[u8], link: Link) -> FlowKey {
+        parse_any(frame, link, self.inner).unwrap_or_else(|| match self.keys_all_frames {
+            true => Parsed::of(frame, link, self.inner).keyed(self.inner).key,
+            false => FlowKey::not_ip(),
+        })
     }
 
     /// The default, unless a sketch needs ids.

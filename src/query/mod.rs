@@ -263,7 +263,8 @@ impl Query {
                 "an answer has at most 1,000,000 rows; give a smaller -n, a --threshold or a --filter",
             ));
         }
-        reception::allow_for(&mut answer.body, question, &header);
+        let has_single_flows = reception::has_single_flows(&key, &filter);
+        reception::allow_for(&mut answer.body, question, &header, has_single_flows);
         let sides = || question.earlier.into_iter().chain([question.snapshot]);
         if sides().any(|it| it.overflowed().is_some()) {
             answer.recovery = Some(question.args.recovery);

@@ -5,11 +5,23 @@
 use super::answer::{Body, Bounds, Findings};
 use super::changers::difference;
 use super::{Question, troubles, units};
+use crate::packet::{Filter, KeyMask};
 use crate::sketch::{Estimate, Measures};
 use crate::snapshot::{Counts, Header, Measure};
 
+/// Whether each row of an answer with this key and filter is at most one five-tuple.
+pub(super) fn has_single_flows(key: &KeyMask, filter: &Filter) -> bool {
+    let five_tuple = KeyMask::default_for(false);
+    key.union(&five_tuple) == *key || filter.only_key(&five_tuple).is_some()
+}
+
 /// `header` is of all the time that the question is about.
-pub(super) fn allow_for(body: &mut Body, question: &Question<'_>, header: &Header) {
+pub(super) fn allow_for(
+    body: &mut Body,
+    question: &Question<'_>,
+    header: &Header,
+    has_single_flows: bool,
+) {
     body.notes.extend(troubles::notes(header));
     if header.counts.reception.is_some_and(|it| it.estimated) {
         body.bounds = Bounds::Likely;
@@ -17,7 +29,7 @@ pub(super) fn allow_for(body: &mut Body, question: &Question<'_>, header: &Heade
     if header.counts.lost_at_most(Measure::Packets) > 0 && !body.is_from_totals {
         let later = &question.snapshot.header.counts;
         let earlier = question.earlier.map_or(later, |it| &it.header.counts);
-        widen(body, earlier, later);
+        widen(body, earlier, later, has_single_flows);
     }
 }
 
@@ -33,7 +45,7 @@ pub(super) fn allow_for_unkeyed(body: &mut Body, question: &Question<'_>, header
     };
     let later = &question.snapshot.header.counts;
     let earlier = question.earlier.map_or(later, |it| &it.header.counts);
-    widen(body, &only_those(earlier), &only_those(later));
+    widen(body, &only_those(earlier), &only_those(later), false);
     body.notes.push(format!(
         "{} that are not IP were counted under no key, by an earlier release or for this --sketch; \
          they are in the upper bounds, and in no estimate",
@@ -41,7 +53,11 @@ pub(super) fn allow_for_unkeyed(body: &mut Body, question: &Question<'_>, header
     ));
 }
 
-fn widen(body: &mut Body, earlier: &Counts, counts: &Counts) {
+fn widen(body: &mut Body, earlier: &Counts, counts: &Counts, has_single_flows: bool) {
+    let [earlier_of_row, of_row] = [earlier, counts].map(|counts| match has_single_flows {
+        true => counts.about_one_flow(),
+        false => *counts,
+    });
     let raise = |size: &mut Estimate, counts: &Counts, by| {
         let most = counts.whole(by).upper.max(size.upper);
         size.upper = size.upper.plus(counts.lost_at_most(by)).min(most);
@@ -53,7 +69,7 @@ fn widen(body: &mut Body, earlier: &Counts, counts: &Counts) {
     };
     match &mut body.findings {
         Findings::Flows { by, rows, other } => {
-            (rows.iter_mut()).for_each(|row| raise(&mut row.size, counts, *by));
+            (rows.iter_mut()).for_each(|row| raise(&mut row.size, &of_row, *by));
             other.iter_mut().for_each(|other| rest(other, *by));
         }
         Findings::Prefixes {
@@ -72,8 +88,8 @@ fn widen(body: &mut Body, earlier: &Counts, counts: &Counts) {
             ..
         } => {
             for row in rows {
-                raise(&mut row.before, earlier, *by);
-                raise(&mut row.after, counts, *by);
+                raise(&mut row.before, &earlier_of_row, *by);
+                raise(&mut row.after, &of_row, *by);
                 row.change = difference([row.before, row.after]);
             }
             let lost = earlier.lost_at_most(*by).plus(counts.lost_at_most(*by));

@@ -85,6 +85,10 @@ pub(crate) fn troubles(it: &Reception) -> Vec<String> {
             it.uncounted,
             "packets held back by a counting thread that was stopped or starved of processor time",
         ),
+        (
+            it.overflowed,
+            "packets counted without their flows, because the kernel's ring was full",
+        ),
         (it.kernel_drops, "frames dropped by the kernel"),
         (
             it.duplicates,

@@ -86,6 +86,8 @@ pub(crate) struct SnapshotSink {
     pub place: String,
     /// This host's name, if the store is shared.
     pub host: Option<String>,
+    /// Asks about this host's part of the store.
+    pub runner: QueryRunner,
     /// Where snapshots are written: the host's folder in the store, or the spool.
     folder: PathBuf,
     /// It must stop before the folder's lock is given up.
@@ -182,15 +184,6 @@ impl StoreLocation {
         Ok(path.display().to_string())
     }
 
-    fn start_outputs(
-        &self,
-        args: &SinkArgs,
-        seed: Option<Seed>,
-    ) -> Result<Option<Outputs>, String> {
-        let runner = QueryRunner::of_store(&self.path, &args.nats, self.host.as_deref(), seed);
-        Outputs::start(&args.outputs, runner)
-    }
-
     fn destination(&self, args: &SinkArgs, folder: StoreWriter) -> Result<Destination, String> {
         let Some(address) = &self.address else {
             return Ok(Destination::Folder(folder));
@@ -229,8 +222,11 @@ impl SnapshotSink {
         let location = StoreLocation::choose(args, role, default)?;
         let store = location.open_folder()?;
         let (place, folder) = (location.place()?, store.directory().to_owned());
+        let runner =
+            QueryRunner::of_store(&location.path, &args.nats, location.host.as_deref(), seed);
         Ok(Self {
-            outputs: location.start_outputs(args, seed)?,
+            outputs: Outputs::start(&args.outputs, runner.clone())?,
+            runner,
             destination: location.destination(args, store)?,
             _compactor: location.start_compactor(args)?,
             place,

@@ -228,6 +228,21 @@ impl Counts {
         }
     }
 
+    /// The same for packets that found the kernel's ring full.
+    pub fn add_overflowed(&mut self, traffic: Traffic) {
+        self.add_without_detail(traffic);
+        let reception = self.reception.get_or_insert_default();
+        reception.overflowed = reception.overflowed.plus(traffic.packets);
+    }
+
+    /// As they are to a row that is no more than one five-tuple.
+    pub fn about_one_flow(mut self) -> Self {
+        if let Some(reception) = &mut self.reception {
+            reception.lost = reception.lost.minus(std::mem::take(&mut reception.spread));
+        }
+        self
+    }
+
     /// Undoes [`Self::add_uncounted`], for packets that are about to be counted after all.
     pub fn remove_uncounted(&mut self, traffic: Traffic) {
         if let Some(reception) = &mut self.reception {

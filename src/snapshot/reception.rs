@@ -1,4 +1,4 @@
-//! What was lost on the way to the sketches of a VNF, a live capture or a counting thread. It is
+//! What was lost on the way to the sketches of a VNF, a live interface or a counting thread. It is
 //! stored as JSON, under these names.
 
 use serde::{Deserialize, Serialize};
@@ -32,10 +32,16 @@ pub(crate) struct Reception {
     /// The packets that a switch's counting thread had not handed in when they were asked for.
     #[serde(skip_serializing_if = "is_zero")]
     pub uncounted: u64,
+    /// The packets that found the kernel's ring full, and are in no sketch.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub overflowed: u64,
     /// What lost samples and frames stand for. Where their lengths are not known, each is taken
     /// to be as long as any.
     pub lost: Traffic,
-    /// The same for what may have been lost, and is in no total.
+    /// Any one five-tuple has at most `lost` less this.
+    #[serde(skip_serializing_if = "is_no_traffic")]
+    pub spread: Traffic,
+    /// The same as `lost` for what may have been lost, and is in no total.
     #[serde(skip_serializing_if = "is_no_traffic")]
     pub doubtful: Traffic,
     /// Whether the totals are estimates.
@@ -58,7 +64,9 @@ impl Reception {
             silences: self.silences.plus(other.silences),
             kernel_drops: self.kernel_drops.plus(other.kernel_drops),
             uncounted: self.uncounted.plus(other.uncounted),
+            overflowed: self.overflowed.plus(other.overflowed),
             lost: self.lost.plus(other.lost),
+            spread: self.spread.plus(other.spread),
             doubtful: self.doubtful.plus(other.doubtful),
             estimated: self.estimated || other.estimated,
         }

@@ -17,7 +17,7 @@ use crate::store::{Detail, HostArgs};
 #[derive(Args, Clone, Default)]
 pub(crate) struct SourceArgs {
     /// A capture (pcap or pcapng; plain, gzip, zstd or lz4), a folder of captures, a snapshot file, a store (a directory or nats://HOST), or - for standard input
-    #[arg(value_name = "SOURCE", required_unless_present = "interface")]
+    #[arg(value_name = "SOURCE", required_unless_present = "live")]
     pub sources: Vec<PathBuf>,
 
     #[command(flatten)]
@@ -51,12 +51,28 @@ pub(crate) struct SourceArgs {
 #[derive(Args, Clone, Default)]
 pub(crate) struct LiveArgs {
     /// Count a live interface, such as a mirror port, until --duration has passed or Ctrl-C
-    #[arg(long, value_name = "NAME", conflicts_with_all = ["sources", "since", "until"])]
+    #[arg(long, value_name = "NAME", group = "live", conflicts_with_all = ["sources", "since", "until"])]
     pub interface: Option<String>,
 
-    /// How long to count --interface
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration, requires = "interface", conflicts_with = "sources")]
+    /// The same for what these interfaces receive, counted in the kernel with eBPF at far less cost
+    #[arg(
+        long,
+        value_name = "NAME[,NAME]",
+        value_delimiter = ',',
+        group = "live",
+        conflicts_with_all = ["sources", "since", "until", "direction", "tunnel"]
+    )]
+    pub attach: Vec<String>,
+
+    /// How long to count --interface or --attach
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, requires = "live", conflicts_with = "sources")]
     pub duration: Option<Duration>,
+}
+
+impl LiveArgs {
+    pub(super) fn first_name(&self) -> Option<&String> {
+        self.interface.as_ref().or(self.attach.first())
+    }
 }
 
 // How the packets of captures are read.
@@ -85,7 +101,7 @@ pub(crate) enum Direction {
 impl SourceArgs {
     /// The name that is put before warnings about all sources together.
     pub(super) fn first_name(&self) -> &Path {
-        match &self.live.interface {
+        match self.live.first_name() {
             Some(interface) => Path::new(interface),
             None => &self.sources[0],
         }

@@ -148,6 +148,16 @@ impl<'a, F: FnMut(Snapshot) -> Result<(), SourceError>> Counter<'a, F> {
         Ok(())
     }
 
+    /// For frames that are not passed one by one. It is there after `prepare`.
+    pub fn shard(&mut self) -> Option<&mut Shard> {
+        self.shard.as_mut()
+    }
+
+    /// Returns what stands for the interface in keys.
+    pub fn add_port(&mut self, name: &str) -> u32 {
+        self.ports.named(name)
+    }
+
     /// Allows for packets that the capture says it lacks. They may have been of no interest to
     /// its filter, so they are in no total.
     pub fn add_drops(&mut self, packets: u64) -> Result<(), Box<dyn Error>> {
@@ -222,7 +232,10 @@ struct Ports(BTreeMap<String, u32>);
 impl Ports {
     fn id(&mut self, packet: &Packet<'_>) -> u32 {
         let index = packet.interface_index().map(|index| index.to_string());
-        let name = index.as_deref().unwrap_or(packet.interface);
+        self.named(index.as_deref().unwrap_or(packet.interface))
+    }
+
+    fn named(&mut self, name: &str) -> u32 {
         match self.0.get(name) {
             Some(&id) => id,
             None => *self.0.entry(name.to_owned()).or_insert(port_id(name)),

@@ -17,7 +17,7 @@ use super::cache::Cache;
 use super::error::SourceError;
 use super::{SourceArgs, file, kinds, read};
 use crate::monitor::{Selection, one_line, parse_command, sketch_names};
-use crate::packet::Point;
+use crate::packet::{Filter, Point};
 use crate::query::{Answer, Query, QueryArgs};
 use crate::snapshot::kinds::Kind;
 use crate::snapshot::{Header, MAGIC, Seed, Snapshot};
@@ -31,6 +31,9 @@ pub(crate) const MAX_QUERY: Duration = Duration::from_secs(30);
 // All that a question may choose. None of it names a file or a server.
 #[derive(Args)]
 struct Request {
+    #[arg(value_name = "MATCH", conflicts_with = "filter")]
+    flow: Option<Filter>,
+
     #[command(flatten)]
     selection: Selection,
 
@@ -65,7 +68,7 @@ pub(crate) struct QueryRunner {
 
 impl QueryRunner {
     pub fn new(mut sources: SourceArgs, monitor: Option<String>) -> Result<Self, String> {
-        if sources.live.interface.is_some() {
+        if sources.live.first_name().is_some() {
             return Err(
                 "an interface needs a store first: ovs-sketch vnf --interface NAME --store DIR"
                     .to_owned(),
@@ -132,7 +135,7 @@ impl QueryRunner {
         let (selection, requested) = (&mut sources.selection, request.selection);
         selection.key = requested.key.or(selection.key);
         selection.distinct = requested.distinct.or(selection.distinct);
-        selection.filter = match (selection.filter.take(), requested.filter) {
+        selection.filter = match (selection.filter.take(), requested.filter.or(request.flow)) {
             (Some(own), Some(requested)) => Some(own.and(&requested)?),
             (own, requested) => own.or(requested),
         };

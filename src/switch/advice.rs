@@ -23,7 +23,18 @@ pub(super) fn warnings(switch: &SwitchReport, monitors: &[MonitorReport]) -> Vec
     let has_pmds = switch.polling_threads.iter().any(|it| it.core().is_some());
     let free_cores = format!("name cores that nothing else keeps busy in other_config:{CPU_MASK}");
 
-    if let Some(cause) = &switch.counting_failure {
+    if let Some(kernel) = &switch.kernel {
+        let uncounted = kernel.uncounted_ports.iter();
+        warnings.extend(
+            uncounted.map(|(port, cause)| format!("the port {port:?} is not counted: {cause}")),
+        );
+        warnings.extend_from_slice(&kernel.warnings);
+        if switch.settings.threads.is_some_and(|it| it > 0) || switch.settings.cores.is_some() {
+            warnings.push(format!(
+                "{THREADS} and {CPU_MASK} change nothing for the kernel datapath, which one thread of the daemon counts"
+            ));
+        }
+    } else if let Some(cause) = &switch.counting_failure {
         warnings.push(format!("PMDs count for themselves: {cause}"));
     } else if switch.is_stalled || threads.iter().any(|thread| thread.stalled) {
         warnings.push(format!(

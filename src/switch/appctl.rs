@@ -16,6 +16,7 @@ use crate::query::{QUERIES, Query, QueryArgs, QueryError, Question, to_json};
 use crate::snapshot::Seed;
 use crate::snapshot::kinds::Kind;
 use crate::sys::printable;
+use crate::transport::unixctl::{self, ASK_STORE, CallError, DAEMON};
 
 const SHOW: &CStr = c"sketch/show";
 
@@ -121,8 +122,7 @@ fn ask(
             if args.query.last.is_some() && reading.options.epoch > Duration::from_secs(1) {
                 switch.hand_over(Some(&reading.name));
             }
-            let lag = lag_warning(switch).map_or(String::new(), |it| format!("\nWarning: {it}."));
-            return Err(referral(query, &args, words, &store, &reading) + &lag);
+            return ask_daemon(switch, query, &args, words, &store, &reading);
         }
         // Without its daemon, such a monitor has none of the sketches that it was given.
         let explain = |error| match error {
@@ -174,26 +174,46 @@ fn ask(
     })
 }
 
-/// Names the command that asks the daemon's store the same question.
-fn referral(
+/// Asks the store of the daemon, which has the monitor's sketches.
+fn ask_daemon(
+    switch: &Switch,
     query: &Query,
     args: &AskArgs,
     words: &[String],
     store: &DaemonStore,
     reading: &Reading,
-) -> String {
+) -> Result<String, String> {
     if args.pmd.is_some() {
-        return "the daemon merges all threads, so --pmd needs --mode inline or sampled".to_owned();
+        return Err(
+            "the daemon merges all threads, so --pmd needs --mode inline or sampled".into(),
+        );
     }
+    let mut words = words.to_vec();
+    if args.query.last.is_none() && !query.compares {
+        words.extend(["--last".to_owned(), duration_text(reading.options.epoch)]);
+    }
+    let lag = lag_warning(switch).map(|it| format!("\nWarning: {it}."));
+    let request = [&[query.name().to_owned(), reading.name.clone()], &words[..]].concat();
+    // A daemon that is behind would give old traffic as new, or keep this thread waiting.
+    let answer = (switch.run_directory().filter(|_| lag.is_none()))
+        .map(|directory| unixctl::call(&directory, DAEMON, ASK_STORE, &request));
+    match answer {
+        Some(Ok(answer)) => Ok(answer),
+        Some(Err(CallError::Failed(cause))) => Err(cause),
+        _ => {
+            words.extend(
+                (args.query.monitor.is_none()).then(|| format!("--monitor={}", reading.name)),
+            );
+            Err(referral(query, &words, store, reading) + &lag.unwrap_or_default())
+        }
+    }
+}
+
+/// Names the command that asks the store, for a daemon that cannot be asked.
+fn referral(query: &Query, words: &[String], store: &DaemonStore, reading: &Reading) -> String {
     let mut command = Vec::from(["ovs-sketch", query.name(), &store.place].map(str::to_owned));
     command.extend_from_slice(words);
     command.extend(store.host.iter().map(|host| format!("--host={host}")));
-    if args.query.monitor.is_none() {
-        command.push(format!("--monitor={}", reading.name));
-    }
-    if args.query.last.is_none() && !query.compares {
-        command.extend(["--last".to_owned(), duration_text(reading.options.epoch)]);
-    }
     let command = shlex::try_join(command.iter().map(String::as_str)).unwrap_or_default();
     let secret = reading.options.seed != Seed::default();
     let seed = if secret {
@@ -202,7 +222,7 @@ fn referral(
         ""
     };
     format!(
-        "the daemon has this monitor's sketches. Ask its store{seed}:\n  {}",
+        "the daemon has this monitor's sketches, and does not answer. Ask its store{seed}:\n  {}",
         printable(&command)
     )
 }

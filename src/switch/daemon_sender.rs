@@ -4,7 +4,7 @@ use std::fs::{self, Permissions};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::PermissionsExt;
-use std::os::unix::net::UnixListener;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::Mutex;
 use std::sync::atomic::AtomicBool;
@@ -24,10 +24,16 @@ const MAX_MESSAGE: usize = 32 << 10;
 /// After each daemon, so that one which fails at once cannot keep the thread busy.
 const REST: Duration = Duration::from_millis(20);
 
-/// Only the switch's user and group can connect.
-pub(super) fn listen(path: &Path, outbox: &Outbox) -> io::Result<UnixListener> {
+/// Readies the outbox for a sender's thread.
+pub(super) fn prepare(outbox: &Outbox) -> io::Result<()> {
     let wake_event = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
     outbox.wake_event.get_or_init(|| wake_event);
+    outbox.set_daemon(Daemon::Absent);
+    Ok(())
+}
+
+/// Only the switch's user and group can connect.
+pub(super) fn listen(path: &Path) -> io::Result<UnixListener> {
     let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
     let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
     // An earlier switch leaves its socket. If that cannot go, binding says so.
@@ -53,7 +59,7 @@ impl DaemonSender<'_> {
             match listener.accept() {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => continue,
                 // However it ends, the daemon is gone, and says why for itself.
-                accepted => drop(accepted.and_then(|it| self.serve(Link::new(it.0, MAX_MESSAGE)?))),
+                accepted => drop(accepted.and_then(|it| self.serve(it.0))),
             }
             self.outbox.set_daemon(Daemon::Absent);
             // OVN reuses its keys, so names that nobody keeps up to date would become wrong.
@@ -81,7 +87,8 @@ impl DaemonSender<'_> {
         !self.stopping.load(Relaxed)
     }
 
-    fn serve(&self, mut link: Link) -> io::Result<()> {
+    pub fn serve(&self, stream: UnixStream) -> io::Result<()> {
+        let mut link = Link::new(stream, MAX_MESSAGE)?;
         let send = |link: &Link, message: FromSwitch, attachment: Attachment<'_>| {
             link.send(&message, attachment, || self.stopping.load(Relaxed))
         };

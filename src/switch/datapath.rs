@@ -9,6 +9,7 @@ use super::counting::{
 };
 use super::forward::Forwarder;
 use super::handoff;
+use super::kernel::KernelDatapath;
 use super::lane::{LaneControl, Slots};
 use super::outbox::Outbox;
 use super::settings::{Placement, Settings};
@@ -30,6 +31,8 @@ pub(super) struct Datapath {
     pub has_events: bool,
     /// A bit for each point at which a monitor runs, by its place in their list.
     pub points: Arc<AtomicU32>,
+    /// Set if the monitors run in the daemon.
+    pub kernel: Option<Arc<dyn KernelDatapath>>,
     pub port_names: BTreeMap<u32, String>,
     pub directories: Arc<Mutex<Directories>>,
     pub outbox: Arc<Outbox>,

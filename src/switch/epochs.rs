@@ -162,6 +162,9 @@ impl Epochs {
         part.header.end_ns = now_ns;
         let (ports, transit) = (&datapath.port_names, &shard.options().transit);
         part.header.pitfalls = datapath.pitfalls(shard.options());
+        if let Some(kernel) = &datapath.kernel {
+            part.header.pitfalls.uncounted_ports = kernel.uncounted_since(self.epoch_start_ns);
+        }
         part.header.fleet.edge &= transit.is_empty()
             || !transit
                 .iter()

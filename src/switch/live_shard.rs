@@ -66,16 +66,25 @@ impl LiveShard {
 
     /// Counts batches from a ring.
     pub fn observe_records<'a>(&mut self, batches: impl Iterator<Item = RecordBatch<'a>>) {
+        let clock = self.clock;
+        self.count_with(|shard| {
+            for batch in batches {
+                if let Some((clock, cycles)) = clock.zip(batch.cycles) {
+                    shard.set_time(clock.ns_at(cycles));
+                }
+                shard.observe_records(&batch);
+            }
+            shard.end_visit();
+        });
+    }
+
+    /// For a thread that does not forward, and so can afford to time every call.
+    #[inline(always)]
+    pub fn count_with(&mut self, count: impl FnOnce(&mut Shard)) {
         self.guard(|live| {
             super::faults::inject(live.shard.options(), "hook");
             let (start, before) = (live.cost.start(true), live.shard.packets());
-            for batch in batches {
-                if let Some((clock, cycles)) = live.clock.zip(batch.cycles) {
-                    live.shard.set_time(clock.ns_at(cycles));
-                }
-                live.shard.observe_records(&batch);
-            }
-            live.shard.end_visit();
+            count(&mut live.shard);
             if let Some(start) = start {
                 live.cost
                     .stop(start, (live.shard.packets() - before) as usize);

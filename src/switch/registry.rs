@@ -10,6 +10,7 @@ use super::datapath::Datapath;
 use super::entry::{Entry, Refusal};
 use super::epochs::{Reading, Status, Window};
 use super::handoff::SLOTS;
+use super::kernel::{self, KernelStatus};
 use super::lane::LaneControl;
 use super::memory::{Footprint, MemoryLimit};
 use super::monitor::Monitor;
@@ -46,6 +47,7 @@ pub(super) struct SwitchReport {
     pub settings: Settings,
     /// What tables and rings take.
     pub reserved_bytes: usize,
+    pub kernel: Option<KernelStatus>,
 }
 
 #[derive(Default)]
@@ -106,7 +108,10 @@ impl MonitorRegistry {
                 "a monitor needs a name, as in sketch-all".to_owned(),
             ));
         }
-        let options = Options::parse(text).map_err(Refusal::Other)?;
+        let mut options = Options::parse(text).map_err(Refusal::Other)?;
+        if self.datapath.kernel.is_some() {
+            kernel::adapt(&mut options).map_err(Refusal::Other)?;
+        }
         if !options.scope.at.is_receive() && !self.datapath.has_events {
             return Err(Refusal::Other(format!(
                 "--at {} needs a switch that was built with events.patch, and this one was not",
@@ -359,6 +364,7 @@ impl MonitorRegistry {
             placement: datapath.placement(),
             settings: datapath.settings.clone(),
             reserved_bytes: MemoryLimit::of(datapath).sum(self.footprints()),
+            kernel: datapath.kernel.as_ref().map(|kernel| kernel.status()),
         }
     }
 }

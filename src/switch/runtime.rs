@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::os::unix::net::UnixStream;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,17 +16,19 @@ use super::counting::Hook;
 use super::daemon_sender::{self, DaemonSender};
 use super::epochs::{Reading, Window};
 use super::forward::Forwarder;
+use super::kernel::KernelDatapath;
 use super::outbox::{Daemon, Outbox};
 use super::ports::{PortLosses, Ports};
 use super::registry::{MonitorRegistry, MonitorReport, SwitchReport};
 use super::settings::Settings;
 use super::thread::Thread;
-use crate::monitor::{Directories, Inventory};
+use crate::monitor::{Directories, Inventory, Shard};
+use crate::packet::record::Form;
 use crate::packet::{Event, Frame, Frames, Point};
 use crate::sys::{lock, now_ns, panic_message};
 use crate::transport::SOCKET;
 
-const KEY_PREFIX: &str = "sketch-";
+pub(crate) const KEY_PREFIX: &str = "sketch-";
 /// The epoch thread always rests this long, so that others get the lock.
 const MIN_REST: Duration = Duration::from_millis(1);
 /// While a monitor runs, it looks this often whether the clock was stepped.
@@ -49,7 +52,9 @@ impl Shared {
         if let Some(names) = lock(&self.ports).changed_names() {
             registry.datapath.port_names = names;
         }
-        work(&mut registry, now_ns())
+        let now_ns = now_ns();
+        (registry.datapath.kernel.iter()).for_each(|kernel| kernel.catch_up());
+        work(&mut registry, now_ns)
     }
 
     fn end_epochs(&self) {
@@ -149,34 +154,61 @@ impl Switch {
         let (Some(directory), handle @ None) = &mut *lock(&self.daemon_sender) else {
             return Ok(());
         };
-        let (path, shared, outbox) = (
-            directory.join(SOCKET),
-            Arc::clone(&self.shared),
-            Arc::clone(&self.outbox),
-        );
-        let directories = Arc::clone(&self.directories);
-        let started = daemon_sender::listen(&path, &outbox).and_then(|listener| {
-            outbox.set_daemon(Daemon::Absent);
-            thread::Builder::new()
-                .name("sketch_courier".to_owned())
-                .spawn(move || {
-                    let daemon_sender = DaemonSender {
-                        outbox: &outbox,
-                        directories: &directories,
-                        stopping: &shared.stopping,
-                        end_epochs: &|| {
-                            shared
-                                .with_registry(|registry, now| registry.close_epochs(|_| true, now))
-                        },
-                    };
-                    daemon_sender.run(&listener);
-                })
-        });
+        let path = directory.join(SOCKET);
+        let started = daemon_sender::listen(&path)
+            .and_then(|listener| self.spawn_daemon_sender(move |sender| sender.run(&listener)));
         *handle = Some(
             started
                 .map_err(|error| format!("no daemon can attach: {}: {error}", path.display()))?,
         );
         Ok(())
+    }
+
+    /// For a daemon in this process: returns its end of the link.
+    pub fn attach_own_daemon(&self) -> io::Result<UnixStream> {
+        let (ours, theirs) = UnixStream::pair()?;
+        // However it ends, the daemon says why.
+        let thread = self.spawn_daemon_sender(move |sender| _ = sender.serve(ours))?;
+        lock(&self.daemon_sender).1 = Some(thread);
+        Ok(theirs)
+    }
+
+    fn spawn_daemon_sender(
+        &self,
+        work: impl FnOnce(&DaemonSender<'_>) + Send + 'static,
+    ) -> io::Result<JoinHandle<()>> {
+        let (shared, outbox) = (Arc::clone(&self.shared), Arc::clone(&self.outbox));
+        let directories = Arc::clone(&self.directories);
+        daemon_sender::prepare(&outbox)?;
+        let builder = thread::Builder::new().name("sketch_courier".to_owned());
+        builder.spawn(move || {
+            work(&DaemonSender {
+                outbox: &outbox,
+                directories: &directories,
+                stopping: &shared.stopping,
+                end_epochs: &|| {
+                    shared.with_registry(|registry, now| registry.close_epochs(|_| true, now))
+                },
+            });
+        })
+    }
+
+    /// Where the control socket of an attached daemon is.
+    pub(super) fn run_directory(&self) -> Option<PathBuf> {
+        lock(&self.daemon_sender).0.clone()
+    }
+
+    /// Says that the monitors count for the kernel datapath. Neither is ever freed afterwards.
+    pub fn set_kernel(&self, kernel: Arc<dyn KernelDatapath>) {
+        lock(&self.shared.registry).datapath.kernel = Some(kernel);
+    }
+
+    /// What the running monitors need of a packet.
+    pub fn record_form(&self) -> Form {
+        let registry = lock(&self.shared.registry);
+        (registry.monitors()).fold(Form::default(), |all, it| {
+            all.with(it.options.record_form())
+        })
     }
 
     /// Applies the database's `other_config`. Returns what to log.
@@ -375,6 +407,11 @@ impl Lane {
     #[inline(always)]
     pub fn observe_event(&mut self, frames: impl Frames, event: &Event) {
         self.hook.observe_event(frames, event);
+    }
+
+    /// Lets `count` add to each monitor's shard.
+    pub fn each_shard(&mut self, count: impl Fn(&mut Shard)) {
+        (self.hook.slots).visit_only(u32::MAX, |live| live.count_with(&count));
     }
 }
 

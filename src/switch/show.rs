@@ -8,6 +8,7 @@ use super::advice;
 use super::counting::ThreadReport;
 use super::epochs::Status;
 use super::forward::ForwardStatus;
+use super::kernel::KernelStatus;
 use super::memory::size;
 use super::outbox::Daemon;
 use super::ports::PortLosses;
@@ -33,6 +34,8 @@ pub(super) struct Show {
     /// Those that poll ports.
     threads: Vec<String>,
     counting_threads: Vec<ThreadReport>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    kernel: Option<KernelStatus>,
     /// What tables and rings take, and the limit on those and the histories together.
     reserved_bytes: usize,
     max_memory_bytes: usize,
@@ -116,6 +119,7 @@ impl Show {
                 .map(Thread::to_string)
                 .collect(),
             counting_threads: report.counting_threads,
+            kernel: report.kernel,
             reserved_bytes: report.reserved_bytes,
             max_memory_bytes: report.settings.max_memory,
             warnings,
@@ -138,10 +142,11 @@ impl Display for Show {
         } else {
             self.threads.join(", ")
         };
-        writeln!(
-            f,
-            "ovs-sketch {version}, {vector_path} path, polling threads: {threads}"
-        )?;
+        write!(f, "ovs-sketch {version}, {vector_path} path, ")?;
+        match &self.kernel {
+            Some(kernel) => write_kernel(f, kernel)?,
+            None => writeln!(f, "polling threads: {threads}")?,
+        }
         for thread in &self.counting_threads {
             writeln!(f, "{}", thread_line(thread))?;
         }
@@ -166,12 +171,33 @@ impl Display for Show {
             };
             writeln!(f, "\n{}: {state}", printable(&monitor.name))?;
             let error = monitor.error.iter().map(|error| ("error", error.clone()));
-            for (label, text) in error.chain(monitor.status.iter().flat_map(lines)) {
+            for (label, text) in error.chain(
+                monitor
+                    .status
+                    .iter()
+                    .flat_map(|it| lines(it, self.kernel.is_none())),
+            ) {
                 writeln!(f, "  {label:<8} {}", printable(&text))?;
             }
         }
         (self.port_losses.iter()).try_for_each(|ports| write_losses(f, ports))
     }
+}
+
+fn write_kernel(f: &mut Formatter<'_>, kernel: &KernelStatus) -> fmt::Result {
+    let ports = Vec::from_iter(kernel.ports.iter().map(|port| printable(port)));
+    writeln!(f, "kernel datapath")?;
+    match ports.is_empty() {
+        true => writeln!(f, "No port is counted")?,
+        false => writeln!(f, "Ports, by {}: {}", kernel.method, ports.join(", "))?,
+    }
+    writeln!(
+        f,
+        "The kernel has seen {} packets, and {} found their CPU's ring full. Its rings take {}",
+        units::count(kernel.cpus.iter().map(|cpu| cpu.packets).sum()),
+        units::count(kernel.overflowed_packets),
+        size(kernel.memory_bytes)
+    )
 }
 
 fn write_losses(f: &mut Formatter<'_>, ports: &[PortLosses]) -> fmt::Result {
@@ -207,7 +233,7 @@ fn thread_line(thread: &ThreadReport) -> String {
     )
 }
 
-fn lines(status: &Status) -> impl Iterator<Item = (&'static str, String)> {
+fn lines(status: &Status, has_pmds: bool) -> impl Iterator<Item = (&'static str, String)> {
     let heavy = (status.heavy_slots)
         .map(|slots| format!(" with {} heavy slots each", units::count(slots as u64)));
     let memory = format!(
@@ -244,7 +270,7 @@ fn lines(status: &Status) -> impl Iterator<Item = (&'static str, String)> {
     if let Some(share) = status
         .counted_by_pmds
         .share
-        .filter(|_| status.forward.is_none())
+        .filter(|_| has_pmds && status.forward.is_none())
     {
         cost += &format!(", {:.1}% of packets counted by PMDs", 100.0 * share);
     }

@@ -16,6 +16,7 @@ pub(crate) mod samples;
 mod seqlock;
 pub(crate) mod sflow;
 mod southbound;
+pub(crate) mod unixctl;
 
 use crate::sys::sync;
 pub(crate) use key_ring::KeyRing;

@@ -8,12 +8,13 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::time::ShownTime;
-use super::unixctl::{self, CallError};
 use crate::monitor::duration_text;
 use crate::query::{TOP, to_json};
+use crate::service::daemon::{call_monitors, run_directory};
 use crate::snapshot::Measure;
 use crate::source::query_runner::QueryRunner;
 use crate::store::HostArgs;
+use crate::transport::unixctl::CallError;
 
 const ROWS: usize = 200;
 
@@ -76,7 +77,7 @@ impl Fetcher {
             .and_then(|json| serde_json::from_str(&json).map_err(|error| error.to_string()));
         let stats = self
             .is_local()
-            .then(|| unixctl::call("dpif-netdev/pmd-stats-show", &[]).ok());
+            .then(|| call_monitors("dpif-netdev/pmd-stats-show", &[]).ok());
         Update {
             view: view.clone(),
             monitors: self.monitors.clone(),
@@ -97,9 +98,10 @@ impl Fetcher {
             }
             return self.ask(&self.runner, view);
         }
-        let show = unixctl::call("sketch/show", &["--json".to_owned()]);
+        let show = call_monitors("sketch/show", &["--json".to_owned()]);
         let show = show.map_err(|error| match error {
-            CallError::UnknownCommand(_) => "this switch was built without ovs-sketch".to_owned(),
+            CallError::UnknownCommand(_) => "this switch was built without ovs-sketch; for the kernel datapath, start \"ovs-sketch daemon --kernel\"".to_owned(),
+            CallError::Unreachable(_, cause) => format!("cannot reach the switch in {}: {cause}", run_directory().display()),
             CallError::Failed(cause) => cause,
         })?;
         let ShowReply {
@@ -129,7 +131,7 @@ impl Fetcher {
                 "other times come from the store of ovs-sketch daemon, for all threads together; n shows the present".to_owned(),
             ),
             None => {
-                unixctl::call("sketch/top", &self.words(view)).map_err(|error| error.to_string())
+                call_monitors("sketch/top", &self.words(view)).map_err(|error| error.to_string())
             }
         }
     }

@@ -4,7 +4,6 @@ mod fetcher;
 mod screen;
 mod state;
 mod time;
-mod unixctl;
 
 use std::io::{self, IsTerminal};
 use std::sync::atomic::AtomicBool;

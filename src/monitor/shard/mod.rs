@@ -2,6 +2,7 @@
 
 mod events;
 mod fields;
+mod sums;
 
 use std::collections::BTreeMap;
 
@@ -296,8 +297,14 @@ impl Shard {
     /// Resizes an adaptive heavy part now and then, if it is called after each packet. It
     /// allocates, so no forwarding thread may.
     pub fn adapt(&mut self) -> Result<(), Error> {
-        let due = (self.queue.counts.total.packets).is_multiple_of(PACKETS_PER_RESIZE);
-        match (due && self.options.adaptive_heavy_part).then(|| self.heavy_slots()) {
+        match (self.queue.counts.total.packets).is_multiple_of(PACKETS_PER_RESIZE) {
+            true => self.adapt_now(),
+            false => Ok(()),
+        }
+    }
+
+    pub fn adapt_now(&mut self) -> Result<(), Error> {
+        match (self.options.adaptive_heavy_part).then(|| self.heavy_slots()) {
             Some(Some([_, wanted])) => self.resize(wanted),
             _ => Ok(()),
         }

@@ -47,6 +47,7 @@ impl Directory {
     fn never_receives(&self, port: &str) -> bool {
         // The datapath has one port for all tunnels of a kind, and names it like `genev_sys_6081`.
         let backer = port.split_once("_sys").map(|(kind, _)| kind);
+        let backer = backer.filter(|_| !self.local.tunnel_devices.contains(&port_id(port)));
         self.local.never_receiving.contains(port)
             || backer.is_some_and(|kind| kind == "genev" || TUNNEL_TYPES.contains(&kind))
     }
@@ -61,6 +62,7 @@ impl Directory {
             idle_transit: idle,
             unknown_transit: others,
             closed_tunnels: (local.closed_tunnels.iter().filter(|_| tenants).cloned()).collect(),
+            ..Pitfalls::default()
         };
         (pitfalls.unknown_transit).retain(|port| !ports.contains_key(&port_id(port)));
         pitfalls

@@ -21,22 +21,28 @@ pub(super) const TUNNEL_TYPES: [&str; 11] = [
     "stt",
     "lisp",
 ];
+/// The type of the kernel's device behind all tunnels of one kind. Its frames are given their
+/// tunnel's headers again, but for the local address.
+pub(crate) const TUNNEL_DEVICE: &str = "tunnel device";
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default)]
 pub(crate) struct Inventory {
-    pub(super) interfaces: Vec<Interface>,
+    pub interfaces: Vec<Interface>,
     pub southbound: SouthboundAccess,
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default)]
-pub(super) struct Interface {
+pub(crate) struct Interface {
     pub name: String,
     #[serde(rename = "type")]
     pub kind: String,
     pub bridge: String,
     pub driver: String,
+    /// Whether it is a kernel interface that leads to the outside.
+    #[serde(skip)]
+    pub is_nic: bool,
     pub external_ids: BTreeMap<String, String>,
     pub options: BTreeMap<String, String>,
     /// The `tag` and the `other_config` of its port.
@@ -80,7 +86,8 @@ impl Interface {
                 .iter()
                 .any(|it| self.name.starts_with(it));
         // A NIC may be on such a bridge too, or have a tag.
-        let is_placed_like_one = self.kind != "dpdk" && (bridge_has_tunnels || self.tag.is_some());
+        let is_placed_like_one =
+            self.kind != "dpdk" && !self.is_nic && (bridge_has_tunnels || self.tag.is_some());
         self.external_id(&["iface-id", "vm-uuid", "attached-mac", "vm-name"])
             .is_some()
             || (!self.is_internal() && (is_virtual || is_placed_like_one))

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use ahash::{HashMap, HashSet};
 
 use super::guest::{Guest, Network};
-use super::inventory::{Interface, Inventory};
+use super::inventory::{Interface, Inventory, TUNNEL_DEVICE};
 use crate::packet::{GENEVE_PORT, GRE, LINUX_VXLAN_PORT, UDP, VXLAN_PORT, parse_mac, port_id};
 
 #[derive(Clone, Copy)]
@@ -27,6 +27,8 @@ pub(super) struct Local {
     pub guests: HashMap<u32, Arc<Guest>>,
     /// The ports that are neither a guest's nor the host's own.
     pub uplinks: HashSet<u32>,
+    /// Those of them that receive only what has come out of a tunnel.
+    pub tunnel_devices: HashSet<u32>,
     pub by_key: HashMap<(Network, u16), Arc<Guest>>,
     /// Several networks may have one address.
     pub by_mac: HashMap<u64, Vec<Arc<Guest>>>,
@@ -101,7 +103,11 @@ impl Local {
             let bridge = &interface.bridge;
             (local.network_names.entry(Network::named(bridge)))
                 .or_insert_with(|| bridge.as_str().into());
-            if interface.is_guest(bridges_with_tunnels.contains(bridge)) {
+            if interface.kind == TUNNEL_DEVICE {
+                local.addresses.extend(&interface.addresses);
+                local.uplinks.insert(port_id(&interface.name));
+                local.tunnel_devices.insert(port_id(&interface.name));
+            } else if interface.is_guest(bridges_with_tunnels.contains(bridge)) {
                 local.add_guest(
                     interface,
                     keys.get(&(bridge, interface.tag)).copied().flatten(),

@@ -12,5 +12,5 @@ mod sightings;
 mod verdict;
 
 pub(crate) use directory::{Directories, Directory};
-pub(crate) use inventory::Inventory;
+pub(crate) use inventory::{Interface, Inventory, TUNNEL_DEVICE};
 pub(super) use sightings::{Sightings, TenantFrame};

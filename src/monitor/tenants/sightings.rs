@@ -48,9 +48,9 @@ pub(in crate::monitor) struct Sightings {
     lacked_cloud: bool,
 }
 
-/// The frame that counts.
+/// The frames that count.
 pub(in crate::monitor) struct TenantFrame {
-    pub length: u32,
+    pub traffic: Traffic,
     pub is_opened: bool,
 }
 
@@ -135,10 +135,10 @@ impl Sightings {
 
     /// Gives a frame the ids of its sender and receiver. It never locks, allocates or frees.
     #[inline(always)]
-    pub fn see(&mut self, parsed: &mut Parsed, length: u32, port: u32) -> TenantFrame {
+    pub fn see(&mut self, parsed: &mut Parsed, traffic: Traffic, port: u32) -> TenantFrame {
         self.see_as(
             parsed,
-            length,
+            traffic,
             #[inline(always)]
             |directory, parsed| directory.judge(parsed, port),
         )
@@ -146,7 +146,7 @@ impl Sightings {
 
     /// The same for a tenant's drop or upcall. Returns whether the frame inside the tunnel counts.
     pub fn see_event(&mut self, parsed: &mut Parsed, site: Site) -> bool {
-        let frame = self.see_as(parsed, 0, |directory, parsed| {
+        let frame = self.see_as(parsed, Traffic::frame(0), |directory, parsed| {
             let mut verdict = directory.judge(parsed, site.port);
             // No other host has counted this, wherever the frame came from.
             (verdict.sender.origin, verdict.is_untraced) = (Origin::Here, false);
@@ -172,19 +172,20 @@ impl Sightings {
     fn see_as(
         &mut self,
         parsed: &mut Parsed,
-        length: u32,
+        mut traffic: Traffic,
         judge: impl for<'a> FnOnce(&'a Directory, &Parsed) -> Verdict<'a>,
     ) -> TenantFrame {
         self.directory.iter_mut().for_each(Directory::follow);
         let Some(directory) = self.directory.as_deref() else {
             return TenantFrame {
-                length,
+                traffic,
                 is_opened: false,
             };
         };
         let (verdict, list, hasher) = (judge(directory, parsed), &mut self.list, &self.hasher);
         let carried = parsed.carried.as_ref().filter(|_| verdict.is_opened);
-        let length = length.saturating_sub(carried.map_or(0, |it| it.overhead.into()));
+        let overhead = carried.map_or(0, |it| u64::from(it.overhead) * traffic.packets);
+        traffic.bytes = traffic.bytes.saturating_sub(overhead);
         let fields = parsed.keyed(verdict.is_opened);
 
         let named = list.place(verdict.sender, MAX_NAMED, directory, hasher);
@@ -195,7 +196,7 @@ impl Sightings {
         };
         let sender = named.or_else(|| list.place(nameless, MAX_PARTIES, directory, hasher));
         if let Some(sender) = sender {
-            let total = Traffic::frame(length);
+            let total = traffic;
             let not_ip = total.times((!fields.key.is_ip()).into());
             list.seen[sender].sent.add(Arrivals { total, not_ip });
         }
@@ -218,13 +219,13 @@ impl Sightings {
         };
         self.last = [sender, place];
         self.lacked_cloud |= directory.cloud.is_none();
-        self.unnamed_packets += u64::from(!is_named);
-        self.untraced_packets += u64::from(verdict.is_untraced);
+        self.unnamed_packets += u64::from(!is_named) * traffic.packets;
+        self.untraced_packets += u64::from(verdict.is_untraced) * traffic.packets;
         let sender = sender.map_or(0, |at| id_of(list.seen[at].hash));
         fields.set(Slot::Sender, sender.into());
         fields.set(Slot::Receiver, receiver.into());
         TenantFrame {
-            length,
+            traffic,
             is_opened: verdict.is_opened,
         }
     }

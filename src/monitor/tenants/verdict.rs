@@ -56,7 +56,10 @@ impl Directory {
     pub(super) fn judge(&self, parsed: &Parsed, port: u32) -> Verdict<'_> {
         let (local, outer) = (&*self.local, &parsed.outer);
         if local.uplinks.contains(&port) {
-            let opened = (parsed.carried.as_ref())
+            let ends_here = |_: &&Carried| {
+                local.addresses.contains(&outer.key.dst()) || local.tunnel_devices.contains(&port)
+            };
+            let opened = (parsed.carried.as_ref().filter(ends_here))
                 .and_then(|it| Some((it, self.tunnel_of(&outer.key, it)?)));
             return match opened {
                 Some((carried, tunnel)) => self.judge_tunnelled(outer.key.src(), carried, tunnel),
@@ -101,7 +104,6 @@ impl Directory {
                 && tunnel.key.is_none_or(|key| key == vni)
         };
         let from = |remote| self.local.tunnels.get(&remote)?.iter().find(takes);
-        self.local.addresses.get(&outer.dst())?;
         from(Some(outer.src())).or_else(|| from(None))
     }
 

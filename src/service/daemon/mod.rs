@@ -1,6 +1,10 @@
 //! `daemon`: runs the normal path of a switch's monitors, and stores the epochs of all of them.
 
+mod commands;
+mod control;
+mod kernel;
 mod monitor;
+mod ovsdb;
 mod session;
 mod southbound;
 
@@ -8,15 +12,21 @@ use std::fs::{File, TryLockError};
 use std::io;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use self::session::Session;
+use self::commands::{Commands, Monitors, Seeds};
+use self::control::ControlServer;
+use self::kernel::Kernel;
+use self::session::{Context, Session};
 use super::snapshot_sink::{DefaultStore, SinkArgs, SnapshotSink};
 use crate::store::Retention;
 use crate::store::directory::is_same_file;
 use crate::sys::{Log, process};
 use crate::transport::SOCKET;
+use crate::transport::unixctl::{self, CallError};
 
 /// Where OVS's packages put the run directory, and where a build from source does.
 const RUN_DIRECTORIES: [&str; 2] = ["/var/run/openvswitch", "/usr/local/var/run/openvswitch"];
@@ -31,12 +41,16 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub(crate) struct DaemonArgs {
+    /// Count what the ports of the kernel datapath receive, with eBPF. The switch needs no patch
+    #[arg(long)]
+    kernel: bool,
+
     #[command(flatten)]
     sink: SinkArgs,
 
     /// OVN's southbound database, from which monitors with --tenants get names: unix:FILE,
     /// tcp:HOST:PORT or ssl:HOST:PORT, or a list of those [default: the switch's external_ids:ovn-remote]
-    #[arg(long, value_name = "REMOTE", value_parser = southbound::check_remotes)]
+    #[arg(long, value_name = "REMOTE", value_parser = ovsdb::check_remotes)]
     ovn_sb: Option<String>,
 }
 
@@ -74,48 +88,80 @@ pub(crate) fn run_directory() -> PathBuf {
         .into()
 }
 
+/// Runs a command in the local switch, or in the daemon if that runs the monitors.
+pub(crate) fn call_monitors(command: &str, words: &[String]) -> Result<String, CallError> {
+    let call = |program| unixctl::call(&run_directory(), program, command, words);
+    call(unixctl::SWITCH).or_else(|error| match error {
+        CallError::Failed(_) => Err(error),
+        _ => match call(unixctl::DAEMON) {
+            Err(CallError::Unreachable(..)) => Err(error),
+            outcome => outcome,
+        },
+    })
+}
+
 pub(crate) fn run(args: &DaemonArgs) -> Result<(), String> {
     let stopping = process::stopping()?;
-    let directory = run_directory();
-    let (mut lock, mut log) = (RunDirectoryLock(None), Log::default());
+    let (directory, mut lock) = (run_directory(), RunDirectoryLock(None));
     lock.renew(&directory)?;
     let default_store = DefaultStore {
         directory: directory.join(DEFAULT_STORE),
         retention: DEFAULT_RETENTION,
     };
-    let mut sink = SnapshotSink::open(&args.sink, "daemon", default_store, None)?;
+    let mut context = Context {
+        sink: SnapshotSink::open(&args.sink, "daemon", default_store, None)?,
+        log: Log::default(),
+        southbound_remotes: args.ovn_sb.clone(),
+        seeds: Seeds::default(),
+    };
+    let commands = |monitors| Commands {
+        monitors,
+        store: context.sink.runner.clone(),
+        seeds: Arc::clone(&context.seeds),
+    };
+    if !args.kernel {
+        let monitors = Monitors::InSwitch(directory.clone());
+        let _control = ControlServer::start(&directory, commands(monitors))?;
+        return serve_switch(&directory, &mut lock, &mut context, &stopping);
+    }
+    let kernel = Kernel::start(&directory, &stopping)?;
+    let commands = commands(Monitors::Here(Arc::clone(&kernel.switch)));
+    let served = ControlServer::start(&directory, commands).and_then(|_control| {
+        (kernel.switch.attach_own_daemon())
+            .and_then(|stream| Session::run(stream, &mut context, &stopping))
+            .map_err(|error| format!("cannot store the monitors' epochs: {error}"))
+    });
+    kernel.stop().and(served)
+}
+
+/// Serves a patched switch, and the next after that has gone.
+fn serve_switch(
+    directory: &Path,
+    lock: &mut RunDirectoryLock,
+    context: &mut Context,
+    stopping: &AtomicBool,
+) -> Result<(), String> {
     let socket = directory.join(SOCKET);
     while !stopping.load(Relaxed) {
-        lock.renew(&directory)?;
-        match UnixStream::connect(&socket) {
-            Ok(stream) => {
-                if let Err(error) = Session::run(
-                    stream,
-                    args.ovn_sb.as_deref(),
-                    &mut sink,
-                    &mut log,
-                    &stopping,
-                ) {
-                    log.say(match error.kind() {
-                        io::ErrorKind::InvalidData => {
-                            return Err(format!("cannot follow this switch: {error}"));
-                        }
-                        _ => "warning: the switch has gone".to_owned(),
-                    });
-                }
+        lock.renew(directory)?;
+        match UnixStream::connect(&socket).map(|stream| Session::run(stream, context, stopping)) {
+            Ok(Ok(())) => {}
+            Ok(Err(error)) if error.kind() == io::ErrorKind::InvalidData => {
+                return Err(format!("cannot follow this switch: {error}"));
             }
+            Ok(Err(_)) => context.log.say("warning: the switch has gone".to_owned()),
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
                 return Err(format!(
                     "{}: {error}; run as the switch's user or group",
                     socket.display()
                 ));
             }
-            Err(error) => log.say(format!(
-                "waiting for a switch with a monitor: {}: {error}",
+            Err(error) => context.log.say(format!(
+                "waiting for a switch with a monitor: {}: {error}; for an unpatched switch, give --kernel",
                 socket.display()
             )),
         }
-        sink.tidy();
+        context.sink.tidy();
         std::thread::sleep(RETRY_INTERVAL);
     }
     Ok(())

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
 
 use crate::monitor::{NormalPath, Options};
-use crate::snapshot::{Identity, Snapshot};
+use crate::snapshot::{Identity, Seed, Snapshot};
 use crate::sys::now_ns;
 use crate::transport::{Origin, Reader};
 
@@ -16,6 +16,7 @@ const WORDS_PER_TURN: usize = 4096;
 
 pub(super) struct DaemonMonitor {
     pub rings: BTreeMap<u64, Reader>,
+    pub seed: Seed,
     normal: NormalPath,
     /// The number of the epoch that is being counted, and when it began.
     epoch: u64,
@@ -31,6 +32,7 @@ impl DaemonMonitor {
         let normal = NormalPath::new(&options, RandomState::new().hash_one(0));
         Ok(Self {
             rings: BTreeMap::new(),
+            seed: options.seed,
             normal: normal.map_err(|error| error.to_string())?,
             epoch,
             start_ns: now_ns(),

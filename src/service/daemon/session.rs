@@ -10,11 +10,12 @@ use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
+use super::commands::Seeds;
 use super::monitor::DaemonMonitor;
 use super::southbound::SouthboundReader;
 use crate::service::snapshot_sink::SnapshotSink;
 use crate::snapshot::Snapshot;
-use crate::sys::{Log, now_ns};
+use crate::sys::{Log, lock, now_ns};
 use crate::transport::{
     Attachment, FromDaemon, FromSwitch, Link, Origin, Reader, SouthboundAccess, VERSION,
 };
@@ -31,15 +32,24 @@ const CAUGHT_UP_WORDS: usize = 2048;
 const GOODBYE_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_MESSAGE: usize = 2 << 30;
 
+/// What outlasts a session.
+pub(super) struct Context {
+    pub sink: SnapshotSink,
+    pub log: Log,
+    /// From `--ovn-sb`.
+    pub southbound_remotes: Option<String>,
+    pub seeds: Seeds,
+}
+
 pub(super) struct Session<'a> {
     link: Link,
+    seeds: &'a Seeds,
     sink: &'a mut SnapshotSink,
     log: &'a mut Log,
     /// By id. `None` is a monitor that this daemon cannot count for.
     monitors: BTreeMap<u64, Option<DaemonMonitor>>,
     /// The ids of the monitors and rings that the switch still has.
     alive: Vec<u64>,
-    /// From `--ovn-sb`.
     southbound_remotes: Option<&'a str>,
     southbound: Option<SouthboundReader>,
 }
@@ -52,18 +62,17 @@ impl<'a> Session<'a> {
     /// Returns `Ok` only once the daemon is `stopping`, and an error if the switch goes first.
     pub fn run(
         stream: UnixStream,
-        southbound_remotes: Option<&'a str>,
-        sink: &'a mut SnapshotSink,
-        log: &'a mut Log,
+        context: &'a mut Context,
         stopping: &AtomicBool,
     ) -> io::Result<()> {
         let mut session = Self {
             link: Link::new(stream, MAX_MESSAGE)?,
-            sink,
-            log,
+            seeds: &context.seeds,
+            sink: &mut context.sink,
+            log: &mut context.log,
             monitors: BTreeMap::new(),
             alive: Vec::new(),
-            southbound_remotes,
+            southbound_remotes: context.southbound_remotes.as_deref(),
             southbound: None,
         };
         let outcome = session.serve(stopping);
@@ -162,7 +171,9 @@ impl<'a> Session<'a> {
                     origin.name
                 ))
             };
-            DaemonMonitor::new(origin, epoch).map_err(complain).ok()
+            let monitor = DaemonMonitor::new(origin, epoch).map_err(complain).ok()?;
+            lock(self.seeds).insert(origin.name.clone(), monitor.seed);
+            Some(monitor)
         };
         self.monitors
             .entry(origin.id)

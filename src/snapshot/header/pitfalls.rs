@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
+const MAX_NAMED: usize = 5;
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Pitfalls {
@@ -19,6 +21,9 @@ pub(crate) struct Pitfalls {
     /// With `--tenants`: the tunnel ports whose kind or UDP port the parser does not know.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub closed_tunnels: BTreeSet<String>,
+    /// The ports of the kernel datapath that had no program for some of the time.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub uncounted_ports: BTreeSet<String>,
 }
 
 impl Pitfalls {
@@ -37,6 +42,7 @@ impl Pitfalls {
         self.idle_transit.extend(other.idle_transit.iter().cloned());
         self.closed_tunnels
             .extend(other.closed_tunnels.iter().cloned());
+        (self.uncounted_ports).extend(other.uncounted_ports.iter().cloned());
     }
 
     /// Sentences for answers and for `sketch/show`.
@@ -61,11 +67,25 @@ impl Pitfalls {
                  addresses; only Geneve, VXLAN and GRE are, on their usual ports"
             )
         });
+        let uncounted = (!self.uncounted_ports.is_empty()).then(|| {
+            let named = self.uncounted_ports.iter().take(MAX_NAMED);
+            let named = Vec::from_iter(named.map(|port| format!("{port:?}"))).join(", ");
+            let more = if self.uncounted_ports.len() > MAX_NAMED {
+                " and more"
+            } else {
+                ""
+            };
+            format!(
+                "some or all of what came in by {named}{more} is in no total or bound; the \
+                 daemon's log says why"
+            )
+        });
         mixes
             .into_iter()
             .chain(unknown)
             .chain(idle)
             .chain(closed)
+            .chain(uncounted)
             .collect()
     }
 }

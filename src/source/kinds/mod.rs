@@ -1,5 +1,6 @@
 //! The kinds of source. A new kind is a file here, and a line in [`open`] or [`open_live`].
 
+mod attached;
 mod capture;
 mod capture_folder;
 mod interface;
@@ -9,6 +10,7 @@ mod store;
 use std::error::Error;
 use std::path::Path;
 
+use self::attached::AttachedInterfaces;
 use self::capture::CaptureFile;
 use self::capture_folder::CaptureFolder;
 use self::interface::LiveInterface;
@@ -90,6 +92,10 @@ pub(super) fn is_one_plain_store(args: &SourceArgs) -> bool {
 pub(super) fn open_live(args: &LiveArgs) -> Result<Option<Box<dyn SnapshotSource>>, String> {
     Ok(match &args.interface {
         Some(name) => Some(Box::new(LiveInterface::new(name, args.duration)?)),
-        None => None,
+        None if args.attach.is_empty() => None,
+        None => Some(Box::new(AttachedInterfaces::new(
+            &args.attach,
+            args.duration,
+        )?)),
     })
 }

@@ -2,9 +2,7 @@
 //!
 //! It only reads. While the database is out of reach, the switch keeps what it was last told.
 
-mod connection;
 mod replica;
-mod tls;
 
 use std::fs::File;
 use std::io;
@@ -12,12 +10,8 @@ use std::sync::{Arc, Mutex, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use serde::de::IgnoredAny;
-use serde_json::json;
-
-use self::connection::Connection;
-pub(crate) use self::connection::check_remotes;
-use self::replica::{Replica, monitor_request};
+use self::replica::{COLUMNS, Replica};
+use super::ovsdb::Subscription;
 use crate::sys::{Log, lock};
 use crate::transport::SouthboundAccess;
 
@@ -104,28 +98,21 @@ fn follow(
     shared: &Weak<Shared>,
     changed: impl Fn(),
 ) -> io::Result<()> {
-    let mut connection = Connection::open(remote, access)?;
-    let schema = serde_json::from_str(&connection.call("get_schema", &json!([DATABASE]))?)?;
-    let contents = connection.call(
-        "monitor",
-        &json!([DATABASE, null, monitor_request(&schema)]),
-    )?;
+    let (mut subscription, contents) = Subscription::start(remote, access, DATABASE, COLUMNS)?;
     let mut replica = Replica::default();
-    replica.apply(serde_json::from_str(&contents)?)?;
+    replica.apply(&contents)?;
     drop(contents);
     if let Some(shared) = shared.upgrade() {
         *lock(&shared.replica) = replica;
         changed();
     }
     loop {
-        let message = connection.receive()?;
+        let updates = subscription.next()?;
         let Some(shared) = shared.upgrade() else {
             return Ok(());
         };
-        let update = message.filter(|it| it.method.as_deref() == Some("update"));
-        if let Some(params) = update.and_then(|it| it.params) {
-            let (IgnoredAny, updates) = serde_json::from_str(params.get())?;
-            lock(&shared.replica).apply(updates)?;
+        if let Some(updates) = updates {
+            lock(&shared.replica).apply(&updates)?;
             changed();
         }
     }

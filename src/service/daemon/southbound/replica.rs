@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use serde::Deserialize;
-use serde_json::{Map, Value, json};
+use serde_json::Value;
 
 use crate::packet::parse_mac;
+use crate::service::daemon::ovsdb::{Columns, Updates, entry, put, text, texts};
 use crate::snapshot::GuestNames;
 use crate::transport::{LogicalPort, RouterPort, Southbound};
 
-const COLUMNS: [(&str, &[&str]); 4] = [
+pub(super) const COLUMNS: &Columns = &[
     ("Datapath_Binding", &["tunnel_key", "external_ids"]),
     (
         "Port_Binding",
@@ -29,43 +29,6 @@ const COLUMNS: [(&str, &[&str]); 4] = [
     ("Chassis", &["encaps"]),
     ("Encap", &["ip"]),
 ];
-
-/// What to ask for, of the columns that this release of OVN has.
-pub(super) fn monitor_request(schema: &Value) -> Value {
-    let request = |(table, columns): (&str, &[&str])| {
-        let known = columns
-            .iter()
-            .filter(|&&column| schema["tables"][table]["columns"][column].is_object());
-        (table.to_owned(), json!({"columns": Vec::from_iter(known)}))
-    };
-    Map::from_iter(COLUMNS.map(request)).into()
-}
-
-/// The strings or UUIDs of a column, which may be a set of them.
-fn texts(column: &Value) -> impl Iterator<Item = &str> {
-    let items = match column[1].as_array().filter(|_| column[0] == "set") {
-        Some(items) => items.as_slice(),
-        None => std::slice::from_ref(column),
-    };
-    items
-        .iter()
-        .filter_map(|item| item.as_str().or(item[1].as_str()))
-}
-
-fn text(column: &Value) -> String {
-    texts(column).next().unwrap_or_default().to_owned()
-}
-
-/// The first of these keys that has a value in a map.
-fn entry(column: &Value, keys: &[&str]) -> Option<String> {
-    let pairs = column[1].as_array()?;
-    let value = |key| {
-        pairs.iter().find(|pair| pair[0] == key)?[1]
-            .as_str()
-            .filter(|it| !it.is_empty())
-    };
-    keys.iter().copied().find_map(value).map(str::to_owned)
-}
 
 struct Binding {
     names: GuestNames,
@@ -130,46 +93,27 @@ pub(super) struct Replica {
     encaps: BTreeMap<String, Option<IpAddr>>,
 }
 
-/// By table and UUID. Rows stay text until their turn, since all at once would take much memory.
-pub(super) type Updates<'a> = BTreeMap<String, BTreeMap<String, &'a serde_json::value::RawValue>>;
-
 impl Replica {
-    pub fn apply(&mut self, updates: Updates<'_>) -> serde_json::Result<()> {
-        #[derive(Deserialize)]
-        struct Change {
-            new: Option<Value>,
-        }
-
-        fn put<T>(table: &mut BTreeMap<String, T>, uuid: String, row: Option<T>) {
-            match row {
-                Some(row) => table.insert(uuid, row),
-                None => table.remove(&uuid),
-            };
-        }
-
+    pub fn apply(&mut self, updates: &Updates) -> serde_json::Result<()> {
         let datapath = |row: &Value| Datapath {
             key: row["tunnel_key"].as_u64().unwrap_or(0) as u32,
             name: entry(&row["external_ids"], &["name2", "name"]),
             is_router: entry(&row["external_ids"], &["logical-router"]).is_some(),
         };
         let encaps = |row: &Value| texts(&row["encaps"]).map(str::to_owned).collect();
-        for (table, rows) in updates {
-            for (uuid, change) in rows {
-                let Change { new } = serde_json::from_str(change.get())?;
-                let new = new.as_ref();
-                match table.as_str() {
-                    "Datapath_Binding" => put(&mut self.datapaths, uuid, new.map(datapath)),
-                    "Port_Binding" => put(&mut self.bindings, uuid, new.map(Binding::of)),
-                    "Chassis" => put(&mut self.chassis, uuid, new.map(encaps)),
-                    _ => put(
-                        &mut self.encaps,
-                        uuid,
-                        new.map(|row| text(&row["ip"]).parse().ok()),
-                    ),
-                }
+        updates.each(|table, uuid, new| {
+            let new = new.as_ref();
+            match table {
+                "Datapath_Binding" => put(&mut self.datapaths, uuid, new.map(datapath)),
+                "Port_Binding" => put(&mut self.bindings, uuid, new.map(Binding::of)),
+                "Chassis" => put(&mut self.chassis, uuid, new.map(encaps)),
+                _ => put(
+                    &mut self.encaps,
+                    uuid,
+                    new.map(|row| text(&row["ip"]).parse().ok()),
+                ),
             }
-        }
-        Ok(())
+        })
     }
 
     pub fn for_the_switch(&self) -> Southbound {

@@ -1,0 +1,298 @@
+/* SPDX-License-Identifier: Apache-2.0 */
+
+/* The tc programs.  They only read a packet, and then let it go on.
+ *
+ * Each CPU has a ring of its own, so no packet waits for a lock.  The kernel
+ * runs these programs with soft interrupts off, so one never interrupts
+ * another on its CPU. */
+
+#include "headers.h"
+#include "kernel.h"
+#include "layout.h"
+#include "table.h"
+
+/* The loader sets the number of entries. */
+struct map_definition sketch_cpus SECTION("maps") = {
+    BPF_MAP_TYPE_ARRAY, sizeof(u32), sizeof(struct cpu), 1, BPF_F_MMAPABLE,
+};
+
+struct map_definition sketch_facts SECTION("maps") = {
+    BPF_MAP_TYPE_HASH, sizeof(struct fact), 1, 1 << 16, BPF_F_NO_PREALLOC,
+};
+
+char sketch_license[] SECTION("license") = "Apache-2.0";
+
+/* The bytes that are copied of a frame whose shape is not known. */
+#define UNKNOWN_SHAPE 256
+
+/* What a program knows before it reads the packet. */
+struct arrival {
+    u32 type;                   /* Of the first header. */
+    bool may_be_merged;
+    u8 flags;
+    struct tunnel *tunnel;
+};
+
+INLINE bool
+is_fact(u32 kind, u32 first, u32 second)
+{
+    struct fact fact = { kind, { first, second } };
+
+    return map_lookup(&sketch_facts, &fact);
+}
+
+INLINE void
+publish(struct cpu *cpu, u64 head, u64 needs)
+{
+    BARRIER();
+    if (needs & NEEDS_FENCE) {
+        __sync_lock_test_and_set(&cpu->head, head);
+    } else {
+        WRITE_ONCE(cpu->head, head);
+    }
+}
+
+/* Writes the short record if the packet is plain IPv4. */
+INLINE bool
+write_short(struct __sk_buff *skb, struct summary summary,
+            struct short_record *record)
+{
+    u8 *frame = (u8 *) (long) skb->data;
+
+    if (frame + 38 > (u8 *) (long) skb->data_end
+        || *(u16 *) (frame + 12) != NET16(IPV4) || frame[14] != 0x45
+        || NET16(*(u16 *) (frame + 16)) < 24
+        || *(u16 *) (frame + 20) & NET16(0x1fff)) {
+        return false;
+    }
+    summary.flags |= IS_SHORT;
+    record->summary = summary;
+    record->ip[0] = *(u64 *) (frame + 22);
+    record->ip[1] = *(u64 *) (frame + 30);
+    return true;
+}
+
+INLINE void
+write_record(struct __sk_buff *skb, struct summary summary,
+             const struct tunnel *tunnel, u64 room, struct record *record)
+{
+    u64 in_front = tunnel ? sizeof *tunnel : 0;
+    u64 size = summary.body_length - in_front;
+
+    record->summary = summary;
+    if (tunnel) {
+        *(struct tunnel *) record->body = *tunnel;
+    }
+    FORGET_BOUNDS(size);
+    if (size && size <= room - in_front) {
+        load_bytes(skb, 0, record->body + in_front, size);
+    }
+}
+
+INLINE struct flow
+flow_of(struct walk *w, struct summary summary, const struct tunnel *tunnel)
+{
+    u64 outer = w->is_opened ? w->outer_five_tuple : w->five_tuple;
+
+    mix(w, &w->fields, summary.ifindex);
+    mix(w, &w->fields, summary.vlan & 0xfff);
+    if (tunnel) {
+        for (u32 i = 0; i < sizeof *tunnel / 4; i++) {
+            mix(w, &w->fields, ((const u32 *) tunnel)[i]);
+        }
+    }
+    mix(w, &w->fields, outer);
+    mix(w, &w->fields, outer >> 32);
+    mix(w, &w->fields, w->five_tuple);
+    mix(w, &w->fields, w->five_tuple >> 32);
+    return (struct flow) {
+        .hash = w->fields | 1,
+        .ifindex = summary.ifindex,
+        .outer_cell = outer >> 40 & (CELLS - 1),
+        .inner_cell = w->is_opened ? w->five_tuple >> 40 & (CELLS - 1) : NO_CELL,
+    };
+}
+
+/* The reader switches tables, and then waits for a visit to end.  Each side
+ * has a fence between its store and its load, so one of them sees the other. */
+INLINE void
+count_in_table(struct cpu *cpu, struct walk *w, bool is_known,
+               struct summary summary, const struct tunnel *tunnel)
+{
+    struct traffic traffic = { summary.segments, summary.length };
+    u64 visits = cpu->visits;
+    struct record *record;
+    struct table *table;
+
+    __sync_lock_test_and_set(&cpu->visits, visits + 1);
+    table = &cpu->tables[READ_ONCE(cpu->table) & 1];
+    add(&table->total, traffic);
+    if (!is_known || summary.body_length > MAX_KEPT_BODY) {
+        struct flow unparsed = { 0, summary.ifindex, NO_CELL, NO_CELL };
+
+        leave_out(table, unparsed, traffic);
+    } else if ((record = table_add(table, flow_of(w, summary, tunnel), traffic))) {
+        write_record(w->skb, summary, tunnel, MAX_KEPT_BODY, record);
+    }
+    __sync_lock_test_and_set(&cpu->visits, visits + 2);
+}
+
+INLINE void
+count(struct __sk_buff *skb, struct arrival arrival)
+{
+    struct summary summary = { skb->ifindex, skb->len, 1, 0, 0, arrival.flags, 0 };
+    u32 number = this_cpu(), wanted, in_front;
+    struct cpu *cpu = map_lookup(&sketch_cpus, &number);
+    bool is_full, is_known;
+    u64 head, needs;
+    struct walk w;
+    void *place;
+
+    if (!cpu) {
+        return;
+    }
+    head = cpu->head;
+    needs = READ_ONCE(cpu->needs);
+    is_full = head - READ_ONCE(cpu->tail)
+              > RING_BYTES - sizeof(struct record) - MAX_BODY;
+    place = cpu->ring + (head & (RING_BYTES - 8));
+
+    if (skb->vlan_present) {
+        summary.flags |= IS_TAGGED;
+        summary.vlan = skb->vlan_tci;
+        summary.length += 4;
+    }
+
+    /* A driver counts frames before the kernel merges them, and such a packet
+     * has the id of the driver's queue.  One that a guest or a container sent
+     * in one piece has none, and its port counts it as one. */
+    if (arrival.may_be_merged && skb->gso_segs > 1 && skb->napi_id) {
+        summary.segments = skb->gso_segs;
+    } else if (!is_full && !(needs & NEEDS_FRAMES) && !arrival.flags
+               && write_short(skb, summary, place)) {
+        add(&cpu->total, (struct traffic) { 1, summary.length });
+        publish(cpu, head + sizeof(struct short_record), needs);
+        return;
+    }
+
+    w = (struct walk) {
+        .skb = skb,
+        .needs = needs,
+        .secret = is_full ? cpu->secret | 1 : 0,
+        .end = skb->len,
+    };
+    is_known = walk_frame(&w, arrival.type,
+                          summary.segments > 1
+                          || (needs & NEEDS_TUNNELS && !arrival.tunnel));
+    summary.length += (summary.segments - 1) * (w.at + summary.length - skb->len);
+    summary.transport = w.transport / 2;
+    add(&cpu->total, (struct traffic) { summary.segments, summary.length });
+
+    wanted = w.transport + (needs & NEEDS_IDS && !is_full ? 40 : 14);
+    wanted = is_known && !(arrival.tunnel && needs & NEEDS_IDS) ? wanted : UNKNOWN_SHAPE;
+    in_front = arrival.tunnel ? sizeof(struct tunnel) : 0;
+    wanted = in_front + (wanted < skb->len ? wanted : skb->len);
+    summary.body_length = wanted < MAX_BODY ? wanted : MAX_BODY;
+
+    if (is_full) {
+        count_in_table(cpu, &w, is_known, summary, arrival.tunnel);
+    } else {
+        struct record *record = place;
+
+        record->time_ns = needs & NEEDS_TIMES ? monotonic_ns() : 0;
+        write_record(skb, summary, arrival.tunnel, MAX_BODY, record);
+        publish(cpu, head + sizeof *record + (summary.body_length + 7) / 8 * 8,
+                needs);
+    }
+}
+
+/* At the ingress of an Ethernet port. */
+SECTION("classifier") int
+sketch_port(struct __sk_buff *skb)
+{
+    u8 *frame = (u8 *) (long) skb->data;
+
+    /* A flood reaches every member of a bond, and the switch takes one copy. */
+    if (frame + 1 > (u8 *) (long) skb->data_end || !(frame[0] & 1)
+        || !is_fact(FACT_STANDBY, skb->ifindex, 0)) {
+        count(skb, (struct arrival) { ETHERNET, true, 0, NULL });
+    }
+    return GO_ON;
+}
+
+/* At the ingress of an interface with no link header. */
+SECTION("classifier") int
+sketch_ip(struct __sk_buff *skb)
+{
+    count(skb, (struct arrival) { NET16(skb->protocol), true, IS_RAW_IP, NULL });
+    return GO_ON;
+}
+
+/* At the egress of an internal port, since the switch receives what the host
+ * sends there.  A packet that has left the switch by another internal port, or
+ * by one of its tunnels, has been counted. */
+SECTION("classifier") int
+sketch_internal(struct __sk_buff *skb)
+{
+    struct walk w = { .skb = skb, .end = skb->len };
+
+    if (!is_fact(FACT_INTERNAL_PORT, skb->ingress_ifindex, 0)
+        && !(walk_packet(&w, ETHERNET) && !skb->ingress_ifindex
+             && is_fact(FACT_TUNNEL, w.proto, w.dport))) {
+        count(skb, (struct arrival) { ETHERNET, false, 0, NULL });
+    }
+    return GO_ON;
+}
+
+/* The loader gives an IPv4 address as the first word. */
+INLINE bool
+was_counted(const struct tunnel *tunnel)
+{
+    struct fact fact = { FACT_COUNTED_REMOTE, {} };
+
+    __builtin_memcpy(fact.value, tunnel->remote, sizeof fact.value);
+    if (map_lookup(&sketch_facts, &fact)) {
+        return true;
+    }
+    fact.kind = FACT_UNCOUNTED_REMOTE;
+    return !map_lookup(&sketch_facts, &fact)
+           && is_fact(FACT_OTHER_REMOTES_COUNTED, 0, 0);
+}
+
+INLINE void
+read_first_option(struct __sk_buff *skb, struct tunnel *tunnel)
+{
+    /* The kernel gives all options or none. */
+    u64 options[16];
+
+    if (get_tunnel_options(skb, options, sizeof options) > 0) {
+        __builtin_memcpy(tunnel->option, options, sizeof tunnel->option);
+    }
+}
+
+/* At the ingress of the device behind the switch's tunnel ports, for packets
+ * that reach the host by an interface which is no port. */
+SECTION("classifier") int
+sketch_tunnel(struct __sk_buff *skb)
+{
+    /* Every kernel accepts the structure up to here. */
+    const u32 size = offsetof(struct bpf_tunnel_key, tunnel_label);
+    struct tunnel tunnel __attribute__((aligned(8))) = {};
+    u8 flags = IS_FROM_TUNNEL;
+    struct bpf_tunnel_key key;
+
+    if (!get_tunnel_key(skb, &key, size, 0)) {
+        tunnel.remote[0] = __builtin_bswap32(key.remote_ipv4);
+    } else {
+        /* A failure leaves zeros. */
+        get_tunnel_key(skb, &key, size, BPF_F_TUNINFO_IPV6);
+        __builtin_memcpy(tunnel.remote, key.remote_ipv6, sizeof tunnel.remote);
+        flags |= HAS_IPV6_REMOTE;
+    }
+    tunnel.key = key.tunnel_id;
+    if (!was_counted(&tunnel)) {
+        read_first_option(skb, &tunnel);
+        count(skb, (struct arrival) { ETHERNET, true, flags, &tunnel });
+    }
+    return GO_ON;
+}

@@ -1,0 +1,140 @@
+/* SPDX-License-Identifier: Apache-2.0 */
+
+/* The memory that the kernel's program shares with its reader.
+ * src/capture/kernel/memory.rs has the same layout. */
+
+#ifndef LAYOUT_H
+#define LAYOUT_H 1
+
+typedef unsigned char u8;
+typedef unsigned short u16;
+typedef unsigned int u32;
+typedef unsigned long long u64;
+
+#define RING_BYTES (1 << 20)
+#define MAX_BODY 488            /* In the ring. */
+#define MAX_KEPT_BODY 200       /* In the table of large flows. */
+#define BUCKETS 256
+#define WAYS 4
+#define CELLS 1024
+#define PORT_CELLS 256
+
+/* What the reader needs. */
+enum {
+    NEEDS_FRAMES = 1 << 0,      /* More than a short record has. */
+    NEEDS_TUNNELS = 1 << 1,     /* The headers inside a tunnel. */
+    NEEDS_FLAGS = 1 << 2,       /* TCP's flags tell flows apart. */
+    NEEDS_IDS = 1 << 3,         /* 40 bytes behind the IP header. */
+    NEEDS_TIMES = 1 << 4,
+    NEEDS_FENCE = 1 << 5,       /* This processor reorders stores. */
+};
+
+/* A record's flags. */
+enum {
+    IS_SHORT = 1 << 0,
+    IS_TAGGED = 1 << 1,
+    IS_RAW_IP = 1 << 2,
+    IS_FROM_TUNNEL = 1 << 3,    /* The body starts with a struct tunnel. */
+    HAS_IPV6_REMOTE = 1 << 4,
+};
+
+struct summary {
+    u32 ifindex;
+    u32 length;                 /* Of all its segments, each with headers. */
+    u16 segments;
+    u16 vlan;
+    u16 body_length;
+    u8 flags;
+    u8 transport;               /* Half the offset of the innermost ports. */
+};
+
+/* Bytes 8 to 23 of a plain IPv4 packet: its protocol, addresses and ports. */
+struct short_record {
+    struct summary summary;
+    u64 ip[2];
+};
+
+/* Any other packet's.  Its body has the frame's first bytes. */
+struct record {
+    struct summary summary;
+    u64 time_ns;
+    u8 body[];
+};
+
+/* What is left of a tunnel header that the kernel has removed. */
+struct tunnel {
+    u32 remote[4];
+    u8 option[8];               /* Geneve's first. */
+    u32 key;
+    u32 unused;
+};
+
+struct traffic {
+    u64 packets;
+    u64 bytes;
+};
+
+struct bucket {
+    u64 hashes[WAYS];           /* 0 is a free place. */
+    struct traffic sizes[WAYS];
+    u64 votes;                  /* Against the smallest of them. */
+};
+
+/* A flow's first packet stands for all of them. */
+struct entry {
+    u32 outer_cell;
+    u32 inner_cell;
+    u64 record[(sizeof(struct record) + MAX_KEPT_BODY) / 8];
+};
+
+struct table {
+    struct traffic total;
+
+    /* What is in no bucket, summed in three ways.  The two rows of cells
+     * bound what any one five-tuple has there, outside or inside a tunnel. */
+    struct traffic by_port[PORT_CELLS];
+    struct traffic by_outer[CELLS];
+    struct traffic by_inner[CELLS];
+    struct traffic unparsed;    /* In neither row. */
+
+    struct bucket buckets[BUCKETS];
+    struct entry entries[BUCKETS * WAYS];
+};
+
+struct cpu {
+    /* Written by the program alone. */
+    struct {
+        u64 head;
+        u64 visits;             /* Odd while a table is in use. */
+        struct traffic total;
+    } __attribute__((aligned(128)));
+
+    /* Written by the reader alone. */
+    struct {
+        u64 tail;
+        u64 table;              /* The one to use.  The other is read. */
+        u64 needs;
+        u64 secret;
+    } __attribute__((aligned(128)));
+
+    /* A record that starts near the end runs on, and does not wrap. */
+    u8 ring[RING_BYTES + sizeof(struct record) + MAX_BODY];
+    struct table tables[2];
+};
+
+/* What the daemon knows, so that a packet counts only once. */
+enum {
+    FACT_INTERNAL_PORT = 1,     /* An ifindex. */
+    FACT_TUNNEL,                /* An IP protocol, and UDP's port. */
+    FACT_STANDBY,               /* The ifindex of a bond's member. */
+    FACT_COUNTED_REMOTE,        /* An address whose tunnels enter by a port. */
+    FACT_UNCOUNTED_REMOTE,
+    FACT_OTHER_REMOTES_COUNTED,
+};
+
+struct fact {
+    u32 kind;
+    u32 value[4];
+};
+
+#endif

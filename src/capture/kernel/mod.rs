@@ -1,0 +1,16 @@
+//! Counts what interfaces receive, through the tc programs in `bpf/`. docs/kernel.md explains how.
+
+mod attachment;
+mod batch;
+mod facts;
+mod memory;
+pub(crate) mod netlink;
+mod program;
+mod reader;
+mod record;
+
+pub(crate) use attachment::Attachment;
+pub(crate) use facts::Fact;
+pub(crate) use program::{Hook, Programs};
+pub(crate) use reader::{Needs, Reader};
+pub(crate) use record::{Port, TunnelKind};

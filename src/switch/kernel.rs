@@ -1,0 +1,71 @@
+//! What differs when the monitors run in `ovs-sketch daemon --kernel`, and not in the switch.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::Serialize;
+
+use crate::monitor::{HeavyOnly, Options};
+use crate::sketch::Traffic;
+
+/// The daemon's side of the kernel datapath.
+pub(crate) trait KernelDatapath: Send + Sync {
+    /// Counts all that the kernel has received so far.
+    fn catch_up(&self);
+
+    fn status(&self) -> KernelStatus;
+
+    /// The ports that some packets have passed uncounted since this time.
+    fn uncounted_since(&self, time_ns: u64) -> BTreeSet<String>;
+}
+
+/// Its part of `sketch/show`.
+#[derive(Clone, Default, Serialize)]
+pub(crate) struct KernelStatus {
+    /// How the programs are attached.
+    pub method: &'static str,
+    pub ports: BTreeSet<String>,
+    /// The ports that should have a program, and why they have none.
+    pub uncounted_ports: BTreeMap<String, String>,
+    /// What each CPU has received since the daemon started.
+    pub cpus: Vec<Traffic>,
+    /// The packets among those that found a ring full.
+    pub overflowed_packets: u64,
+    pub memory_bytes: usize,
+    #[serde(skip)]
+    pub warnings: Vec<String>,
+}
+
+/// Refuses the options that need a patched switch. All counting is the daemon's, so daemon mode
+/// is inline mode.
+pub(super) fn adapt(options: &mut Options) -> Result<(), String> {
+    let at = format!("--at {}", options.scope.at.name());
+    let refusals = [
+        (
+            !options.scope.at.is_receive(),
+            &*at,
+            "the kernel's program sees only what ports receive",
+        ),
+        (
+            options.forward.is_some(),
+            "--mode forward",
+            "the daemon sends no packets",
+        ),
+        (
+            options.budget.is_some(),
+            "--budget",
+            "there is no PMD whose cycles it could limit",
+        ),
+        (
+            options.heavy_only == HeavyOnly::Overload,
+            "--heavy-only overload",
+            "there is no PMD whose load it could follow",
+        ),
+    ];
+    options.fast_path = None;
+    match refusals.into_iter().find(|it| it.0) {
+        Some((_, option, cause)) => Err(format!(
+            "{option} cannot work with the kernel datapath: {cause}; it needs a patched OVS-DPDK"
+        )),
+        None => Ok(()),
+    }
+}
