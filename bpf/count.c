@@ -22,8 +22,8 @@ struct map_definition sketch_facts SECTION("maps") = {
 
 char sketch_license[] SECTION("license") = "Apache-2.0";
 
-/* The bytes that are copied of a frame whose shape is not known. */
-#define UNKNOWN_SHAPE 256
+/* The bytes that are copied from where a frame's shape is not known. */
+#define UNKNOWN_SHAPE 192
 
 /* What a program knows before it reads the packet. */
 struct arrival {
@@ -77,15 +77,15 @@ write_record(struct __sk_buff *skb, struct summary summary,
              const struct tunnel *tunnel, u64 room, struct record *record)
 {
     u64 in_front = tunnel ? sizeof *tunnel : 0;
-    u64 size = summary.body_length - in_front;
+    u64 last = summary.body_length - in_front - 1;
 
     record->summary = summary;
     if (tunnel) {
         *(struct tunnel *) record->body = *tunnel;
     }
-    FORGET_BOUNDS(size);
-    if (size && size <= room - in_front) {
-        load_bytes(skb, 0, record->body + in_front, size);
+    FORGET_BOUNDS(last);
+    if (last < room - in_front) {
+        load_bytes(skb, 0, record->body + in_front, last + 1);
     }
 }
 
@@ -188,8 +188,13 @@ count(struct __sk_buff *skb, struct arrival arrival)
     summary.transport = w.transport / 2;
     add(&cpu->total, (struct traffic) { summary.segments, summary.length });
 
-    wanted = w.transport + (needs & NEEDS_IDS && !is_full ? 40 : 14);
-    wanted = is_known && !(arrival.tunnel && needs & NEEDS_IDS) ? wanted : UNKNOWN_SHAPE;
+    if (!is_known) {
+        wanted = w.at + UNKNOWN_SHAPE;
+    } else if (!(needs & NEEDS_IDS) || is_full) {
+        wanted = w.transport + 14;
+    } else {
+        wanted = w.transport + 40;
+    }
     in_front = arrival.tunnel ? sizeof(struct tunnel) : 0;
     wanted = in_front + (wanted < skb->len ? wanted : skb->len);
     summary.body_length = wanted < MAX_BODY ? wanted : MAX_BODY;

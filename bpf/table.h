@@ -14,6 +14,9 @@
 
 #define NO_CELL CELLS
 
+/* A flow is evicted once the misses weigh this many times as much as it. */
+#define PATIENCE 4
+
 struct flow {
     u64 hash;                   /* Not 0. */
     u32 ifindex;
@@ -38,14 +41,14 @@ weight(struct traffic traffic)
 INLINE void
 leave_out(struct table *table, struct flow flow, struct traffic traffic)
 {
-    u64 outer = flow.outer_cell, inner = flow.inner_cell;
-
-    FORGET_BOUNDS(outer);
-    FORGET_BOUNDS(inner);
     add(&table->by_port[flow.ifindex % PORT_CELLS], traffic);
-    add(outer < CELLS ? &table->by_outer[outer] : &table->unparsed, traffic);
-    if (inner < CELLS) {
-        add(&table->by_inner[inner], traffic);
+    if (flow.outer_cell == NO_CELL) {
+        add(&table->unparsed, traffic);
+    } else {
+        add(&table->by_outer[flow.outer_cell % CELLS], traffic);
+    }
+    if (flow.inner_cell != NO_CELL) {
+        add(&table->by_inner[flow.inner_cell % CELLS], traffic);
     }
 }
 
@@ -70,14 +73,16 @@ table_add(struct table *table, struct flow flow, struct traffic traffic)
     }
 
     bucket->votes += weight(traffic);
-    if (bucket->votes <= least) {
+    if (bucket->votes <= PATIENCE * least) {
         leave_out(table, flow, traffic);
         return NULL;
     }
 
     FORGET_BOUNDS(way);
     way %= WAYS;
-    entry = &table->entries[number * WAYS + way];
+    number = number * WAYS + way;
+    FORGET_BOUNDS(number);
+    entry = &table->entries[number % (BUCKETS * WAYS)];
     record = (struct record *) entry->record;
     if (bucket->hashes[way]) {
         struct flow evicted = {

@@ -1,9 +1,9 @@
-//! The measurement VM that `scripts/build-vm` built, on a port of a switch.
+//! The VMs that `scripts/build-vm` built.
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::path::PathBuf;
-use std::process::{Child, Stdio};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
 
 use crate::Switch;
 use crate::switch::{ROOT, signal, wait_until};
@@ -15,7 +15,7 @@ pub struct Vm {
 }
 
 impl Vm {
-    /// Boots it on a new vhost-user port, and waits until its VNF listens.
+    /// Boots the measurement VM on a new vhost-user port, and waits until its VNF listens.
     pub fn boot(switch: &Switch, port: &str) -> Self {
         let [socket, console] = ["vm.sock", "vm.log"].map(|it| switch.run_directory().join(it));
         let qemu = (switch.command("setpriv"))
@@ -33,6 +33,22 @@ impl Vm {
             console,
         };
         vm.wait_for(0, "listening on");
+        vm
+    }
+
+    /// Boots a host with the kernel datapath, which has a copy of `data`.
+    pub fn boot_host(data: &Path, console: &Path) -> Self {
+        let qemu = Command::new("setpriv")
+            .args(["--pdeathsig", "KILL", &format!("{ROOT}/scripts/kernel-vm")])
+            .arg(data)
+            .stdin(Stdio::piped())
+            .stdout(File::create(console).unwrap())
+            .spawn();
+        let mut vm = Self {
+            qemu: qemu.unwrap(),
+            console: console.to_owned(),
+        };
+        vm.wait_for(0, "the switch is running\n");
         vm
     }
 

@@ -184,7 +184,7 @@ impl Workload {
         });
     }
 
-    /// Writes whole frames, each in Geneve from one of 16 hypervisors, with the option that OVN adds.
+    /// Writes whole frames, each [`in_geneve`].
     pub fn write_in_geneve(&self, path: &Path) {
         self.write_changed(path, usize::MAX, in_geneve);
     }
@@ -229,7 +229,8 @@ impl Workload {
     }
 }
 
-fn in_geneve(inner: &[u8]) -> Vec<u8> {
+/// The frame in Geneve from one of 16 hypervisors, with the option that OVN adds.
+pub fn in_geneve(inner: &[u8]) -> Vec<u8> {
     let hash = crc32fast::hash(inner);
     let mut outer = Flow::new("192.0.2.0", "192.0.2.100", 17, hash as u16 | 0x8000, 6081);
     outer.src = Ipv4Addr::new(192, 0, 2, (hash >> 28) as u8).into();

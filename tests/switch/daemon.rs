@@ -38,28 +38,39 @@ fn an_idle_daemon_gets_every_packet_and_stores_every_mode() {
             .is_ok_and(|it| it["packets"] == 60_000)
     });
 
+    let last = "--last 1h --by packets -n 3";
+    let stored = store.ask(&format!("top --monitor heavy {last}")).unwrap();
+    for program in ["ovs-vswitchd", "ovs-sketch"] {
+        let top = |words: &str| switch.json(&format!("-t {program} sketch/top {last} {words}"));
+        wait_until(|| top("--monitor heavy")["packets"] == 60_000);
+        let first = |answer: &Value| answer["rows"][0]["key"].clone();
+        assert_eq!(first(&top("--monitor heavy")), first(&stored));
+        assert_eq!(top("--monitor heavy udp")["filter"], "udp");
+        assert_eq!(top("--monitor ports")["rows"][0]["key"]["port"], "source");
+        assert_eq!(top("--monitor inline")["packets"], 60_000);
+        let refusal = switch.appctl(&format!(
+            "-t {program} sketch/top --monitor ports --key src"
+        ));
+        assert!(refusal.unwrap_err().contains("needs src in its --key"));
+    }
+    assert!(switch.appctl("sketch/top --monitor heavy").is_ok());
+
+    // The switch names the command for a daemon that is stopped.
+    daemon.signal("STOP");
+    wait_until(|| switch.appctl("sketch/show").unwrap().contains("behind"));
     let referral = switch
         .appctl("sketch/top --monitor heavy --by packets -n 3")
         .unwrap_err();
+    let secret = switch.appctl("sketch/top --monitor ports").unwrap_err();
+    assert!(secret.contains("--seed"));
+    daemon.signal("CONT");
     let command = referral
         .lines()
         .nth(1)
         .unwrap()
         .replacen("ovs-sketch", store.program, 1);
-    wait_until(|| {
-        Command::new("sh")
-            .args(["-c", &command])
-            .output()
-            .unwrap()
-            .status
-            .success()
-    });
-    assert!(
-        switch
-            .appctl("sketch/top --monitor ports")
-            .unwrap_err()
-            .contains("--seed")
-    );
+    let run = || Command::new("sh").args(["-c", &command]).output().unwrap();
+    wait_until(|| run().status.success());
     let mode = |path| std::fs::metadata(path).unwrap().permissions().mode() & 0o777;
     let mut shared = switch.rings();
     // Each of two monitors has one for the main thread, the PMD and its counting thread.

@@ -11,6 +11,7 @@ mod daemon;
 mod drops;
 mod fleet;
 mod forward;
+mod kernel;
 mod live;
 mod outages;
 mod replayable;

@@ -18,7 +18,8 @@ use super::netlink::{Filter, Link, Netlink, Qdisc};
 const NAME_PREFIX: &str = "ovs_sketch_";
 /// Set in a handle if the interface had no qdisc before ours.
 const MADE_THE_QDISC: u32 = 1;
-/// Filters run in this order. One priority holds only one kind of filter.
+/// Filters run in this order. One priority holds only one kind of filter, so ours comes after
+/// OVS's policer.
 const FIRST_PRIORITY: u16 = 1;
 
 pub(super) struct Attacher {
@@ -123,15 +124,19 @@ impl Attacher {
             }
         }
         let filter = self.add_filter(program, name, link.index, side);
-        filter.map(|it| Attachment(Way::Filter(it))).map_err(|error| {
-            match error.kind() {
-                ErrorKind::NotFound => "this kernel has no tcx, and lacks the modules sch_ingress and cls_bpf".to_owned(),
-                ErrorKind::InvalidInput => format!(
-                    "this kernel has no tcx, and a filter that is not BPF has priority {FIRST_PRIORITY} there"
-                ),
+        filter
+            .map(|it| Attachment(Way::Filter(it)))
+            .map_err(|error| match error.kind() {
+                ErrorKind::NotFound => {
+                    "this kernel has no tcx, and lacks the modules sch_ingress and cls_bpf"
+                        .to_owned()
+                }
+                ErrorKind::InvalidInput => {
+                    "this kernel has no tcx, and another filter there has the first priority"
+                        .to_owned()
+                }
                 _ => error.to_string(),
-            }
-        })
+            })
     }
 
     /// OVS polices a port through the plain ingress qdisc. It can replace that, but not clsact,
@@ -155,10 +160,13 @@ impl Attacher {
             (None, Side::Ingress) => netlink.add_qdisc(index, Qdisc::Ingress).map(|()| true)?,
             (None, Side::Egress) => netlink.add_qdisc(index, Qdisc::Clsact).map(|()| true)?,
         };
+        let is_policed = (netlink.filters_at(index, side)?.iter())
+            .any(|it| it.is_policer && it.priority == FIRST_PRIORITY);
         let filter = Filter {
+            is_policer: false,
             index,
             side,
-            priority: FIRST_PRIORITY,
+            priority: FIRST_PRIORITY + u16::from(is_policed),
             handle: self.handle | u32::from(made_the_qdisc),
             name: format!("ovs_{name}"),
         };

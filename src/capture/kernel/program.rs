@@ -20,6 +20,8 @@ use super::reader::Reader;
 static OBJECT: &[u8] = include_bytes_aligned!("count.o");
 const CPUS: &str = "sketch_cpus";
 const FACTS: &str = "sketch_facts";
+/// How the lines start that follow the verifier's verdict.
+const STATISTICS: [&str; 3] = ["verification time", "stack depth", "processed "];
 
 const RIGHTS: [(&str, CapabilitySet); 3] = [
     ("CAP_BPF", CapabilitySet::BPF),
@@ -79,7 +81,8 @@ fn explain(error: &(dyn Error + 'static)) -> String {
     let verdict = match error.downcast_ref() {
         Some(ProgramError::LoadError { verifier_log, .. }) => {
             let log = verifier_log.to_string();
-            let last = log.lines().rfind(|it| !it.starts_with("processed "));
+            let is_statistics = |line: &str| STATISTICS.iter().any(|it| line.starts_with(it));
+            let last = log.lines().rfind(|line| !is_statistics(line));
             last.map(|line| format!(" ({line})"))
         }
         _ => None,

@@ -1,8 +1,9 @@
 //! The daemon's control socket, which `ovs-appctl -t ovs-sketch` finds by its pid file.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, BufReader, Read, Write};
-use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt, chown};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::fs::{FlockOperation, fcntl_lock};
+use rustix::fs::{FlockOperation, Mode, OFlags, fcntl_lock};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -51,6 +52,22 @@ struct Request {
     params: Vec<String>,
 }
 
+/// Gives a socket to the owner of its directory, who may have put a link in its place by now.
+fn share(socket: &Path, owner: &Metadata) -> io::Result<()> {
+    let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let opened = File::from(rustix::fs::open(socket, flags, Mode::empty())?);
+    let found = opened.metadata()?;
+    if !found.file_type().is_socket() || found.nlink() != 1 {
+        return Err(io::Error::other("something else has taken its place"));
+    }
+    let path = format!("/proc/self/fd/{}", opened.as_raw_fd());
+    fs::set_permissions(&path, Permissions::from_mode(0o660))?;
+    // A daemon that may not give the socket away is in the switch's group, or is its user.
+    let _ = chown(&path, Some(owner.uid()), Some(owner.gid()))
+        .or_else(|_| chown(&path, None, Some(owner.gid())));
+    Ok(())
+}
+
 impl Socket {
     /// The switch's user and group can connect, so that the switch can ask too.
     fn open(directory: &Path) -> io::Result<Self> {
@@ -70,10 +87,7 @@ impl Socket {
             .for_each(|path| _ = fs::remove_file(path));
         let listener = UnixListener::bind(&paths[1])?;
         listener.set_nonblocking(true)?;
-        fs::set_permissions(&paths[1], Permissions::from_mode(0o660))?;
-        // A daemon that may not give the socket away is in the switch's group, or is its user.
-        let _ = chown(&paths[1], Some(owner.uid()), Some(owner.gid()))
-            .or_else(|_| chown(&paths[1], None, Some(owner.gid())));
+        share(&paths[1], &owner)?;
         let mut pid_file = File::create_new(&paths[0])?;
         fcntl_lock(&pid_file, FlockOperation::NonBlockingLockExclusive)?;
         writeln!(pid_file, "{pid}")?;

@@ -10,6 +10,8 @@ use super::{CREATE, DUMP, Netlink, attribute, put_attribute, text_attribute, wor
 const TC_HEADER: usize = 20;
 const QDISC_HANDLE: u32 = 0xffff_0000;
 const QDISC_PARENT: u32 = 0xffff_fff1;
+const TCA_ACT_KIND: u16 = 1;
+const TCA_MATCHALL_ACT: u16 = 2;
 const TCA_BPF_FD: u16 = 6;
 const TCA_BPF_NAME: u16 = 7;
 const TCA_BPF_FLAGS: u16 = 8;
@@ -38,6 +40,8 @@ pub(crate) struct Filter {
     pub handle: u32,
     /// Empty unless it is a BPF filter.
     pub name: String,
+    /// Whether it only polices all packets, as that of OVS does.
+    pub is_policer: bool,
 }
 
 fn header(index: u32, handle: u32, parent: u32, info: u32) -> Vec<u8> {
@@ -88,15 +92,19 @@ impl Filter {
 
     fn of(message: &[u8], side: Side) -> Option<Self> {
         let attributes = message.get(TC_HEADER..)?;
-        let options = attribute(attributes, libc::TCA_OPTIONS)
-            .filter(|_| text_attribute(attributes, libc::TCA_KIND) == "bpf");
+        let kind = text_attribute(attributes, libc::TCA_KIND);
+        let options_of =
+            |wanted| attribute(attributes, libc::TCA_OPTIONS).filter(|_| kind == wanted);
+        let first_action = options_of("matchall")
+            .and_then(|options| attribute(attribute(options, TCA_MATCHALL_ACT)?, 1));
         Some(Self {
             index: word(message, 4)?,
             side,
             priority: (word(message, 16)? >> 16) as u16,
             // Each priority is listed too, with no handle.
             handle: word(message, 8).filter(|&handle| handle != 0)?,
-            name: text_attribute(options.unwrap_or_default(), TCA_BPF_NAME),
+            name: text_attribute(options_of("bpf").unwrap_or_default(), TCA_BPF_NAME),
+            is_policer: first_action.is_some_and(|it| text_attribute(it, TCA_ACT_KIND) == "police"),
         })
     }
 }
