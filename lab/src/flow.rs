@@ -5,6 +5,9 @@ use std::net::IpAddr;
 use etherparse::{IpHeaders, IpNumber, Ipv4Header, Ipv6Header, PacketBuilder};
 use serde_json::Value;
 
+/// Ethernet, IPv6 and TCP.
+const MAX_HEADERS: usize = 74;
+
 /// A five-tuple.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[allow(missing_docs)]
@@ -46,11 +49,16 @@ impl Flow {
 
     /// An Ethernet frame of this flow, `length` bytes long.
     pub fn frame(&self, length: usize) -> Vec<u8> {
+        self.frame_with(&vec![0; length - self.frame_with(&[]).len()])
+    }
+
+    /// An Ethernet frame of this flow, with these bytes behind its transport header.
+    pub fn frame_with(&self, payload: &[u8]) -> Vec<u8> {
         let proto = IpNumber(self.proto);
-        let (ip, ip_length) = match (self.src, self.dst) {
+        let ip = match (self.src, self.dst) {
             (IpAddr::V4(src), IpAddr::V4(dst)) => {
                 let header = Ipv4Header::new(0, 64, proto, src.octets(), dst.octets()).unwrap();
-                (IpHeaders::Ipv4(header, Default::default()), 20)
+                IpHeaders::Ipv4(header, Default::default())
             }
             (IpAddr::V6(src), IpAddr::V6(dst)) => {
                 let header = Ipv6Header {
@@ -59,20 +67,17 @@ impl Flow {
                     destination: dst.octets(),
                     ..Default::default()
                 };
-                (IpHeaders::Ipv6(header, Default::default()), 40)
+                IpHeaders::Ipv6(header, Default::default())
             }
             _ => panic!("{self:?} mixes IP versions"),
         };
         let builder = PacketBuilder::ethernet2([2, 0, 0, 0, 0, 1], [2, 0, 0, 0, 0, 2]).ip(ip);
-        let payload = |transport: usize| vec![0; length - 14 - ip_length - transport];
         let (sport, dport) = (self.sport, self.dport);
-        let mut frame = Vec::with_capacity(length);
+        let mut frame = Vec::with_capacity(MAX_HEADERS + payload.len());
         match proto {
-            IpNumber::TCP => builder
-                .tcp(sport, dport, 1, 512)
-                .write(&mut frame, &payload(20)),
-            IpNumber::UDP => builder.udp(sport, dport).write(&mut frame, &payload(8)),
-            _ => builder.write(&mut frame, proto, &payload(0)),
+            IpNumber::TCP => builder.tcp(sport, dport, 1, 512).write(&mut frame, payload),
+            IpNumber::UDP => builder.udp(sport, dport).write(&mut frame, payload),
+            _ => builder.write(&mut frame, proto, payload),
         }
         .unwrap();
         frame

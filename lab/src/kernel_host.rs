@@ -83,7 +83,7 @@ impl KernelHost {
             let kernel = self.json("show")["kernel"].take();
             let mut causes = kernel["uncounted_ports"].as_object().unwrap().values();
             assert!(
-                causes.all(|it| it.as_str().unwrap().contains("qdisc was replaced")),
+                causes.all(|it| it.as_str().unwrap().contains("qdisc is being replaced")),
                 "{kernel}"
             );
             if kernel["ports"] != std::mem::replace(&mut last, kernel["ports"].clone()) {

@@ -26,8 +26,8 @@ struct Reply {
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum CallError {
-    #[error("cannot reach {}: {}", .0.display(), .1)]
-    Unreachable(PathBuf, io::Error),
+    #[error("{0}")]
+    Unreachable(String),
     #[error("{0}")]
     UnknownCommand(String),
     #[error("{0}")]
@@ -59,8 +59,17 @@ pub(crate) fn call(
         let mut reader = serde_json::Deserializer::from_reader(BufReader::new(stream));
         Ok(Reply::deserialize(&mut reader)?)
     };
-    let reply =
-        exchange().map_err(|error| CallError::Unreachable(directory.join(program), error))?;
+    let reply = exchange().map_err(|error| {
+        let name = if program == SWITCH {
+            "switch"
+        } else {
+            "daemon"
+        };
+        CallError::Unreachable(format!(
+            "cannot reach the {name} in {}: {error}",
+            directory.display()
+        ))
+    })?;
     reply.result.ok_or_else(|| {
         let text = reply.error.unwrap_or_default().trim().to_owned();
         match text.contains(UNKNOWN_COMMAND) {

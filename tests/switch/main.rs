@@ -20,15 +20,21 @@ mod soak_and_panics;
 mod vm;
 mod watch;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use lab::{Switch, Workload};
 use tempfile::NamedTempFile;
 
+static TURN: RwLock<()> = RwLock::new(());
+
 /// A PMD spins on a whole core, so only one switch runs at a time.
-fn turn() -> MutexGuard<'static, ()> {
-    static TURN: Mutex<()> = Mutex::new(());
-    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+fn turn() -> RwLockWriteGuard<'static, ()> {
+    TURN.write().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// For the tests that have no PMD, and may run beside each other.
+fn shared_turn() -> RwLockReadGuard<'static, ()> {
+    TURN.read().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn capture(workload: &Workload) -> NamedTempFile {

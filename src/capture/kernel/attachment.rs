@@ -2,18 +2,22 @@
 //!
 //! A tcx link ends with its process, but a filter stays. So a filter's handle names a socket that
 //! its process holds, and the next process removes the filters whose sockets are gone.
+//!
+//! A filter needs a qdisc. OVS removes a plain ingress qdisc whenever the interface changes, but it
+//! leaves clsact alone. It then cannot police the port, which needs the same handle. So clsact is
+//! for the ports that are not policed.
 
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::time::Duration;
 
 use aya::programs::tc::{SchedClassifierLink, TcAttachOptions};
 use aya::programs::{LinkOrder, ProgramError, SchedClassifier, TcAttachType};
 
-pub(super) use super::netlink::Side;
-use super::netlink::{Filter, Link, Netlink, Qdisc};
+use super::netlink::{Filter, Link, Netlink, Qdisc, Side};
 
 const NAME_PREFIX: &str = "ovs_sketch_";
 /// Set in a handle if the interface had no qdisc before ours.
@@ -22,11 +26,21 @@ const MADE_THE_QDISC: u32 = 1;
 /// OVS's policer.
 const FIRST_PRIORITY: u16 = 1;
 
+/// OVS fails to police a port if another qdisc is made while it makes its own. That takes far less.
+pub(crate) const POLICING_TIME: Duration = Duration::from_millis(200);
+
 pub(super) struct Attacher {
     /// Known after the first attempt.
     has_tcx: Option<bool>,
     handle: u32,
     _claim: UnixDatagram,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    pub side: Side,
+    /// The one to make, if a filter finds none.
+    pub qdisc: Qdisc,
 }
 
 /// The program stays attached until this is dropped.
@@ -59,19 +73,26 @@ fn remove_unused_qdisc(netlink: &mut Netlink, filter: &Filter) -> io::Result<()>
         && netlink.filters(filter.index, qdisc)?.is_empty()
     {
         netlink.remove_qdisc(filter.index, qdisc)?;
+        if qdisc == Qdisc::Clsact {
+            // This makes OVS try again, in case it has failed to police the port.
+            netlink.announce(filter.index)?;
+        }
     }
     Ok(())
 }
 
 fn remove_abandoned() -> io::Result<()> {
-    let mut netlink = Netlink::open()?;
+    let (mut netlink, mut found_any) = (Netlink::open()?, false);
     for (index, qdisc) in netlink.qdiscs()? {
         for filter in netlink.filters(index, qdisc)? {
             if is_ours(&filter) && claim(filter.handle).is_ok() {
                 // The interface may just have gone.
-                let _ = remove(&mut netlink, &filter);
+                found_any |= remove(&mut netlink, &filter).is_ok();
             }
         }
+    }
+    if found_any {
+        std::thread::sleep(POLICING_TIME);
     }
     Ok(())
 }
@@ -99,10 +120,10 @@ impl Attacher {
         program: &mut SchedClassifier,
         name: &str,
         link: &Link,
-        side: Side,
+        place: Place,
     ) -> Result<Attachment, String> {
         if self.has_tcx != Some(false) {
-            let kind = match side {
+            let kind = match place.side {
                 Side::Ingress => TcAttachType::Ingress,
                 Side::Egress => TcAttachType::Egress,
             };
@@ -123,7 +144,7 @@ impl Attacher {
                 Err(error) => return Err(error.to_string()),
             }
         }
-        let filter = self.add_filter(program, name, link.index, side);
+        let filter = self.add_filter(program, name, link.index, place);
         filter
             .map(|it| Attachment(Way::Filter(it)))
             .map_err(|error| match error.kind() {
@@ -139,26 +160,24 @@ impl Attacher {
             })
     }
 
-    /// OVS polices a port through the plain ingress qdisc. It can replace that, but not clsact,
-    /// which has the same handle. So clsact is made only where there is no other way.
     fn add_filter(
         &self,
         program: &SchedClassifier,
         name: &str,
         index: u32,
-        side: Side,
+        place: Place,
     ) -> io::Result<Filter> {
-        let mut netlink = Netlink::open()?;
-        let made_the_qdisc = match (netlink.qdisc(index)?, side) {
-            (Some(Qdisc::Ingress), Side::Egress) => {
-                return Err(io::Error::other(
-                    "this kernel has no tcx, and the ingress qdisc there leaves no room for clsact",
-                ));
-            }
-            (Some(qdisc), _) => (netlink.filters(index, qdisc)?.iter())
+        let (mut netlink, Place { side, qdisc }) = (Netlink::open()?, place);
+        let found = netlink.qdisc(index)?;
+        if side == Side::Egress && found.unwrap_or(qdisc) == Qdisc::Ingress {
+            return Err(io::Error::other(
+                "this kernel has no tcx, and its policer or ingress qdisc leaves no room for clsact",
+            ));
+        }
+        let made_the_qdisc = match found {
+            Some(qdisc) => (netlink.filters(index, qdisc)?.iter())
                 .any(|it| is_ours(it) && it.handle & MADE_THE_QDISC != 0),
-            (None, Side::Ingress) => netlink.add_qdisc(index, Qdisc::Ingress).map(|()| true)?,
-            (None, Side::Egress) => netlink.add_qdisc(index, Qdisc::Clsact).map(|()| true)?,
+            None => netlink.add_qdisc(index, qdisc).map(|()| true)?,
         };
         let is_policed = (netlink.filters_at(index, side)?.iter())
             .any(|it| it.is_policer && it.priority == FIRST_PRIORITY);
@@ -180,6 +199,10 @@ impl Attacher {
 }
 
 impl Attachment {
+    pub fn is_a_filter(&self) -> bool {
+        matches!(self.0, Way::Filter(_))
+    }
+
     /// Whoever replaces an interface's qdisc removes its filters too.
     pub fn is_in_place(&self, netlink: &mut Netlink) -> io::Result<bool> {
         match &self.0 {

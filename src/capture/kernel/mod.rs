@@ -9,7 +9,7 @@ mod program;
 mod reader;
 mod record;
 
-pub(crate) use attachment::Attachment;
+pub(crate) use attachment::{Attachment, POLICING_TIME};
 pub(crate) use facts::Fact;
 pub(crate) use program::{Hook, Programs};
 pub(crate) use reader::{Needs, Reader};

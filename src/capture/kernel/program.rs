@@ -10,10 +10,10 @@ use aya::programs::{ProgramError, SchedClassifier};
 use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
 use rustix::thread::{CapabilitySet, capabilities};
 
-use super::attachment::{Attacher, Attachment, Side};
+use super::attachment::{Attacher, Attachment, Place};
 use super::facts::Fact;
 use super::memory::{Cpu, SharedMemory};
-use super::netlink::Link;
+use super::netlink::{Link, Qdisc, Side};
 use super::reader::Reader;
 
 /// `scripts/build-bpf` makes it.
@@ -127,7 +127,12 @@ impl Programs {
         self.attacher.method()
     }
 
-    pub fn attach(&mut self, link: &Link, hook: Hook) -> Result<Attachment, String> {
+    pub fn attach(
+        &mut self,
+        link: &Link,
+        hook: Hook,
+        may_be_policed: bool,
+    ) -> Result<Attachment, String> {
         let (name, side) = match hook {
             Hook::Port if link.is_raw_ip() => ("sketch_ip", Side::Ingress),
             _ if !link.is_ethernet() => {
@@ -143,7 +148,13 @@ impl Programs {
         if program.fd().is_err() {
             program.load().map_err(|error| explain(&error))?;
         }
-        self.attacher.attach(program, name, link, side)
+        let qdisc = if may_be_policed {
+            Qdisc::Ingress
+        } else {
+            Qdisc::Clsact
+        };
+        self.attacher
+            .attach(program, name, link, Place { side, qdisc })
     }
 
     /// The new ones are added before the old ones go.

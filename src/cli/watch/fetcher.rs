@@ -10,7 +10,7 @@ use serde_json::Value;
 use super::time::ShownTime;
 use crate::monitor::duration_text;
 use crate::query::{TOP, to_json};
-use crate::service::daemon::{call_monitors, run_directory};
+use crate::service::daemon::call_monitors;
 use crate::snapshot::Measure;
 use crate::source::query_runner::QueryRunner;
 use crate::store::HostArgs;
@@ -101,8 +101,7 @@ impl Fetcher {
         let show = call_monitors("sketch/show", &["--json".to_owned()]);
         let show = show.map_err(|error| match error {
             CallError::UnknownCommand(_) => "this switch was built without ovs-sketch; for the kernel datapath, start \"ovs-sketch daemon --kernel\"".to_owned(),
-            CallError::Unreachable(_, cause) => format!("cannot reach the switch in {}: {cause}", run_directory().display()),
-            CallError::Failed(cause) => cause,
+            error => error.to_string(),
         })?;
         let ShowReply {
             store,

@@ -78,7 +78,7 @@ impl RunDirectoryLock {
 }
 
 /// Where the local switch has its sockets.
-pub(crate) fn run_directory() -> PathBuf {
+fn run_directory() -> PathBuf {
     let existing = RUN_DIRECTORIES
         .into_iter()
         .find(|it| Path::new(it).is_dir());

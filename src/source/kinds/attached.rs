@@ -76,7 +76,7 @@ impl SnapshotSource for AttachedInterfaces {
         for link in links {
             let id = counter.add_port(&link.name);
             reader.ports.insert(link.index, Port { id, tunnel: None });
-            let attachment = (programs.attach(&link, Hook::Port))
+            let attachment = (programs.attach(&link, Hook::Port, link.is_in_datapath))
                 .map_err(|cause| format!("cannot attach to {}: {cause}", link.name))?;
             attached.push((link, attachment));
         }

@@ -13,7 +13,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::{assert_bounded_top, exact_rows};
-use crate::turn;
+use crate::shared_turn;
 
 const PROGRAM: &str = env!("CARGO_BIN_EXE_ovs-sketch");
 
@@ -156,7 +156,7 @@ fn sizes(answer: &Value) -> Vec<(String, [u64; 3])> {
 
 #[test]
 fn every_shape_of_frame_counts_as_it_does_in_a_capture() {
-    let (_turn, frames) = (turn(), shapes());
+    let (_turn, frames) = (shared_turn(), shapes());
     let Some(lab) = Lab::new() else { return };
     let questions = QUESTIONS
         .into_iter()
@@ -173,7 +173,7 @@ fn every_shape_of_frame_counts_as_it_does_in_a_capture() {
 
 #[test]
 fn every_shape_stays_within_its_bounds_when_the_ring_is_full() {
-    let _turn = turn();
+    let _turn = shared_turn();
     let Some(lab) = Lab::new() else { return };
     let filler = vec![Flow::new("10.1.1.1", "10.2.2.2", 17, 1, 2).frame(60); 40_000];
     let frames = [filler, shapes(), shapes()].concat();
@@ -197,7 +197,7 @@ fn every_shape_stays_within_its_bounds_when_the_ring_is_full() {
 
 #[test]
 fn a_stopped_reader_finds_the_largest_flows_among_many() {
-    let (_turn, workload) = (turn(), Workload::zipf(400_000, 20_000, 1));
+    let (_turn, workload) = (shared_turn(), Workload::zipf(400_000, 20_000, 1));
     let Some(lab) = Lab::new() else { return };
     let top = lab.listen("top -n 10 --attach wire --json");
     let by_source = lab.listen("top -n 10 --key src --by packets --attach wire --json");
@@ -219,7 +219,7 @@ fn a_stopped_reader_finds_the_largest_flows_among_many() {
 
 #[test]
 fn segments_count_as_the_interfaces_counters_have_them() {
-    let _turn = turn();
+    let _turn = shared_turn();
     let Some((lab, far)) = Lab::new().zip(Namespace::new()) else {
         return;
     };
@@ -274,7 +274,7 @@ fn segments_count_as_the_interfaces_counters_have_them() {
 
 #[test]
 fn it_records_and_keeps_times_and_names_what_is_wrong() {
-    let _turn = turn();
+    let _turn = shared_turn();
     let Some(lab) = Lab::new() else { return };
     let file = lab.scratch.path().join("recorded");
     let record = lab.listen(&format!(
@@ -312,5 +312,31 @@ fn it_records_and_keeps_times_and_names_what_is_wrong() {
     assert!(
         refusal.contains("needs CAP_BPF, CAP_NET_ADMIN;"),
         "{refusal}"
+    );
+}
+
+#[test]
+fn an_interface_with_no_link_header_counts_its_ip_packets() {
+    let _turn = shared_turn();
+    let Some(lab) = Lab::new() else { return };
+    lab.namespace
+        .run("ip tuntap add name bare mode tun; ip link set bare up");
+    let top = lab.listen("top --attach bare --json");
+    let flows = [
+        Flow::new("10.0.0.1", "10.0.0.2", 17, 1, 2),
+        Flow::new("2001:db8::1", "2001:db8::2", 6, 3, 4),
+    ];
+    for flow in flows {
+        // The numbers are TUNSETIFF, and IFF_TUN with IFF_NO_PI.
+        lab.namespace.run(&format!(
+            "python3 -c \"import fcntl, os, struct; tun = os.open('/dev/net/tun', os.O_RDWR); \
+             fcntl.ioctl(tun, 0x400454ca, struct.pack('16sH22x', b'bare', 0x1001)); \
+             os.write(tun, bytes.fromhex('{}'))\"",
+            lab::hex(&flow.frame(114)[14..])
+        ));
+    }
+    assert_eq!(
+        lab::truth::rows(&answer(top)),
+        flows.map(|flow| (flow, [100; 3])).into()
     );
 }

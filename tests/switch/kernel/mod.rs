@@ -2,7 +2,9 @@
 //! machine's own kernel. Run `scripts/build-vm --quick --kernel` first, as `scripts/test` does.
 
 mod attach;
+mod frames;
 mod once;
+mod ovn;
 mod ports;
 
 use std::collections::BTreeMap;

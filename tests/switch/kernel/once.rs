@@ -3,32 +3,11 @@
 use std::path::Path;
 
 use lab::kernel_host::KernelHost;
-use lab::workload::START;
-use lab::{Flow, pcap};
+use lab::switch::wait_until;
 
+use super::frames::{MAC, tunnelled, udp, write};
 use super::{exact_rows, named};
-use crate::turn;
-
-/// What `Flow::frame` sends to.
-const MAC: &str = "02:00:00:00:00:02";
-
-fn write(path: &Path, count: usize, frame: &[u8]) {
-    let mut capture = pcap::Writer::create(path).unwrap();
-    (0..count).for_each(|_| capture.write(START, frame, frame.len() as u32).unwrap());
-    capture.finish().unwrap();
-}
-
-fn udp(src: &str, dst: &str) -> Vec<u8> {
-    Flow::new(src, dst, 17, 1000, 2000).frame(100)
-}
-
-/// The frame in a tunnel from host 2 of the network `net` to host 1.
-fn tunnelled(net: &str, port: u16, header: &[u8], inner: &[u8]) -> Vec<u8> {
-    let outer = Flow::new(&format!("{net}.2"), &format!("{net}.1"), 17, 40_000, port);
-    let mut frame = outer.frame(42 + header.len() + inner.len());
-    frame[40..].copy_from_slice(&[&[0, 0], header, inner].concat());
-    frame
-}
+use crate::shared_turn;
 
 fn write_captures(data: &Path) {
     let (from_afar, to_afar) = (udp("10.0.0.2", "10.0.0.1"), udp("10.0.0.1", "10.0.0.2"));
@@ -94,7 +73,7 @@ fn assert_delivered(host: &mut KernelHost, port: &str, packets: u64) {
 
 #[test]
 fn tunnels_internal_ports_and_bonds_count_a_packet_once_and_tenants_stay_apart() {
-    let _turn = turn();
+    let _turn = shared_turn();
     let host = &mut KernelHost::boot(write_captures);
     // The tunnel of tenant 7 ends on a bridge. Those of 8 and 9 will end on a plain interface.
     host.run(&format!(
@@ -188,9 +167,9 @@ fn tunnels_internal_ports_and_bonds_count_a_packet_once_and_tenants_stay_apart()
 
     // A bond, and a veth pair between two bridges.
     host.run(
-        "cable left; cable right; cable link;
-         ovs-vsctl add-br one -- add-bond one bond left right -- add-port one link
-             -- add-br two -- add-port two link-far;
+        "cable left; cable right; cable cross;
+         ovs-vsctl add-br one -- add-bond one bond left right -- add-port one cross
+             -- add-br two -- add-port two cross-far;
          until ovs-vsctl get Port bond bond_active_slave | grep -q :; do sleep 0.1; done",
     );
     host.await_ports(&format!("{ports} one two left right"));
@@ -201,5 +180,15 @@ fn tunnels_internal_ports_and_bonds_count_a_packet_once_and_tenants_stay_apart()
         "send left flood; send right flood",
         [(active.trim(), 60)],
     );
-    assert_delivered(host, "link", 60);
+    assert_delivered(host, "cross", 60);
+    assert!(!host.run("cat /tmp/daemon.log").contains("warning"));
+
+    host.run("ip netns add router; ip link set two netns router");
+    wait_until(|| host.json("show")["kernel"]["uncounted_ports"]["two"].is_string());
+    host.run("send left flood; send right flood");
+    let notes = host.json("top --monitor ports --last 1h")["notes"].to_string();
+    assert!(
+        notes.contains("came in by \\\"two\\\" is in no total"),
+        "{notes}"
+    );
 }

@@ -7,7 +7,7 @@ use lab::{Truth, Workload};
 use serde_json::Value;
 
 use super::{assert_bounded_top, assert_exact_top, exact_rows, named};
-use crate::turn;
+use crate::shared_turn;
 
 const PACKETS: u64 = 4000;
 const TOP: &str = "top --last 1h -n 10 --by packets";
@@ -32,7 +32,7 @@ fn forwarded(host: &mut KernelHost) -> u64 {
 
 #[test]
 fn totals_equal_the_ports_counters_and_flows_are_exact_while_ports_come_and_go() {
-    let _turn = turn();
+    let _turn = shared_turn();
     let workload = |seed| Workload::zipf(PACKETS as usize, 200, seed);
     let mut host = KernelHost::boot(|data| {
         workload(1).write(&data.join("plain"), usize::MAX);
@@ -116,7 +116,7 @@ fn totals_equal_the_ports_counters_and_flows_are_exact_while_ports_come_and_go()
 
 #[test]
 fn a_stopped_or_killed_daemon_harms_nothing_and_other_filters_keep_working() {
-    let (_turn, workload) = (turn(), Workload::zipf(60_000, 5000, 1));
+    let (_turn, workload) = (shared_turn(), Workload::zipf(60_000, 5000, 1));
     let mut host = KernelHost::boot(|data| workload.write(&data.join("many"), usize::MAX));
     add_bridge(&mut host, "in filtered");
     host.run("tc qdisc add dev filtered clsact && tc filter add dev filtered ingress pref 5 matchall action drop");
@@ -180,8 +180,14 @@ fn a_stopped_or_killed_daemon_harms_nothing_and_other_filters_keep_working() {
     let ours = "for port in in out filtered; do tc filter show dev $port ingress; done | grep -c ovs_sketch; true";
     host.run("kill -KILL $daemon; wait $daemon; true");
     assert_eq!(host.run(ours), "3\n");
+    // The qdisc that was left keeps OVS from policing this port, until the next daemon comes.
+    host.run("ovs-vsctl set Interface out ingress_policing_rate=8");
     host.start_daemon();
     host.await_ports("br0 out in filtered");
+    assert!(
+        host.run("tc filter show dev out ingress")
+            .contains("police")
+    );
     assert_eq!(host.run(ours), "3\n");
     // Another process's filters come and go beside the daemon's.
     host.run("ovs-sketch top --attach out --duration 100ms");
@@ -189,5 +195,5 @@ fn a_stopped_or_killed_daemon_harms_nothing_and_other_filters_keep_working() {
     host.run("kill $daemon && wait $daemon");
     assert_eq!(host.run(ours), "0\n");
     let qdiscs = host.run("tc qdisc show | grep -v noqueue | cut -d ' ' -f 2,5");
-    assert_eq!(qdiscs, "ingress in\nclsact filtered\n");
+    assert_eq!(qdiscs, "ingress in\nclsact filtered\ningress out\n");
 }

@@ -85,6 +85,22 @@ impl Netlink {
         Ok(links)
     }
 
+    /// Makes the kernel tell its listeners that an interface has changed, by setting its group to
+    /// what it is.
+    pub fn announce(&mut self, index: u32) -> io::Result<()> {
+        let mut request = [0, index, 0, 0].map(u32::to_ne_bytes).concat();
+        let link = self.request(libc::RTM_GETLINK, 0, &request)?.concat();
+        let group = link
+            .get(LINK_HEADER..)
+            .and_then(|it| attribute(it, libc::IFLA_GROUP));
+        put_attribute(
+            &mut request,
+            libc::IFLA_GROUP,
+            group.ok_or(io::ErrorKind::InvalidData)?,
+        );
+        self.request(libc::RTM_SETLINK, 0, &request).map(drop)
+    }
+
     /// It only asks the routing tables, and sends nothing.
     pub fn route(&mut self, to: IpAddr) -> Option<Route> {
         let (family, bytes) = match to {

@@ -28,6 +28,8 @@ pub(super) const COLUMNS: &Columns = &[
             "ofport",
             "mac_in_use",
             "lacp_current",
+            "ingress_policing_rate",
+            "ingress_policing_kpkts_rate",
         ],
     ),
 ];
@@ -43,6 +45,7 @@ pub(super) struct Member {
     pub is_open: bool,
     /// Whether it is in a bond without LACP, and another member takes the floods.
     pub is_standby: bool,
+    pub is_policed: bool,
 }
 
 fn map(column: &Value) -> BTreeMap<String, String> {
@@ -112,19 +115,24 @@ impl Database {
                 let is_active = |row: &Value| text(&row["mac_in_use"]) == active;
                 let has_standbys =
                     rows().count() > 1 && !active.is_empty() && rows().any(is_active);
-                members.extend(rows().map(|row| Member {
-                    is_open: row["ofport"].as_i64().is_some_and(|number| number > 0),
-                    is_standby: has_standbys && !is_active(row) && row["lacp_current"] != true,
-                    interface: Interface {
-                        name: text(&row["name"]),
-                        kind: text(&row["type"]),
-                        bridge: text(&bridge["name"]),
-                        external_ids: map(&row["external_ids"]),
-                        options: map(&row["options"]),
-                        tag: port["tag"].as_u64().map(|tag| tag as u16),
-                        port_config: map(&port["other_config"]),
-                        ..Interface::default()
-                    },
+                members.extend(rows().map(|row| {
+                    Member {
+                        is_open: row["ofport"].as_i64().is_some_and(|number| number > 0),
+                        is_standby: has_standbys && !is_active(row) && row["lacp_current"] != true,
+                        is_policed: ["ingress_policing_rate", "ingress_policing_kpkts_rate"]
+                            .into_iter()
+                            .any(|column| row[column].as_u64().is_some_and(|rate| rate > 0)),
+                        interface: Interface {
+                            name: text(&row["name"]),
+                            kind: text(&row["type"]),
+                            bridge: text(&bridge["name"]),
+                            external_ids: map(&row["external_ids"]),
+                            options: map(&row["options"]),
+                            tag: port["tag"].as_u64().map(|tag| tag as u16),
+                            port_config: map(&port["other_config"]),
+                            ..Interface::default()
+                        },
+                    }
                 }));
             }
         }

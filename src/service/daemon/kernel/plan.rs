@@ -21,6 +21,7 @@ pub(super) struct Target {
     pub link: Link,
     pub hook: Hook,
     pub tunnel: Option<TunnelKind>,
+    pub is_policed: bool,
 }
 
 #[derive(Default)]
@@ -71,29 +72,29 @@ impl Plan {
         };
         let ports = BTreeSet::from_iter(members.iter().filter_map(link_of).map(|it| it.index));
         let mut plan = Self::default();
-        for member in members {
-            let (link, mut interface) = (link_of(&member), member.interface);
-            match link {
+        for mut member in members {
+            match link_of(&member) {
                 // A veth pair between two bridges is a link within the switch.
                 Some(link)
                     if link.kind == "veth"
                         && link.partner.is_some_and(|it| ports.contains(&it)) =>
                 {
-                    interface.kind = "patch".to_owned();
+                    member.interface.kind = "patch".to_owned();
                 }
-                Some(link) => plan.add_port(link, &mut interface, member.is_standby),
-                None if member.is_open && interface.is_internal() => {
-                    plan.elsewhere.push(interface.name.clone());
+                Some(link) => plan.add_port(link, &mut member),
+                None if member.is_open && member.interface.is_internal() => {
+                    plan.elsewhere.push(member.interface.name.clone());
                 }
                 None => {}
             }
-            plan.interfaces.push(interface);
+            plan.interfaces.push(member.interface);
         }
         plan.add_tunnels(links, route);
         plan
     }
 
-    fn add_port(&mut self, link: &Link, interface: &mut Interface, is_standby: bool) {
+    fn add_port(&mut self, link: &Link, member: &mut Member) {
+        let interface = &mut member.interface;
         interface.driver.clone_from(&link.kind);
         interface.is_nic = UPLINK_KINDS.contains(&&*link.kind);
 
@@ -105,11 +106,14 @@ impl Plan {
             }
             false => Hook::Port,
         };
-        self.facts
-            .extend(is_standby.then_some(Fact::Standby(link.index)));
-        let (link, tunnel) = (link.clone(), None);
-        self.targets
-            .insert(link.index, Target { link, hook, tunnel });
+        (self.facts).extend(member.is_standby.then_some(Fact::Standby(link.index)));
+        let target = Target {
+            link: link.clone(),
+            hook,
+            tunnel: None,
+            is_policed: member.is_policed,
+        };
+        self.targets.insert(link.index, target);
     }
 
     /// Whether what the host receives on this interface has come through the switch.
@@ -149,9 +153,13 @@ impl Plan {
                     addresses: addresses.iter().copied().collect(),
                     ..Interface::default()
                 }));
-                let (link, hook) = (link.clone(), Hook::Tunnel);
-                self.targets
-                    .insert(link.index, Target { link, hook, tunnel });
+                let target = Target {
+                    link: link.clone(),
+                    hook: Hook::Tunnel,
+                    tunnel,
+                    is_policed: false,
+                };
+                self.targets.insert(link.index, target);
             }
         }
     }

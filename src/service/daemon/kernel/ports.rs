@@ -7,25 +7,23 @@ use std::time::{Duration, Instant};
 use super::feed::Feed;
 use super::plan::{Plan, Target};
 use crate::capture::kernel::netlink::Netlink;
-use crate::capture::kernel::{Attachment, Port, Programs};
+use crate::capture::kernel::{Attachment, POLICING_TIME, Port, Programs};
 use crate::switch::Switch;
 use crate::sys::{Log, lock, now_ns};
 
-/// OVS changes a port's policing by making its qdisc anew, and fails if another is made in between.
-/// So a filter that has gone is put back only after this long.
-const FILTER_DELAY: Duration = Duration::from_millis(200);
 /// A gap is remembered for longer than any epoch lasts.
 const GAP_KEPT_NS: u64 = 2 * 3600 * 1_000_000_000;
 
 struct Attached {
     target: Target,
     attachment: Attachment,
-    missing_since: Option<Instant>,
 }
 
 pub(super) struct Ports {
     /// By index.
     attached: BTreeMap<u32, Attached>,
+    /// The ports whose qdisc OVS may be making anew, and since when.
+    waiting: BTreeMap<u32, Instant>,
     programs: Programs,
     switch: Arc<Switch>,
     feed: Arc<Feed>,
@@ -35,6 +33,7 @@ impl Ports {
     pub fn new(programs: Programs, switch: Arc<Switch>, feed: Arc<Feed>) -> Self {
         Self {
             attached: BTreeMap::new(),
+            waiting: BTreeMap::new(),
             programs,
             switch,
             feed,
@@ -55,32 +54,13 @@ impl Ports {
             )
         };
         let mut uncounted = BTreeMap::from_iter(plan.elsewhere.iter().map(elsewhere));
-        let mut again = None;
-        for (index, mut port) in std::mem::take(&mut self.attached) {
-            let is_same = |it: &Target| {
-                (it.hook, &it.link.name) == (port.target.hook, &port.target.link.name)
-            };
-            if !plan.targets.get(&index).is_some_and(is_same) {
-                self.detach(port);
-                continue;
-            }
-            if !port.attachment.is_in_place(netlink).unwrap_or(true) {
-                if port
-                    .missing_since
-                    .get_or_insert_with(Instant::now)
-                    .elapsed()
-                    >= FILTER_DELAY
-                {
-                    continue;
-                }
-                let cause = "its qdisc was replaced, as OVS does to change its policing";
-                uncounted.insert(port.target.link.name.clone(), cause.to_owned());
-                again = Some(FILTER_DELAY);
-            }
-            self.attached.insert(index, port);
-        }
+        self.detach_the_outdated(plan, netlink);
+        (self.waiting).retain(|_, since| since.elapsed() < POLICING_TIME);
         for (index, target) in &plan.targets {
-            if !self.attached.contains_key(index)
+            if self.waiting.contains_key(index) {
+                let cause = "its qdisc is being replaced, as OVS does to police it";
+                uncounted.insert(target.link.name.clone(), cause.to_owned());
+            } else if !self.attached.contains_key(index)
                 && let Err(cause) = self.attach(target)
                 && netlink
                     .links()
@@ -90,11 +70,35 @@ impl Ports {
             }
         }
         self.report(uncounted);
-        Ok(again)
+        Ok((!self.waiting.is_empty()).then_some(POLICING_TIME))
+    }
+
+    fn detach_the_outdated(&mut self, plan: &Plan, netlink: &mut Netlink) {
+        for (index, port) in std::mem::take(&mut self.attached) {
+            let Attached { target, attachment } = &port;
+            let is_same =
+                |it: &&Target| (it.hook, &it.link.name) == (target.hook, &target.link.name);
+            match plan.targets.get(&index).filter(is_same) {
+                None => self.detach(port),
+                Some(wanted)
+                    if (attachment.is_a_filter() && wanted.is_policed != target.is_policed)
+                        || !attachment.is_in_place(netlink).unwrap_or(true) =>
+                {
+                    self.detach(port);
+                    self.waiting.insert(index, Instant::now());
+                }
+                Some(_) => drop(self.attached.insert(index, port)),
+            }
+        }
     }
 
     fn attach(&mut self, target: &Target) -> Result<(), String> {
-        let Target { link, hook, tunnel } = target;
+        let Target {
+            link,
+            hook,
+            tunnel,
+            is_policed,
+        } = target;
         let port = Port {
             id: self.switch.add_port(&link.name),
             tunnel: *tunnel,
@@ -102,20 +106,14 @@ impl Ports {
         self.feed
             .with_reader(|reader| reader.ports.insert(link.index, port));
         let attached = Attached {
-            attachment: self.programs.attach(link, *hook)?,
+            attachment: self.programs.attach(link, *hook, *is_policed)?,
             target: target.clone(),
-            missing_since: None,
         };
         self.attached.insert(link.index, attached);
         Ok(())
     }
 
-    fn detach(
-        &mut self,
-        Attached {
-            target, attachment, ..
-        }: Attached,
-    ) {
+    fn detach(&mut self, Attached { target, attachment }: Attached) {
         drop(attachment);
         self.feed.count();
         self.feed
@@ -138,11 +136,8 @@ impl Ports {
                 ));
             }
         }
-        let in_place = self
-            .attached
-            .values()
-            .filter(|it| it.missing_since.is_none());
-        status.ports = in_place.map(|it| it.target.link.name.clone()).collect();
+        let names = self.attached.values().map(|it| it.target.link.name.clone());
+        status.ports = names.collect();
         (status.method, status.uncounted_ports) = (self.programs.method(), uncounted);
     }
 }
