@@ -1,6 +1,5 @@
 //! `daemon --kernel` under Debian's OVN. The other host is only a chassis in the database.
 
-use std::fs;
 use std::path::Path;
 
 use lab::Flow;
@@ -11,9 +10,6 @@ use super::frames::{MAC, udp, write};
 use super::{exact_rows, named};
 use crate::shared_turn;
 
-/// Where `scripts/test` unpacks it.
-const OVN: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/ovn/usr");
-
 /// A frame from port 2 to port 1 of a network, in Geneve over IPv6.
 fn from_afar(network: u8) -> Vec<u8> {
     let geneve = [
@@ -23,17 +19,7 @@ fn from_afar(network: u8) -> Vec<u8> {
     Flow::new("2001:db8::2", "2001:db8::1", 17, 40_000, 6081).frame_with(&payload)
 }
 
-fn write_files(data: &Path) {
-    let programs =
-        ["ovn-controller", "ovn-northd", "ovn-nbctl", "ovn-sbctl"].map(|it| format!("bin/{it}"));
-    let schemas = ["nb", "sb"].map(|it| format!("share/ovn/ovn-{it}.ovsschema"));
-    for file in programs
-        .iter()
-        .chain(&schemas)
-        .map(|it| Path::new(OVN).join(it))
-    {
-        fs::copy(&file, data.join(file.file_name().unwrap())).unwrap();
-    }
+fn write_captures(data: &Path) {
     write(&data.join("red"), 20, &from_afar(1));
     write(&data.join("blue"), 30, &from_afar(2));
     let mut reply = udp("10.0.0.1", "10.0.0.2");
@@ -44,19 +30,19 @@ fn write_files(data: &Path) {
 #[test]
 fn ovns_tenants_are_named_on_a_host_whose_nic_is_no_port() {
     let _turn = shared_turn();
-    let host = &mut KernelHost::boot(write_files);
+    let host = &mut KernelHost::boot(write_captures);
     host.run(&format!(
-        "export PATH=$PATH:/data OVN_RUNDIR=/tmp OVN_LOGDIR=/tmp OVN_NB_DB=unix:/tmp/nb OVN_SB_DB=unix:/tmp/sb;
+        "export OVN_RUNDIR=/tmp OVN_LOGDIR=/tmp OVN_NB_DB=unix:/tmp/nb OVN_SB_DB=unix:/tmp/sb;
          cable nic; ip link set nic address {MAC}; echo 0 >/proc/sys/net/ipv6/conf/nic/disable_ipv6;
          ip address add 2001:db8::1/64 dev nic nodad;
          for db in nb sb; do
-             ovsdb-tool create /tmp/$db.db /data/ovn-$db.ovsschema;
+             ovsdb-tool create /tmp/$db.db /ovn-$db.ovsschema;
              ovsdb-server /tmp/$db.db --remote=punix:/tmp/$db --unixctl=/tmp/$db.ctl --detach -voff;
          done;
          ovs-vsctl set Open_vSwitch . external_ids:system-id=here external_ids:ovn-remote=$OVN_SB_DB
              external_ids:ovn-encap-type=geneve external_ids:ovn-encap-ip='\"2001:db8::1\"' -- add-br br-int
              -- set Bridge br-int fail-mode=secure;
-         ovn-northd --detach -voff; ovn-controller --detach -voff;
+         ovn-northd --detach -voff && ovn-controller --detach -voff &&
          ovn-sbctl chassis-add afar geneve 2001:db8::2"
     ));
     for (key, name) in [(1, "red"), (2, "blue")] {
