@@ -15,7 +15,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 const PROGRAM: &str = env!("CARGO_BIN_EXE_ovs-sketch");
-const ROUNDS: usize = 100;
+const ROUNDS: usize = 45;
 /// The frames of one turn. They fill the ring once and a half.
 const TURN: usize = 50_000;
 const PATHS: [&str; 3] = ["plain", "attach", "interface"];

@@ -9,6 +9,7 @@
 #include "headers.h"
 #include "kernel.h"
 #include "layout.h"
+#include "plain.h"
 #include "table.h"
 
 /* The loader sets the number of entries. */
@@ -52,24 +53,44 @@ publish(struct cpu *cpu, u64 head, u64 needs)
     }
 }
 
-/* Writes the short record if the packet is plain IPv4. */
-INLINE bool
-write_short(struct __sk_buff *skb, struct summary summary,
-            struct short_record *record)
+/* The bytes that the reader needs from the innermost ports on. */
+INLINE u32
+behind_ip(u64 needs)
 {
-    u8 *frame = (u8 *) (long) skb->data;
+    return needs & NEEDS_IDS ? 40 : 14;
+}
 
-    if (frame + 38 > (u8 *) (long) skb->data_end
-        || *(u16 *) (frame + 12) != NET16(IPV4) || frame[14] != 0x45
-        || NET16(*(u16 *) (frame + 16)) < 24
-        || *(u16 *) (frame + 20) & NET16(0x1fff)) {
-        return false;
+/* Gives a record in the ring its time, and returns its size. */
+INLINE u64
+finish(struct record *record, struct summary summary, u64 needs)
+{
+    record->time_ns = needs & NEEDS_TIMES ? monotonic_ns() : 0;
+    return sizeof *record + (summary.body_length + 7) / 8 * 8;
+}
+
+/* Returns the size of the record, or 0 if the packet is not a plain one. */
+INLINE u64
+write_plain(struct __sk_buff *skb, struct summary summary, u64 needs,
+            void *place)
+{
+    struct bytes frame = bytes_of(skb);
+    struct record *record = place;
+    u64 size;
+
+    if (!(needs & NEEDS_FRAMES) && write_short(frame, summary, place)) {
+        return sizeof(struct short_record);
     }
-    summary.flags |= IS_SHORT;
+    size = innermost_transport(frame, needs & NEEDS_TUNNELS);
+    if (!size) {
+        return 0;
+    }
+    size += behind_ip(needs);
+    summary.body_length = size < skb->len ? size : skb->len;
+    if (!copy_plain(frame, summary.body_length, record->body)) {
+        return 0;
+    }
     record->summary = summary;
-    record->ip[0] = *(u64 *) (frame + 22);
-    record->ip[1] = *(u64 *) (frame + 30);
-    return true;
+    return finish(record, summary, needs);
 }
 
 INLINE void
@@ -144,7 +165,7 @@ count(struct __sk_buff *skb, struct arrival arrival)
     u32 number = this_cpu(), wanted, in_front;
     struct cpu *cpu = map_lookup(&sketch_cpus, &number);
     bool is_full, is_known;
-    u64 head, needs;
+    u64 head, needs, size;
     struct walk w;
     void *place;
 
@@ -168,10 +189,10 @@ count(struct __sk_buff *skb, struct arrival arrival)
      * in one piece has none, and its port counts it as one. */
     if (arrival.may_be_merged && skb->gso_segs > 1 && skb->napi_id) {
         summary.segments = skb->gso_segs;
-    } else if (!is_full && !(needs & NEEDS_FRAMES) && !arrival.flags
-               && write_short(skb, summary, place)) {
+    } else if (!is_full && !arrival.flags
+               && (size = write_plain(skb, summary, needs, place))) {
         add(&cpu->total, (struct traffic) { 1, summary.length });
-        publish(cpu, head + sizeof(struct short_record), needs);
+        publish(cpu, head + size, needs);
         return;
     }
 
@@ -188,13 +209,8 @@ count(struct __sk_buff *skb, struct arrival arrival)
     summary.transport = w.transport / 2;
     add(&cpu->total, (struct traffic) { summary.segments, summary.length });
 
-    if (!is_known) {
-        wanted = w.at + UNKNOWN_SHAPE;
-    } else if (!(needs & NEEDS_IDS) || is_full) {
-        wanted = w.transport + 14;
-    } else {
-        wanted = w.transport + 40;
-    }
+    wanted = (is_known ? w.transport + behind_ip(is_full ? 0 : needs)
+              : w.at + UNKNOWN_SHAPE);
     in_front = arrival.tunnel ? sizeof(struct tunnel) : 0;
     wanted = in_front + (wanted < skb->len ? wanted : skb->len);
     summary.body_length = wanted < MAX_BODY ? wanted : MAX_BODY;
@@ -202,12 +218,8 @@ count(struct __sk_buff *skb, struct arrival arrival)
     if (is_full) {
         count_in_table(cpu, &w, is_known, summary, arrival.tunnel);
     } else {
-        struct record *record = place;
-
-        record->time_ns = needs & NEEDS_TIMES ? monotonic_ns() : 0;
-        write_record(skb, summary, arrival.tunnel, MAX_BODY, record);
-        publish(cpu, head + sizeof *record + (summary.body_length + 7) / 8 * 8,
-                needs);
+        write_record(skb, summary, arrival.tunnel, MAX_BODY, place);
+        publish(cpu, head + finish(place, summary, needs), needs);
     }
 }
 

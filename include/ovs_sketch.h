@@ -568,6 +568,12 @@ int ovs_sketch_configure(const struct ovs_sketch_switch *sw,
                          char **warnings);
 
 /*
+ Stores the bytes that all monitors' tables, rings and history took when an epoch last ended or
+ the monitors last changed.  It does not wait for the monitors.
+ */
+int ovs_sketch_memory(const struct ovs_sketch_switch *sw, size_t *bytes);
+
+/*
  Announces a port, and stores what stands for it in ovs_sketch_observe().
  */
 int ovs_sketch_port_add(const struct ovs_sketch_switch *sw, const char *name, uint32_t *port);

@@ -5,24 +5,37 @@
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
+use std::sync::{LazyLock, Mutex};
 
 use crate::capture;
-use crate::monitor::{NormalPath, Options, Selection};
+use crate::capture::kernel::fuzz::fuzz_record;
+use crate::capture::kernel::netlink::fuzz_message;
+use crate::export::fuzz_rules;
+use crate::monitor::{NormalPath, Options, Selection, Shard};
 use crate::packet::{Filter, FlowKey, KeyMask, Link, PacketId, parse_any, parse_plain};
 use crate::query::{QUERIES, QueryArgs, Question};
+use crate::service::daemon::fuzz_databases;
 use crate::service::vnf;
 use crate::sketch::{Compression, KeyHasher, Traffic};
 use crate::snapshot::{Fading, Identity, MAGIC, Measure, RollupBuilder, Snapshot};
+use crate::store::moment::Moment;
 use crate::store::nats::Address;
-use crate::transport::{Reader, Writer};
+use crate::sys::lock;
+use crate::transport::{Reader, Record, Writer};
+
+const RING_WORDS: usize = 128;
 
 type Target = fn(&[u8]);
 
-const TARGETS: [(&str, Target); 6] = [
+const TARGETS: [(&str, Target); 10] = [
     ("capture", capture),
+    ("database", database),
     ("frame", frame),
+    ("kernel", kernel),
+    ("keys", keys),
     ("options", options),
     ("ring", ring),
+    ("rules", fuzz_rules),
     ("sflow", sflow),
     ("snapshot", snapshot),
 ];
@@ -32,6 +45,27 @@ fn capture(bytes: &[u8]) {
         parse_any(packet.bytes, packet.link, true);
         Ok::<(), capture::CaptureError>(())
     });
+}
+
+fn database(bytes: &[u8]) {
+    fuzz_databases(&String::from_utf8_lossy(bytes));
+}
+
+/// A record of the kernel's program, or a netlink message. The shards stay, since making them is slow.
+fn kernel(bytes: &[u8]) {
+    static SHARDS: LazyLock<Mutex<[Shard; 3]>> = LazyLock::new(|| {
+        let shard = |options| Shard::new(&Options::parse(options).unwrap(), 0).unwrap();
+        Mutex::new(
+            [
+                "--sketch elastic,dbm",
+                "--inner --key eth_src,vni",
+                "--tenants",
+            ]
+            .map(shard),
+        )
+    });
+    fuzz_message(bytes);
+    (lock(&SHARDS).iter_mut()).for_each(|shard| fuzz_record(bytes, shard));
 }
 
 fn frame(bytes: &[u8]) {
@@ -68,6 +102,7 @@ fn options(bytes: &[u8]) {
         Options::parse(&text).map(|it| it.to_string()),
         Address::parse(format!("nats://{text}").as_ref()),
     );
+    let _ = text.parse::<Moment>().map(Moment::describe);
     if let Ok(filter) = text.parse::<Filter>() {
         assert_eq!(filter.to_string().parse(), Ok(filter));
     }
@@ -76,8 +111,35 @@ fn options(bytes: &[u8]) {
     }
 }
 
-/// Each 64 bytes are a key and a length to send, and eight bytes of damage with their place.
+/// Each 64 bytes are a key and a length to send, and eight bytes of damage with their place. The ring
+/// is small, so that it is quick to make, and wraps.
+fn through_a_ring(bytes: &[u8], mut each: impl FnMut(Record)) {
+    let writer = Writer::with_words(RING_WORDS).unwrap();
+    let file = File::from(writer.file().try_clone_to_owned().unwrap());
+    let mut reader = Reader::open(writer.file().try_clone_to_owned().unwrap()).unwrap();
+    let (size, mut is_damaged) = (file.metadata().unwrap().len(), false);
+    for step in bytes.as_chunks::<64>().0 {
+        let [key @ .., length, damage] =
+            std::array::from_fn::<_, 8, _>(|at| u64::from_le_bytes(step.as_chunks().0[at]));
+        writer.send(0, &[FlowKey(key)], &[Traffic::frame(length as u32)]);
+        if length >> 63 == 1 {
+            file.write_all_at(&damage.to_le_bytes(), (length >> 32) * 8 % size)
+                .unwrap();
+            is_damaged = true;
+        }
+        let mut last = None;
+        reader.receive(0, 64, |record| each(*last.insert(record)));
+        let last = last.map(|record| (record.key, record.length));
+        assert!(is_damaged || last == Some((FlowKey(key), length as u32)));
+    }
+}
+
 fn ring(bytes: &[u8]) {
+    through_a_ring(bytes, |_| {});
+}
+
+/// What comes out of a ring goes to the daemon's sketches, and to every query.
+fn keys(bytes: &[u8]) {
     const SKETCHES: [&str; 4] = [
         "elastic,priority",
         "deltoid",
@@ -89,22 +151,8 @@ fn ring(bytes: &[u8]) {
         "--mode daemon --fast-path 4 --memory 2MiB --sketch {sketches}"
     ))
     .unwrap();
-    let (writer, mut normal) = (
-        Writer::new().unwrap(),
-        NormalPath::new(&options, 0).unwrap(),
-    );
-    let file = File::from(writer.file().try_clone_to_owned().unwrap());
-    let mut reader = Reader::open(writer.file().try_clone_to_owned().unwrap()).unwrap();
-    for step in bytes.as_chunks::<64>().0 {
-        let [key @ .., length, damage] =
-            std::array::from_fn::<_, 8, _>(|at| u64::from_le_bytes(step.as_chunks().0[at]));
-        writer.send(0, &[FlowKey(key)], &[Traffic::frame(length as u32)]);
-        if length >> 63 == 1 {
-            file.write_all_at(&damage.to_le_bytes(), (length >> 32) % 128 * 8)
-                .unwrap();
-        }
-        reader.receive(0, 64, |it| normal.insert(it));
-    }
+    let mut normal = NormalPath::new(&options, 0).unwrap();
+    through_a_ring(bytes, |record| normal.insert(record));
     ask_everything(&normal.salvage(&Identity::new_run(""), [0, 1]));
 }
 
@@ -191,7 +239,7 @@ fn ask_everything(snapshot: &Snapshot) {
 #[allow(unsafe_code)]
 #[unsafe(no_mangle)]
 unsafe extern "C" fn LLVMFuzzerTestOneInput(bytes: *const u8, length: usize) -> i32 {
-    static TARGET: std::sync::LazyLock<Target> = std::sync::LazyLock::new(|| {
+    static TARGET: LazyLock<Target> = LazyLock::new(|| {
         let name = std::env::var("FUZZ_TARGET").unwrap();
         TARGETS.iter().find(|it| it.0 == name).unwrap().1
     });
@@ -210,7 +258,6 @@ mod tests {
     use rand::RngExt;
 
     use super::*;
-    use crate::monitor::Shard;
     use crate::snapshot::AddressSums;
     use crate::snapshot::kinds::KINDS;
 
@@ -288,10 +335,14 @@ mod tests {
                 "--mode forward --output-port a --collector [::1]:5 --agent-mac 02:00:00:00:00:01 --budget 3% --transit b",
                 "udp6,sport=0x400/0xfc00,ipv6_dst=2001:db8::/32,in_port=a b,vlan_vid=4097",
                 "src/8,dst/24/64,vni",
+                "2026-05-01T12:00:00.5+02:00",
             ]
             .map(Vec::from)
             .into(),
-            "ring" => (0..4).map(|more| [frames.concat(), vec![0; more]].concat()).collect(),
+            "database" => vec![fixture("fuzz/database/bridge-and-southbound")],
+            "kernel" => [0, 8].map(|flags| [&[1, 1, 0, 0, 0, 200, 0, 0, 0, 3, 0, 0, 0, 150, 0, flags, 27][..], &[0; 8], &frames[0]].concat()).into(),
+            "rules" => vec![fs::read(format!("{ROOT}/packaging/alerts.rules")).unwrap()],
+            "keys" | "ring" => (0..4).map(|more| [frames.concat(), vec![0; more]].concat()).collect(),
             "sflow" => {
                 let mut agent = Agent::default();
                 let foreign = [(); 2].map(|()| agent.datagram(7, &frames[..2]));

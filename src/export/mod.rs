@@ -5,6 +5,8 @@ mod ipfix;
 mod losses;
 mod metrics;
 
+#[cfg(any(test, fuzzing))]
+pub(crate) use alerts::fuzz_rules;
 pub(crate) use alerts::{Alerts, RecentAlerts};
 pub(crate) use ipfix::Ipfix;
 pub(crate) use losses::Loss;

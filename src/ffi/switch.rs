@@ -110,6 +110,17 @@ pub unsafe extern "C" fn ovs_sketch_configure(
     })
 }
 
+/// Stores the bytes that all monitors' tables, rings and history took when an epoch last ended or
+/// the monitors last changed.  It does not wait for the monitors.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn ovs_sketch_memory(sw: *const OvsSketchSwitch, bytes: *mut usize) -> c_int {
+    // SAFETY: the header's contract.
+    boundary(|| unsafe {
+        output(bytes)?.write(shared(sw)?.0.memory());
+        Ok(())
+    })
+}
+
 /// Announces a port, and stores what stands for it in ovs_sketch_observe().
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn ovs_sketch_port_add(

@@ -13,7 +13,7 @@ pub(crate) mod history;
 mod host_args;
 mod host_selection;
 pub(crate) mod info;
-mod moment;
+pub(crate) mod moment;
 pub(crate) mod nats;
 pub(crate) mod period;
 mod retention;

@@ -206,6 +206,12 @@ impl MonitorRegistry {
         }
     }
 
+    /// The bytes of tables, rings and history.
+    pub fn memory(&self) -> usize {
+        let histories = self.monitors().map(|it| it.epochs.history.memory());
+        MemoryLimit::of(&self.datapath).sum(self.footprints()) + histories.sum::<usize>()
+    }
+
     pub fn monitors(&self) -> impl Iterator<Item = &Monitor> {
         self.entries
             .values()

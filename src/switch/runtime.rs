@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
@@ -42,6 +42,8 @@ struct Shared {
     registry: Mutex<MonitorRegistry>,
     /// Apart from the registry, so that adding a port does not wait for an epoch to close.
     ports: Mutex<Ports>,
+    /// What the registry took when it was last used.
+    memory: AtomicUsize,
     stopping: AtomicBool,
 }
 
@@ -54,7 +56,9 @@ impl Shared {
         }
         let now_ns = now_ns();
         (registry.datapath.kernel.iter()).for_each(|kernel| kernel.catch_up());
-        work(&mut registry, now_ns)
+        let outcome = work(&mut registry, now_ns);
+        self.memory.store(registry.memory(), Relaxed);
+        outcome
     }
 
     fn end_epochs(&self) {
@@ -281,6 +285,11 @@ impl Switch {
     /// A bit for each point at which a monitor runs. It never waits for an epoch to close.
     pub fn points(&self) -> u32 {
         self.points.load(Relaxed)
+    }
+
+    /// The bytes of tables, rings and history. It never waits for an epoch to close.
+    pub fn memory(&self) -> usize {
+        self.shared.memory.load(Relaxed)
     }
 
     pub fn is_forwarding(&self) -> bool {

@@ -35,7 +35,12 @@ impl Writer {
     pub const BYTES: usize = 8 * WORDS;
 
     pub fn new() -> io::Result<Self> {
-        let mapping = Mapping::create(HEADER + WORDS)?;
+        Self::with_words(WORDS)
+    }
+
+    /// They must be a power of two.
+    pub fn with_words(words: usize) -> io::Result<Self> {
+        let mapping = Mapping::create(HEADER + words)?;
         ring::set_up(mapping.words());
         Ok(Self {
             mapping,

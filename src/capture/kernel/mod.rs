@@ -3,6 +3,8 @@
 mod attachment;
 mod batch;
 mod facts;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod memory;
 pub(crate) mod netlink;
 mod program;

@@ -20,6 +20,8 @@ use self::delivery::Deliveries;
 use self::journal::AlertStorer;
 pub(crate) use self::journal::RecentAlerts;
 use self::rules::Rule;
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::rules::fuzz_rules;
 use super::Loss;
 use crate::packet::Point;
 use crate::query::{NamedKey, Time, units};

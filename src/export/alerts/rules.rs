@@ -163,7 +163,11 @@ pub(super) fn read(path: &Path) -> Result<Vec<Rule>, String> {
     if read.map_err(|error| format!("{name}: {error}"))? as u64 > MAX_FILE_SIZE {
         return Err(format!("{name}: a rules file has at most 1 MiB"));
     }
-    let text = str::from_utf8(&bytes).map_err(|error| {
+    parse(&name.to_string(), &bytes)
+}
+
+fn parse(name: &str, bytes: &[u8]) -> Result<Vec<Rule>, String> {
+    let text = str::from_utf8(bytes).map_err(|error| {
         let line = 1 + bytes[..error.valid_up_to()]
             .iter()
             .filter(|&&it| it == b'\n')
@@ -188,4 +192,9 @@ pub(super) fn read(path: &Path) -> Result<Vec<Rule>, String> {
         rules.push(rule.map_err(|cause| format!("{name}:{number}: {cause}"))?);
     }
     Ok(rules)
+}
+
+#[cfg(any(test, fuzzing))]
+pub(crate) fn fuzz_rules(bytes: &[u8]) {
+    let _ = parse("", bytes);
 }

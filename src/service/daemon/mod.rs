@@ -166,3 +166,15 @@ fn serve_switch(
     }
     Ok(())
 }
+
+/// Reads text as rows of both databases, and indexes what they say.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn fuzz_databases(text: &str) {
+    let (updates, mut directories) = (
+        ovsdb::Updates(text.to_owned()),
+        crate::monitor::Directories::default(),
+    );
+    directories.set_inventory(&kernel::inventory_after(&updates));
+    directories.set_southbound(Some(southbound::southbound_after(&updates).into()));
+    (serde_json::from_str(text).iter()).for_each(|inventory| directories.set_inventory(inventory));
+}

@@ -34,7 +34,7 @@ pub(crate) struct Route {
 }
 
 impl Link {
-    fn of(message: &[u8]) -> Option<Self> {
+    pub(super) fn of(message: &[u8]) -> Option<Self> {
         let attributes = message.get(LINK_HEADER..)?;
         let info = attribute(attributes, libc::IFLA_LINKINFO).unwrap_or_default();
         let is_elsewhere = attribute(attributes, libc::IFLA_LINK_NETNSID).is_some();
@@ -65,7 +65,7 @@ fn address(bytes: &[u8]) -> Option<IpAddr> {
 }
 
 /// The interface's index, and its address.
-fn own_address(message: &[u8]) -> Option<(u32, IpAddr)> {
+pub(super) fn own_address(message: &[u8]) -> Option<(u32, IpAddr)> {
     let attributes = message.get(ADDRESS_HEADER..)?;
     let own = attribute(attributes, libc::IFA_LOCAL).or(attribute(attributes, libc::IFA_ADDRESS));
     Some((word(message, 4)?, address(own?)?))

@@ -147,3 +147,13 @@ impl Netlink {
         }
     }
 }
+
+#[cfg(any(test, fuzzing))]
+pub(crate) fn fuzz_message(bytes: &[u8]) {
+    let _ = (
+        Link::of(bytes),
+        links::own_address(bytes),
+        Qdisc::of(bytes),
+        Filter::of(bytes, Side::Ingress),
+    );
+}

@@ -62,7 +62,7 @@ impl Qdisc {
     }
 
     /// With its interface's index.
-    fn of(message: &[u8]) -> Option<(u32, Self)> {
+    pub(super) fn of(message: &[u8]) -> Option<(u32, Self)> {
         let qdisc = match &*text_attribute(message.get(TC_HEADER..)?, libc::TCA_KIND) {
             "ingress" => Self::Ingress,
             "clsact" => Self::Clsact,
@@ -90,7 +90,7 @@ impl Filter {
         message
     }
 
-    fn of(message: &[u8], side: Side) -> Option<Self> {
+    pub(super) fn of(message: &[u8], side: Side) -> Option<Self> {
         let attributes = message.get(TC_HEADER..)?;
         let kind = text_attribute(attributes, libc::TCA_KIND);
         let options_of =

@@ -243,3 +243,14 @@ impl Follower {
         lock(&self.feed.status).warnings = warnings.collect();
     }
 }
+
+/// The fuzzer's way from the switch's database to its inventory.
+#[cfg(any(test, fuzzing))]
+pub(super) fn inventory_after(updates: &Updates) -> Inventory {
+    let mut database = Database::default();
+    let _ = database.apply(updates);
+    Inventory {
+        interfaces: Plan::new(database.members(), &[], |_| None).interfaces,
+        southbound: database.southbound(),
+    }
+}

@@ -24,7 +24,7 @@ pub(super) struct Subscription {
 }
 
 /// Rows that were added, changed or removed.
-pub(super) struct Updates(String);
+pub(super) struct Updates(pub String);
 
 impl Subscription {
     /// Returns the rows that there are now too. A column that the database lacks is left out.

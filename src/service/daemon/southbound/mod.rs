@@ -117,3 +117,11 @@ fn follow(
         }
     }
 }
+
+/// The fuzzer's way from the database to what a switch is told.
+#[cfg(any(test, fuzzing))]
+pub(super) fn southbound_after(updates: &super::ovsdb::Updates) -> crate::transport::Southbound {
+    let mut replica = Replica::default();
+    let _ = replica.apply(updates);
+    replica.for_the_switch()
+}
