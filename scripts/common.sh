@@ -68,11 +68,16 @@ unpack_ovn() {
 
 # Patches the OVS tree in the current folder. Drops are counted only where all their hooks fit.
 patch_ovs() {
-    local apply=(patch -p1 --quiet --forward --no-backup-if-mismatch -i)
-    "${apply[@]}" "$ROOT/ovs-patches/ovs-sketch.patch" || return
-    if "${apply[@]}" "$ROOT/ovs-patches/events.patch" --fuzz=0 --dry-run; then
-        "${apply[@]}" "$ROOT/ovs-patches/events.patch"
+    local apply=(patch -p1 --quiet --forward --fuzz=0 --no-backup-if-mismatch -i) name
+    if [[ ! -f lib/dpif-netdev-private-thread.h ]]; then
+        "${apply[@]}" "$ROOT/ovs-patches/ovs-sketch-4.0.patch"
+        return
     fi
+    "${apply[@]}" "$ROOT/ovs-patches/ovs-sketch.patch" || return
+    for name in events events-tso-3.1; do
+        "${apply[@]}" "$ROOT/ovs-patches/$name.patch" --dry-run &>/dev/null || break
+        "${apply[@]}" "$ROOT/ovs-patches/$name.patch" || return
+    done
 }
 
 # Copies a file only if it differs, so that make sees no change where there is none.

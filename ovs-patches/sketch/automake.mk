@@ -38,6 +38,8 @@ EXTRA_DIST += \
 	sketch/hook.h \
 	sketch/mark.h \
 	sketch/optional.h \
+	sketch/pop-errors.h \
 	sketch/sketch.h \
 	sketch/sketch.m4
 MAN_FRAGMENTS += sketch/unixctl.man
+TESTSUITE_AT += sketch/sketch.at

@@ -12,8 +12,10 @@
 #include <ovs_sketch.h>
 #include <string.h>
 
+#include "coverage.h"
 #include "guarded-list.h"
 #include "latch.h"
+#include "openvswitch/json.h"
 #include "openvswitch/list.h"
 #include "openvswitch/poll-loop.h"
 #include "ovs-rcu.h"
@@ -22,6 +24,9 @@
 #include "svec.h"
 #include "unixctl.h"
 #include "util.h"
+
+COVERAGE_DEFINE(sketch_command);
+COVERAGE_DEFINE(sketch_command_refused);
 
 /* Commands that arrive while this many are waiting are refused. */
 #define SKETCH_MAX_PENDING 64
@@ -92,12 +97,42 @@ sketch_query_main(void *sw)
     return NULL;
 }
 
+/* Returns true for "ovs-appctl --format json", which came with OVS 3.4. */
+static bool
+sketch_wants_json(struct unixctl_conn *conn OVS_UNUSED)
+{
+#ifdef HAVE_UNIXCTL_JSON
+    return unixctl_command_get_output_format(conn) == UNIXCTL_OUTPUT_FMT_JSON;
+#else
+    return false;
+#endif
+}
+
+/* What is not JSON, such as the help, is wrapped as any command's text is. */
+static void
+sketch_reply(struct unixctl_conn *conn, const char *reply)
+{
+#ifdef HAVE_UNIXCTL_JSON
+    if (sketch_wants_json(conn)) {
+        struct json *json = json_from_string(reply);
+
+        if (json->type == JSON_OBJECT) {
+            unixctl_command_reply_json(conn, json);
+            return;
+        }
+        json_destroy(json);
+    }
+#endif
+    unixctl_command_reply(conn, reply);
+}
+
 static void
 sketch_command_cb(struct unixctl_conn *conn, int argc, const char *argv[],
                   void *sw)
 {
     static struct ovsthread_once once = OVSTHREAD_ONCE_INITIALIZER;
     struct sketch_request *request;
+    bool has_format = false;
 
     if (ovsthread_once_start(&once)) {
         sketch_queue_init(&pending);
@@ -107,6 +142,7 @@ sketch_command_cb(struct unixctl_conn *conn, int argc, const char *argv[],
     }
 
     if (n_open >= SKETCH_MAX_PENDING) {
+        COVERAGE_INC(sketch_command_refused);
         unixctl_command_reply_error(conn, "too many queries are waiting");
         return;
     }
@@ -120,7 +156,12 @@ sketch_command_cb(struct unixctl_conn *conn, int argc, const char *argv[],
     svec_init(&request->words);
     for (int i = 0; i < argc; i++) {
         svec_add(&request->words, argv[i]);
+        has_format |= !strcmp(argv[i], "--json") || !strcmp(argv[i], "--csv");
     }
+    if (sketch_wants_json(conn) && !has_format) {
+        svec_add(&request->words, "--json");
+    }
+    COVERAGE_INC(sketch_command);
     n_open++;
     sketch_queue_push(&pending, request);
 }
@@ -149,7 +190,7 @@ sketch_commands_run(void)
     sketch_queue_take(&answered, &requests);
     LIST_FOR_EACH_POP (request, list_node, &requests) {
         if (!request->error) {
-            unixctl_command_reply(request->conn, request->reply);
+            sketch_reply(request->conn, request->reply);
         } else {
             unixctl_command_reply_error(
                 request->conn, request->reply

@@ -97,8 +97,10 @@ static inline void
 sketch_hook_drop__(struct dp_packet *const *packets, size_t n,
                    enum sketch_reason reason, bool freed)
 {
-    if (n && sketch_scope()) {
-        sketch_hooks->drop(sketch_scope(), packets, n, reason, freed);
+    /* Since OVS 4.0, a batch may be longer than a burst. */
+    for (size_t i = 0; i < n && sketch_scope(); i += NETDEV_MAX_BURST) {
+        sketch_hooks->drop(sketch_scope(), &packets[i],
+                           MIN(n - i, NETDEV_MAX_BURST), reason, freed);
     }
 }
 
@@ -143,7 +145,8 @@ sketch_hook_police(struct rte_mbuf *mbuf)
 }
 #endif
 
-/* A meter drops each packet in 'batch' that has exceeded one of its 'bands'. */
+/* A meter drops each packet in 'batch' that has exceeded one of its 'bands'.
+ * This is for OVS 3, where a batch is at most one burst. */
 static inline void
 sketch_hook_meter(const struct dp_packet_batch *batch, const int *bands)
 {
@@ -218,15 +221,18 @@ sketch_hook_keep(struct dp_packet *fragment)
     fragment->sketch_mark.fate = 0;
 }
 
-/* 'packet' is about to be put in a tunnel, which resets its metadata. */
+/* 'batch' is about to be put in a tunnel, which resets its metadata. */
 static inline void
-sketch_hook_encapsulate(struct dp_packet *packet)
+sketch_hook_encapsulate(const struct dp_packet_batch *batch)
 {
-    struct sketch_mark *mark = &packet->sketch_mark;
+    for (size_t i = 0; sketch_scope() && i < batch->count; i++) {
+        struct dp_packet *packet = batch->packets[i];
+        struct sketch_mark *mark = &packet->sketch_mark;
 
-    if (sketch_scope() && !mark->first_port && dp_packet_is_eth(packet)) {
-        mark->inner_size = dp_packet_size(packet);
-        mark->first_port = odp_to_u32(packet->md.orig_in_port) + 1;
+        if (!mark->first_port && dp_packet_is_eth(packet)) {
+            mark->inner_size = dp_packet_size(packet);
+            mark->first_port = odp_to_u32(packet->md.orig_in_port) + 1;
+        }
     }
 }
 

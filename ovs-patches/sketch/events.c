@@ -20,6 +20,7 @@
 #include <ovs_sketch.h>
 #include <string.h>
 
+#include "coverage.h"
 #include "dp-packet.h"
 #include "packets.h"
 #include "sketch/layout.h"
@@ -29,8 +30,11 @@
 
 #include "sketch/event-hooks.h"
 
-/* Fates are numbered from 1.  A batch has at most 32 packets, so only
- * fragments that join it can reach the last number, which is never a drop. */
+COVERAGE_DEFINE(sketch_dropped);
+COVERAGE_DEFINE(sketch_upcall);
+
+/* Fates are numbered from 1.  A port gives at most 32 packets at once, so only
+ * fragments that join them can reach the last number, which is never a drop. */
 #define SKETCH_LAST_FATE ((1 << SKETCH_FATE_BITS) - 1)
 
 /* Enough for the headers of a frame in a tunnel, over IPv6 and with tags. */
@@ -77,6 +81,17 @@ sketch_is_counted(uint32_t point)
 
     atomic_read_relaxed(&counted_points, &points);
     return points & point;
+}
+
+/* A DPDK buffer still has the mark of the packet that it held before. */
+void
+sketch_events_receive(const struct dp_packet_batch *batch)
+{
+    if (sketch_scope()) {
+        for (size_t i = 0; i < batch->count; i++) {
+            sketch_mark_init(&batch->packets[i]->sketch_mark);
+        }
+    }
 }
 
 struct sketch_fate *
@@ -203,6 +218,7 @@ sketch_count_drops(const struct sketch_lane *lane,
                    const struct sketch_origin *origin,
                    enum sketch_reason reason, uint32_t out_port)
 {
+    COVERAGE_ADD(sketch_dropped, n);
     ovs_sketch_observe_drops(lane->monitors, frames, n, origin->port,
                              origin->tunneled ? &origin->tunnel : NULL,
                              reason_codes[reason], out_port);
@@ -217,6 +233,7 @@ sketch_events_upcall(struct sketch_scope *scope,
         struct sketch_origin origin;
 
         sketch_origin_of(scope, packet, true, &origin);
+        COVERAGE_INC(sketch_upcall);
         ovs_sketch_observe_upcalls(scope->lane->monitors, &frame, 1,
                                    origin.port,
                                    origin.tunneled ? &origin.tunnel : NULL);
@@ -323,6 +340,7 @@ sketch_events_drop(struct sketch_scope *scope,
         }
         port = sketch_port_of(scope, packets[0]->md.orig_in_port);
     }
+    COVERAGE_ADD(sketch_dropped, n);
     ovs_sketch_observe_dropped_packets(scope->lane->monitors, &sketch_layout,
                                        (const void *const *) packets, n, port,
                                        reason_codes[reason], scope->out_port);
@@ -394,6 +412,11 @@ sketch_events_init(struct ovs_sketch_switch *sw OVS_UNUSED,
 
 void
 sketch_events_set_points(uint32_t points OVS_UNUSED)
+{
+}
+
+void
+sketch_events_receive(const struct dp_packet_batch *batch OVS_UNUSED)
 {
 }
 

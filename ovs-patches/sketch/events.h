@@ -13,6 +13,9 @@ struct ovs_sketch_switch;
 void sketch_events_init(struct ovs_sketch_switch *, struct sketch_hooks *);
 void sketch_events_set_points(uint32_t points);
 
+/* For the thread that has just received a batch. */
+void sketch_events_receive(const struct dp_packet_batch *);
+
 /* Returns the room for a lane's fates, which the caller must free(). */
 struct sketch_fate *sketch_events_new_fates(void);
 

@@ -10,6 +10,7 @@
 
 #include <ovs_sketch.h>
 
+#include "coverage.h"
 #include "dp-packet.h"
 #include "latch.h"
 #include "netdev.h"
@@ -20,6 +21,8 @@
 #include "util.h"
 
 VLOG_DEFINE_THIS_MODULE(sketch_forward);
+
+COVERAGE_DEFINE(sketch_datagram);
 
 /* How long to rest after a failure. */
 #define SKETCH_RETRY_MS 1000
@@ -33,11 +36,12 @@ sketch_forward_send(void *aux OVS_UNUSED, const char *port,
     size_t i = 0;
     int mtu;
 
+    COVERAGE_ADD(sketch_datagram, n);
     do {
         struct dp_packet_batch batch;
 
         dp_packet_batch_init(&batch);
-        for (; i < n && !dp_packet_batch_is_full(&batch); i++) {
+        for (; i < n && batch.count < NETDEV_MAX_BURST; i++) {
             dp_packet_batch_add(&batch, dp_packet_clone_data(frames[i].data,
                                                              frames[i].stored));
         }
@@ -79,6 +83,8 @@ sketch_forward_main(void *sw)
             poll_block();
             latch_poll(&wake);
         } else {
+            coverage_try_clear();
+
             /* Unlike poll_block(), this does not log a busy thread. */
             xnanosleep(rest_ms * UINT64_C(1000000));
         }

@@ -9,7 +9,7 @@
 
 #ifdef HAVE_SKETCH
 
-/* Only events.patch makes OVS include this file. */
+/* Only the hooks for drops and upcalls make OVS include this file. */
 #define HAVE_SKETCH_EVENTS 1
 
 #define SKETCH_FATE_BITS 6

@@ -8,12 +8,14 @@
 #include <ovs_sketch.h>
 #include <string.h>
 
+#include "coverage.h"
 #include "dirs.h"
 #include "dp-packet.h"
 #include "fatal-signal.h"
 #include "netdev.h"
 #include "openvswitch/vlog.h"
 #include "ovs-numa.h"
+#include "simap.h"
 #include "sketch/commands.h"
 #include "sketch/events.h"
 #include "sketch/forward.h"
@@ -25,6 +27,9 @@
 #include "util.h"
 
 VLOG_DEFINE_THIS_MODULE(sketch);
+
+COVERAGE_DEFINE(sketch_received);
+COVERAGE_DEFINE(sketch_reconfigure);
 
 /* Never freed, because datapaths may outlive the bridges at exit. */
 static struct ovs_sketch_switch *sketch_switch;
@@ -105,8 +110,11 @@ sketch_receive(struct sketch_lane *lane, uint32_t port,
 {
     bool counting;
 
+    sketch_events_receive(batch);
     atomic_read_relaxed(&sketch_counting_received, &counting);
     if (counting) {
+        COVERAGE_ADD(sketch_received, dp_packet_batch_size(batch));
+
         /* A monitor's failure shows in sketch/show.  This thread must not
          * log. */
         ovs_sketch_observe_packets(lane->monitors, &sketch_layout,
@@ -173,6 +181,7 @@ sketch_configure(const struct smap *other_config)
     if (smap_equal(&applied, other_config)) {
         return;
     }
+    COVERAGE_INC(sketch_reconfigure);
     smap_destroy(&applied);
     smap_clone(&applied, other_config);
 
@@ -226,5 +235,15 @@ sketch_wait(void)
         /* This comes after any change of PMDs in this turn of the loop. */
         sketch_update_points();
         sketch_inventory_wait();
+    }
+}
+
+void
+sketch_get_memory_usage(struct simap *usage)
+{
+    size_t bytes;
+
+    if (sketch_has_monitors && !ovs_sketch_memory(sketch_switch, &bytes)) {
+        simap_increase(usage, "sketch-kB", DIV_ROUND_UP(bytes, 1024));
     }
 }

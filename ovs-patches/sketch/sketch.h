@@ -5,21 +5,18 @@
 
 /* The bridge's side of ovs-sketch.  Only the main thread calls these. */
 
-#include "compiler.h"
-
-struct ovsdb_idl;
-struct smap;
+#include "sketch/optional.h"
 
 #ifdef HAVE_SKETCH
+struct ovsdb_idl;
+struct simap;
+struct smap;
+
 void sketch_init(struct ovsdb_idl *);
 void sketch_configure(const struct smap *other_config);
 void sketch_run(void);
 void sketch_wait(void);
-#else
-static inline void sketch_init(struct ovsdb_idl *idl OVS_UNUSED) { }
-static inline void sketch_configure(const struct smap *config OVS_UNUSED) { }
-static inline void sketch_run(void) { }
-static inline void sketch_wait(void) { }
+void sketch_get_memory_usage(struct simap *usage);
 #endif
 
 #endif /* sketch/sketch.h */

@@ -28,6 +28,10 @@ AC_DEFUN([OVS_CHECK_SKETCH], [
       AC_DEFINE([HAVE_CONJ_FLOWS], [1],
                 [Define to 1 if classifier_lookup() takes 'conj_flows'.])
     fi
+    if grep -q unixctl_command_reply_json "$srcdir/lib/unixctl.h"; then
+      AC_DEFINE([HAVE_UNIXCTL_JSON], [1],
+                [Define to 1 if unixctl commands can reply in JSON.])
+    fi
     AC_SUBST([SKETCH_PREFIX], [$with_sketch])
   fi
   AM_CONDITIONAL([HAVE_SKETCH], [test "$with_sketch" != no])
