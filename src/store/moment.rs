@@ -14,7 +14,7 @@ const EXPECTED: &str = "expected a time such as 2026-05-01T12:00:00+02:00, a loc
 
 /// How the text was taken.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Reading {
+pub(crate) enum Reading {
     /// It left no doubt.
     Certain,
     /// A date and a time with seconds, and no zone.
@@ -25,7 +25,7 @@ pub(super) enum Reading {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Moment {
+pub(crate) struct Moment {
     /// Since 1970.
     pub ns: u64,
     pub reading: Reading,
