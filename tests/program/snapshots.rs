@@ -212,3 +212,13 @@ fn the_sections_of_the_samples_are_read() {
         [15_000; 3]
     );
 }
+
+#[test]
+fn a_stored_snapshot_of_a_full_kernel_ring_keeps_its_bounds() {
+    let scratch = Scratch::new();
+    let stored = include_bytes!("../fixtures/kernel.sketch");
+    fs::write(scratch.path("old"), stored).unwrap();
+    let answer = scratch.json("top old -n 1 --by packets");
+    assert_eq!(answer["reception"]["overflowed"], 24_387);
+    assert_eq!(size(&answer["rows"][0]), [9573, 9573, 9691]);
+}
