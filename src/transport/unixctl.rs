@@ -17,6 +17,7 @@ pub(crate) const ASK_STORE: &str = "sketch/ask-store";
 pub(crate) const UNKNOWN_COMMAND: &str = "is not a valid command";
 /// Longer than a query of a store may take.
 const TIMEOUT: Duration = Duration::from_secs(35);
+const PING_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Deserialize)]
 struct Reply {
@@ -49,11 +50,25 @@ pub(crate) fn call(
     command: &str,
     words: &[String],
 ) -> Result<String, CallError> {
+    // A stopped daemon must not hold up the switch's other queries for long.
+    if program == DAEMON {
+        call_within(PING_TIMEOUT, directory, program, "version", &[])?;
+    }
+    call_within(TIMEOUT, directory, program, command, words)
+}
+
+fn call_within(
+    timeout: Duration,
+    directory: &Path,
+    program: &str,
+    command: &str,
+    words: &[String],
+) -> Result<String, CallError> {
     let exchange = || -> io::Result<Reply> {
         let pid = fs::read_to_string(pid_file(directory, program))?;
         let mut stream = UnixStream::connect(socket_of(directory, program, pid.trim()))?;
-        stream.set_read_timeout(Some(TIMEOUT))?;
-        stream.set_write_timeout(Some(TIMEOUT))?;
+        stream.set_read_timeout(Some(timeout))?;
+        stream.set_write_timeout(Some(timeout))?;
         let request = json!({ "id": 0, "method": command, "params": words });
         stream.write_all(request.to_string().as_bytes())?;
         let mut reader = serde_json::Deserializer::from_reader(BufReader::new(stream));

@@ -78,11 +78,6 @@ fn a_flow_that_crosses_two_switches_counts_once_and_shows_on_both() {
         &[PROGRAM, "collector", "--store", &server.url()],
         &folder.join("collector.log"),
     );
-    assert!(
-        near.appctl("sketch/top --monitor edge --last 1s")
-            .unwrap_err()
-            .contains("--host=near")
-    );
 
     for first in (0..PACKETS).step_by(50) {
         let frame = |number: u64| {
@@ -97,6 +92,12 @@ fn a_flow_that_crosses_two_switches_counts_once_and_shows_on_both() {
         .unwrap();
         wait_until(|| far.sent("sink") == first + 50);
     }
+    // In a shared store, a switch's daemon answers for that switch alone.
+    wait_until(|| {
+        let answer = near.appctl("sketch/top --monitor edge --last 1h --json");
+        let answer: Value = serde_json::from_str(&answer.unwrap_or_default()).unwrap_or_default();
+        answer["packets"] == PACKETS && answer["hosts"] == json!(["near"])
+    });
     daemons.into_iter().for_each(Daemon::stop);
     wait_until(|| {
         let stream = server.stream("ovs-sketch-hosts");

@@ -196,4 +196,11 @@ fn a_stopped_or_killed_daemon_harms_nothing_and_other_filters_keep_working() {
     assert_eq!(host.run(ours), "0\n");
     let qdiscs = host.run("tc qdisc show | grep -v noqueue | cut -d ' ' -f 2,5");
     assert_eq!(qdiscs, "ingress in\nclsact filtered\ningress out\n");
+
+    // On a kernel that lacks the filter, the daemon says so, and then leaves the ports alone.
+    host.run("rmmod cls_bpf");
+    host.start_daemon();
+    wait_until(|| host.run("cat /tmp/daemon.log").contains("cls_bpf"));
+    let changes = host.run("sleep 1; timeout 2 /bin/ip monitor link | grep -c br0; true");
+    assert!(number_after(&changes, "") <= 2, "{changes}");
 }

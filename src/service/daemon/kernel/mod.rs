@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 use self::database::{COLUMNS, DATABASE, Database};
 use self::feed::Feed;
 use self::plan::Plan;
-use self::ports::Ports;
+use self::ports::{Ports, RETRY_DELAY};
 use super::ovsdb::{Subscription, Updates};
 use crate::capture::kernel::netlink::Netlink;
 use crate::capture::kernel::{Needs, Programs};
@@ -31,9 +31,7 @@ use crate::sys::process::spawn;
 use crate::sys::{Log, lock};
 use crate::transport::SouthboundAccess;
 
-const RETRY_INTERVAL: Duration = Duration::from_millis(200);
-/// Nothing announces the end of some causes for which a port is uncounted.
-const CHECK_INTERVAL: Duration = Duration::from_secs(10);
+const RECONNECT_INTERVAL: Duration = Duration::from_millis(200);
 /// After following a change it rests this many times as long as that took, and at most this long.
 const REST_FACTOR: u32 = 4;
 const MAX_REST: Duration = Duration::from_millis(500);
@@ -95,7 +93,7 @@ fn follow_database(socket: &Path, events: &Sender<Event>) {
         if events.send(Event::Disconnected(error)).is_err() {
             return;
         }
-        thread::sleep(RETRY_INTERVAL);
+        thread::sleep(RECONNECT_INTERVAL);
     }
 }
 
@@ -152,7 +150,7 @@ impl Kernel {
 
 impl Follower {
     fn run(mut self, inbox: &Receiver<Event>) -> Result<(), String> {
-        let mut wait = CHECK_INTERVAL;
+        let mut wait = RETRY_DELAY;
         loop {
             for event in inbox.recv_timeout(wait).into_iter().chain(inbox.try_iter()) {
                 match event {
@@ -178,7 +176,7 @@ impl Follower {
             let outcome = self.follow();
             wait = outcome
                 .as_ref()
-                .map_or(RETRY_INTERVAL, |it| it.unwrap_or(CHECK_INTERVAL));
+                .map_or(RECONNECT_INTERVAL, |it| it.unwrap_or(RETRY_DELAY));
             self.report(outcome.err());
             thread::sleep(MAX_REST.min(start.elapsed() * REST_FACTOR));
         }

@@ -11,6 +11,8 @@ use crate::capture::kernel::{Attachment, POLICING_TIME, Port, Programs};
 use crate::switch::Switch;
 use crate::sys::{Log, lock, now_ns};
 
+/// A failed attempt may itself change the interface, which would prompt the next one at once.
+pub(super) const RETRY_DELAY: Duration = Duration::from_secs(10);
 /// A gap is remembered for longer than any epoch lasts.
 const GAP_KEPT_NS: u64 = 2 * 3600 * 1_000_000_000;
 
@@ -24,6 +26,8 @@ pub(super) struct Ports {
     attached: BTreeMap<u32, Attached>,
     /// The ports whose qdisc OVS may be making anew, and since when.
     waiting: BTreeMap<u32, Instant>,
+    /// When and why attaching failed.
+    failed: BTreeMap<u32, (Instant, String)>,
     programs: Programs,
     switch: Arc<Switch>,
     feed: Arc<Feed>,
@@ -34,6 +38,7 @@ impl Ports {
         Self {
             attached: BTreeMap::new(),
             waiting: BTreeMap::new(),
+            failed: BTreeMap::new(),
             programs,
             switch,
             feed,
@@ -56,16 +61,20 @@ impl Ports {
         let mut uncounted = BTreeMap::from_iter(plan.elsewhere.iter().map(elsewhere));
         self.detach_the_outdated(plan, netlink);
         (self.waiting).retain(|_, since| since.elapsed() < POLICING_TIME);
+        (self.failed).retain(|_, (when, _)| when.elapsed() < RETRY_DELAY);
         for (index, target) in &plan.targets {
             if self.waiting.contains_key(index) {
                 let cause = "its qdisc is being replaced, as OVS does to police it";
                 uncounted.insert(target.link.name.clone(), cause.to_owned());
+            } else if let Some((_, cause)) = self.failed.get(index) {
+                uncounted.insert(target.link.name.clone(), cause.clone());
             } else if !self.attached.contains_key(index)
                 && let Err(cause) = self.attach(target)
                 && netlink
                     .links()
                     .is_ok_and(|links| links.iter().any(|it| it.index == *index))
             {
+                self.failed.insert(*index, (Instant::now(), cause.clone()));
                 uncounted.insert(target.link.name.clone(), cause);
             }
         }
