@@ -209,9 +209,8 @@ fn running_epochs_reach_the_store_when_asked_for_removed_or_at_exit() {
     switch.remove_monitor("removed");
     let _daemon = store.attach(&switch, "");
     wait_until(|| is_stored("removed"));
-    switch
-        .appctl("sketch/top --monitor asked --last 1s")
-        .unwrap_err();
+    let answer = switch.json("sketch/top --monitor asked --last 1s");
+    assert_eq!(answer["packets"], 5000);
     wait_until(|| is_stored("asked"));
     switch.signal("TERM");
     wait_until(|| is_stored("last"));
