@@ -201,6 +201,7 @@ fn a_stopped_or_killed_daemon_harms_nothing_and_other_filters_keep_working() {
     host.run("rmmod cls_bpf");
     host.start_daemon();
     wait_until(|| host.run("cat /tmp/daemon.log").contains("cls_bpf"));
-    let changes = host.run("sleep 1; timeout 2 /bin/ip monitor link | grep -c br0; true");
+    host.run("sleep 1; timeout 2 /bin/ip monitor link >/tmp/changes; true");
+    let changes = host.run("grep -c br0 /tmp/changes; true");
     assert!(number_after(&changes, "") <= 2, "{changes}");
 }
