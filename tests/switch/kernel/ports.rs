@@ -198,7 +198,7 @@ fn a_stopped_or_killed_daemon_harms_nothing_and_other_filters_keep_working() {
     assert_eq!(qdiscs, "ingress in\nclsact filtered\ningress out\n");
 
     // On a kernel that lacks the filter, the daemon says so, and then leaves the ports alone.
-    host.run("rmmod cls_bpf");
+    host.run("ip link set br0 up; rmmod cls_bpf");
     host.start_daemon();
     wait_until(|| host.run("cat /tmp/daemon.log").contains("cls_bpf"));
     host.run("sleep 1; timeout 2 /bin/ip monitor link >/tmp/changes; true");
