@@ -20,11 +20,11 @@ const ROUNDS: usize = 45;
 const TURN: usize = 50_000;
 const PATHS: [&str; 3] = ["plain", "attach", "interface"];
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 enum Readers {
     Absent,
     Running(&'static str),
-    Stopped,
+    Stopped(&'static str),
 }
 
 fn frames(workload: &Workload) -> Vec<Vec<u8>> {
@@ -81,13 +81,12 @@ fn measure(label: &str, frames: &[Vec<u8>], readers: Readers) {
     PATHS.iter().for_each(|path| add_bridge(&namespace, path));
     let options = match readers {
         Readers::Absent => None,
-        Readers::Running(options) => Some(options),
-        Readers::Stopped => Some(""),
+        Readers::Running(options) | Readers::Stopped(options) => Some(options),
     };
     let start =
         |options| [1, 2].map(|at| start_reader(&namespace, PATHS[at], options, scratch.path()));
     let programs = options.map(start);
-    if readers == Readers::Stopped {
+    if let Readers::Stopped(_) = readers {
         programs.iter().flatten().for_each(|it| it.signal("STOP"));
     }
     let senders = PATHS.map(|path| namespace.sender(path));
@@ -144,7 +143,9 @@ fn main() {
             &plain,
             Readers::Running("--sketch elastic,dbm"),
         ),
-        ("the readers stopped", &plain, Readers::Stopped),
+        ("the readers stopped", &plain, Readers::Stopped("")),
+        ("stopped, IPv6", &ipv6, Readers::Stopped("")),
+        ("stopped, Geneve", &geneve, Readers::Stopped("--inner")),
     ];
     let wanted = std::env::args().nth(1).filter(|word| word != "--bench");
     for (label, frames, readers) in rows {

@@ -9,16 +9,13 @@
 #include "headers.h"
 #include "kernel.h"
 #include "layout.h"
+#include "once.h"
 #include "plain.h"
 #include "table.h"
 
 /* The loader sets the number of entries. */
 struct map_definition sketch_cpus SECTION("maps") = {
     BPF_MAP_TYPE_ARRAY, sizeof(u32), sizeof(struct cpu), 1, BPF_F_MMAPABLE,
-};
-
-struct map_definition sketch_facts SECTION("maps") = {
-    BPF_MAP_TYPE_HASH, sizeof(struct fact), 1, 1 << 16, BPF_F_NO_PREALLOC,
 };
 
 char sketch_license[] SECTION("license") = "Apache-2.0";
@@ -34,22 +31,23 @@ struct arrival {
     struct tunnel *tunnel;
 };
 
-INLINE bool
-is_fact(u32 kind, u32 first, u32 second)
+INLINE struct cpu *
+own_cpu(void)
 {
-    struct fact fact = { kind, { first, second } };
+    u32 number = this_cpu();
 
-    return map_lookup(&sketch_facts, &fact);
+    return map_lookup(&sketch_cpus, &number);
 }
 
+/* Stores a word after all that was written before it. */
 INLINE void
-publish(struct cpu *cpu, u64 head, u64 needs)
+publish(u64 *word, u64 value, u64 needs)
 {
     BARRIER();
     if (needs & NEEDS_FENCE) {
-        __sync_lock_test_and_set(&cpu->head, head);
+        __sync_lock_test_and_set(word, value);
     } else {
-        WRITE_ONCE(cpu->head, head);
+        WRITE_ONCE(*word, value);
     }
 }
 
@@ -129,25 +127,38 @@ flow_of(struct walk *w, struct summary summary, const struct tunnel *tunnel)
     return (struct flow) {
         .hash = w->fields | 1,
         .ifindex = summary.ifindex,
-        .outer_cell = outer >> 40 & (CELLS - 1),
-        .inner_cell = w->is_opened ? w->five_tuple >> 40 & (CELLS - 1) : NO_CELL,
+        .outer_cell = cell_of(outer),
+        .inner_cell = w->is_opened ? cell_of(w->five_tuple) : NO_CELL,
     };
 }
 
 /* The reader switches tables, and then waits for a visit to end.  Each side
  * has a fence between its store and its load, so one of them sees the other. */
+INLINE struct table *
+enter_table(struct cpu *cpu, struct traffic traffic)
+{
+    struct table *table;
+
+    __sync_lock_test_and_set(&cpu->visits, cpu->visits + 1);
+    table = &cpu->tables[READ_ONCE(cpu->table) & 1];
+    add(&table->total, traffic);
+    return table;
+}
+
+INLINE void
+leave_table(struct cpu *cpu, u64 needs)
+{
+    publish(&cpu->visits, cpu->visits + 1, needs);
+}
+
 INLINE void
 count_in_table(struct cpu *cpu, struct walk *w, bool is_known,
                struct summary summary, const struct tunnel *tunnel)
 {
     struct traffic traffic = { summary.segments, summary.length };
-    u64 visits = cpu->visits;
+    struct table *table = enter_table(cpu, traffic);
     struct record *record;
-    struct table *table;
 
-    __sync_lock_test_and_set(&cpu->visits, visits + 1);
-    table = &cpu->tables[READ_ONCE(cpu->table) & 1];
-    add(&table->total, traffic);
     if (!is_known || summary.body_length > MAX_KEPT_BODY) {
         struct flow unparsed = { 0, summary.ifindex, NO_CELL, NO_CELL };
 
@@ -155,15 +166,55 @@ count_in_table(struct cpu *cpu, struct walk *w, bool is_known,
     } else if ((record = table_add(table, flow_of(w, summary, tunnel), traffic))) {
         write_record(w->skb, summary, tunnel, MAX_KEPT_BODY, record);
     }
-    __sync_lock_test_and_set(&cpu->visits, visits + 2);
+    leave_table(cpu, w->needs);
+}
+
+/* The same with no walk, for TCP and UDP when a short record will do.  Returns
+ * whether it counted the packet. */
+INLINE bool
+count_short_in_table(struct __sk_buff *skb, struct cpu *cpu,
+                     struct summary summary, u64 needs)
+{
+    struct traffic traffic = { 1, summary.length };
+    struct walk w = { .secret = cpu->secret | 1 };
+    struct short_record packet, *record;
+    struct flow flow;
+    u32 proto, ports;
+
+    if (needs & NEEDS_FRAMES || !write_short(bytes_of(skb), summary, &packet)) {
+        return false;
+    }
+    proto = packet.ip[0] >> 8 & 0xff;
+    ports = packet.ip[1] >> 32;
+    if (proto != TCP && proto != UDP) {
+        return false;
+    }
+
+    /* A five-tuple must have the same cell as after a walk. */
+    mix_ipv4(&w, packet.ip[0] >> 32, packet.ip[1], proto);
+    mix_ports(&w, ports, ports >> 16);
+    mix(&w, &w.fields, summary.ifindex);
+    mix(&w, &w.fields, summary.vlan & 0xfff);
+    flow = (struct flow) {
+        .hash = (w.five_tuple + w.fields) | 1,
+        .ifindex = summary.ifindex,
+        .outer_cell = cell_of(w.five_tuple),
+        .inner_cell = NO_CELL,
+    };
+    record = (void *) table_add(enter_table(cpu, traffic), flow, traffic);
+    if (record) {
+        *record = packet;
+    }
+    leave_table(cpu, needs);
+    return true;
 }
 
 INLINE void
 count(struct __sk_buff *skb, struct arrival arrival)
 {
     struct summary summary = { skb->ifindex, skb->len, 1, 0, 0, arrival.flags, 0 };
-    u32 number = this_cpu(), wanted, in_front;
-    struct cpu *cpu = map_lookup(&sketch_cpus, &number);
+    struct cpu *cpu = own_cpu();
+    u32 wanted, in_front;
     bool is_full, is_known;
     u64 head, needs, size;
     struct walk w;
@@ -192,7 +243,11 @@ count(struct __sk_buff *skb, struct arrival arrival)
     } else if (!is_full && !arrival.flags
                && (size = write_plain(skb, summary, needs, place))) {
         add(&cpu->total, (struct traffic) { 1, summary.length });
-        publish(cpu, head + size, needs);
+        publish(&cpu->head, head + size, needs);
+        return;
+    } else if (is_full && !arrival.flags
+               && count_short_in_table(skb, cpu, summary, needs)) {
+        add(&cpu->total, (struct traffic) { 1, summary.length });
         return;
     }
 
@@ -219,7 +274,7 @@ count(struct __sk_buff *skb, struct arrival arrival)
         count_in_table(cpu, &w, is_known, summary, arrival.tunnel);
     } else {
         write_record(skb, summary, arrival.tunnel, MAX_BODY, place);
-        publish(cpu, head + finish(place, summary, needs), needs);
+        publish(&cpu->head, head + finish(place, summary, needs), needs);
     }
 }
 
@@ -251,29 +306,26 @@ sketch_ip(struct __sk_buff *skb)
 SECTION("classifier") int
 sketch_internal(struct __sk_buff *skb)
 {
-    struct walk w = { .skb = skb, .end = skb->len };
+    struct cpu *cpu = own_cpu();
 
-    if (!is_fact(FACT_INTERNAL_PORT, skb->ingress_ifindex, 0)
-        && !(walk_packet(&w, ETHERNET) && !skb->ingress_ifindex
-             && is_fact(FACT_TUNNEL, w.proto, w.dport))) {
+    if (cpu && !(skb->ingress_ifindex
+                 ? is_fact(FACT_INTERNAL_PORT, skb->ingress_ifindex, 0)
+                 : leaves_in_tunnel(skb, cpu))) {
         count(skb, (struct arrival) { ETHERNET, false, 0, NULL });
     }
     return GO_ON;
 }
 
-/* The loader gives an IPv4 address as the first word. */
-INLINE bool
-was_counted(const struct tunnel *tunnel)
+/* At the ingress of an interface by which counted packets reach the host. */
+SECTION("classifier") int
+sketch_delivery(struct __sk_buff *skb)
 {
-    struct fact fact = { FACT_COUNTED_REMOTE, {} };
+    struct cpu *cpu = own_cpu();
 
-    __builtin_memcpy(fact.value, tunnel->remote, sizeof fact.value);
-    if (map_lookup(&sketch_facts, &fact)) {
-        return true;
+    if (cpu) {
+        note_delivery(skb, cpu);
     }
-    fact.kind = FACT_UNCOUNTED_REMOTE;
-    return !map_lookup(&sketch_facts, &fact)
-           && is_fact(FACT_OTHER_REMOTES_COUNTED, 0, 0);
+    return GO_ON;
 }
 
 INLINE void
@@ -296,6 +348,7 @@ sketch_tunnel(struct __sk_buff *skb)
     const u32 size = offsetof(struct bpf_tunnel_key, tunnel_label);
     struct tunnel tunnel __attribute__((aligned(8))) = {};
     u8 flags = IS_FROM_TUNNEL;
+    struct cpu *cpu = own_cpu();
     struct bpf_tunnel_key key;
 
     if (!get_tunnel_key(skb, &key, size, 0)) {
@@ -307,7 +360,7 @@ sketch_tunnel(struct __sk_buff *skb)
         flags |= HAS_IPV6_REMOTE;
     }
     tunnel.key = key.tunnel_id;
-    if (!was_counted(&tunnel)) {
+    if (cpu && !was_delivered(skb, tunnel.remote, cpu)) {
         read_first_option(skb, &tunnel);
         count(skb, (struct arrival) { ETHERNET, true, flags, &tunnel });
     }

@@ -14,6 +14,20 @@ enum { IPV4 = 0x0800, IPV6 = 0x86dd, ETHERNET = 0x6558 };
 enum { IPV4_IN_IP = 4, TCP = 6, UDP = 17, IPV6_IN_IP = 41, GRE = 47, SCTP = 132 };
 enum { GENEVE_PORT = 6081, VXLAN_PORT = 4789, LINUX_VXLAN_PORT = 8472 };
 
+struct ipv4 {
+    u8 start, tos;
+    u16 length, id, fragment;
+    u8 ttl, proto;
+    u16 checksum;
+    u32 src, dst;
+};
+
+struct ipv6 {
+    u16 start, label, length;
+    u8 next, hops;
+    u32 addresses[8];
+};
+
 struct walk {
     struct __sk_buff *skb;
     u64 needs;
@@ -41,10 +55,24 @@ mix(const struct walk *w, u64 *hash, u32 word)
     }
 }
 
+INLINE void
+mix_ipv4(struct walk *w, u32 src, u32 dst, u32 proto)
+{
+    mix(w, &w->five_tuple, src);
+    mix(w, &w->five_tuple, dst);
+    mix(w, &w->five_tuple, proto);
+}
+
+INLINE void
+mix_ports(struct walk *w, u16 sport, u16 dport)
+{
+    mix(w, &w->five_tuple, (u32) sport << 16 | dport);
+}
+
 INLINE bool
 peek(const struct walk *w, void *to, u32 size)
 {
-    return w->at + size <= w->end && !load_bytes(w->skb, w->at, to, size);
+    return w->at + size <= w->end && read_header(w->skb, w->at, to, size);
 }
 
 INLINE bool
@@ -60,7 +88,7 @@ INLINE u32
 walk_ethernet(struct walk *w)
 {
     struct { u32 addresses[3]; u16 type; } ethernet;
-    struct { u16 tag, type; } vlan;
+    struct { u16 tag, type; } ALIGNED vlan;
 
     if (!peek(w, &ethernet, 14)) {
         return 0;
@@ -92,13 +120,7 @@ end_after(struct walk *w, u32 length)
 INLINE bool
 walk_ipv4(struct walk *w)
 {
-    struct {
-        u8 start, tos;
-        u16 length, id, fragment;
-        u8 ttl, proto;
-        u16 checksum;
-        u32 src, dst;
-    } ip;
+    struct ipv4 ip;
 
     if (!peek(w, &ip, sizeof ip) || ip.start < 0x45 || ip.start > 0x4f) {
         return false;
@@ -107,20 +129,14 @@ walk_ipv4(struct walk *w)
     w->at += (ip.start & 0xf) * 4;
     w->proto = ip.fragment & NET16(0x1fff) ? 0 : ip.proto;
     mix(w, &w->fields, ip.tos >> 2 | w->proto << 8);
-    mix(w, &w->five_tuple, ip.src);
-    mix(w, &w->five_tuple, ip.dst);
-    mix(w, &w->five_tuple, ip.proto);
+    mix_ipv4(w, ip.src, ip.dst, ip.proto);
     return w->at <= w->end;
 }
 
 INLINE bool
 walk_ipv6(struct walk *w)
 {
-    struct {
-        u16 start, label, length;
-        u8 next, hops;
-        u32 addresses[8];
-    } ip;
+    struct ipv6 ip;
 
     if (!peek(w, &ip, sizeof ip) || NET16(ip.start) >> 12 != 6) {
         return false;
@@ -141,7 +157,7 @@ walk_ipv6(struct walk *w)
 INLINE bool
 walk_ports(struct walk *w)
 {
-    struct { u16 sport, dport, numbers[4], flags; } header;
+    struct { u16 sport, dport, numbers[4], flags; } ALIGNED header;
 
     if (w->proto == TCP) {
         if (!peek(w, &header, sizeof header)) {
@@ -160,13 +176,13 @@ walk_ports(struct walk *w)
         return true;
     }
     w->dport = NET16(header.dport);
-    mix(w, &w->five_tuple, (u32) header.sport << 16 | header.dport);
+    mix_ports(w, header.sport, header.dport);
     return true;
 }
 
 /* Walks from a header of this type to the end of the transport header.
  * Returns whether the shape is known. */
-static __attribute__((noinline)) bool
+INLINE bool
 walk_packet(struct walk *w, u32 type)
 {
     w->proto = w->dport = w->five_tuple = 0;
@@ -219,7 +235,7 @@ INLINE u32
 walk_gre(struct walk *w)
 {
     enum { CHECKSUM = 0x8000, KEY = 0x2000, SEQUENCE = 0x1000 };
-    struct { u16 flags, type; } header;
+    struct { u16 flags, type; } ALIGNED header;
     u32 flags, type, key = 0;
 
     if (!peek(w, &header, sizeof header)) {

@@ -13,6 +13,7 @@
 
 #define INLINE static inline __attribute__((always_inline))
 #define SECTION(NAME) __attribute__((section(NAME), used))
+#define ALIGNED __attribute__((aligned(4)))
 #define READ_ONCE(X) (*(volatile __typeof__(X) *) &(X))
 #define WRITE_ONCE(X, VALUE) (READ_ONCE(X) = (VALUE))
 #define BARRIER() __asm__ volatile("" ::: "memory")
@@ -37,6 +38,7 @@ struct map_definition {
 static void *(*const map_lookup)(void *map, const void *key) =
     (void *) BPF_FUNC_map_lookup_elem;
 static u64 (*const monotonic_ns)(void) = (void *) BPF_FUNC_ktime_get_ns;
+static u64 (*const coarse_ns)(void) = (void *) BPF_FUNC_ktime_get_coarse_ns;
 static u32 (*const this_cpu)(void) = (void *) BPF_FUNC_get_smp_processor_id;
 static long (*const load_bytes)(struct __sk_buff *, u32 at, void *, u32 size) =
     (void *) BPF_FUNC_skb_load_bytes;
@@ -45,5 +47,32 @@ static long (*const get_tunnel_key)(struct __sk_buff *, struct bpf_tunnel_key *,
     (void *) BPF_FUNC_skb_get_tunnel_key;
 static long (*const get_tunnel_options)(struct __sk_buff *, void *, u32 size) =
     (void *) BPF_FUNC_skb_get_tunnel_opt;
+
+/* The part of a packet that lies in one piece. */
+struct bytes {
+    u8 *start;
+    u8 *end;
+};
+
+INLINE struct bytes
+bytes_of(struct __sk_buff *skb)
+{
+    return (struct bytes) { (u8 *) (long) skb->data, (u8 *) (long) skb->data_end };
+}
+
+/* Copies a header to a place that is aligned to 4 bytes.  It reads in place
+ * where it can, since a call of the kernel's costs far more. */
+INLINE bool
+read_header(struct __sk_buff *skb, u64 at, void *to, u32 size)
+{
+    struct bytes frame = bytes_of(skb);
+
+    FORGET_BOUNDS(at);
+    if (at > MAX_BODY || frame.start + at + size > frame.end) {
+        return !load_bytes(skb, at, to, size);
+    }
+    __builtin_memcpy((u32 *) to, (u32 *) (frame.start + at), size);
+    return true;
+}
 
 #endif

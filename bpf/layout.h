@@ -101,12 +101,22 @@ struct table {
     struct entry entries[BUCKETS * WAYS];
 };
 
+/* Packets by which the daemon can tell whether tunnels count once. */
+struct tunnel_counts {
+    u64 delivered;              /* Reached the host through a port. */
+    u64 skipped;                /* Left a tunnel, and were taken for those. */
+    u64 encrypted;              /* Were delivered in IPsec. */
+    u64 unexplained;            /* In IPsec that no tunnel port asks for. */
+};
+
 struct cpu {
     /* Written by the program alone. */
     struct {
         u64 head;
         u64 visits;             /* Odd while a table is in use. */
         struct traffic total;
+        struct tunnel_counts tunnels;
+        u64 fragmented;         /* The tunnel packet that was cut up last. */
     } __attribute__((aligned(128)));
 
     /* Written by the reader alone. */
@@ -127,11 +137,13 @@ enum {
     FACT_INTERNAL_PORT = 1,     /* An ifindex. */
     FACT_TUNNEL,                /* An IP protocol, and UDP's port. */
     FACT_STANDBY,               /* The ifindex of a bond's member. */
-    FACT_COUNTED_REMOTE,        /* An address whose tunnels enter by a port. */
-    FACT_UNCOUNTED_REMOTE,
-    FACT_OTHER_REMOTES_COUNTED,
+    FACT_OWN_ADDRESS,           /* One of the host's. */
+    FACT_REMOTE,                /* A tunnel's other end, or zeros for any. */
+    FACT_ENCRYPTED_REMOTE,      /* The same, if the tunnel asks for IPsec. */
+    FACT_OTHER_REMOTES,         /* Stands for all that have no FACT_REMOTE. */
 };
 
+/* An IPv4 address is the first word. */
 struct fact {
     u32 kind;
     u32 value[4];

@@ -12,18 +12,6 @@
 /* IPv6 in Geneve with one option over IPv6, and 40 bytes behind it. */
 #define MAX_PLAIN 176
 
-/* The part of a packet that lies in one piece. */
-struct bytes {
-    u8 *start;
-    u8 *end;
-};
-
-INLINE struct bytes
-bytes_of(struct __sk_buff *skb)
-{
-    return (struct bytes) { (u8 *) (long) skb->data, (u8 *) (long) skb->data_end };
-}
-
 /* Writes the short record if the packet is plain IPv4. */
 INLINE bool
 write_short(struct bytes frame, struct summary summary,

@@ -24,6 +24,12 @@ struct flow {
     u32 inner_cell;
 };
 
+INLINE u32
+cell_of(u64 five_tuple)
+{
+    return five_tuple >> 40 & (CELLS - 1);
+}
+
 INLINE void
 add(struct traffic *sum, struct traffic more)
 {

@@ -163,7 +163,9 @@ impl Epochs {
         let (ports, transit) = (&datapath.port_names, &shard.options().transit);
         part.header.pitfalls = datapath.pitfalls(shard.options());
         if let Some(kernel) = &datapath.kernel {
-            part.header.pitfalls.uncounted_ports = kernel.uncounted_since(self.epoch_start_ns);
+            let (pitfalls, scope) = (&mut part.header.pitfalls, &part.header.scope);
+            kernel.add_pitfalls(pitfalls, self.epoch_start_ns..now_ns);
+            pitfalls.tunnels_encrypted &= scope.inner || scope.tenants;
         }
         part.header.fleet.edge &= transit.is_empty()
             || !transit

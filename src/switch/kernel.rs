@@ -1,11 +1,13 @@
 //! What differs when the monitors run in `ovs-sketch daemon --kernel`, and not in the switch.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use serde::Serialize;
 
 use crate::monitor::{HeavyOnly, Options};
 use crate::sketch::Traffic;
+use crate::snapshot::Pitfalls;
 
 /// The daemon's side of the kernel datapath.
 pub(crate) trait KernelDatapath: Send + Sync {
@@ -14,8 +16,8 @@ pub(crate) trait KernelDatapath: Send + Sync {
 
     fn status(&self) -> KernelStatus;
 
-    /// The ports that some packets have passed uncounted since this time.
-    fn uncounted_since(&self, time_ns: u64) -> BTreeSet<String>;
+    /// Says what may not have counted exactly once in an epoch that has just ended.
+    fn add_pitfalls(&self, pitfalls: &mut Pitfalls, epoch_ns: Range<u64>);
 }
 
 /// Its part of `sketch/show`.

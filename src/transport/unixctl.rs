@@ -35,6 +35,18 @@ pub(crate) enum CallError {
     Failed(String),
 }
 
+impl CallError {
+    /// The cause, for a `sketch/` command that every patched switch has.
+    pub fn explain(self) -> String {
+        match self {
+            Self::UnknownCommand(_) => "this switch was built without ovs-sketch; for the kernel \
+                datapath, run \"ovs-sketch daemon --kernel\""
+                .to_owned(),
+            error => error.to_string(),
+        }
+    }
+}
+
 pub(crate) fn pid_file(directory: &Path, program: &str) -> PathBuf {
     directory.join(format!("{program}.pid"))
 }

@@ -123,19 +123,15 @@ impl Batch {
     }
 
     fn count_overflow<'a>(&self, shard: &mut Shard, view: impl Fn(&Item) -> (&'a [u8], u64)) {
+        let takes_sums = shard.takes_sums();
         for item in &self.sums {
-            let (frame, bytes) = view(item);
-            match shard.takes_sums() {
-                true => shard.observe_sum(
-                    frame,
-                    item.port,
-                    Traffic {
-                        bytes,
-                        ..item.traffic
-                    },
-                ),
-                false => shard.observe_overflow(item.traffic, &[item.port]),
-            };
+            if takes_sums {
+                let (frame, bytes) = view(item);
+                let packets = item.traffic.packets;
+                shard.observe_sum(frame, item.port, Traffic { packets, bytes });
+            } else {
+                shard.observe_overflow(item.traffic, &[item.port]);
+            }
         }
         let lost =
             (self.lost.iter()).map(|(traffic, ports)| shard.observe_overflow(*traffic, ports));

@@ -10,30 +10,37 @@ pub(crate) enum Fact {
     Tunnel(u8, u16),
     /// The interface is in a bond, and another member takes the floods.
     Standby(u32),
-    /// Whether the tunnels from this address enter by a port, which counts them. `None` stands for
-    /// all addresses that have no fact of their own.
-    Remote(Option<IpAddr>, bool),
+    OwnAddress(IpAddr),
+    /// The other end of a tunnel. `None` if flows choose it.
+    Remote(Option<IpAddr>),
+    /// The same for a tunnel that asks for IPsec.
+    EncryptedRemote(Option<IpAddr>),
+    /// Keeps track of all remotes that have no fact of their own.
+    OtherRemotes,
+}
+
+fn about(kind: u32, address: Option<IpAddr>) -> [u32; 5] {
+    let mut bytes = [0; 16];
+    match address {
+        Some(IpAddr::V4(address)) => bytes[..4].copy_from_slice(&address.octets()),
+        Some(IpAddr::V6(address)) => bytes = address.octets(),
+        None => {}
+    }
+    let word = |at: usize| u32::from_ne_bytes(bytes.as_chunks().0[at]);
+    [kind, word(0), word(1), word(2), word(3)]
 }
 
 impl Fact {
-    /// Its `struct fact` in `bpf/layout.h`, if it needs one.
-    pub(super) fn key(self) -> Option<[u32; 5]> {
-        Some(match self {
+    /// Its `struct fact` in `bpf/layout.h`.
+    pub(super) fn key(self) -> [u32; 5] {
+        match self {
             Self::InternalPort(index) => [1, index, 0, 0, 0],
             Self::Tunnel(proto, port) => [2, proto.into(), port.into(), 0, 0],
             Self::Standby(index) => [3, index, 0, 0, 0],
-            Self::Remote(Some(address), is_counted) => {
-                let mut bytes = [0; 16];
-                match address {
-                    IpAddr::V4(address) => bytes[..4].copy_from_slice(&address.octets()),
-                    IpAddr::V6(address) => bytes = address.octets(),
-                }
-                let word = |at: usize| u32::from_ne_bytes(bytes.as_chunks().0[at]);
-                let kind = if is_counted { 4 } else { 5 };
-                [kind, word(0), word(1), word(2), word(3)]
-            }
-            Self::Remote(None, true) => [6, 0, 0, 0, 0],
-            Self::Remote(None, false) => return None,
-        })
+            Self::OwnAddress(address) => about(4, Some(address)),
+            Self::Remote(address) => about(5, address),
+            Self::EncryptedRemote(address) => about(6, address),
+            Self::OtherRemotes => about(7, None),
+        }
     }
 }

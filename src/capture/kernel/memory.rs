@@ -64,6 +64,11 @@ pub(super) struct ByKernel {
     pub head: AtomicU64,
     pub visits: AtomicU64,
     pub total: Counter,
+    pub delivered: AtomicU64,
+    pub skipped: AtomicU64,
+    pub encrypted: AtomicU64,
+    pub unexplained: AtomicU64,
+    _fragmented: AtomicU64,
 }
 
 #[repr(C, align(128))]

@@ -14,5 +14,5 @@ mod record;
 pub(crate) use attachment::{Attachment, POLICING_TIME};
 pub(crate) use facts::Fact;
 pub(crate) use program::{Hook, Programs};
-pub(crate) use reader::{Needs, Reader};
+pub(crate) use reader::{Needs, Reader, TunnelCounts};
 pub(crate) use record::{Port, TunnelKind};

@@ -29,21 +29,23 @@ const RIGHTS: [(&str, CapabilitySet); 3] = [
     ("CAP_NET_ADMIN", CapabilitySet::NET_ADMIN),
 ];
 
-/// Which program an interface gets.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// A program that an interface can get. Those that depend on others come later.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Hook {
+    /// Counts nothing, but notes the tunnels' packets that reach the host after a port has counted them.
+    Delivery,
     /// Counts what it receives.
     Port,
     /// Counts what the host sends through it, which is what a switch receives on an internal port.
     Internal,
-    /// Counts what comes out of a switch's tunnels.
+    /// Counts what comes out of a switch's tunnels, unless a port has.
     Tunnel,
 }
 
 pub(crate) struct Programs {
     loaded: Ebpf,
     attacher: Attacher,
-    fact_map: HashMap<MapData, [u32; 5], u8>,
+    fact_map: HashMap<MapData, [u32; 5], u64>,
     facts: BTreeSet<[u32; 5]>,
 }
 
@@ -138,6 +140,7 @@ impl Programs {
             _ if !link.is_ethernet() => {
                 return Err("its frames are neither Ethernet nor bare IP".to_owned());
             }
+            Hook::Delivery => ("sketch_delivery", Side::Ingress),
             Hook::Port => ("sketch_port", Side::Ingress),
             Hook::Internal => ("sketch_internal", Side::Egress),
             Hook::Tunnel => ("sketch_tunnel", Side::Ingress),
@@ -159,10 +162,10 @@ impl Programs {
 
     /// The new ones are added before the old ones go.
     pub fn set_facts(&mut self, facts: impl IntoIterator<Item = Fact>) -> Result<(), String> {
-        let wanted = BTreeSet::from_iter(facts.into_iter().filter_map(Fact::key));
+        let wanted = BTreeSet::from_iter(facts.into_iter().map(Fact::key));
         let refused = |error| format!("cannot describe the switch to the kernel: {error}");
         for key in &wanted - &self.facts {
-            self.fact_map.insert(key, 1, 0).map_err(refused)?;
+            self.fact_map.insert(key, 0, 0).map_err(refused)?;
             self.facts.insert(key);
         }
         for key in &self.facts - &wanted {

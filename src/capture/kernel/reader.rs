@@ -9,7 +9,9 @@ use ahash::HashMap;
 use rustix::time::{ClockId, clock_gettime};
 
 use super::batch::Batch;
-use super::memory::{Counter, Cpu, MAX_RECORD, PORT_CELLS, RING_BYTES, SharedMemory, Table};
+use super::memory::{
+    ByKernel, Counter, Cpu, MAX_RECORD, PORT_CELLS, RING_BYTES, SharedMemory, Table,
+};
 use super::record::{Port, Record, size_of_record};
 use crate::packet::record::Form;
 use crate::sketch::{Measures, Traffic};
@@ -44,6 +46,19 @@ impl Needs {
         let needed = bits.into_iter().filter(|&(part, _)| form.covers(part));
         Self(needed.fold(0, |all, (_, bit)| all | bit | Self::FRAMES))
     }
+}
+
+/// Packets by which to tell whether the switch's tunnels count once. `bpf/once.h` counts them.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct TunnelCounts {
+    /// Those that reached the host through a port, which counted them.
+    pub delivered: u64,
+    /// Those that came out of a tunnel, and were taken for delivered ones.
+    pub skipped: u64,
+    /// Those that were delivered in IPsec.
+    pub encrypted: u64,
+    /// Those that were sent to a tunnel's remote in IPsec which the tunnel does not ask for.
+    pub unexplained: u64,
 }
 
 pub(crate) struct Reader {
@@ -115,6 +130,20 @@ impl Reader {
     /// What each CPU has received.
     pub fn totals(&self) -> impl Iterator<Item = Traffic> {
         self.memory.cpus().iter().map(|cpu| cpu.kernel.total.get())
+    }
+
+    pub fn tunnel_counts(&self) -> TunnelCounts {
+        let sum = |counter: fn(&ByKernel) -> &AtomicU64| {
+            let cpus = self.memory.cpus().iter();
+            cpus.map(|cpu| counter(&cpu.kernel).load(Acquire)).sum()
+        };
+        // In this order, no packet is seen to be skipped before it is seen to be delivered.
+        TunnelCounts {
+            skipped: sum(|it| &it.skipped),
+            delivered: sum(|it| &it.delivered),
+            encrypted: sum(|it| &it.encrypted),
+            unexplained: sum(|it| &it.unexplained),
+        }
     }
 
     pub fn overflowed(&self) -> u64 {

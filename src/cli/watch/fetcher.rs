@@ -99,10 +99,7 @@ impl Fetcher {
             return self.ask(&self.runner, view);
         }
         let show = call_monitors("sketch/show", &["--json".to_owned()]);
-        let show = show.map_err(|error| match error {
-            CallError::UnknownCommand(_) => "this switch was built without ovs-sketch; for the kernel datapath, start \"ovs-sketch daemon --kernel\"".to_owned(),
-            error => error.to_string(),
-        })?;
+        let show = show.map_err(CallError::explain)?;
         let ShowReply {
             store,
             host,

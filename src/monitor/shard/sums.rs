@@ -13,10 +13,10 @@ impl Shard {
             .all(|kind| kind.input != Input::Times && !options.reads_every_packet(kind))
     }
 
-    /// Counts packets that all have the fields of this Ethernet frame. Returns what was counted.
-    pub fn observe_sum(&mut self, frame: &[u8], port: u32, traffic: Traffic) -> Traffic {
+    /// Counts packets that all have the fields of this Ethernet frame.
+    pub fn observe_sum(&mut self, frame: &[u8], port: u32, traffic: Traffic) {
         if self.transit.contains(&port) || traffic.packets == 0 {
-            return Traffic::default();
+            return;
         }
         let queue = &mut self.queue;
         let traffic = match &mut self.fields {
@@ -40,7 +40,6 @@ impl Shard {
         counts.longest_frame = counts
             .longest_frame
             .max(mean.try_into().unwrap_or(u32::MAX));
-        traffic
     }
 
     /// Allows for packets of unknown flows, each of which came by one of these ports. Returns

@@ -38,10 +38,15 @@ impl Commands {
         match (command, &self.monitors) {
             ("version", _) => Ok(format!("ovs-sketch {}\n", env!("CARGO_PKG_VERSION"))),
             ("list-commands", _) => {
-                let names = ["list-commands"].into_iter().chain(sketch_commands()).chain(["version"]);
-                Ok(names.fold("The available commands are:\n".to_owned(), |text, name| {
-                    format!("{text}  {name}\n")
-                }))
+                let names = ["list-commands"]
+                    .into_iter()
+                    .chain(sketch_commands())
+                    .chain(["version"]);
+                Ok(
+                    names.fold("The available commands are:\n".to_owned(), |text, name| {
+                        format!("{text}  {name}\n")
+                    }),
+                )
             }
             (ASK_STORE, _) => self.ask_store(&words),
             _ if sketch_commands().all(|name| name != command) => Err(format!(
@@ -50,11 +55,9 @@ impl Commands {
             (_, Monitors::Here(switch)) => {
                 run_command(switch, &[vec![command.to_owned()], words].concat())
             }
-            (_, Monitors::InSwitch(directory)) => unixctl::call(directory, SWITCH, command, &words)
-                .map_err(|error| match error {
-                    CallError::UnknownCommand(_) => "this switch was built without ovs-sketch; for the kernel datapath, start the daemon with --kernel".to_owned(),
-                    error => error.to_string(),
-                }),
+            (_, Monitors::InSwitch(directory)) => {
+                unixctl::call(directory, SWITCH, command, &words).map_err(CallError::explain)
+            }
         }
     }
 

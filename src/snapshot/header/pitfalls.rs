@@ -1,10 +1,17 @@
-//! What a switch knows to be wrong with a monitor's options. It is stored as JSON, under these names.
+//! What a switch knows to be wrong with a monitor's options or counts. It is stored as JSON, under these names.
 
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
 const MAX_NAMED: usize = 5;
+const TUNNELS_TWICE: &str = "tunnelled packets may count twice, since they were not recognised \
+    between an internal port and their tunnel; IPsec or a VPN that the switch did not ask for has \
+    that effect";
+const TUNNELS_MISSED: &str = "some tunnelled packets are in no total or bound, since one host's \
+    packets arrived both through the switch and by an interface that is no port";
+const TUNNELS_ENCRYPTED: &str = "tunnelled packets that arrived in IPsec are not opened, so they \
+    count under the hosts' own addresses";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -24,6 +31,15 @@ pub(crate) struct Pitfalls {
     /// The ports of the kernel datapath that had no program for some of the time.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub uncounted_ports: BTreeSet<String>,
+    /// On the kernel datapath, packets that were wrapped again may have passed a second port.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub tunnels_twice: bool,
+    /// There, packets from a tunnel were wrongly taken to have passed a port.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub tunnels_missed: bool,
+    /// There, with `--inner` or `--tenants`: a port counted tunnels' packets inside IPsec.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub tunnels_encrypted: bool,
 }
 
 impl Pitfalls {
@@ -38,6 +54,9 @@ impl Pitfalls {
 
     pub(super) fn merge(&mut self, other: &Self) {
         self.mixes_tenants |= other.mixes_tenants;
+        self.tunnels_twice |= other.tunnels_twice;
+        self.tunnels_missed |= other.tunnels_missed;
+        self.tunnels_encrypted |= other.tunnels_encrypted;
         (self.unknown_transit).retain(|port| other.unknown_transit.contains(port));
         self.idle_transit.extend(other.idle_transit.iter().cloned());
         self.closed_tunnels
@@ -80,12 +99,19 @@ impl Pitfalls {
                  daemon's log says why"
             )
         });
+        let tunnels = [
+            (self.tunnels_twice, TUNNELS_TWICE),
+            (self.tunnels_missed, TUNNELS_MISSED),
+            (self.tunnels_encrypted, TUNNELS_ENCRYPTED),
+        ];
+        let tunnels = tunnels.into_iter().filter(|it| it.0);
         mixes
             .into_iter()
             .chain(unknown)
             .chain(idle)
             .chain(closed)
             .chain(uncounted)
+            .chain(tunnels.map(|it| it.1.to_owned()))
             .collect()
     }
 }

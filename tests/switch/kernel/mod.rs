@@ -6,6 +6,7 @@ mod frames;
 mod once;
 mod ovn;
 mod ports;
+mod underlay;
 
 use std::collections::BTreeMap;
 

@@ -43,7 +43,7 @@ fn write_captures(data: &Path) {
 
 /// Runs the commands, and checks which ports count how many packets.
 #[track_caller]
-fn assert_counts<const N: usize>(
+pub fn assert_counts<const N: usize>(
     host: &mut KernelHost,
     commands: &str,
     expected: [(&str, u64); N],
@@ -64,7 +64,7 @@ fn assert_counts<const N: usize>(
 }
 
 #[track_caller]
-fn assert_delivered(host: &mut KernelHost, port: &str, packets: u64) {
+pub fn assert_delivered(host: &mut KernelHost, port: &str, packets: u64) {
     let counter = host.run(&format!(
         "cat /sys/class/net/{port}-far/statistics/rx_packets"
     ));
@@ -97,7 +97,7 @@ fn tunnels_internal_ports_and_bonds_count_a_packet_once_and_tenants_stay_apart()
     host.set_monitor("ports", "--key port");
     host.set_monitor("tenants", "--tenants");
     host.set_monitor("inner", "--inner");
-    host.await_ports("phy uplink br7 vm7");
+    host.await_ports("phy uplink br7 vm7 genev_sys_6081");
     assert_counts(
         host,
         "send vm7 guest; send uplink geneve",

@@ -117,8 +117,11 @@ impl Netlink {
     }
 
     pub fn qdisc(&mut self, index: u32) -> io::Result<Option<Qdisc>> {
-        let found = self.qdiscs()?.into_iter().find(|it| it.0 == index);
-        Ok(found.map(|it| it.1))
+        let request = header(index, QDISC_HANDLE, 0, 0);
+        match self.request(libc::RTM_GETQDISC, libc::NLM_F_ECHO, &request) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            replies => Ok(replies?.iter().find_map(|it| Some(Qdisc::of(it)?.1))),
+        }
     }
 
     pub fn add_qdisc(&mut self, index: u32, qdisc: Qdisc) -> io::Result<()> {

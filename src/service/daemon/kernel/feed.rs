@@ -1,10 +1,12 @@
 //! Passes what the kernel has counted to the monitors.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Mutex;
 use std::time::Duration;
 
+use super::doubts::Doubts;
 use crate::capture::kernel::Reader;
+use crate::snapshot::Pitfalls;
 use crate::switch::{KernelDatapath, KernelStatus, Lane};
 use crate::sys::lock;
 
@@ -12,8 +14,7 @@ pub(super) struct Feed {
     /// Both the counting thread and the thread that ends an epoch empty the rings.
     reader: Mutex<(Reader, Lane)>,
     pub status: Mutex<KernelStatus>,
-    /// Until when each port was uncounted, in nanoseconds since 1970.
-    pub gaps: Mutex<BTreeMap<String, u64>>,
+    pub doubts: Mutex<Doubts>,
 }
 
 impl Feed {
@@ -21,7 +22,7 @@ impl Feed {
         Self {
             reader: Mutex::new((reader, lane)),
             status: Mutex::default(),
-            gaps: Mutex::default(),
+            doubts: Mutex::default(),
         }
     }
 
@@ -51,9 +52,9 @@ impl KernelDatapath for Feed {
         })
     }
 
-    fn uncounted_since(&self, time_ns: u64) -> BTreeSet<String> {
-        let gaps = lock(&self.gaps);
-        let recent = gaps.iter().filter(|(_, until_ns)| **until_ns >= time_ns);
-        recent.map(|(name, _)| name.clone()).collect()
+    fn add_pitfalls(&self, pitfalls: &mut Pitfalls, epoch_ns: Range<u64>) {
+        let mut doubts = lock(&self.doubts);
+        doubts.check_tunnels(self.with_reader(|it| it.tunnel_counts()), epoch_ns.end);
+        doubts.add_to(pitfalls, epoch_ns.start);
     }
 }

@@ -3,6 +3,7 @@
 //! The monitors are those that a patched switch would have, and reach the store the same way.
 
 mod database;
+mod doubts;
 mod feed;
 mod plan;
 mod ports;
@@ -53,6 +54,7 @@ pub(super) struct Kernel {
     pub switch: Arc<Switch>,
     events: Sender<Event>,
     follower: JoinHandle<Result<(), String>>,
+    counter: JoinHandle<()>,
 }
 
 struct Follower {
@@ -125,7 +127,7 @@ impl Kernel {
             while changes.wait_for_change().is_ok() && sender.send(Event::Network).is_ok() {}
         })?;
         let guard = StopOnExit(Arc::clone(stopping));
-        spawn("sketch_count", move || {
+        let counter = spawn("sketch_count", move || {
             while !guard.0.load(Relaxed) {
                 thread::sleep(feed.count());
             }
@@ -139,12 +141,15 @@ impl Kernel {
             switch,
             events,
             follower,
+            counter,
         })
     }
 
     pub fn stop(self) -> Result<(), String> {
         let _ = self.events.send(Event::Stop);
-        (self.follower.join()).unwrap_or_else(|_| Err("following the switch failed".to_owned()))
+        // The follower's end stops the counter too.
+        (self.follower.join()).unwrap_or_else(|_| Err("following the switch failed".to_owned()))?;
+        (self.counter.join()).map_err(|_| "counting failed".to_owned())
     }
 }
 

@@ -13,7 +13,25 @@ use crate::packet::{GENEVE_PORT, GRE, LINUX_VXLAN_PORT, UDP, VXLAN_PORT};
 const ANYWHERE: IpAddr = IpAddr::V4(Ipv4Addr::new(203, 0, 113, 1));
 /// The kinds of interface that lead to the outside. A NIC has none.
 const UPLINK_KINDS: [&str; 4] = ["", "bond", "team", "vlan"];
+/// The kinds of interface that wrap packets and send them on by another route.
+const VPN_KINDS: [&str; 10] = [
+    "gre",
+    "ip6gre",
+    "ip6tnl",
+    "ipip",
+    "sit",
+    "tun",
+    "vti",
+    "vti6",
+    "wireguard",
+    "xfrm",
+];
+/// ovs-monitor-ipsec encrypts a tunnel that has one of these options.
+const IPSEC_OPTIONS: [&str; 3] = ["psk", "remote_cert", "remote_name"];
 const MAX_STACKED: usize = 8;
+
+/// A program, and the index of its interface.
+pub(super) type Place = (Hook, u32);
 
 /// An interface that gets a program.
 #[derive(Clone)]
@@ -26,12 +44,13 @@ pub(super) struct Target {
 
 #[derive(Default)]
 pub(super) struct Plan {
-    /// By index.
-    pub targets: BTreeMap<u32, Target>,
+    pub targets: BTreeMap<Place, Target>,
     pub facts: BTreeSet<Fact>,
     pub interfaces: Vec<Interface>,
     /// The internal ports that have been moved to another network namespace.
     pub elsewhere: Vec<String>,
+    /// Whether a tunnel runs inside a VPN, whose packets may pass an internal port.
+    pub has_wrapped_tunnels: bool,
 }
 
 /// The IP protocol and UDP port of the device behind all tunnels of one kind, which OVS names
@@ -56,6 +75,23 @@ fn kind_of(link: &Link, transport: (u8, u16)) -> Option<TunnelKind> {
     }
 }
 
+/// The indexes of the interfaces whose packets this one receives, the nearest first.
+fn below(link: &Link, links: &[Link]) -> impl Iterator<Item = u32> {
+    let next = |index: &u32| {
+        let link = with_index(links, *index)?;
+        link.partner.filter(|_| link.kind != "veth")
+    };
+    let is_stacked = matches!(&*link.kind, "veth" | "vlan" | "macvlan" | "macvtap");
+    let first = link.partner.filter(|_| is_stacked);
+    std::iter::successors(first, next).take(if link.kind == "veth" { 1 } else { MAX_STACKED })
+}
+
+/// The links are sorted.
+fn with_index(links: &[Link], index: u32) -> Option<&Link> {
+    let at = links.binary_search_by_key(&index, |link| link.index);
+    links.get(at.ok()?)
+}
+
 impl Plan {
     pub fn new(
         members: Vec<Member>,
@@ -74,11 +110,9 @@ impl Plan {
         let mut plan = Self::default();
         for mut member in members {
             match link_of(&member) {
-                // A veth pair between two bridges is a link within the switch.
-                Some(link)
-                    if link.kind == "veth"
-                        && link.partner.is_some_and(|it| ports.contains(&it)) =>
-                {
+                // A veth pair between two bridges is a link within the switch, and a VLAN's
+                // interface receives what the one below it has.
+                Some(link) if below(link, links).any(|it| ports.contains(&it)) => {
                     member.interface.kind = "patch".to_owned();
                 }
                 Some(link) => plan.add_port(link, &mut member),
@@ -107,60 +141,95 @@ impl Plan {
             false => Hook::Port,
         };
         (self.facts).extend(member.is_standby.then_some(Fact::Standby(link.index)));
-        let target = Target {
+        self.add_target(Target {
             link: link.clone(),
             hook,
             tunnel: None,
             is_policed: member.is_policed,
-        };
-        self.targets.insert(link.index, target);
+        });
     }
 
-    /// Whether what the host receives on this interface has come through the switch.
-    fn is_behind_the_switch(&self, index: u32, links: &[Link]) -> bool {
-        let below = |index: &u32| {
-            links
-                .iter()
-                .find(|it| it.index == *index && it.kind != "veth")?
-                .partner
-        };
-        (std::iter::successors(Some(index), below).take(MAX_STACKED))
-            .any(|index| self.facts.contains(&Fact::InternalPort(index)))
+    fn add_target(&mut self, target: Target) {
+        (self.targets).insert((target.hook, target.link.index), target);
     }
 
     /// A tunnel's packets count on the uplink if that is a port, and else as they leave the tunnel.
-    /// They are taken to arrive by the way that leads back to their sender.
-    fn add_tunnels(&mut self, links: &[Link], mut route: impl FnMut(IpAddr) -> Option<Route>) {
-        let tunnels = self.interfaces.iter().filter(|it| it.is_tunnel());
-        let address = |tunnel: &Interface, key| tunnel.options.get(key)?.parse::<IpAddr>().ok();
-        let remotes = BTreeSet::from_iter(tunnels.clone().map(|it| address(it, "remote_ip")));
-        let mut addresses = BTreeSet::from_iter(tunnels.filter_map(|it| address(it, "local_ip")));
-        let mut all_are_counted = true;
-        for remote in remotes {
-            let route = route(remote.unwrap_or(ANYWHERE));
-            let is_counted = route.is_some_and(|it| self.is_behind_the_switch(it.index, links));
-            self.facts.insert(Fact::Remote(remote, is_counted));
-            addresses.extend(route.and_then(|it| it.source));
-            all_are_counted &= is_counted;
+    fn add_tunnels(&mut self, links: &[Link], route: impl FnMut(IpAddr) -> Option<Route>) {
+        let devices = Vec::from_iter(links.iter().filter_map(|it| Some((it, transport_of(it)?))));
+        if devices.is_empty() {
+            return;
         }
-        for (link, transport) in links.iter().filter_map(|it| Some((it, transport_of(it)?))) {
+        self.add_deliveries(links);
+        let addresses = self.add_remotes(links, route);
+        for (link, transport) in devices {
             self.facts.insert(Fact::Tunnel(transport.0, transport.1));
             let tunnel = kind_of(link, transport);
-            if !all_are_counted {
-                self.interfaces.extend(tunnel.map(|_| Interface {
-                    name: link.name.clone(),
-                    kind: TUNNEL_DEVICE.to_owned(),
-                    addresses: addresses.iter().copied().collect(),
-                    ..Interface::default()
-                }));
-                let target = Target {
+            self.interfaces.extend(tunnel.map(|_| Interface {
+                name: link.name.clone(),
+                kind: TUNNEL_DEVICE.to_owned(),
+                addresses: addresses.iter().copied().collect(),
+                ..Interface::default()
+            }));
+            self.add_target(Target {
+                link: link.clone(),
+                hook: Hook::Tunnel,
+                tunnel,
+                is_policed: false,
+            });
+        }
+    }
+
+    /// Counted packets reach the host by an internal port, or by a VLAN's interface on another port.
+    fn add_deliveries(&mut self, links: &[Link]) {
+        for link in links {
+            (self.facts).extend(link.addresses.iter().map(|&it| Fact::OwnAddress(it)));
+            let internal = self.targets.get(&(Hook::Internal, link.index));
+            let is_on_a_port = || {
+                let is_port = |index| self.targets.contains_key(&(Hook::Port, index));
+                link.kind != "veth" && !link.is_in_datapath && below(link, links).any(is_port)
+            };
+            if internal.is_some() || is_on_a_port() {
+                self.add_target(Target {
                     link: link.clone(),
-                    hook: Hook::Tunnel,
-                    tunnel,
-                    is_policed: false,
-                };
-                self.targets.insert(link.index, target);
+                    hook: Hook::Delivery,
+                    tunnel: None,
+                    is_policed: internal.is_some_and(|it| it.is_policed),
+                });
             }
         }
+    }
+
+    /// Returns the host's addresses at which the tunnels end.
+    fn add_remotes(
+        &mut self,
+        links: &[Link],
+        mut route: impl FnMut(IpAddr) -> Option<Route>,
+    ) -> BTreeSet<IpAddr> {
+        let is_routable =
+            |address: &IpAddr| !matches!(address, IpAddr::V6(it) if it.is_unicast_link_local());
+        let host_uses_the_switch = (self.interfaces.iter())
+            .any(|it| it.is_internal() && it.addresses.iter().any(is_routable));
+        let mut addresses = BTreeSet::new();
+        self.facts.insert(Fact::OtherRemotes);
+        for tunnel in self.interfaces.iter().filter(|it| it.is_tunnel()) {
+            let address = |key| tunnel.options.get(key)?.parse::<IpAddr>().ok();
+            let remote = address("remote_ip");
+            addresses.extend(address("local_ip"));
+            if IPSEC_OPTIONS
+                .iter()
+                .any(|&it| tunnel.options.contains_key(it))
+            {
+                self.facts.insert(Fact::EncryptedRemote(remote));
+            }
+            if self.facts.insert(Fact::Remote(remote))
+                && let Some(route) = route(remote.unwrap_or(ANYWHERE))
+            {
+                addresses.extend(route.source);
+                self.has_wrapped_tunnels |= host_uses_the_switch
+                    && with_index(links, route.index)
+                        .is_some_and(|it| VPN_KINDS.contains(&&*it.kind));
+            }
+        }
+        addresses
     }
 }

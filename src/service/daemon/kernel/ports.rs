@@ -4,17 +4,16 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::doubts::Doubt;
 use super::feed::Feed;
-use super::plan::{Plan, Target};
-use crate::capture::kernel::netlink::Netlink;
-use crate::capture::kernel::{Attachment, POLICING_TIME, Port, Programs};
+use super::plan::{Place, Plan, Target};
+use crate::capture::kernel::netlink::{Link, Netlink};
+use crate::capture::kernel::{Attachment, Hook, POLICING_TIME, Port, Programs};
 use crate::switch::Switch;
 use crate::sys::{Log, lock, now_ns};
 
 /// A failed attempt may itself change the interface, which would prompt the next one at once.
 pub(super) const RETRY_DELAY: Duration = Duration::from_secs(10);
-/// A gap is remembered for longer than any epoch lasts.
-const GAP_KEPT_NS: u64 = 2 * 3600 * 1_000_000_000;
 
 struct Attached {
     target: Target,
@@ -22,12 +21,11 @@ struct Attached {
 }
 
 pub(super) struct Ports {
-    /// By index.
-    attached: BTreeMap<u32, Attached>,
+    attached: BTreeMap<Place, Attached>,
     /// The ports whose qdisc OVS may be making anew, and since when.
-    waiting: BTreeMap<u32, Instant>,
+    waiting: BTreeMap<Place, Instant>,
     /// When and why attaching failed.
-    failed: BTreeMap<u32, (Instant, String)>,
+    failed: BTreeMap<Place, (Instant, String)>,
     programs: Programs,
     switch: Arc<Switch>,
     feed: Arc<Feed>,
@@ -62,68 +60,87 @@ impl Ports {
         self.detach_the_outdated(plan, netlink);
         (self.waiting).retain(|_, since| since.elapsed() < POLICING_TIME);
         (self.failed).retain(|_, (when, _)| when.elapsed() < RETRY_DELAY);
-        for (index, target) in &plan.targets {
-            if self.waiting.contains_key(index) {
-                let cause = "its qdisc is being replaced, as OVS does to police it";
-                uncounted.insert(target.link.name.clone(), cause.to_owned());
-            } else if let Some((_, cause)) = self.failed.get(index) {
-                uncounted.insert(target.link.name.clone(), cause.clone());
-            } else if !self.attached.contains_key(index)
-                && let Err(cause) = self.attach(target)
-                && netlink
-                    .links()
-                    .is_ok_and(|links| links.iter().any(|it| it.index == *index))
-            {
-                self.failed.insert(*index, (Instant::now(), cause.clone()));
-                uncounted.insert(target.link.name.clone(), cause);
+        let mut may_count_twice = plan.has_wrapped_tunnels;
+        for (&place, target) in &plan.targets {
+            match self.keep_attached(place, target, netlink) {
+                Ok(()) => {}
+                Err(_) if target.hook == Hook::Delivery => may_count_twice = true,
+                Err(cause) => _ = uncounted.insert(target.link.name.clone(), cause),
             }
         }
+        let doubts = uncounted.keys().cloned().map(Doubt::UncountedPort);
+        let doubts = doubts.chain(may_count_twice.then_some(Doubt::TunnelsTwice));
+        lock(&self.feed.doubts).set_lasting(doubts, now_ns());
         self.report(uncounted);
         Ok((!self.waiting.is_empty()).then_some(POLICING_TIME))
     }
 
+    /// An interface that has just gone is no failure.
+    fn keep_attached(
+        &mut self,
+        place: Place,
+        target: &Target,
+        netlink: &mut Netlink,
+    ) -> Result<(), String> {
+        let exists = |links: Vec<Link>| links.iter().any(|it| it.index == target.link.index);
+        if self.waiting.contains_key(&place) {
+            return Err("its qdisc is being replaced, as OVS does to police it".to_owned());
+        } else if let Some((_, cause)) = self.failed.get(&place) {
+            return Err(cause.clone());
+        } else if !self.attached.contains_key(&place)
+            && let Err(cause) = self.attach(place, target)
+            && netlink.links().is_ok_and(exists)
+        {
+            self.failed.insert(place, (Instant::now(), cause.clone()));
+            return Err(cause);
+        }
+        Ok(())
+    }
+
     fn detach_the_outdated(&mut self, plan: &Plan, netlink: &mut Netlink) {
-        for (index, port) in std::mem::take(&mut self.attached) {
+        for (place, port) in std::mem::take(&mut self.attached).into_iter().rev() {
             let Attached { target, attachment } = &port;
-            let is_same =
-                |it: &&Target| (it.hook, &it.link.name) == (target.hook, &target.link.name);
-            match plan.targets.get(&index).filter(is_same) {
+            match (plan.targets.get(&place)).filter(|it| it.link.name == target.link.name) {
                 None => self.detach(port),
                 Some(wanted)
                     if (attachment.is_a_filter() && wanted.is_policed != target.is_policed)
                         || !attachment.is_in_place(netlink).unwrap_or(true) =>
                 {
                     self.detach(port);
-                    self.waiting.insert(index, Instant::now());
+                    self.waiting.insert(place, Instant::now());
                 }
-                Some(_) => drop(self.attached.insert(index, port)),
+                Some(_) => drop(self.attached.insert(place, port)),
             }
         }
     }
 
-    fn attach(&mut self, target: &Target) -> Result<(), String> {
+    fn attach(&mut self, place: Place, target: &Target) -> Result<(), String> {
         let Target {
             link,
             hook,
             tunnel,
             is_policed,
         } = target;
-        let port = Port {
-            id: self.switch.add_port(&link.name),
-            tunnel: *tunnel,
-        };
-        self.feed
-            .with_reader(|reader| reader.ports.insert(link.index, port));
+        if *hook != Hook::Delivery {
+            let port = Port {
+                id: self.switch.add_port(&link.name),
+                tunnel: *tunnel,
+            };
+            (self.feed).with_reader(|reader| reader.ports.insert(link.index, port));
+        }
         let attached = Attached {
             attachment: self.programs.attach(link, *hook, *is_policed)?,
             target: target.clone(),
         };
-        self.attached.insert(link.index, attached);
+        self.attached.insert(place, attached);
         Ok(())
     }
 
     fn detach(&mut self, Attached { target, attachment }: Attached) {
         drop(attachment);
+        if target.hook == Hook::Delivery {
+            return;
+        }
         self.feed.count();
         self.feed
             .with_reader(|reader| reader.ports.remove(&target.link.index));
@@ -131,12 +148,6 @@ impl Ports {
     }
 
     fn report(&self, uncounted: BTreeMap<String, String>) {
-        let (mut gaps, now_ns) = (lock(&self.feed.gaps), now_ns());
-        gaps.values_mut()
-            .for_each(|until_ns| *until_ns = now_ns.min(*until_ns));
-        gaps.retain(|_, until_ns| now_ns - *until_ns < GAP_KEPT_NS);
-        gaps.extend(uncounted.keys().map(|name| (name.clone(), u64::MAX)));
-        drop(gaps);
         let mut status = lock(&self.feed.status);
         for (name, cause) in &uncounted {
             if status.uncounted_ports.get(name) != Some(cause) {
@@ -145,8 +156,8 @@ impl Ports {
                 ));
             }
         }
-        let names = self.attached.values().map(|it| it.target.link.name.clone());
-        status.ports = names.collect();
+        let counting = (self.attached.values()).filter(|it| it.target.hook != Hook::Delivery);
+        status.ports = counting.map(|it| it.target.link.name.clone()).collect();
         (status.method, status.uncounted_ports) = (self.programs.method(), uncounted);
     }
 }
