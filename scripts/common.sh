@@ -66,6 +66,23 @@ unpack_ovn() {
     [[ -d $ROOT/target/ovn ]] || unpack_packages "$ROOT/target/ovn" ovn-central ovn-common ovn-host
 }
 
+# Prints where Debian's package of the OVS source has its tree, under the root $1. On Debian 12 that
+# is an archive.
+debian_ovs_source() {
+    local folder=$1/usr/src/openvswitch
+    if [[ -f $folder/openvswitch.tar.gz ]]; then echo "$folder/openvswitch.tar.gz"; else echo "$folder"; fi
+}
+
+# Copies the OVS tree in the folder or archive $1 into the new folder $2.
+copy_ovs_source() {
+    mkdir "$2"
+    if [[ -d $1 ]]; then
+        tar -C "$1" --exclude=.git -cf - . | tar -C "$2" --no-same-owner -xf -
+    else
+        tar -C "$2" --strip-components=1 --no-same-owner -xf "$1"
+    fi
+}
+
 # Patches the OVS tree in the current folder. Drops are counted only where all their hooks fit.
 patch_ovs() {
     local apply=(patch -p1 --quiet --forward --fuzz=0 --no-backup-if-mismatch -i) name
