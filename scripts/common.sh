@@ -118,6 +118,11 @@ build_program() {
     esac
 }
 
+# Ends a package's version, so that apt takes each build for an upgrade of the one before.
+build_stamp() {
+    date -u -d "@${SOURCE_DATE_EPOCH:-$EPOCHSECONDS}" +%Y%m%d.%H%M%S
+}
+
 # Prints a folder as an initramfs.
 archive() {
     (cd "$1" && find . | cpio --quiet --create --format=newc --owner=0:0) | gzip -1

@@ -1,4 +1,4 @@
-//! Signals, threads and waiting, for the commands that run until they are stopped.
+//! Signals, rights, threads and waiting, for the commands that run until they are stopped.
 
 use std::io::{self};
 use std::os::fd::AsFd;
@@ -7,6 +7,8 @@ use std::sync::atomic::AtomicBool;
 use std::thread::{self, JoinHandle};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::geteuid;
+use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 /// A flag that SIGTERM and SIGINT set from now on, in place of ending the process.
@@ -17,6 +19,17 @@ pub(crate) fn stopping() -> Result<Arc<AtomicBool>, String> {
             .map_err(|error| error.to_string())?;
     }
     Ok(stopping)
+}
+
+/// Drops `CAP_NET_ADMIN` for this thread and those that it starts from now on, unless it is root.
+pub(crate) fn give_up_net_admin() -> io::Result<()> {
+    let mut sets = capabilities(None)?;
+    if geteuid().is_root() || !sets.permitted.contains(CapabilitySet::NET_ADMIN) {
+        return Ok(());
+    }
+    sets.effective -= CapabilitySet::NET_ADMIN;
+    sets.permitted -= CapabilitySet::NET_ADMIN;
+    Ok(set_capabilities(None, sets)?)
 }
 
 pub(crate) fn spawn<T: Send + 'static>(

@@ -10,8 +10,8 @@ use super::ReadMode;
 use super::counter::SampleCounter;
 use crate::capture::live::{Interface, Received, Wanted};
 use crate::packet::udp_payload;
-use crate::sys::now_ns;
 use crate::sys::process::wait_for_input;
+use crate::sys::{Log, now_ns};
 use crate::transport::sflow::{UDP_PORT, has_version};
 
 /// The size that we ask for the socket's buffer. The kernel doubles it.
@@ -27,14 +27,27 @@ pub(super) enum VnfInput {
     Interface(Interface, ReadMode),
 }
 
+/// Only `CAP_NET_ADMIN` may pass the system's limit.
+fn raise_buffer(socket: &UdpSocket) -> io::Result<()> {
+    if sockopt::set_socket_recv_buffer_size_force(socket, RECEIVE_BUFFER).is_err() {
+        sockopt::set_socket_recv_buffer_size(socket, RECEIVE_BUFFER)?;
+    }
+    let size = sockopt::socket_recv_buffer_size(socket)? / 2;
+    if size < RECEIVE_BUFFER {
+        Log::default().say(format!(
+            "warning: the receive buffer has only {size} bytes, so a burst of samples may be lost; \
+             set net.core.rmem_max to {RECEIVE_BUFFER}, or grant CAP_NET_ADMIN"
+        ));
+    }
+    Ok(())
+}
+
 impl VnfInput {
     pub fn udp(address: SocketAddr) -> Result<Self, String> {
         let open = || {
             let socket = UdpSocket::bind(address)?;
             socket.set_nonblocking(true)?;
-            // Only root may pass the system's limit.
-            (sockopt::set_socket_recv_buffer_size_force(&socket, RECEIVE_BUFFER))
-                .or_else(|_| sockopt::set_socket_recv_buffer_size(&socket, RECEIVE_BUFFER))?;
+            raise_buffer(&socket)?;
             Ok(Self::Udp(socket, vec![0; 1 << 16]))
         };
         open().map_err(|error: io::Error| format!("cannot listen on {address}: {error}"))

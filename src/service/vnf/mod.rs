@@ -128,6 +128,11 @@ impl VnfArgs {
 
 pub(crate) fn run(args: &VnfArgs) -> Result<(), String> {
     let ((options, read), stopping) = (args.options()?, process::stopping()?);
+    let mut input = match args.sflow {
+        Some(address) => VnfInput::udp(address),
+        None => VnfInput::interface(args.interface.as_deref().unwrap_or_default(), read),
+    }?;
+    process::give_up_net_admin().map_err(|error| format!("cannot give up a right: {error}"))?;
     let sink = SnapshotSink::open(
         &args.sink,
         &format!("vnf-{}", args.name),
@@ -138,10 +143,6 @@ pub(crate) fn run(args: &VnfArgs) -> Result<(), String> {
     let senders = Senders::new(args.max_senders as usize, now_ns());
     let shards = [writer.spare(), writer.spare()];
     let mut counter = SampleCounter::new(&options, shards, args.allow.clone(), senders, now_ns());
-    let mut input = match args.sflow {
-        Some(address) => VnfInput::udp(address),
-        None => VnfInput::interface(args.interface.as_deref().unwrap_or_default(), read),
-    }?;
     Log::default().say(format!("listening on {input}"));
     let mut outcome = Ok(());
     while outcome.is_ok() && !stopping.load(Relaxed) {
