@@ -1,4 +1,4 @@
-//! Ten minutes of a real switch under full load while everything changes. A number sets the seconds.
+//! Half an hour of a real switch under full load while everything changes. A number sets the seconds.
 
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use lab::soak::soak;
 fn main() {
     let seconds = std::env::args()
         .find_map(|it| it.parse().ok())
-        .unwrap_or(600);
+        .unwrap_or(1800);
     let it = soak(
         &Switch::start_locked("ovs"),
         env!("CARGO_BIN_EXE_ovs-sketch"),
@@ -21,6 +21,10 @@ fn main() {
         it.answers,
         it.packets
     );
+    println!(
+        "{} were dropped, and counted as such. The store has {}, and {} roll-ups",
+        it.dropped, it.stored, it.rollups
+    );
     let (usual, slowest) = (
         Spread::of(it.rates.clone()),
         it.rates.iter().copied().fold(f64::MAX, f64::min),
@@ -30,12 +34,9 @@ fn main() {
         it.rates.len(),
         slowest / usual.median
     );
-    let peaks = it
-        .memory
-        .chunks(it.memory.len().div_ceil(10))
-        .map(|part| part.iter().max().unwrap() / 1_000_000);
-    println!(
-        "Peak resident MB in each tenth: {:?}",
-        Vec::from_iter(peaks)
-    );
+    for (name, memory) in [("switch", it.memory), ("daemon", it.daemon_memory)] {
+        let tenths = memory.chunks(memory.len().div_ceil(10));
+        let peaks = Vec::from_iter(tenths.map(|part| part.iter().max().unwrap() / 1_000_000));
+        println!("The {name}'s peak resident MB in each tenth: {peaks:?}");
+    }
 }

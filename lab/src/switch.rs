@@ -312,6 +312,15 @@ impl Switch {
         number_after(&status, "VmRSS:") * 1024
     }
 
+    /// Lets ovs-vswitchd have only this many bytes of addresses more than it has now.
+    pub fn cap_memory(&self, more: u64) {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let cap = format!("--as={}", number_after(&status, "VmSize:") * 1024 + more);
+        let mut prlimit = Command::new("prlimit");
+        prlimit.args(["--pid", &self.pid(), &cap]);
+        assert!(prlimit.status().unwrap().success());
+    }
+
     /// Sends ovs-vswitchd a signal, such as `STOP` or `CONT`.
     pub fn signal(&self, name: &str) {
         signal(name, &self.pid());

@@ -97,7 +97,7 @@ impl<'a> Accumulator<'a> {
         let name = &snapshot.header.identity.monitor;
         let first = self.monitor.get_or_insert_with(|| name.clone());
         if first != name {
-            return Err(format!("choose with --monitor: there are {first:?} and {name:?}").into());
+            return Err(SourceError::several_monitors(first, name));
         }
         if let Some(timeline) = &mut self.timeline
             && !matches!(self.kept, Kept::Recent { .. })

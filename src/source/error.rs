@@ -26,6 +26,12 @@ pub(crate) enum SourceError {
     Message(String),
 }
 
+impl SourceError {
+    pub fn several_monitors(first: &str, second: &str) -> Self {
+        format!("choose with --monitor: there are {first:?} and {second:?}").into()
+    }
+}
+
 impl From<String> for SourceError {
     fn from(message: String) -> Self {
         Self::Message(message)

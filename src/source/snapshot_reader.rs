@@ -26,6 +26,8 @@ pub(super) struct SnapshotReader<'a> {
     pub missing: BTreeMap<String, String>,
     /// The scope that all snapshots so far share.
     scope: Option<Scope>,
+    /// The monitor of the first of them.
+    monitor: Option<String>,
     /// The sketches and the `--distinct` of the last snapshot.
     sketches: Vec<&'static Kind>,
     distinct: Option<KeyMask>,
@@ -43,6 +45,7 @@ impl<'a> SnapshotReader<'a> {
             repeated: 0,
             missing: BTreeMap::new(),
             scope: None,
+            monitor: None,
             sketches: Vec::new(),
             distinct: None,
         }
@@ -125,6 +128,16 @@ impl<'a> SnapshotReader<'a> {
 
     /// Takes note of a wanted snapshot, and says whether it is new.
     fn admit(&mut self, header: &Header, is_stored: bool) -> Result<bool, SourceError> {
+        let name = &header.identity.monitor;
+        let first = self.monitor.get_or_insert_with(|| name.clone());
+        if first != name
+            && self
+                .scope
+                .as_ref()
+                .is_some_and(|it| it.check_same(&header.scope).is_err())
+        {
+            return Err(SourceError::several_monitors(first, name));
+        }
         self.check_scope(&header.scope)?;
         if !self.duplicates.insert(header)? {
             self.repeated += 1;

@@ -402,6 +402,77 @@ test_packets_in_place(void)
     ovs_sketch_switch_free(sw);
 }
 
+static void
+test_events_and_inventory(void)
+{
+    static const uint8_t buffer[60] = {
+        [12] = 0x08, [14] = 0x45, [17] = 46, [23] = 17, [26] = 10, [29] = 1,
+    };
+    const struct ovs_sketch_frame frame = { buffer, 60, 60 };
+    const struct packet packet = { 60, 0, 60, buffer };
+    const void *packets[] = { &packet };
+    const struct ovs_sketch_layout layout = {
+        .buffer = offsetof(struct packet, buffer),
+        .start = offsetof(struct packet, start),
+        .length = offsetof(struct packet, length),
+        .contiguous = offsetof(struct packet, contiguous),
+        .stored = stored_bytes,
+    };
+    const struct ovs_sketch_tunnel tunnel = { .key = 7, .udp_port = 6081 };
+    const struct ovs_sketch_port_losses losses = { "vm0", 4321, 0, 0, 0, 0 };
+    const char *names[] = { "sketch-drops", "sketch-upcalls" };
+    const char *options[] = { "--at drop --tenants --memory 256KiB",
+                              "--at upcall --memory 256KiB" };
+    const char *drops[] = { "sketch/drops", "--last=1h", "--key=vm,reason",
+                            "--json" };
+    const char *upcalls[] = { "sketch/upcalls", "--last=1h", "--json" };
+    const char *show[] = { "sketch/show", "--json" };
+    struct ovs_sketch_switch *sw;
+    struct ovs_sketch_lane *lane;
+    uint32_t port, points;
+    uint8_t meter;
+    bool counting;
+    size_t bytes;
+    char *text;
+
+    OK(ovs_sketch_switch_new(&sw));
+    OK(ovs_sketch_enable_events(sw));
+    OK(ovs_sketch_port_add(sw, "vm0", &port));
+    CHECK(ovs_sketch_set_inventory(sw, "[no JSON"));
+    OK(ovs_sketch_set_inventory(sw, "{\"interfaces\":[{\"name\":\"vm0\","
+                                "\"external_ids\":{\"vm-name\":\"web\"}}]}"));
+    OK(ovs_sketch_lane_new(sw, -1, &lane));
+    OK(ovs_sketch_configure(sw, names, options, 2, &counting, &text));
+    ovs_sketch_string_free(text);
+    OK(ovs_sketch_points(sw, &points));
+    CHECK(points == (OVS_SKETCH_AT_DROP | OVS_SKETCH_AT_UPCALL));
+    OK(ovs_sketch_memory(sw, &bytes));
+    CHECK(bytes >= 1 << 20);
+
+    CHECK(ovs_sketch_reason_code("no such reason", &meter));
+    OK(ovs_sketch_reason_code("meter", &meter));
+    OK(ovs_sketch_observe_drops(lane, &frame, 1, port, NULL, meter, 0));
+    OK(ovs_sketch_observe_dropped_packets(lane, &layout, packets, 1, port,
+                                          meter, 0));
+    OK(ovs_sketch_command(sw, 4, drops, &text));
+    CHECK(strstr(text, "\"packets\":2,\"bytes\":120"));
+    CHECK(strstr(text, "\"vm\":\"web\""));
+    CHECK(strstr(text, "\"reason\":\"meter\""));
+    ovs_sketch_string_free(text);
+
+    OK(ovs_sketch_observe_upcalls(lane, &frame, 1, port, &tunnel));
+    OK(ovs_sketch_command(sw, 3, upcalls, &text));
+    CHECK(strstr(text, "\"packets\":1,"));
+    ovs_sketch_string_free(text);
+
+    OK(ovs_sketch_set_port_losses(sw, &losses, 1));
+    OK(ovs_sketch_command(sw, 2, show, &text));
+    CHECK(strstr(text, "\"rx_missed\":4321"));
+    ovs_sketch_string_free(text);
+    ovs_sketch_lane_free(lane);
+    ovs_sketch_switch_free(sw);
+}
+
 int
 main(void)
 {
@@ -416,6 +487,7 @@ main(void)
     test_switch();
     test_forward();
     test_packets_in_place();
+    test_events_and_inventory();
     test_packets_only();
     for (size_t size = 1; size <= OVS_SKETCH_MAX_KEY_SIZE; size++) {
         test_key_size(size);

@@ -46,6 +46,7 @@ fn stored_drops_open_and_merge_and_each_query_finds_its_monitor() {
             140
         );
     }
+    scratch.assert_fails("top old", "choose with --monitor");
     assert_eq!(scratch.json("top store")["monitor"], "cloud");
     assert_eq!(scratch.json("drops store --host hv2")["packets"], 80);
     let timeline = scratch.json("drops store --timeline")["timeline"].take();

@@ -1,14 +1,10 @@
 //! The JSON API, and whom and what the server refuses.
 
 use std::fs;
-use std::io::{Read, Write};
-use std::net::TcpStream;
 
 use lab::http::get;
-use lab::switch::wait_until;
 use lab::truth::size;
 use lab::{Truth, Workload};
-use serde_json::Value;
 
 use super::{Scratch, small};
 
@@ -138,40 +134,6 @@ fn any_address_but_loopback_needs_a_token_or_an_opt_out() {
     assert!(!guarded.log().contains("hush"));
     fs::write(scratch.path("token"), "\n").unwrap();
     scratch.assert_fails("serve small.pcap --listen 0 --token-file token", "one word");
-}
-
-#[test]
-fn requests_are_limited_in_size_number_and_time() {
-    let scratch = small();
-    let (_server, address) = scratch.listen("serve small.pcap");
-    assert_eq!(
-        get(
-            &address,
-            "/",
-            &format!("Padding: {}\r\n", "x".repeat(40_000))
-        )
-        .status,
-        431
-    );
-    let connect = || TcpStream::connect(&address).unwrap();
-    let (mut poster, mut reply) = (connect(), String::new());
-    poster
-        .write_all(b"POST /api/top HTTP/1.1\r\nContent-Length: 99999999999\r\n\r\n")
-        .unwrap();
-    poster.read_to_string(&mut reply).unwrap();
-    assert!(reply.starts_with("HTTP/1.1 405"), "{reply}");
-
-    // The server ends all of these, the last ones at once.
-    for mut silent in Vec::from_iter((0..80).map(|_| connect())) {
-        assert_eq!(silent.read(&mut [0]).unwrap_or(0), 0);
-    }
-    let refused =
-        || lab::switch::number_after(&get(&address, "/metrics", "").body, "\"http_requests\"}");
-    wait_until(|| refused() >= 16);
-    assert_eq!(
-        serde_json::from_str::<Value>(&get(&address, "/api/top", "").body).unwrap()["packets"],
-        6
-    );
 }
 
 #[test]

@@ -1,21 +1,26 @@
 //! Input past the limits, under a cap on memory and time, and keys that are made to collide.
 
 use std::fs;
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::process::Command;
 
+use lab::http::get;
+use lab::switch::wait_until;
 use lab::{Truth, Workload};
+use serde_json::Value;
 
 use super::{Scratch, small};
 
 /// The program gets 400 MB of addresses, and five seconds of a processor.
+const CAP: &str = "--as=400000000 --cpu=5";
+
 #[track_caller]
 fn assert_refused_cheaply(scratch: &Scratch, words: &str, cause: &str) {
     let mut capped = Command::new("prlimit");
-    capped.args([
-        "--as=400000000",
-        "--cpu=5",
-        env!("CARGO_BIN_EXE_ovs-sketch"),
-    ]);
+    capped
+        .args(CAP.split(' '))
+        .arg(env!("CARGO_BIN_EXE_ovs-sketch"));
     let output = capped
         .current_dir(&scratch.0)
         .args(words.split_whitespace())
@@ -100,6 +105,57 @@ fn what_is_past_a_limit_is_refused_cheaply() {
     }
     fs::write(scratch.path("it"), claiming(1 << 30)).unwrap();
     assert_refused_cheaply(&scratch, "top it", "cut short");
+}
+
+#[test]
+fn requests_are_limited_in_size_number_and_time() {
+    let scratch = small();
+    let server = scratch.start(&format!(
+        "prlimit {CAP} ovs-sketch serve small.pcap --listen 0"
+    ));
+    let address = server.wait_for("serving http://");
+    let filter = format!("/api/top?filter=dport%3D{}", ["1"; 1001].join("%7C"));
+    let refusal = get(&address, &filter, "");
+    assert!(
+        refusal.status == 400 && refusal.body.contains("1000 comparisons"),
+        "{refusal:?}"
+    );
+    // All but two of these wait for their turn.
+    std::thread::scope(|scope| {
+        let ask = || get(&address, &format!("/api/top?n={}", u64::MAX), "");
+        for asking in Vec::from_iter((0..40).map(|_| scope.spawn(ask))) {
+            let response = asking.join().unwrap();
+            assert_eq!(response.status, 200, "{response:?}");
+        }
+    });
+    assert_eq!(
+        get(
+            &address,
+            "/",
+            &format!("Padding: {}\r\n", "x".repeat(40_000))
+        )
+        .status,
+        431
+    );
+    let connect = || TcpStream::connect(&address).unwrap();
+    let (mut poster, mut reply) = (connect(), String::new());
+    poster
+        .write_all(b"POST /api/top HTTP/1.1\r\nContent-Length: 99999999999\r\n\r\n")
+        .unwrap();
+    poster.read_to_string(&mut reply).unwrap();
+    assert!(reply.starts_with("HTTP/1.1 405"), "{reply}");
+
+    // The server ends all of these, the last ones at once.
+    for mut silent in Vec::from_iter((0..80).map(|_| connect())) {
+        assert_eq!(silent.read(&mut [0]).unwrap_or(0), 0);
+    }
+    let refused =
+        || lab::switch::number_after(&get(&address, "/metrics", "").body, "\"http_requests\"}");
+    wait_until(|| refused() >= 16);
+    assert_eq!(
+        serde_json::from_str::<Value>(&get(&address, "/api/top", "").body).unwrap()["packets"],
+        6
+    );
 }
 
 #[test]

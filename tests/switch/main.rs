@@ -12,6 +12,7 @@ mod drops;
 mod fleet;
 mod forward;
 mod kernel;
+mod limits;
 mod live;
 mod outages;
 mod replayable;

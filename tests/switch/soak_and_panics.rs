@@ -16,7 +16,8 @@ fn a_soaked_switch_has_counted_every_packet() {
         env!("CARGO_BIN_EXE_ovs-sketch"),
         Duration::from_secs(12),
     );
-    assert!(findings.answers > 0 && findings.packets > 0);
+    assert!(findings.answers > 0 && findings.dropped > 0);
+    assert!(findings.packets > findings.dropped);
 }
 
 #[test]

@@ -160,8 +160,8 @@ pub(crate) struct MonitorArgs {
     #[arg(long, value_name = "DURATION", value_parser = parse_epoch)]
     pub epoch: Option<Duration>,
 
-    /// Make top, flow and prefixes answer for all epochs, each counting half for every this much
-    /// of its age
+    /// Make top, flow, prefixes, drops and upcalls answer for all epochs, each counting half for
+    /// every this much of its age
     #[arg(long, value_name = "DURATION", value_parser = parse_half_life)]
     pub half_life: Option<Duration>,
 

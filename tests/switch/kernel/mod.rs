@@ -1,5 +1,5 @@
-//! Counting with eBPF: in a VM with Debian's kernel datapath, which has no tcx, and on this
-//! machine's own kernel. Run `scripts/build-vm --quick --kernel` first, as `scripts/test` does.
+//! Counting with eBPF: in a VM with the kernel datapath, where Debian 13 has tcx and 12 has not, and
+//! on this machine's own kernel. Run `scripts/build-vm --quick --kernel` first, as `scripts/test` does.
 
 mod attach;
 mod frames;

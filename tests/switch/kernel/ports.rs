@@ -142,26 +142,6 @@ fn a_stopped_or_killed_daemon_harms_nothing_and_other_filters_keep_working() {
     host.set_monitor("ports", "--key port");
     host.run("send filtered many --limit 100");
     assert_eq!(forwarded(&mut host), before);
-    host.run("ovs-vsctl set Interface in ingress_policing_rate=8 ingress_policing_burst=16");
-    wait_until(|| {
-        host.run("tc filter show dev in ingress")
-            .contains("pref 2 bpf")
-    });
-    host.await_ports("br0 out in filtered");
-    host.run("send in many --limit 1000; sleep 0.5");
-    let admitted = forwarded(&mut host) - before;
-    assert!((1..500).contains(&admitted), "the policer did not run");
-    let answer = host.json(&format!("{TOP} --monitor ports"));
-    assert_eq!(
-        exact_rows(&answer, "port"),
-        named([("in", admitted), ("filtered", 100)])
-    );
-    assert!(
-        answer["notes"]
-            .to_string()
-            .contains("came in by \\\"in\\\""),
-        "{answer}"
-    );
 
     let refused = [
         ("drops", "--at drop"),
@@ -176,6 +156,67 @@ fn a_stopped_or_killed_daemon_harms_nothing_and_other_filters_keep_working() {
             "{error}"
         );
     }
+
+    match host.json("show")["kernel"]["method"].as_str().unwrap() {
+        "tcx" => police_and_kill_with_tcx(host),
+        _ => police_and_kill_with_filters(host),
+    }
+}
+
+const POLICE: &str = "ovs-vsctl set Interface in ingress_policing_rate=8 ingress_policing_burst=16";
+
+/// Sends 1,000 packets to the policed port, and returns how many it admits.
+fn admitted(host: &mut KernelHost) -> u64 {
+    let before = forwarded(host);
+    host.run("send in many --limit 1000; sleep 0.5");
+    let admitted = forwarded(host) - before;
+    assert!((1..500).contains(&admitted), "the policer did not run");
+    admitted
+}
+
+/// On Debian 13's kernel the program runs before the policer, and needs no qdisc.
+fn police_and_kill_with_tcx(mut host: KernelHost) {
+    host.run(POLICE);
+    admitted(&mut host);
+    let answer = host.json(&format!("{TOP} --monitor ports"));
+    assert_eq!(
+        exact_rows(&answer, "port"),
+        named([("in", 1000), ("filtered", 100)])
+    );
+    assert!(
+        !answer["notes"].to_string().contains("came in by"),
+        "{answer}"
+    );
+    let programs = "grep -c bpf_prog_.*_sketch_ /proc/kallsyms; true";
+    assert_ne!(host.run(programs), "0\n");
+    host.run("kill -KILL $daemon; wait $daemon; true");
+    wait_until(|| host.run(programs) == "0\n");
+    host.start_daemon();
+    host.await_ports("br0 out in filtered");
+    let qdiscs = host.run("tc qdisc show | grep -v noqueue | cut -d ' ' -f 2,5");
+    assert_eq!(qdiscs, "ingress in\nclsact filtered\n");
+}
+
+/// On Debian 12's kernel.
+fn police_and_kill_with_filters(mut host: KernelHost) {
+    host.run(POLICE);
+    wait_until(|| {
+        host.run("tc filter show dev in ingress")
+            .contains("pref 2 bpf")
+    });
+    host.await_ports("br0 out in filtered");
+    let admitted = admitted(&mut host);
+    let answer = host.json(&format!("{TOP} --monitor ports"));
+    assert_eq!(
+        exact_rows(&answer, "port"),
+        named([("in", admitted), ("filtered", 100)])
+    );
+    assert!(
+        answer["notes"]
+            .to_string()
+            .contains("came in by \\\"in\\\""),
+        "{answer}"
+    );
 
     let ours = "for port in in out filtered; do tc filter show dev $port ingress; done | grep -c ovs_sketch; true";
     host.run("kill -KILL $daemon; wait $daemon; true");
