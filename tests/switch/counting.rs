@@ -60,10 +60,10 @@ fn conntrack_recirculation_and_patch_ports_count_once() {
     assert_totals_equal_counters(&switch, "all", &["source"]);
     assert_totals_equal_counters(&switch, "sampled", &["source"]);
 
-    let stats = switch.appctl("dpif-netdev/pmd-stats-show").unwrap();
+    let stats = switch.appctl("dpif-netdev/pmd-perf-show").unwrap();
     let (_, pmd) = stats.split_once("pmd thread").unwrap();
     // The first batches arrive before OpenFlow knows the port, and are dropped.
-    assert!(number_after(pmd, "packet recirculations:") > 75_000);
+    assert!(number_after(pmd, "Datapath passes:") > 150_000 + 75_000);
     let answer = switch.json("sketch/top --monitor all --last 1h -n 1000");
     Truth::of(&workload).assert_top_thousand("recirculated", &answer);
     let answer = switch.json("sketch/top --monitor sampled --last 1h -n 100");

@@ -419,7 +419,9 @@ fn upcalls_equal_the_misses_and_a_scanner_is_on_top() {
 
     let misses = || {
         let stats = switch.appctl("dpif-netdev/pmd-stats-show").unwrap();
-        let counts = stats.split(" upcall:").skip(1);
+        // The last two are OVS 4.0's.
+        let labels = [" upcall:", "- Upcalls:", "- Lost upcalls:"];
+        let counts = labels.into_iter().flat_map(|it| stats.split(it).skip(1));
         counts.map(|rest| number_after(rest, "")).sum::<u64>()
     };
     let upcalls = |options| switch.json(&format!("sketch/upcalls --last 2h {options}"));

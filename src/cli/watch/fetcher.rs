@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde_json::Value;
 
+use super::threads::{self, ThreadCounters};
 use super::time::ShownTime;
 use crate::monitor::duration_text;
 use crate::query::{TOP, to_json};
@@ -28,14 +29,6 @@ pub(super) struct View {
     pub by: Measure,
     pub pmd: Option<String>,
     pub time: ShownTime,
-}
-
-/// A polling thread's counters.
-#[derive(Clone, Copy, Default)]
-pub(super) struct ThreadCounters {
-    pub packets: u64,
-    pub busy_cycles: u64,
-    pub idle_cycles: u64,
 }
 
 pub(super) struct Update {
@@ -75,14 +68,11 @@ impl Fetcher {
         let answer = self
             .answer(view)
             .and_then(|json| serde_json::from_str(&json).map_err(|error| error.to_string()));
-        let stats = self
-            .is_local()
-            .then(|| call_monitors("dpif-netdev/pmd-stats-show", &[]).ok());
         Update {
             view: view.clone(),
             monitors: self.monitors.clone(),
             answer,
-            threads: threads(&stats.flatten().unwrap_or_default()),
+            threads: self.is_local().then(threads::fetch).unwrap_or_default(),
         }
     }
 
@@ -162,28 +152,4 @@ impl Fetcher {
             ])
             .collect()
     }
-}
-
-/// Reads the output of `dpif-netdev/pmd-stats-show`.
-fn threads(stats: &str) -> BTreeMap<String, ThreadCounters> {
-    let (mut threads, mut name) = (BTreeMap::<_, ThreadCounters>::new(), String::new());
-    for (label, rest) in stats.lines().filter_map(|it| it.split_once(':')) {
-        let number = rest
-            .split_whitespace()
-            .next()
-            .and_then(|it| it.parse().ok())
-            .unwrap_or(0);
-        match label.trim() {
-            "main thread" => name = "main".to_owned(),
-            "packets received" => threads.entry(name.clone()).or_default().packets = number,
-            "processing cycles" => threads.entry(name.clone()).or_default().busy_cycles = number,
-            "idle cycles" => threads.entry(name.clone()).or_default().idle_cycles = number,
-            label => {
-                name = label
-                    .split_once("core_id ")
-                    .map_or(name, |(_, core)| core.to_owned())
-            }
-        }
-    }
-    threads
 }

@@ -3,6 +3,7 @@
 mod fetcher;
 mod screen;
 mod state;
+mod threads;
 mod time;
 
 use std::io::{self, IsTerminal};

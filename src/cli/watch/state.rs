@@ -6,7 +6,8 @@ use std::time::Instant;
 use ratatui::crossterm::event::KeyCode;
 use serde_json::Value;
 
-use super::fetcher::{ThreadCounters, Update, View};
+use super::fetcher::{Update, View};
+use super::threads::ThreadCounters;
 use super::time::ShownTime;
 use crate::packet::{Field, quoted};
 use crate::query::units;
@@ -137,7 +138,9 @@ impl State {
             let (busy, idle) = (since(|it| it.busy_cycles), since(|it| it.idle_cycles));
             let load = Load {
                 packets_a_second: since(|it| it.packets) / then.elapsed().as_secs_f64().max(1e-3),
-                busy: (busy + idle > 0.0).then(|| busy / (busy + idle)),
+                busy: (busy + idle > 0.0)
+                    .then(|| busy / (busy + idle))
+                    .or(now.busy_percent.map(|it| it.min(100) as f64 / 100.0)),
             };
             (name.clone(), load)
         };
