@@ -66,6 +66,24 @@ unpack_ovn() {
     [[ -d $ROOT/target/ovn ]] || unpack_packages "$ROOT/target/ovn" ovn-central ovn-common ovn-host
 }
 
+# Installs or unpacks the programs that the tests run.
+install_test_tools() {
+    install_packages build-essential chromium chromium-driver ethtool faketime groff-base openssl \
+        shellcheck tmux tshark valgrind
+    command -v npm >/dev/null || install_packages nodejs npm
+    # Installing these would start servers that listen to the network.
+    [[ -d "$ROOT"/target/nfdump ]] || unpack_packages "$ROOT"/target/nfdump nfdump nfdump-sflow
+    [[ -d "$ROOT"/target/nats ]] || unpack_packages "$ROOT"/target/nats nats-server
+    [[ -d "$ROOT"/target/prometheus ]] || unpack_packages "$ROOT"/target/prometheus prometheus
+    # Debian 13 has this in a package of its own.
+    if [[ ! -f "$ROOT"/target/prometheus/usr/bin/promtool ]]; then
+        unpack_packages "$ROOT"/target/promtool promtool
+        mv "$ROOT"/target/promtool/usr/bin/promtool "$ROOT"/target/prometheus/usr/bin/
+        rm -r "$ROOT"/target/promtool
+    fi
+    unpack_ovn
+}
+
 # Prints where Debian's package of the OVS source has its tree, under the root $1. On Debian 12 that
 # is an archive.
 debian_ovs_source() {

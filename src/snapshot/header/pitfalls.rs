@@ -5,9 +5,8 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 const MAX_NAMED: usize = 5;
-const TUNNELS_TWICE: &str = "tunnelled packets may count twice, since they were not recognised \
-    between an internal port and their tunnel; IPsec or a VPN that the switch did not ask for has \
-    that effect";
+const TUNNELS_TWICE: &str = "tunnelled packets may count twice, since they can pass a second port \
+    unrecognised: in a VPN, in IPsec that the switch did not ask for, or by a veth pair to the host";
 const TUNNELS_MISSED: &str = "some tunnelled packets are in no total or bound, since one host's \
     packets arrived both through the switch and by an interface that is no port";
 const TUNNELS_ENCRYPTED: &str = "tunnelled packets that arrived in IPsec are not opened, so they \

@@ -31,6 +31,12 @@ fn write_captures(data: &Path) {
         30,
         &[&geneve[..12], &tag, &geneve[12..]].concat(),
     );
+    let routed = udp("10.9.0.2", "192.0.2.2");
+    write(
+        &data.join("routed"),
+        50,
+        &[&routed[..12], &tag, &routed[12..]].concat(),
+    );
     let outer = Flow::new("192.0.2.2", "192.0.2.1", 47, 0, 0);
     write(&data.join("gre"), 40, &outer.frame_with(&gre));
 }
@@ -95,6 +101,11 @@ fn asymmetric_routes_gre_fragments_and_ipsec_count_once_or_have_a_note() {
     assert_notes(host, "send vm7 long", [("vm7", 5)], &[]);
     assert_delivered(host, "uplink", 20);
 
+    // The host routes from a VLAN on a port into an internal port.
+    host.run("ip address add 10.9.0.1/24 dev vlan5; echo 1 >/proc/sys/net/ipv4/ip_forward");
+    assert_notes(host, "send uplink routed", [("uplink", 50)], &[]);
+    assert_delivered(host, "uplink", 70);
+
     // The packets by the NIC come while those by the port still do.
     let commands = "tcpreplay --quiet --pps 50 --loop 5 --intf1=uplink-far /data/geneve &
                     sleep 1; send nic geneve; wait $!";
@@ -129,4 +140,9 @@ fn asymmetric_routes_gre_fragments_and_ipsec_count_once_or_have_a_note() {
     let commands = "ip netns exec far tcpreplay --quiet --topspeed --intf1=uplink-far /data/tagged";
     assert_notes(host, commands, [("uplink", 30)], &[TWICE]);
     host.await_ports(ports);
+
+    // The host reaches the switch by a veth pair.
+    host.run("cable side; ovs-vsctl add-port int side; ip route replace 192.0.2.2 dev side-far");
+    host.await_ports(&format!("{ports} side"));
+    assert_notes(host, "send side guest", [("side", 10)], &[TWICE]);
 }

@@ -49,8 +49,8 @@ pub(super) struct Plan {
     pub interfaces: Vec<Interface>,
     /// The internal ports that have been moved to another network namespace.
     pub elsewhere: Vec<String>,
-    /// Whether a tunnel runs inside a VPN, whose packets may pass an internal port.
-    pub has_wrapped_tunnels: bool,
+    /// Whether a tunnel's packets may pass a port unrecognised: inside a VPN, or by a veth pair.
+    pub has_hidden_tunnels: bool,
 }
 
 /// The IP protocol and UDP port of the device behind all tunnels of one kind, which OVS names
@@ -123,6 +123,9 @@ impl Plan {
             }
             plan.interfaces.push(member.interface);
         }
+        let on_ports = (links.iter())
+            .filter(|link| link.kind != "veth" && below(link, links).any(|it| ports.contains(&it)));
+        (plan.facts).extend(on_ports.map(|link| Fact::InternalPort(link.index)));
         plan.add_tunnels(links, route);
         plan
     }
@@ -225,9 +228,14 @@ impl Plan {
                 && let Some(route) = route(remote.unwrap_or(ANYWHERE))
             {
                 addresses.extend(route.source);
-                self.has_wrapped_tunnels |= host_uses_the_switch
-                    && with_index(links, route.index)
-                        .is_some_and(|it| VPN_KINDS.contains(&&*it.kind));
+                let hides_tunnels = |link: &Link| match link.partner {
+                    Some(peer) if link.kind == "veth" => {
+                        self.targets.contains_key(&(Hook::Port, peer))
+                    }
+                    _ => host_uses_the_switch && VPN_KINDS.contains(&&*link.kind),
+                };
+                self.has_hidden_tunnels |=
+                    with_index(links, route.index).is_some_and(hides_tunnels);
             }
         }
         addresses

@@ -60,7 +60,7 @@ impl Ports {
         self.detach_the_outdated(plan, netlink);
         (self.waiting).retain(|_, since| since.elapsed() < POLICING_TIME);
         (self.failed).retain(|_, (when, _)| when.elapsed() < RETRY_DELAY);
-        let mut may_count_twice = plan.has_wrapped_tunnels;
+        let mut may_count_twice = plan.has_hidden_tunnels;
         for (&place, target) in &plan.targets {
             match self.keep_attached(place, target, netlink) {
                 Ok(()) => {}
