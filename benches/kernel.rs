@@ -5,6 +5,9 @@
 
 use std::path::Path;
 
+use aya::maps::{HashMap, MapData};
+use aya::programs::{SchedClassifier, TcAttachType};
+use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
 use lab::Workload;
 use lab::daemon::Daemon;
 use lab::namespace::{Namespace, on_core, outer_cores};
@@ -19,12 +22,18 @@ const ROUNDS: usize = 45;
 /// The frames of one turn. They fill the ring once and a half.
 const TURN: usize = 50_000;
 const PATHS: [&str; 3] = ["plain", "attach", "interface"];
+// Keys of the map of facts, as bpf/layout.h has them.
+const GENEVE: [u32; 5] = [2, 17, 6081, 0, 0];
+const OWN_ADDRESS: [u32; 5] = [4, u32::from_ne_bytes([192, 0, 2, 100]), 0, 0, 0];
+const OTHER_REMOTES: [u32; 5] = [7, 0, 0, 0, 0];
 
 #[derive(Clone, Copy)]
 enum Readers {
     Absent,
     Running(&'static str),
     Stopped(&'static str),
+    /// In place of `--attach`, the programs that see to it that a tunnel's packet counts once.
+    Tunnels,
 }
 
 fn frames(workload: &Workload) -> Vec<Vec<u8>> {
@@ -57,6 +66,25 @@ fn start_reader(namespace: &Namespace, path: &str, options: &str, scratch: &Path
     reader
 }
 
+/// Puts on the port what a counted packet meets as it reaches the host and leaves its tunnel.
+fn attach_tunnel_programs(namespace: &Namespace) -> (Ebpf, HashMap<MapData, [u32; 5], u64>) {
+    let object = include_bytes_aligned!("../src/capture/kernel/count.o");
+    let mut loaded = (EbpfLoader::new().btf(None))
+        .map_max_entries("sketch_cpus", aya::util::nr_cpus().unwrap() as u32)
+        .load(object)
+        .unwrap();
+    for name in ["sketch_delivery", "sketch_tunnel"] {
+        let program: &mut SchedClassifier = loaded.program_mut(name).unwrap().try_into().unwrap();
+        program.load().unwrap();
+        namespace.inside(|| program.attach("attach", TcAttachType::Ingress).unwrap());
+    }
+    let mut facts = HashMap::try_from(loaded.take_map("sketch_facts").unwrap()).unwrap();
+    for fact in [GENEVE, OWN_ADDRESS, OTHER_REMOTES] {
+        facts.insert(fact, 0, 0).unwrap();
+    }
+    (loaded, facts)
+}
+
 /// Its processor time for each packet in nanoseconds, and the share that it counted with no flow.
 fn finish(mut reader: Daemon) -> [f64; 2] {
     let (seconds, sent) = (reader.cpu_seconds(), (ROUNDS * TURN) as f64);
@@ -80,7 +108,7 @@ fn measure(label: &str, frames: &[Vec<u8>], readers: Readers) {
     namespace.run("for file in /proc/sys/net/bridge/bridge-nf-call-*; do [ ! -e $file ] || echo 0 >$file; done");
     PATHS.iter().for_each(|path| add_bridge(&namespace, path));
     let options = match readers {
-        Readers::Absent => None,
+        Readers::Absent | Readers::Tunnels => None,
         Readers::Running(options) | Readers::Stopped(options) => Some(options),
     };
     let start =
@@ -89,6 +117,7 @@ fn measure(label: &str, frames: &[Vec<u8>], readers: Readers) {
     if let Readers::Stopped(_) = readers {
         programs.iter().flatten().for_each(|it| it.signal("STOP"));
     }
+    let tunnels = matches!(readers, Readers::Tunnels).then(|| attach_tunnel_programs(&namespace));
     let senders = PATHS.map(|path| namespace.sender(path));
     let round = |(number, frames): (usize, &[Vec<u8>])| {
         let mut times = [0.0; 3];
@@ -102,6 +131,10 @@ fn measure(label: &str, frames: &[Vec<u8>], readers: Readers) {
     for path in PATHS {
         let link = namespace.run(&format!("ip -j -s link show to{}-far", &path[..2]));
         assert_eq!(number_after(&link, "\"packets\":") as usize, ROUNDS * TURN);
+    }
+    if let Some((_, facts)) = tunnels {
+        let last_delivery = facts.get(&OTHER_REMOTES, 0).unwrap();
+        assert!(last_delivery > 0, "no packet was taken for a tunnel's");
     }
 
     let kept = |at: usize| Spread::of(rounds.iter().map(|times| times[0] / times[at]));
@@ -143,6 +176,7 @@ fn main() {
             &plain,
             Readers::Running("--sketch elastic,dbm"),
         ),
+        ("the tunnels' programs alone", &geneve, Readers::Tunnels),
         ("the readers stopped", &plain, Readers::Stopped("")),
         ("stopped, IPv6", &ipv6, Readers::Stopped("")),
         ("stopped, Geneve", &geneve, Readers::Stopped("--inner")),

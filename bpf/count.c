@@ -169,30 +169,26 @@ count_in_table(struct cpu *cpu, struct walk *w, bool is_known,
     leave_table(cpu, w->needs);
 }
 
-/* The same with no walk, for TCP and UDP when a short record will do.  Returns
- * whether it counted the packet. */
+/* The same with no walk, for plain TCP and UDP when the five-tuple will do.
+ * Returns whether it counted the packet. */
 INLINE bool
-count_short_in_table(struct __sk_buff *skb, struct cpu *cpu,
+count_plain_in_table(struct __sk_buff *skb, struct cpu *cpu,
                      struct summary summary, u64 needs)
 {
     struct traffic traffic = { 1, summary.length };
     struct walk w = { .secret = cpu->secret | 1 };
-    struct short_record packet, *record;
+    struct short_record packet = {};
+    struct record *record;
     struct flow flow;
-    u32 proto, ports;
+    bool is_short;
 
-    if (needs & NEEDS_FRAMES || !write_short(bytes_of(skb), summary, &packet)) {
+    if (needs & NEEDS_FRAMES) {
         return false;
     }
-    proto = packet.ip[0] >> 8 & 0xff;
-    ports = packet.ip[1] >> 32;
-    if (proto != TCP && proto != UDP) {
+    is_short = write_short(bytes_of(skb), summary, &packet);
+    if (!(is_short ? mix_short(&w, &packet) : mix_plain_ipv6(&w, bytes_of(skb)))) {
         return false;
     }
-
-    /* A five-tuple must have the same cell as after a walk. */
-    mix_ipv4(&w, packet.ip[0] >> 32, packet.ip[1], proto);
-    mix_ports(&w, ports, ports >> 16);
     mix(&w, &w.fields, summary.ifindex);
     mix(&w, &w.fields, summary.vlan & 0xfff);
     flow = (struct flow) {
@@ -201,9 +197,14 @@ count_short_in_table(struct __sk_buff *skb, struct cpu *cpu,
         .outer_cell = cell_of(w.five_tuple),
         .inner_cell = NO_CELL,
     };
-    record = (void *) table_add(enter_table(cpu, traffic), flow, traffic);
-    if (record) {
-        *record = packet;
+    record = table_add(enter_table(cpu, traffic), flow, traffic);
+    if (record && is_short) {
+        *(struct short_record *) record = packet;
+    } else if (record) {
+        u32 wanted = 54 + behind_ip(0);
+
+        summary.body_length = wanted < skb->len ? wanted : skb->len;
+        write_record(skb, summary, NULL, MAX_KEPT_BODY, record);
     }
     leave_table(cpu, needs);
     return true;
@@ -246,7 +247,7 @@ count(struct __sk_buff *skb, struct arrival arrival)
         publish(&cpu->head, head + size, needs);
         return;
     } else if (is_full && !arrival.flags
-               && count_short_in_table(skb, cpu, summary, needs)) {
+               && count_plain_in_table(skb, cpu, summary, needs)) {
         add(&cpu->total, (struct traffic) { 1, summary.length });
         return;
     }

@@ -64,6 +64,16 @@ mix_ipv4(struct walk *w, u32 src, u32 dst, u32 proto)
 }
 
 INLINE void
+mix_ipv6(struct walk *w, const u32 addresses[8], u32 proto)
+{
+#pragma unroll
+    for (int i = 0; i < 8; i++) {
+        mix(w, &w->five_tuple, addresses[i]);
+    }
+    mix(w, &w->five_tuple, proto);
+}
+
+INLINE void
 mix_ports(struct walk *w, u16 sport, u16 dport)
 {
     mix(w, &w->five_tuple, (u32) sport << 16 | dport);
@@ -145,10 +155,7 @@ walk_ipv6(struct walk *w)
     end_after(w, NET16(ip.length));
     w->proto = ip.next;
     mix(w, &w->fields, NET16(ip.start) >> 6);
-    for (int i = 0; i < 8; i++) {
-        mix(w, &w->five_tuple, ip.addresses[i]);
-    }
-    mix(w, &w->five_tuple, ip.next);
+    mix_ipv6(w, ip.addresses, ip.next);
 
     /* These are extension headers. */
     return ip.next != 0 && ip.next != 43 && ip.next != 44 && ip.next != 60;

@@ -30,6 +30,33 @@ write_short(struct bytes frame, struct summary summary,
     return true;
 }
 
+/* These two hash a five-tuple just as a walk does, so that it has one cell.
+ * They return false for all but TCP and UDP. */
+
+INLINE bool
+mix_short(struct walk *w, const struct short_record *record)
+{
+    u32 proto = record->ip[0] >> 8 & 0xff, ports = record->ip[1] >> 32;
+
+    mix_ipv4(w, record->ip[0] >> 32, record->ip[1], proto);
+    mix_ports(w, ports, ports >> 16);
+    return proto == TCP || proto == UDP;
+}
+
+INLINE bool
+mix_plain_ipv6(struct walk *w, struct bytes frame)
+{
+    u8 *p = frame.start;
+
+    if (p + 58 > frame.end || *(u16 *) (p + 12) != NET16(IPV6) || p[14] >> 4 != 6
+        || (p[20] != TCP && p[20] != UDP) || NET16(*(u16 *) (p + 18)) < 4) {
+        return false;
+    }
+    mix_ipv6(w, (u32 *) (p + 22), p[20]);
+    mix_ports(w, *(u16 *) (p + 54), *(u16 *) (p + 56));
+    return true;
+}
+
 /* Returns the offset of the TCP or UDP header in an untagged Ethernet frame,
  * or 0 if it has another shape.  'port' is UDP's destination, or else 0. */
 INLINE u64

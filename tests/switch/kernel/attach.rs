@@ -85,6 +85,9 @@ fn shapes() -> Vec<Vec<u8>> {
         changed(&plain[0], 12, &[8, 6]),
         changed(&plain[0], 12, &[0x88, 0x47, 0, 1, 1, 64]),
         changed(&plain[6], 20, &[0]),
+        changed(&plain[8], 18, &[0, 2]),
+        plain[6][..58].to_vec(),
+        plain[8][..56].to_vec(),
         plain[2][..14].to_vec(),
         plain[2][..36].to_vec(),
     ]);
