@@ -9,7 +9,7 @@ use serde_json::Value;
 use crate::Switch;
 use crate::switch::{has_ended, number_after, signal, wait_until};
 
-/// A running daemon. It is killed when dropped.
+/// A running daemon. It is killed when dropped, and a failing test then prints the end of its log.
 pub struct Daemon {
     process: Child,
     log: PathBuf,
@@ -188,5 +188,12 @@ impl Drop for Daemon {
     fn drop(&mut self) {
         self.process.kill().unwrap();
         self.process.wait().unwrap();
+        if std::thread::panicking() {
+            // The log goes with its folder, and may be all that tells why the test failed.
+            let log = fs::read_to_string(&self.log).unwrap_or_default();
+            let lines = Vec::from_iter(log.lines());
+            let last = lines[lines.len().saturating_sub(40)..].join("\n");
+            eprintln!("{} ends with:\n{last}", self.log.display());
+        }
     }
 }
