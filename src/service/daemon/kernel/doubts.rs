@@ -38,6 +38,11 @@ impl Doubts {
         (self.until_ns).extend(doubts.map(|doubt| (doubt, UNTIL_FURTHER_NOTICE)));
     }
 
+    /// It holds at least until the next [`Self::set_lasting`].
+    pub fn begin(&mut self, doubt: Doubt) {
+        self.until_ns.insert(doubt, UNTIL_FURTHER_NOTICE);
+    }
+
     /// What the counts show has happened before `time_ns`.
     pub fn check_tunnels(&mut self, counts: TunnelCounts, time_ns: u64) {
         let before = std::mem::replace(&mut self.counts, counts);

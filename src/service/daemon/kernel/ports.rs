@@ -57,9 +57,10 @@ impl Ports {
             )
         };
         let mut uncounted = BTreeMap::from_iter(plan.elsewhere.iter().map(elsewhere));
-        self.detach_the_outdated(plan, netlink);
         (self.waiting).retain(|_, since| since.elapsed() < POLICING_TIME);
         (self.failed).retain(|_, (when, _)| when.elapsed() < RETRY_DELAY);
+        // A port that this takes off stays off for this call, so its gap is reported.
+        self.detach_the_outdated(plan, netlink);
         let mut may_count_twice = plan.has_hidden_tunnels;
         for (&place, target) in &plan.targets {
             match self.keep_attached(place, target, netlink) {
@@ -106,6 +107,11 @@ impl Ports {
                     if (attachment.is_a_filter() && wanted.is_policed != target.is_policed)
                         || !attachment.is_in_place(netlink).unwrap_or(true) =>
                 {
+                    // An epoch may end while the other ports are checked.
+                    lock(&self.feed.doubts).begin(match target.hook {
+                        Hook::Delivery => Doubt::TunnelsTwice,
+                        _ => Doubt::UncountedPort(target.link.name.clone()),
+                    });
                     self.detach(port);
                     self.waiting.insert(place, Instant::now());
                 }
