@@ -24,16 +24,18 @@ fn spooled(scratch: &Scratch, spool: &str) -> usize {
         .count()
 }
 
-/// Leaves snapshots in a spool, and has a daemon send them.
+/// Leaves snapshots in a spool, and has a daemon send them. Returns its log.
 pub(super) fn publish(
     scratch: &Scratch,
     store: &str,
     snapshots: impl IntoIterator<Item = Snapshot>,
-) {
+) -> String {
     (snapshots.into_iter()).for_each(|it| drop(it.put(&scratch.path("spool"))));
     let daemon = scratch.start(&format!("ovs-sketch daemon --spool spool --store {store}"));
     wait_until(|| spooled(scratch, "spool") == 0);
+    let log = daemon.log();
     daemon.stop();
+    log
 }
 
 #[test]

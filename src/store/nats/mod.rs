@@ -9,8 +9,9 @@ mod streams;
 
 use std::error::Error;
 use std::io;
+use std::sync::OnceLock;
 use std::sync::atomic::AtomicUsize;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use async_nats::ConnectErrorKind::{Authentication, AuthorizationViolation, Tls};
 use async_nats::connection::State;
@@ -124,6 +125,8 @@ pub(crate) struct Nats {
     runtime: Runtime,
     /// The `max_msg_size` of each kind of stream, as it was when that was last prepared.
     max_message: [AtomicUsize; StreamKind::ALL.len()],
+    /// When the cluster first had too few servers for a new stream.
+    lacks_servers_since: OnceLock<Instant>,
 }
 
 impl Drop for Nats {
@@ -173,6 +176,7 @@ impl Nats {
             context,
             runtime,
             max_message: StreamKind::ALL.map(|_| AtomicUsize::new(usize::MAX)),
+            lacks_servers_since: OnceLock::new(),
         })
     }
 

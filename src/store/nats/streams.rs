@@ -1,7 +1,8 @@
 //! Makes the streams, and keeps to the settings of those that somebody else has made.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use async_nats::jetstream::ErrorCode;
 use async_nats::jetstream::context::CreateStreamErrorKind;
@@ -12,6 +13,7 @@ use serde_json::{Value, json};
 use super::{Nats, StreamKind, describe};
 use crate::store::alerts::MAX_ALERTS;
 use crate::store::{Retention, RetentionArgs};
+use crate::sys::complain;
 
 /// A repeated message is dropped by the server for this long, and by readers after that.
 const DUPLICATE_WINDOW: Duration = Duration::from_secs(120);
@@ -23,6 +25,16 @@ const HEADER_ROOM: usize = 512;
 const REPLY_ROOM: usize = 768;
 /// A snapshot in smaller pieces would take minutes to send.
 const MIN_PIECE: usize = 256;
+
+const REPLICAS: usize = 3;
+const REPLICA_REFUSALS: [ErrorCode; 3] = [
+    ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED,
+    ErrorCode::CLUSTER_NO_PEERS,
+    ErrorCode::INSUFFICIENT_RESOURCES,
+];
+/// A cluster that is starting takes requests before its leader has heard from every server.
+const CLUSTER_PATIENCE: Duration = Duration::from_secs(10);
+const CLUSTER_RETRY: Duration = Duration::from_millis(250);
 
 fn limited(config: Config, limits: RetentionArgs) -> Config {
     let Retention { age, bytes } = limits.or(Retention {
@@ -83,24 +95,44 @@ impl Nats {
 
     /// With as many replicas as the server allows, up to three. A client cannot tell that number: a
     /// leaf node names a cluster although it may have none, and a cluster may have two servers.
-    fn create(&self, config: Config) -> Result<(), String> {
+    fn create(&self, mut config: Config) -> Result<(), String> {
         let is_cluster = self.context.client().server_info().cluster.is_some();
-        let mut num_replicas = if is_cluster { 3 } else { 1 };
+        config.num_replicas = if is_cluster { REPLICAS } else { 1 };
+        let mut lacks_servers = false;
+        while let Some(refusal) = self.try_to_create(&config)? {
+            lacks_servers = refusal != ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED;
+            let since = || self.lacks_servers_since.get_or_init(Instant::now);
+            if lacks_servers && since().elapsed() < CLUSTER_PATIENCE {
+                thread::sleep(CLUSTER_RETRY);
+            } else {
+                config.num_replicas -= 1;
+            }
+        }
+        if lacks_servers {
+            let (name, replicas) = (&config.name, config.num_replicas);
+            let message = format!(
+                "the cluster had servers for only {replicas} of {REPLICAS} replicas of the stream \
+                 {name}, so one server's failure can stop it; when more are up, run \
+                 'nats stream edit {name} --replicas {REPLICAS}'"
+            );
+            complain("warning", &message);
+        }
+        Ok(())
+    }
+
+    /// Returns the server's refusal, if fewer replicas may do.
+    fn try_to_create(&self, config: &Config) -> Result<Option<ErrorCode>, String> {
         self.run(async {
-            loop {
-                match self
-                    .context
-                    .create_stream(Config {
-                        num_replicas,
-                        ..config.clone()
-                    })
-                    .await
+            let Err(error) = self.context.create_stream(config.clone()).await else {
+                return Ok(None);
+            };
+            match error.kind() {
+                CreateStreamErrorKind::JetStream(it)
+                    if config.num_replicas > 1 && REPLICA_REFUSALS.contains(&it.error_code()) =>
                 {
-                    Err(error) if num_replicas > 1 && is_refusal_of_replicas(&error.kind()) => {
-                        num_replicas -= 1
-                    }
-                    outcome => return outcome.map(drop),
+                    Ok(Some(it.error_code()))
                 }
+                _ => Err(error),
             }
         })
     }
@@ -137,13 +169,4 @@ impl Nats {
         let most = in_a_reply.min(self.max_message[kind as usize].load(Relaxed));
         most.saturating_sub(HEADER_ROOM).max(MIN_PIECE)
     }
-}
-
-fn is_refusal_of_replicas(error: &CreateStreamErrorKind) -> bool {
-    const CODES: [ErrorCode; 3] = [
-        ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED,
-        ErrorCode::CLUSTER_NO_PEERS,
-        ErrorCode::INSUFFICIENT_RESOURCES,
-    ];
-    matches!(error, CreateStreamErrorKind::JetStream(it) if CODES.contains(&it.error_code()))
 }

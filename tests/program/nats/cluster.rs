@@ -11,6 +11,7 @@ use lab::nats::{Link, Server};
 use lab::sflow::{Agent, send};
 use lab::snapshot::Snapshot;
 use lab::switch::{number_after, wait_until};
+use serde_json::json;
 
 use super::spooled;
 use crate::Scratch;
@@ -91,6 +92,9 @@ fn every_epoch_is_there_once_after_a_node_a_collector_and_a_link_fail() {
     let totals = scope(|scope| {
         let (load, stop) = (scope.spawn(|| load(&places, &done)), Stop(&done));
         scratch.eventually(&last, |it| it["hosts"].as_array().unwrap().len() == 3);
+        // The streams were made while the cluster was starting.
+        let info = nodes[0].request("STREAM.INFO.ovs-sketch-hosts", &json!({}));
+        assert_eq!(info["config"]["num_replicas"], 3, "{info}");
         links.iter().for_each(|it| it.cut(true));
         let start = Instant::now();
         scratch.eventually(&last, |it| it["missing_hosts"][0]["host"] == "c");

@@ -74,7 +74,8 @@ fn a_leaf_node_and_a_cluster_of_two_get_their_streams() {
     ));
     let (pair, snapshot) = (Server::cluster::<2>(""), scratch.recorded("small.pcap"));
     for (server, replicas) in [(&leaf, 1), (&pair[0], 2)] {
-        publish(&scratch, &server.url(), [snapshot.on("a", lately())]);
+        let log = publish(&scratch, &server.url(), [snapshot.on("a", lately())]);
+        assert_eq!(log.contains("only 2 of 3 replicas"), replicas == 2, "{log}");
         scratch.eventually(&format!("top {}", server.url()), |it| it["packets"] == 6);
         let info = server.request("STREAM.INFO.ovs-sketch-hosts", &json!({}));
         assert_eq!(info["config"]["num_replicas"], replicas);
