@@ -18,6 +18,7 @@ typedef unsigned long long u64;
 #define WAYS 4
 #define CELLS 1024
 #define PORT_CELLS 256
+#define RECENT_BITS 8
 
 /* What the reader needs. */
 enum {
@@ -109,6 +110,20 @@ struct tunnel_counts {
     u64 unexplained;            /* In IPsec that no tunnel port asks for. */
 };
 
+/* The ends and the kind of a tunnel's packet. */
+struct path {
+    u32 src[4];
+    u32 dst[4];
+    u32 proto;                  /* ESP also if that is in UDP. */
+    u32 dport;                  /* UDP's, or else 0. */
+};
+
+/* A remote's last packet that reached the host through a port, on one CPU. */
+struct delivery {
+    struct path path;
+    u64 time_ns;
+};
+
 struct cpu {
     /* Written by the program alone. */
     struct {
@@ -130,6 +145,9 @@ struct cpu {
     /* A record that starts near the end runs on, and does not wrap. */
     u8 ring[RING_BYTES + sizeof(struct record) + MAX_BODY];
     struct table tables[2];
+
+    /* By a hash of the remote.  Only the program uses these. */
+    struct delivery recent[1 << RECENT_BITS];
 };
 
 /* What the daemon knows, so that a packet counts only once. */

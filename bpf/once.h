@@ -27,10 +27,7 @@ struct map_definition sketch_facts SECTION("maps") = {
 
 /* A frame's first IP packet. */
 struct outer {
-    u32 src[4];
-    u32 dst[4];
-    u32 proto;                  /* ESP also if that is in UDP. */
-    u32 dport;                  /* UDP's, or else 0. */
+    struct path path;
     u32 id;                     /* Of a fragment. */
     bool is_fragment;
     bool is_later_fragment;
@@ -83,9 +80,9 @@ read_outer_ipv4(struct __sk_buff *skb, struct outer *outer)
     if (!read_header(skb, 14, &ip, sizeof ip)) {
         return 0;
     }
-    outer->src[0] = ip.src;
-    outer->dst[0] = ip.dst;
-    outer->proto = ip.proto;
+    outer->path.src[0] = ip.src;
+    outer->path.dst[0] = ip.dst;
+    outer->path.proto = ip.proto;
     outer->id = ip.id;
     outer->is_fragment = ip.fragment & NET16(0x3fff);
     outer->is_later_fragment = ip.fragment & NET16(0x1fff);
@@ -101,15 +98,15 @@ read_outer_ipv6(struct __sk_buff *skb, struct outer *outer)
     if (!read_header(skb, 14, &ip, sizeof ip)) {
         return 0;
     }
-    __builtin_memcpy(outer->src, ip.addresses, sizeof outer->src);
-    __builtin_memcpy(outer->dst, ip.addresses + 4, sizeof outer->dst);
-    outer->proto = ip.next;
+    __builtin_memcpy(outer->path.src, ip.addresses, sizeof outer->path.src);
+    __builtin_memcpy(outer->path.dst, ip.addresses + 4, sizeof outer->path.dst);
+    outer->path.proto = ip.next;
     if (ip.next != IPV6_FRAGMENT) {
         return 54;
     } else if (!read_header(skb, 54, &fragment, sizeof fragment)) {
         return 0;
     }
-    outer->proto = fragment.next;
+    outer->path.proto = fragment.next;
     outer->id = fragment.id;
     outer->is_fragment = true;
     outer->is_later_fragment = fragment.offset & NET16(0xfff8);
@@ -127,17 +124,18 @@ read_outer(struct __sk_buff *skb, struct outer *outer)
 
     if (!at) {
         return false;
-    } else if (outer->proto != UDP || outer->is_later_fragment) {
-        return outer->proto == UDP || outer->proto == GRE || outer->proto == ESP;
+    } else if (outer->path.proto != UDP || outer->is_later_fragment) {
+        return (outer->path.proto == UDP || outer->path.proto == GRE
+                || outer->path.proto == ESP);
     } else if (!read_header(skb, at, &udp, sizeof udp)) {
         return false;
     }
-    outer->dport = NET16(udp.dport);
+    outer->path.dport = NET16(udp.dport);
 
     /* By RFC 3948, the key exchange on this port starts with zeros. */
-    if ((outer->dport == ESP_IN_UDP_PORT || NET16(udp.sport) == ESP_IN_UDP_PORT)
-        && udp.first_word) {
-        outer->proto = ESP;
+    if ((outer->path.dport == ESP_IN_UDP_PORT
+         || NET16(udp.sport) == ESP_IN_UDP_PORT) && udp.first_word) {
+        outer->path.proto = ESP;
     }
     return true;
 }
@@ -155,13 +153,13 @@ leaves_in_tunnel(struct __sk_buff *skb, struct cpu *cpu)
     }
 
     /* One CPU sends a packet's fragments one after the other. */
-    packet = (u64) (outer.dst[0] ^ outer.dst[3]) << 32 | outer.id;
+    packet = (u64) (outer.path.dst[0] ^ outer.path.dst[3]) << 32 | outer.id;
     if (outer.is_later_fragment) {
         return cpu->fragmented == packet;
-    } else if (outer.proto != ESP) {
-        is_tunnel = is_fact(FACT_TUNNEL, outer.proto, outer.dport);
-    } else if (!(is_tunnel = is_remote(FACT_ENCRYPTED_REMOTE, outer.dst))
-               && is_remote(FACT_REMOTE, outer.dst)) {
+    } else if (outer.path.proto != ESP) {
+        is_tunnel = is_fact(FACT_TUNNEL, outer.path.proto, outer.path.dport);
+    } else if (!(is_tunnel = is_remote(FACT_ENCRYPTED_REMOTE, outer.path.dst))
+               && is_remote(FACT_REMOTE, outer.path.dst)) {
         cpu->tunnels.unexplained++;
     }
     if (outer.is_fragment) {
@@ -170,38 +168,78 @@ leaves_in_tunnel(struct __sk_buff *skb, struct cpu *cpu)
     return is_tunnel;
 }
 
+/* Looking up facts costs more than all else here, so each CPU keeps what it
+ * has found for the remotes that it saw last. */
+INLINE struct delivery *
+recent_delivery(struct cpu *cpu, const u32 remote[4])
+{
+    u32 folded = remote[0] ^ remote[1] ^ remote[2] ^ remote[3];
+    u32 hash = __builtin_bswap32(folded) * 0x9e3779b1;
+
+    return &cpu->recent[hash >> (32 - RECENT_BITS)];
+}
+
+INLINE bool
+is_same_address(const u32 a[4], const u32 b[4])
+{
+    return !((a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2]) | (a[3] ^ b[3]));
+}
+
+INLINE bool
+is_same_path(const struct path *a, const struct path *b)
+{
+    return (is_same_address(a->src, b->src) && is_same_address(a->dst, b->dst)
+            && a->proto == b->proto && a->dport == b->dport);
+}
+
 /* Notes a counted packet that will come out of a tunnel. */
 INLINE void
 note_delivery(struct __sk_buff *skb, struct cpu *cpu)
 {
     struct outer outer = {};
+    const struct path *path = &outer.path;
+    struct delivery *recent;
     u64 *last, now;
 
-    if (!read_outer(skb, &outer) || outer.is_later_fragment
-        || !(outer.proto == ESP ? is_remote(FACT_REMOTE, outer.src)
-             : is_fact(FACT_TUNNEL, outer.proto, outer.dport))
-        || !fact_about(FACT_OWN_ADDRESS, outer.dst)
-        || !(last = last_delivery(outer.src))) {
+    if (!read_outer(skb, &outer) || outer.is_later_fragment) {
         return;
     }
-    cpu->tunnels.delivered += segments_of(skb);
-    cpu->tunnels.encrypted += outer.proto == ESP;
 
-    /* All CPUs read this word, so it is written only when the clock ticks. */
+    /* The facts are read anew whenever the clock ticks. */
+    recent = recent_delivery(cpu, path->src);
     now = coarse_ns();
-    if (READ_ONCE(*last) != now) {
-        WRITE_ONCE(*last, now);
+    if (recent->time_ns != now || !is_same_path(&recent->path, path)) {
+        if (!(path->proto == ESP ? is_remote(FACT_REMOTE, path->src)
+              : is_fact(FACT_TUNNEL, path->proto, path->dport))
+            || !fact_about(FACT_OWN_ADDRESS, path->dst)
+            || !(last = last_delivery(path->src))) {
+            return;
+        }
+        *recent = (struct delivery) { *path, now };
+
+        /* All CPUs read this word, so it is written only if it changes. */
+        if (READ_ONCE(*last) != now) {
+            WRITE_ONCE(*last, now);
+        }
     }
+    cpu->tunnels.delivered += segments_of(skb);
+    cpu->tunnels.encrypted += path->proto == ESP;
 }
 
 /* Whether a packet that comes out of a tunnel has been counted. */
 INLINE bool
 was_delivered(struct __sk_buff *skb, const u32 remote[4], struct cpu *cpu)
 {
-    u64 *last = last_delivery(remote);
+    struct delivery *recent = recent_delivery(cpu, remote);
+    u64 *last, now = coarse_ns();
 
-    if (!last || READ_ONCE(*last) + DELIVERY_NS < coarse_ns()) {
-        return false;
+    if (!is_same_address(recent->path.src, remote)
+        || recent->time_ns + DELIVERY_NS < now) {
+        /* Another CPU may have delivered it. */
+        last = last_delivery(remote);
+        if (!last || READ_ONCE(*last) + DELIVERY_NS < now) {
+            return false;
+        }
     }
     cpu->tunnels.skipped += segments_of(skb);
     return true;

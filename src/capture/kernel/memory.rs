@@ -17,6 +17,8 @@ pub(super) const WAYS: usize = 4;
 const BUCKETS: usize = 256;
 const CELLS: usize = 1024;
 pub(super) const PORT_CELLS: usize = 256;
+const RECENT_DELIVERIES: usize = 256;
+const DELIVERY_WORDS: usize = 6;
 
 #[repr(C)]
 pub(super) struct Counter([AtomicU64; 2]);
@@ -85,6 +87,7 @@ pub(super) struct Cpu {
     pub reader: ByReader,
     pub ring: [AtomicU64; RING_BYTES as usize / 8 + MAX_RECORD],
     pub tables: [Table; 2],
+    _recent: [[AtomicU64; DELIVERY_WORDS]; RECENT_DELIVERIES],
 }
 
 /// The values of the map that has one for each CPU.

@@ -1,13 +1,12 @@
 //! What the kernel's program and a packet socket cost forwarding between veth pairs.
 //!
-//! Three Linux bridges are alike, but one has nothing on its port, one has `--attach`, and one has
-//! `--interface`. One core sends through each in turn, and the readers have another.
+//! Three hosts with a Linux bridge are alike, but one has nothing on its port, one has `--attach`,
+//! and one has `--interface`. One core sends through each in turn, and the readers have another.
+
+mod tunnel;
 
 use std::path::Path;
 
-use aya::maps::{HashMap, MapData};
-use aya::programs::{SchedClassifier, TcAttachType};
-use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
 use lab::Workload;
 use lab::daemon::Daemon;
 use lab::namespace::{Namespace, on_core, outer_cores};
@@ -22,18 +21,14 @@ const ROUNDS: usize = 45;
 /// The frames of one turn. They fill the ring once and a half.
 const TURN: usize = 50_000;
 const PATHS: [&str; 3] = ["plain", "attach", "interface"];
-// Keys of the map of facts, as bpf/layout.h has them.
-const GENEVE: [u32; 5] = [2, 17, 6081, 0, 0];
-const OWN_ADDRESS: [u32; 5] = [4, u32::from_ne_bytes([192, 0, 2, 100]), 0, 0, 0];
-const OTHER_REMOTES: [u32; 5] = [7, 0, 0, 0, 0];
 
 #[derive(Clone, Copy)]
 enum Readers {
     Absent,
     Running(&'static str),
     Stopped(&'static str),
-    /// In place of `--attach`, the programs that see to it that a tunnel's packet counts once.
-    Tunnels,
+    /// Running, on hosts that take the frames out of VXLAN.
+    BeforeTunnels(&'static str),
 }
 
 fn frames(workload: &Workload) -> Vec<Vec<u8>> {
@@ -43,19 +38,23 @@ fn frames(workload: &Workload) -> Vec<Vec<u8>> {
     .collect()
 }
 
-fn add_bridge(namespace: &Namespace, path: &str) {
-    namespace.add_cable(path);
-    namespace.add_cable(&format!("to{}", &path[..2]));
-    namespace.run(&format!(
-        "ip link add br{0} up type bridge mcast_snooping 0
-         ip link set {path} master br{0}; ip link set to{0} master br{0}",
-        &path[..2]
-    ));
+/// A namespace that forwards from `in` to `out`.
+fn host() -> Namespace {
+    let namespace = Namespace::new().expect("this needs root");
+    // Netfilter would make forwarding slower, and so any cost look smaller.
+    namespace.run("for file in /proc/sys/net/bridge/bridge-nf-call-*; do [ ! -e $file ] || echo 0 >$file; done");
+    namespace.add_cable("in");
+    namespace.add_cable("out");
+    namespace.run(
+        "ip link add br0 up type bridge mcast_snooping 0
+         ip link set in master br0; ip link set out master br0",
+    );
+    namespace
 }
 
 fn start_reader(namespace: &Namespace, path: &str, options: &str, scratch: &Path) -> Daemon {
     let words = format!(
-        "taskset -c {} {PROGRAM} top --{path} {path} --json {options}",
+        "taskset -c {} {PROGRAM} top --{path} in --json {options}",
         outer_cores()[0]
     );
     let reader = namespace.start(
@@ -64,25 +63,6 @@ fn start_reader(namespace: &Namespace, path: &str, options: &str, scratch: &Path
     );
     reader.wait_for("listening on");
     reader
-}
-
-/// Puts on the port what a counted packet meets as it reaches the host and leaves its tunnel.
-fn attach_tunnel_programs(namespace: &Namespace) -> (Ebpf, HashMap<MapData, [u32; 5], u64>) {
-    let object = include_bytes_aligned!("../src/capture/kernel/count.o");
-    let mut loaded = (EbpfLoader::new().btf(None))
-        .map_max_entries("sketch_cpus", aya::util::nr_cpus().unwrap() as u32)
-        .load(object)
-        .unwrap();
-    for name in ["sketch_delivery", "sketch_tunnel"] {
-        let program: &mut SchedClassifier = loaded.program_mut(name).unwrap().try_into().unwrap();
-        program.load().unwrap();
-        namespace.inside(|| program.attach("attach", TcAttachType::Ingress).unwrap());
-    }
-    let mut facts = HashMap::try_from(loaded.take_map("sketch_facts").unwrap()).unwrap();
-    for fact in [GENEVE, OWN_ADDRESS, OTHER_REMOTES] {
-        facts.insert(fact, 0, 0).unwrap();
-    }
-    (loaded, facts)
 }
 
 /// Its processor time for each packet in nanoseconds, and the share that it counted with no flow.
@@ -100,25 +80,22 @@ fn finish(mut reader: Daemon) -> [f64; 2] {
 }
 
 fn measure(label: &str, frames: &[Vec<u8>], readers: Readers) {
-    let (namespace, scratch) = (
-        Namespace::new().expect("this needs root"),
-        TempDir::new().unwrap(),
-    );
-    // Netfilter would make forwarding slower, and so any cost look smaller.
-    namespace.run("for file in /proc/sys/net/bridge/bridge-nf-call-*; do [ ! -e $file ] || echo 0 >$file; done");
-    PATHS.iter().for_each(|path| add_bridge(&namespace, path));
+    let (hosts, scratch) = (PATHS.map(|_| host()), TempDir::new().unwrap());
+    let tunnels = matches!(readers, Readers::BeforeTunnels(_)).then(|| {
+        hosts.iter().for_each(tunnel::add_tunnel);
+        tunnel::Programs::attach(&hosts[1])
+    });
     let options = match readers {
-        Readers::Absent | Readers::Tunnels => None,
-        Readers::Running(options) | Readers::Stopped(options) => Some(options),
+        Readers::Absent => None,
+        Readers::Running(it) | Readers::Stopped(it) | Readers::BeforeTunnels(it) => Some(it),
     };
     let start =
-        |options| [1, 2].map(|at| start_reader(&namespace, PATHS[at], options, scratch.path()));
+        |options| [1, 2].map(|at| start_reader(&hosts[at], PATHS[at], options, scratch.path()));
     let programs = options.map(start);
     if let Readers::Stopped(_) = readers {
         programs.iter().flatten().for_each(|it| it.signal("STOP"));
     }
-    let tunnels = matches!(readers, Readers::Tunnels).then(|| attach_tunnel_programs(&namespace));
-    let senders = PATHS.map(|path| namespace.sender(path));
+    let senders = hosts.each_ref().map(|host| host.sender("in"));
     let round = |(number, frames): (usize, &[Vec<u8>])| {
         let mut times = [0.0; 3];
         for at in (number..number + 3).map(|at| at % 3) {
@@ -128,14 +105,11 @@ fn measure(label: &str, frames: &[Vec<u8>], readers: Readers) {
     };
     let turns = frames.chunks_exact(TURN).cycle().take(ROUNDS).enumerate();
     let rounds: Vec<_> = on_core(outer_cores()[1], || turns.map(round).collect());
-    for path in PATHS {
-        let link = namespace.run(&format!("ip -j -s link show to{}-far", &path[..2]));
+    for host in &hosts {
+        let link = host.run("ip -j -s link show out-far");
         assert_eq!(number_after(&link, "\"packets\":") as usize, ROUNDS * TURN);
     }
-    if let Some((_, facts)) = tunnels {
-        let last_delivery = facts.get(&OTHER_REMOTES, 0).unwrap();
-        assert!(last_delivery > 0, "no packet was taken for a tunnel's");
-    }
+    tunnels.inspect(tunnel::Programs::assert_that_they_ran);
 
     let kept = |at: usize| Spread::of(rounds.iter().map(|times| times[0] / times[at]));
     let each = Spread::of(rounds.iter().map(|times| 1e9 * times[0] / TURN as f64)).median;
@@ -161,6 +135,7 @@ fn main() {
     let plain = frames(&Workload::switch());
     let ipv6 = frames(&Workload::switch().in_ipv6());
     let geneve = Vec::from_iter(plain.iter().map(|frame| in_geneve(frame)));
+    let vxlan = Vec::from_iter(plain.iter().map(|frame| tunnel::in_vxlan(frame)));
     let rows = [
         ("nothing attached, as a control", &plain, Readers::Absent),
         ("default", &plain, Readers::Running("")),
@@ -176,7 +151,11 @@ fn main() {
             &plain,
             Readers::Running("--sketch elastic,dbm"),
         ),
-        ("the tunnels' programs alone", &geneve, Readers::Tunnels),
+        (
+            "VXLAN that ends here",
+            &vxlan,
+            Readers::BeforeTunnels("--inner"),
+        ),
         ("the readers stopped", &plain, Readers::Stopped("")),
         ("stopped, IPv6", &ipv6, Readers::Stopped("")),
         ("stopped, Geneve", &geneve, Readers::Stopped("--inner")),
