@@ -1,6 +1,7 @@
 //! What all monitors of a switch share: the lanes, the counting threads, and the ways out.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::atomic::AtomicU32;
 use std::sync::{Arc, Mutex};
 
@@ -16,7 +17,7 @@ use super::settings::{Placement, Settings};
 use super::thread::Thread;
 use crate::monitor::{Directories, Options};
 use crate::packet::port_id;
-use crate::snapshot::Pitfalls;
+use crate::snapshot::{Header, Pitfalls};
 use crate::sys::{lock, numa};
 
 #[derive(Default)]
@@ -86,6 +87,14 @@ impl Datapath {
     pub fn pitfalls(&self, options: &Options) -> Pitfalls {
         let directory = lock(&self.directories).newest();
         directory.pitfalls(options, &self.port_names)
+    }
+
+    /// Adds what the kernel datapath may not have counted exactly once in that time.
+    pub fn add_kernel_pitfalls(&self, header: &mut Header, time_ns: Range<u64>) {
+        if let Some(kernel) = &self.kernel {
+            kernel.add_pitfalls(&mut header.pitfalls, time_ns);
+            header.pitfalls.tunnels_encrypted &= header.scope.inner || header.scope.tenants;
+        }
     }
 
     /// What `sketch/show` says about a monitor's options.

@@ -154,6 +154,8 @@ impl Epochs {
         {
             let header = &mut Arc::make_mut(sum).header;
             header.end_ns = header.end_ns.max(now_ns);
+            // A port that is not counted may be the very reason why nothing came.
+            datapath.add_kernel_pitfalls(header, self.epoch_start_ns..now_ns);
             shard.stop_consulting();
             return;
         }
@@ -162,11 +164,7 @@ impl Epochs {
         part.header.end_ns = now_ns;
         let (ports, transit) = (&datapath.port_names, &shard.options().transit);
         part.header.pitfalls = datapath.pitfalls(shard.options());
-        if let Some(kernel) = &datapath.kernel {
-            let (pitfalls, scope) = (&mut part.header.pitfalls, &part.header.scope);
-            kernel.add_pitfalls(pitfalls, self.epoch_start_ns..now_ns);
-            pitfalls.tunnels_encrypted &= scope.inner || scope.tenants;
-        }
+        datapath.add_kernel_pitfalls(&mut part.header, self.epoch_start_ns..now_ns);
         part.header.fleet.edge &= transit.is_empty()
             || !transit
                 .iter()

@@ -4,6 +4,7 @@ mod adaptivity;
 mod allocation;
 mod counting_threads;
 mod events;
+mod kernel;
 mod memory_limit;
 mod shard_swap;
 mod tenants;

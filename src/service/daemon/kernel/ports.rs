@@ -20,6 +20,14 @@ struct Attached {
     attachment: Attachment,
 }
 
+/// What answers must say while the target has no program.
+fn doubt_without(target: &Target) -> Doubt {
+    match target.hook {
+        Hook::Delivery => Doubt::TunnelsTwice,
+        _ => Doubt::UncountedPort(target.link.name.clone()),
+    }
+}
+
 pub(super) struct Ports {
     attached: BTreeMap<Place, Attached>,
     /// The ports whose qdisc OVS may be making anew, and since when.
@@ -61,17 +69,18 @@ impl Ports {
         (self.failed).retain(|_, (when, _)| when.elapsed() < RETRY_DELAY);
         // A port that this takes off stays off for this call, so its gap is reported.
         self.detach_the_outdated(plan, netlink);
-        let mut may_count_twice = plan.has_hidden_tunnels;
+        let mut doubts = Vec::from_iter(plan.elsewhere.iter().cloned().map(Doubt::UncountedPort));
+        doubts.extend(plan.has_hidden_tunnels.then_some(Doubt::TunnelsTwice));
         for (&place, target) in &plan.targets {
-            match self.keep_attached(place, target, netlink) {
-                Ok(()) => {}
-                Err(_) if target.hook == Hook::Delivery => may_count_twice = true,
-                Err(cause) => _ = uncounted.insert(target.link.name.clone(), cause),
+            if let Err(cause) = self.keep_attached(place, target, netlink) {
+                let doubt = doubt_without(target);
+                if let Doubt::UncountedPort(name) = &doubt {
+                    uncounted.insert(name.clone(), cause);
+                }
+                doubts.push(doubt);
             }
         }
-        let doubts = uncounted.keys().cloned().map(Doubt::UncountedPort);
-        let doubts = doubts.chain(may_count_twice.then_some(Doubt::TunnelsTwice));
-        lock(&self.feed.doubts).set_lasting(doubts, now_ns());
+        lock(&self.feed.doubts).set_lasting(doubts.into_iter(), now_ns());
         self.report(uncounted);
         Ok((!self.waiting.is_empty()).then_some(POLICING_TIME))
     }
@@ -108,10 +117,7 @@ impl Ports {
                         || !attachment.is_in_place(netlink).unwrap_or(true) =>
                 {
                     // An epoch may end while the other ports are checked.
-                    lock(&self.feed.doubts).begin(match target.hook {
-                        Hook::Delivery => Doubt::TunnelsTwice,
-                        _ => Doubt::UncountedPort(target.link.name.clone()),
-                    });
+                    lock(&self.feed.doubts).begin(doubt_without(target));
                     self.detach(port);
                     self.waiting.insert(place, Instant::now());
                 }
