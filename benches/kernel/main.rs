@@ -12,7 +12,7 @@ use lab::daemon::Daemon;
 use lab::namespace::{Namespace, on_core, outer_cores};
 use lab::paired::{Spread, seconds};
 use lab::switch::number_after;
-use lab::workload::in_geneve;
+use lab::workload::{in_geneve, in_vxlan};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -135,7 +135,7 @@ fn main() {
     let plain = frames(&Workload::switch());
     let ipv6 = frames(&Workload::switch().in_ipv6());
     let geneve = Vec::from_iter(plain.iter().map(|frame| in_geneve(frame)));
-    let vxlan = Vec::from_iter(plain.iter().map(|frame| tunnel::in_vxlan(frame)));
+    let vxlan = Vec::from_iter(plain.iter().map(|frame| in_vxlan(frame)));
     let rows = [
         ("nothing attached, as a control", &plain, Readers::Absent),
         ("default", &plain, Readers::Running("")),

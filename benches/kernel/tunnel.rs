@@ -7,6 +7,7 @@ use aya::programs::{SchedClassifier, TcAttachType};
 use aya::{Ebpf, EbpfLoader, include_bytes_aligned};
 use lab::namespace::Namespace;
 
+/// As `lab::workload::in_vxlan` has them.
 const REMOTES: u8 = 16;
 // Keys of the map of facts, as bpf/layout.h has them.
 const VXLAN: [u32; 5] = [2, 17, 4789, 0, 0];
@@ -16,22 +17,11 @@ fn remote(number: u8) -> [u32; 5] {
     [5, u32::from_ne_bytes([192, 0, 2, number]), 0, 0, 0]
 }
 
-/// The frame in VXLAN, from one of the remote hosts.
-pub fn in_vxlan(inner: &[u8]) -> Vec<u8> {
-    let hash = crc32fast::hash(inner);
-    let remote = format!("192.0.2.{}", 1 + (hash >> 24) as u8 % REMOTES);
-    let outer = lab::Flow::new(&remote, "192.0.2.100", 17, hash as u16 | 0x8000, 4789);
-    let mut frame = outer.frame_with(&[&[8, 0, 0, 0, 0, 0, 7, 0], inner].concat());
-    // A UDP checksum of 0 is none.
-    frame[40..42].fill(0);
-    frame
-}
-
 /// Makes `in` the uplink. What comes out of the tunnels is bridged to `out`.
 pub fn add_tunnel(namespace: &Namespace) {
     namespace.run(
         "ip link add phy up address 02:00:00:00:00:02 type bridge mcast_snooping 0
-         ip link set in master phy; ip address add 192.0.2.100/24 dev phy
+         ip link set in master phy; ip address add 192.0.2.100/16 dev phy
          ip link add tunnel up master br0 type vxlan dstport 4789 external",
     );
 }
@@ -56,7 +46,7 @@ impl Programs {
             namespace.inside(|| program.attach(link, TcAttachType::Ingress).unwrap());
         }
         let mut facts = HashMap::try_from(loaded.take_map("sketch_facts").unwrap()).unwrap();
-        for fact in (1..=REMOTES).map(remote).chain([VXLAN, OWN_ADDRESS]) {
+        for fact in (0..REMOTES).map(remote).chain([VXLAN, OWN_ADDRESS]) {
             facts.insert(fact, 0, 0).unwrap();
         }
         Self {
@@ -66,7 +56,7 @@ impl Programs {
     }
 
     pub fn assert_that_they_ran(&self) {
-        for number in 1..=REMOTES {
+        for number in 0..REMOTES {
             let last_delivery = self.facts.get(&remote(number), 0).unwrap();
             assert!(last_delivery > 0, "no packet was taken for a tunnel's");
         }

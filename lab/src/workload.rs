@@ -229,14 +229,24 @@ impl Workload {
     }
 }
 
-/// The frame in Geneve from one of 16 hypervisors, with the option that OVN adds.
-pub fn in_geneve(inner: &[u8]) -> Vec<u8> {
+/// The frame in a tunnel to 192.0.2.100 from one of 16 hypervisors, 192.0.2.0 to 192.0.2.15.
+fn in_tunnel(port: u16, header: &[u8], inner: &[u8]) -> Vec<u8> {
     let hash = crc32fast::hash(inner);
-    let mut outer = Flow::new("192.0.2.0", "192.0.2.100", 17, hash as u16 | 0x8000, 6081);
+    let mut outer = Flow::new("192.0.2.0", "192.0.2.100", 17, hash as u16 | 0x8000, port);
     outer.src = Ipv4Addr::new(192, 0, 2, (hash >> 28) as u8).into();
-    let geneve = [2, 0x40, 0x65, 0x58, 0, 0, 7, 0, 1, 2, 0x80, 1, 0, 1, 0, 2];
-    let mut frame = outer.frame(42 + geneve.len() + inner.len());
+    let mut frame = outer.frame_with(&[header, inner].concat());
     // A UDP checksum of 0 is none.
-    frame[40..].copy_from_slice(&[&[0, 0], &geneve[..], inner].concat());
+    frame[40..42].fill(0);
     frame
+}
+
+/// With the option that OVN adds.
+pub fn in_geneve(inner: &[u8]) -> Vec<u8> {
+    let geneve = [2, 0x40, 0x65, 0x58, 0, 0, 7, 0, 1, 2, 0x80, 1, 0, 1, 0, 2];
+    in_tunnel(6081, &geneve, inner)
+}
+
+/// With the network 7, as `in_geneve` has.
+pub fn in_vxlan(inner: &[u8]) -> Vec<u8> {
+    in_tunnel(4789, &[8, 0, 0, 0, 0, 0, 7, 0], inner)
 }
