@@ -6,6 +6,7 @@
  * runs these programs with soft interrupts off, so one never interrupts
  * another on its CPU. */
 
+#include "flow.h"
 #include "headers.h"
 #include "kernel.h"
 #include "layout.h"
@@ -108,30 +109,6 @@ write_record(struct __sk_buff *skb, struct summary summary,
     }
 }
 
-INLINE struct flow
-flow_of(struct walk *w, struct summary summary, const struct tunnel *tunnel)
-{
-    u64 outer = w->is_opened ? w->outer_five_tuple : w->five_tuple;
-
-    mix(w, &w->fields, summary.ifindex);
-    mix(w, &w->fields, summary.vlan & 0xfff);
-    if (tunnel) {
-        for (u32 i = 0; i < sizeof *tunnel / 4; i++) {
-            mix(w, &w->fields, ((const u32 *) tunnel)[i]);
-        }
-    }
-    mix(w, &w->fields, outer);
-    mix(w, &w->fields, outer >> 32);
-    mix(w, &w->fields, w->five_tuple);
-    mix(w, &w->fields, w->five_tuple >> 32);
-    return (struct flow) {
-        .hash = w->fields | 1,
-        .ifindex = summary.ifindex,
-        .outer_cell = cell_of(outer),
-        .inner_cell = w->is_opened ? cell_of(w->five_tuple) : NO_CELL,
-    };
-}
-
 /* The reader switches tables, and then waits for a visit to end.  Each side
  * has a fence between its store and its load, so one of them sees the other. */
 INLINE struct table *
@@ -169,40 +146,24 @@ count_in_table(struct cpu *cpu, struct walk *w, bool is_known,
     leave_table(cpu, w->needs);
 }
 
-/* The same with no walk, for plain TCP and UDP when the five-tuple will do.
- * Returns whether it counted the packet. */
+/* The same with no walk, for plain frames.  Returns whether it was one. */
 INLINE bool
 count_plain_in_table(struct __sk_buff *skb, struct cpu *cpu,
                      struct summary summary, u64 needs)
 {
     struct traffic traffic = { 1, summary.length };
-    struct walk w = { .secret = cpu->secret | 1 };
-    struct short_record packet = {};
+    struct walk w = start_walk(skb, cpu, needs, true);
     struct record *record;
     struct flow flow;
-    bool is_short;
+    u64 wanted;
 
-    if (needs & NEEDS_FRAMES) {
+    if (needs & NEEDS_DETAILS || !(wanted = mix_innermost(&w, bytes_of(skb)))) {
         return false;
     }
-    is_short = write_short(bytes_of(skb), summary, &packet);
-    if (!(is_short ? mix_short(&w, &packet) : mix_plain_ipv6(&w, bytes_of(skb)))) {
-        return false;
-    }
-    mix(&w, &w.fields, summary.ifindex);
-    mix(&w, &w.fields, summary.vlan & 0xfff);
-    flow = (struct flow) {
-        .hash = (w.five_tuple + w.fields) | 1,
-        .ifindex = summary.ifindex,
-        .outer_cell = cell_of(w.five_tuple),
-        .inner_cell = NO_CELL,
-    };
+    flow = flow_of(&w, summary, NULL);
     record = table_add(enter_table(cpu, traffic), flow, traffic);
-    if (record && is_short) {
-        *(struct short_record *) record = packet;
-    } else if (record) {
-        u32 wanted = 54 + behind_ip(0);
-
+    if (record) {
+        wanted += behind_ip(0);
         summary.body_length = wanted < skb->len ? wanted : skb->len;
         write_record(skb, summary, NULL, MAX_KEPT_BODY, record);
     }
@@ -252,12 +213,7 @@ count(struct __sk_buff *skb, struct arrival arrival)
         return;
     }
 
-    w = (struct walk) {
-        .skb = skb,
-        .needs = needs,
-        .secret = is_full ? cpu->secret | 1 : 0,
-        .end = skb->len,
-    };
+    w = start_walk(skb, cpu, needs, is_full);
     is_known = walk_frame(&w, arrival.type,
                           summary.segments > 1
                           || (needs & NEEDS_TUNNELS && !arrival.tunnel));

@@ -31,7 +31,9 @@ struct ipv6 {
 struct walk {
     struct __sk_buff *skb;
     u64 needs;
-    u64 secret;                 /* Odd, or 0 if no hash is wanted. */
+    bool hashes;
+    const struct keys *keys;
+    const struct frame_keys *frame; /* Those for the frame that it is in. */
     u32 at;
     u32 end;                    /* Of the IP packet. */
 
@@ -47,20 +49,27 @@ struct walk {
 };
 
 INLINE void
-mix(const struct walk *w, u64 *hash, u32 word)
+mix_tuple(struct walk *w, u32 word, const u64 *key)
 {
-    if (w->secret) {
-        *hash = (*hash + word + 1) * w->secret;
-        *hash ^= *hash >> 29;
+    if (w->hashes) {
+        w->five_tuple += word * *key;
+    }
+}
+
+INLINE void
+mix_field(struct walk *w, u32 word, const u64 *key)
+{
+    if (w->hashes) {
+        w->fields += word * *key;
     }
 }
 
 INLINE void
 mix_ipv4(struct walk *w, u32 src, u32 dst, u32 proto)
 {
-    mix(w, &w->five_tuple, src);
-    mix(w, &w->five_tuple, dst);
-    mix(w, &w->five_tuple, proto);
+    mix_tuple(w, src, &w->frame->addresses[0]);
+    mix_tuple(w, dst, &w->frame->addresses[1]);
+    mix_tuple(w, 0x400 | proto, &w->frame->proto);
 }
 
 INLINE void
@@ -68,15 +77,25 @@ mix_ipv6(struct walk *w, const u32 addresses[8], u32 proto)
 {
 #pragma unroll
     for (int i = 0; i < 8; i++) {
-        mix(w, &w->five_tuple, addresses[i]);
+        mix_tuple(w, addresses[i], &w->frame->addresses[i]);
     }
-    mix(w, &w->five_tuple, proto);
+    mix_tuple(w, 0x600 | proto, &w->frame->proto);
 }
 
 INLINE void
 mix_ports(struct walk *w, u16 sport, u16 dport)
 {
-    mix(w, &w->five_tuple, (u32) sport << 16 | dport);
+    mix_tuple(w, (u32) dport << 16 | sport, &w->frame->ports);
+}
+
+/* Goes on to the frame inside a tunnel. */
+INLINE void
+enter_tunnel(struct walk *w)
+{
+    w->is_opened = true;
+    w->outer_five_tuple = w->five_tuple;
+    w->five_tuple = 0;
+    w->frame = &w->keys->inner;
 }
 
 INLINE bool
@@ -105,7 +124,7 @@ walk_ethernet(struct walk *w)
     }
     w->at += 14;
     for (int i = 0; i < 3; i++) {
-        mix(w, &w->fields, ethernet.addresses[i]);
+        mix_field(w, ethernet.addresses[i], &w->frame->ethernet[i]);
     }
     if (ethernet.type != NET16(0x8100) && ethernet.type != NET16(0x88a8)) {
         return NET16(ethernet.type);
@@ -114,7 +133,7 @@ walk_ethernet(struct walk *w)
         return 0;
     }
     w->at += sizeof vlan;
-    mix(w, &w->fields, NET16(vlan.tag) & 0xfff);
+    mix_field(w, NET16(vlan.tag) & 0xfff, &w->frame->vlan);
     return NET16(vlan.type);
 }
 
@@ -138,7 +157,7 @@ walk_ipv4(struct walk *w)
     end_after(w, NET16(ip.length));
     w->at += (ip.start & 0xf) * 4;
     w->proto = ip.fragment & NET16(0x1fff) ? 0 : ip.proto;
-    mix(w, &w->fields, ip.tos >> 2 | w->proto << 8);
+    mix_field(w, ip.tos >> 2 | w->proto << 8, &w->frame->dscp);
     mix_ipv4(w, ip.src, ip.dst, ip.proto);
     return w->at <= w->end;
 }
@@ -154,7 +173,7 @@ walk_ipv6(struct walk *w)
     w->at += sizeof ip;
     end_after(w, NET16(ip.length));
     w->proto = ip.next;
-    mix(w, &w->fields, NET16(ip.start) >> 6);
+    mix_field(w, NET16(ip.start) >> 6, &w->frame->dscp);
     mix_ipv6(w, ip.addresses, ip.next);
 
     /* These are extension headers. */
@@ -171,8 +190,8 @@ walk_ports(struct walk *w)
             return false;
         }
         w->at += (NET16(header.flags) >> 12) * 4;
-        if (w->needs & NEEDS_FLAGS) {
-            mix(w, &w->fields, NET16(header.flags) & 0xfff);
+        if (w->needs & NEEDS_DETAILS) {
+            mix_field(w, NET16(header.flags) & 0xfff, &w->frame->tcp_flags);
         }
     } else if (w->proto == UDP || w->proto == SCTP) {
         if (!peek(w, &header, 4)) {
@@ -192,11 +211,11 @@ walk_ports(struct walk *w)
 INLINE bool
 walk_packet(struct walk *w, u32 type)
 {
-    w->proto = w->dport = w->five_tuple = 0;
+    w->proto = w->dport = 0;
     if (type == ETHERNET) {
         type = walk_ethernet(w);
     }
-    mix(w, &w->fields, type);
+    mix_field(w, type, &w->frame->type);
     if (type != IPV4 && type != IPV6) {
         /* ARP, RARP, LACP and LLDP have no more fields. */
         w->transport = w->at;
@@ -222,7 +241,7 @@ walk_udp_tunnel(struct walk *w)
         return 0;
     }
     w->at += sizeof header;
-    mix(w, &w->fields, header.vni & 0xffffff);
+    mix_field(w, header.vni & 0xffffff, &w->keys->vni);
     if (w->dport == VXLAN_PORT || w->dport == LINUX_VXLAN_PORT) {
         return header.start & 0x08 ? ETHERNET : 0;
     }
@@ -231,8 +250,8 @@ walk_udp_tunnel(struct walk *w)
         return 0;
     }
     if (header.start >= 2 && peek(w, option, sizeof option)) {
-        mix(w, &w->fields, option[0]);
-        mix(w, &w->fields, option[1]);
+        mix_field(w, option[0], &w->keys->option[0]);
+        mix_field(w, option[1], &w->keys->option[1]);
     }
     w->at += header.start * 4;
     return ETHERNET;
@@ -256,7 +275,7 @@ walk_gre(struct walk *w)
         return 0;
     }
     w->at += (flags & KEY ? 4 : 0) + (flags & SEQUENCE ? 4 : 0);
-    mix(w, &w->fields, key);
+    mix_field(w, key, &w->keys->vni);
     return type == ETHERNET || type == IPV4 || type == IPV6 ? type : 0;
 }
 
@@ -278,9 +297,8 @@ walk_frame(struct walk *w, u32 type, bool opens)
         /* These carry MPLS and Ethernet. */
         return w->proto != 137 && w->proto != 143;
     }
-    w->is_opened = true;
-    w->outer_five_tuple = w->five_tuple;
-    mix(w, &w->fields, w->at);
+    enter_tunnel(w);
+    mix_field(w, w->at, &w->keys->overhead);
     return type && walk_packet(w, type);
 }
 

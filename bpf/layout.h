@@ -24,7 +24,7 @@ typedef unsigned long long u64;
 enum {
     NEEDS_FRAMES = 1 << 0,      /* More than a short record has. */
     NEEDS_TUNNELS = 1 << 1,     /* The headers inside a tunnel. */
-    NEEDS_FLAGS = 1 << 2,       /* TCP's flags tell flows apart. */
+    NEEDS_DETAILS = 1 << 2,     /* Ethernet addresses, TCP's flags, DSCP. */
     NEEDS_IDS = 1 << 3,         /* 40 bytes behind the IP header. */
     NEEDS_TIMES = 1 << 4,
     NEEDS_FENCE = 1 << 5,       /* This processor reorders stores. */
@@ -124,6 +124,19 @@ struct delivery {
     u64 time_ns;
 };
 
+/* A hash is the sum of 32-bit words, each times a secret number of its own.
+ * Two flows have one hash with a chance of at most 1 in 2**32, whoever chose
+ * them.  These are the numbers for a frame, with the most used ones first. */
+struct frame_keys {
+    u64 proto, ports, ethernet[3], addresses[8], vlan, type, dscp, tcp_flags;
+};
+
+struct keys {
+    u64 ifindex, vlan, vni, option[2];
+    struct frame_keys outer, inner;
+    u64 overhead, tunnel[sizeof(struct tunnel) / 4];
+};
+
 struct cpu {
     /* Written by the program alone. */
     struct {
@@ -139,7 +152,7 @@ struct cpu {
         u64 tail;
         u64 table;              /* The one to use.  The other is read. */
         u64 needs;
-        u64 secret;
+        struct keys keys;
     } __attribute__((aligned(128)));
 
     /* A record that starts near the end runs on, and does not wrap. */

@@ -30,33 +30,6 @@ write_short(struct bytes frame, struct summary summary,
     return true;
 }
 
-/* These two hash a five-tuple just as a walk does, so that it has one cell.
- * They return false for all but TCP and UDP. */
-
-INLINE bool
-mix_short(struct walk *w, const struct short_record *record)
-{
-    u32 proto = record->ip[0] >> 8 & 0xff, ports = record->ip[1] >> 32;
-
-    mix_ipv4(w, record->ip[0] >> 32, record->ip[1], proto);
-    mix_ports(w, ports, ports >> 16);
-    return proto == TCP || proto == UDP;
-}
-
-INLINE bool
-mix_plain_ipv6(struct walk *w, struct bytes frame)
-{
-    u8 *p = frame.start;
-
-    if (p + 58 > frame.end || *(u16 *) (p + 12) != NET16(IPV6) || p[14] >> 4 != 6
-        || (p[20] != TCP && p[20] != UDP) || NET16(*(u16 *) (p + 18)) < 4) {
-        return false;
-    }
-    mix_ipv6(w, (u32 *) (p + 22), p[20]);
-    mix_ports(w, *(u16 *) (p + 54), *(u16 *) (p + 56));
-    return true;
-}
-
 /* Returns the offset of the TCP or UDP header in an untagged Ethernet frame,
  * or 0 if it has another shape.  'port' is UDP's destination, or else 0. */
 INLINE u64
@@ -76,26 +49,39 @@ plain_transport(struct bytes frame, u32 *port)
     return 0;
 }
 
-/* The same, and with 'opens' for the frame inside VXLAN or Geneve. */
+/* Returns the size of the header of VXLAN, or of Geneve with at most one
+ * option, or else 0. */
+INLINE u64
+plain_tunnel(struct bytes header, u32 port)
+{
+    u8 *p = header.start;
+
+    if (p + 4 > header.end) {
+        return 0;
+    } else if (port == VXLAN_PORT || port == LINUX_VXLAN_PORT) {
+        return p[0] & 0x08 ? 8 : 0;
+    } else if (port == GENEVE_PORT && !(p[0] & ~2)
+               && *(u16 *) (p + 2) == NET16(ETHERNET)) {
+        return p[0] ? 16 : 8;
+    }
+    return 0;
+}
+
+/* As plain_transport(), and with 'opens' for the frame in such a tunnel. */
 INLINE u64
 innermost_transport(struct bytes frame, bool opens)
 {
     u32 port = 0;
-    u64 at = plain_transport(frame, &port), inner;
-    u8 *tunnel = frame.start + at + 8;
+    u64 at = plain_transport(frame, &port), size, inner;
 
     if (!at || !opens || !is_tunnel_port(port)) {
         return at;
-    } else if (tunnel + 4 > frame.end) {
-        return 0;
-    } else if (port == VXLAN_PORT || port == LINUX_VXLAN_PORT) {
-        at += 16;
-    } else if (port == GENEVE_PORT && !(tunnel[0] & ~2)
-               && *(u16 *) (tunnel + 2) == NET16(ETHERNET)) {
-        at += tunnel[0] ? 24 : 16;
-    } else {
+    }
+    size = plain_tunnel((struct bytes) { frame.start + at + 8, frame.end }, port);
+    if (!size) {
         return 0;
     }
+    at += 8 + size;
     inner = plain_transport((struct bytes) { frame.start + at, frame.end }, &port);
     return inner ? at + inner : 0;
 }

@@ -17,6 +17,7 @@ pub(super) const WAYS: usize = 4;
 const BUCKETS: usize = 256;
 const CELLS: usize = 1024;
 pub(super) const PORT_CELLS: usize = 256;
+const KEYS: usize = 48;
 const RECENT_DELIVERIES: usize = 256;
 const DELIVERY_WORDS: usize = 6;
 
@@ -78,7 +79,7 @@ pub(super) struct ByReader {
     pub tail: AtomicU64,
     pub table: AtomicU64,
     pub needs: AtomicU64,
-    pub secret: AtomicU64,
+    pub keys: [AtomicU64; KEYS],
 }
 
 #[repr(C)]

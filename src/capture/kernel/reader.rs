@@ -31,7 +31,7 @@ pub(crate) struct Needs(u64);
 impl Needs {
     const FRAMES: u64 = 1;
     const TUNNELS: u64 = 1 << 1;
-    const FLAGS: u64 = 1 << 2;
+    const DETAILS: u64 = 1 << 2;
     const IDS: u64 = 1 << 3;
     const TIMES: u64 = 1 << 4;
     const FENCE: u64 = 1 << 5;
@@ -39,7 +39,7 @@ impl Needs {
     pub fn of(form: Form) -> Self {
         let bits = [
             (Form::INNER, Self::TUNNELS),
-            (Form::DETAILS, Self::FLAGS),
+            (Form::DETAILS, Self::DETAILS),
             (Form::IDS, Self::IDS),
             (Form::TIME, Self::TIMES),
         ];
@@ -104,8 +104,12 @@ fn take_largest(cells: &[Counter]) -> Traffic {
 
 impl Reader {
     pub(super) fn new(memory: SharedMemory) -> Self {
-        let secret = RandomState::new().hash_one(0);
-        (memory.cpus().iter()).for_each(|cpu| cpu.reader.secret.store(secret, Relaxed));
+        let secret = RandomState::new();
+        for cpu in memory.cpus() {
+            for (number, key) in cpu.reader.keys.iter().enumerate() {
+                key.store(secret.hash_one(number), Relaxed);
+            }
+        }
         let reader = Self {
             memory,
             ports: HashMap::default(),

@@ -7,7 +7,7 @@ use lab::daemon::Daemon;
 use lab::namespace::{Namespace, on_core, outer_cores};
 use lab::switch::number_after;
 use lab::truth::totals;
-use lab::workload::START;
+use lab::workload::{START, in_geneve, in_vxlan};
 use lab::{Flow, Truth, Workload, pcap};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -91,7 +91,19 @@ fn shapes() -> Vec<Vec<u8>> {
         plain[2][..14].to_vec(),
         plain[2][..36].to_vec(),
     ]);
-    let mut all = Vec::new();
+    // Each of these has the addresses and ports of one of the last two, and another meaning.
+    let (geneve, vxlan) = (in_geneve(&plain[0]), in_vxlan(&plain[0]));
+    let mut all = vec![
+        changed(&geneve, 16, &[0, 80]),
+        changed(&geneve, 20, &[0, 9]),
+        changed(&geneve, 42, &[0x42]),
+        changed(&geneve, 48, &[8]),
+        changed(&geneve, 63, &[9]),
+        changed(&geneve, 74, &[0, 22]),
+        changed(&vxlan, 42, &[0]),
+        geneve,
+        vxlan,
+    ];
     for frame in &plain {
         let tagged = |tags: &[u8]| [&frame[..12], tags, &frame[12..]].concat();
         let carried = |src, dst, proto, port, header: &[u8]| {
@@ -144,9 +156,10 @@ fn shapes() -> Vec<Vec<u8>> {
     all
 }
 
-const QUESTIONS: [&str; 4] = [
+const QUESTIONS: [&str; 5] = [
     "top -n 999 --key src,dst,proto,sport,dport,vlan",
     "top -n 999 --inner",
+    "top -n 999 --inner --key vni,src,proto,dport",
     "top -n 999 --key eth_src,eth_type,tcp_flags,dscp,dport",
     "top -n 999 --inner --key eth_src,tcp_flags,dscp,vni",
 ];

@@ -23,6 +23,12 @@ fn write_captures(data: &Path) {
         20,
         &tunnelled("192.0.2", 6081, &geneve(7), &from_afar),
     );
+    let astray = [&[2, 0, 0, 0, 0, 9], &from_afar[6..]].concat();
+    write(
+        &data.join("astray"),
+        3,
+        &tunnelled("192.0.2", 6081, &geneve(7), &astray),
+    );
     write(
         &data.join("beside"),
         30,
@@ -182,6 +188,16 @@ fn tunnels_internal_ports_and_bonds_count_a_packet_once_and_tenants_stay_apart()
     );
     assert_delivered(host, "cross", 60);
     assert!(!host.run("cat /tmp/daemon.log").contains("warning"));
+
+    // With a full ring, a frame for another Ethernet address is still not the guest's.
+    host.run(
+        "replay() { taskset 1 tcpreplay --quiet --topspeed --loop $3 --intf1=$1-far /data/$2; };
+         kill -STOP $daemon; replay vm9 forged 1500; replay uplink astray 1; replay uplink geneve 1;
+         kill -CONT $daemon; sleep 0.5",
+    );
+    let answer = host.json("top --last 1h --monitor tenants --key to_vm --by packets src=10.0.0.2");
+    assert!(host.json("show")["kernel"]["overflowed_packets"].as_u64() >= Some(23));
+    assert_eq!(exact_rows(&answer, "to_vm")["guest7"], 60);
 
     host.run("ip netns add router; ip link set two netns router");
     wait_until(|| host.json("show")["kernel"]["uncounted_ports"]["two"].is_string());

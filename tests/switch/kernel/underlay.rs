@@ -37,6 +37,16 @@ fn write_captures(data: &Path) {
         50,
         &[&routed[..12], &tag, &routed[12..]].concat(),
     );
+    let outer = Flow::new("2001:db8::2", "2001:db8::1", 17, 40_000, 6081);
+    let over_ipv6 = [&[0, 0, 0x65, 0x58, 0, 0, 6, 0], &from_afar[..]].concat();
+    let whole = outer.frame_with(&over_ipv6);
+    write(&data.join("ipv6"), 60, &whole);
+    let (headers, payload) = whole.split_at(54);
+    for (name, part, offset) in [("head", &payload[..64], 1), ("tail", &payload[64..], 64)] {
+        let mut fragment = [headers, &[17, 0, 0, offset, 0, 0, 0, 9], part].concat();
+        fragment[18..21].copy_from_slice(&[0, 8 + part.len() as u8, 44]);
+        write(&data.join(name), 1, &fragment);
+    }
     let outer = Flow::new("192.0.2.2", "192.0.2.1", 47, 0, 0);
     write(&data.join("gre"), 40, &outer.frame_with(&gre));
 }
@@ -60,30 +70,49 @@ fn assert_notes<const N: usize>(
     assert_eq!(Vec::from_iter(found), expected, "{notes}");
 }
 
+/// The tunnel of the port vm6 arrives by the NIC, and then by the uplink, also in fragments.
+fn assert_once_over_ipv6(host: &mut KernelHost) {
+    // An interface announces its new address, and the count begins after that.
+    host.run(
+        "for name in phy nic; do
+             echo 1 >/proc/sys/net/ipv6/conf/$name/addr_gen_mode;
+             echo 0 >/proc/sys/net/ipv6/conf/$name/disable_ipv6;
+         done;
+         ip address add 2001:db8::1/64 dev phy nodad;
+         ip neighbour add 2001:db8::2 lladdr 02:00:00:00:00:01 dev phy;
+         sleep 3",
+    );
+    assert_notes(host, "send nic ipv6", [("genev_sys_6081", 60)], &[]);
+    let commands = "send uplink ipv6; send uplink head; send uplink tail; send vm6 guest";
+    assert_notes(host, commands, [("uplink", 62), ("vm6", 10)], &[]);
+    assert_delivered(host, "vm6", 121);
+}
+
 #[test]
-fn asymmetric_routes_gre_fragments_and_ipsec_count_once_or_have_a_note() {
+fn asymmetric_routes_gre_ipv6_fragments_and_ipsec_count_once_or_have_a_note() {
     let _turn = shared_turn();
     let host = &mut KernelHost::boot(write_captures);
     // The route to the other host leads through the bridge phy.
     host.run(&format!(
-        "for name in uplink nic vm7 vm8; do cable $name; done;
+        "for name in uplink nic vm6 vm7 vm8; do cable $name; done;
          ovs-vsctl add-br phy -- set Bridge phy other_config:hwaddr={MAC} -- add-port phy uplink;
          ip link set nic address {MAC}; ip link set uplink address {MAC};
          ip link add link uplink name vlan5 up type vlan id 5;
          ip address add 192.0.2.1/24 dev phy; ip link set phy up;
          ip neighbour add 192.0.2.2 lladdr 02:00:00:00:00:01 dev phy;
          ovs-vsctl add-br int -- set Bridge int fail-mode=secure
-             -- add-port int vm7 -- add-port int vm8
+             -- add-port int vm6 -- add-port int vm7 -- add-port int vm8
+             -- add-port int tunnel6 -- set Interface tunnel6 type=geneve options:remote_ip=2001:db8::2 options:key=6 options:df_default=false
              -- add-port int tunnel7 -- set Interface tunnel7 type=geneve options:remote_ip=192.0.2.2 options:key=7 options:df_default=false
              -- add-port int tunnel8 -- set Interface tunnel8 type=gre options:remote_ip=192.0.2.2 options:key=8;
-         for n in 7 8; do
+         for n in 6 7 8; do
              ovs-ofctl add-flow int in_port=vm$n,actions=tunnel$n;
              ovs-ofctl add-flow int in_port=tunnel$n,actions=vm$n;
          done"
     ));
     host.start_daemon();
     host.set_monitor("ports", "--key port");
-    let ports = "phy uplink int vm7 vm8 genev_sys_6081 gre_sys";
+    let ports = "phy uplink int vm6 vm7 vm8 genev_sys_6081 gre_sys";
     host.await_ports(ports);
 
     let counts = [("genev_sys_6081", 20), ("gre_sys", 40)];
@@ -105,6 +134,8 @@ fn asymmetric_routes_gre_fragments_and_ipsec_count_once_or_have_a_note() {
     host.run("ip address add 10.9.0.1/24 dev vlan5; echo 1 >/proc/sys/net/ipv4/ip_forward");
     assert_notes(host, "send uplink routed", [("uplink", 50)], &[]);
     assert_delivered(host, "uplink", 70);
+
+    assert_once_over_ipv6(host);
 
     // The packets by the NIC come while those by the port still do.
     let commands = "tcpreplay --quiet --pps 50 --loop 5 --intf1=uplink-far /data/geneve &
