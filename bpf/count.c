@@ -171,67 +171,112 @@ count_plain_in_table(struct __sk_buff *skb, struct cpu *cpu,
     return true;
 }
 
-INLINE void
-count(struct __sk_buff *skb, struct arrival arrival)
+INLINE bool
+is_ring_full(struct cpu *cpu)
 {
-    struct summary summary = { skb->ifindex, skb->len, 1, 0, 0, arrival.flags, 0 };
-    struct cpu *cpu = own_cpu();
-    u32 wanted, in_front;
-    bool is_full, is_known;
-    u64 head, needs, size;
-    struct walk w;
-    void *place;
+    return (cpu->head - READ_ONCE(cpu->tail)
+            > RING_BYTES - sizeof(struct record) - MAX_BODY);
+}
 
-    if (!cpu) {
-        return;
-    }
-    head = cpu->head;
-    needs = READ_ONCE(cpu->needs);
-    is_full = head - READ_ONCE(cpu->tail)
-              > RING_BYTES - sizeof(struct record) - MAX_BODY;
-    place = cpu->ring + (head & (RING_BYTES - 8));
+INLINE void *
+end_of_ring(struct cpu *cpu)
+{
+    return cpu->ring + (cpu->head & (RING_BYTES - 8));
+}
+
+INLINE struct summary
+summary_of(struct __sk_buff *skb, u8 flags)
+{
+    struct summary summary = { skb->ifindex, skb->len, 1, 0, 0, flags, 0 };
 
     if (skb->vlan_present) {
         summary.flags |= IS_TAGGED;
         summary.vlan = skb->vlan_tci;
         summary.length += 4;
     }
+    return summary;
+}
 
-    /* A driver counts frames before the kernel merges them, and such a packet
-     * has the id of the driver's queue.  One that a guest or a container sent
-     * in one piece has none, and its port counts it as one. */
-    if (arrival.may_be_merged && skb->gso_segs > 1 && skb->napi_id) {
+/* A driver counts frames before the kernel merges them, and such a packet has
+ * the id of the driver's queue.  One that a guest or a container sent in one
+ * piece has none, and its port counts it as one. */
+INLINE bool
+is_merged(struct __sk_buff *skb, const struct arrival *arrival)
+{
+    return arrival->may_be_merged && skb->gso_segs > 1 && skb->napi_id;
+}
+
+/* Counts a packet of any shape.  As a function of its own, it takes no
+ * registers and no room in the cache from the code for plain ones. */
+static __attribute__((noinline)) void
+count_by_walking(struct __sk_buff *skb, struct cpu *cpu,
+                 const struct arrival *arrival)
+{
+    struct summary summary = summary_of(skb, arrival->flags);
+    const struct tunnel *tunnel = arrival->tunnel;
+    u64 needs = READ_ONCE(cpu->needs);
+    bool is_full = is_ring_full(cpu), is_known;
+    struct walk w = start_walk(skb, cpu, needs, is_full);
+    u32 wanted;
+
+    if (is_merged(skb, arrival)) {
         summary.segments = skb->gso_segs;
-    } else if (!is_full && !arrival.flags
-               && (size = write_plain(skb, summary, needs, place))) {
-        add(&cpu->total, (struct traffic) { 1, summary.length });
-        publish(&cpu->head, head + size, needs);
-        return;
-    } else if (is_full && !arrival.flags
-               && count_plain_in_table(skb, cpu, summary, needs)) {
-        add(&cpu->total, (struct traffic) { 1, summary.length });
-        return;
     }
-
-    w = start_walk(skb, cpu, needs, is_full);
-    is_known = walk_frame(&w, arrival.type,
+    is_known = walk_frame(&w, arrival->type,
                           summary.segments > 1
-                          || (needs & NEEDS_TUNNELS && !arrival.tunnel));
+                          || (needs & NEEDS_TUNNELS && !tunnel));
     summary.length += (summary.segments - 1) * (w.at + summary.length - skb->len);
     summary.transport = w.transport / 2;
     add(&cpu->total, (struct traffic) { summary.segments, summary.length });
 
     wanted = (is_known ? w.transport + behind_ip(is_full ? 0 : needs)
               : w.at + UNKNOWN_SHAPE);
-    in_front = arrival.tunnel ? sizeof(struct tunnel) : 0;
-    wanted = in_front + (wanted < skb->len ? wanted : skb->len);
+    wanted = (tunnel ? sizeof *tunnel : 0) + (wanted < skb->len ? wanted : skb->len);
     summary.body_length = wanted < MAX_BODY ? wanted : MAX_BODY;
 
     if (is_full) {
-        count_in_table(cpu, &w, is_known, summary, arrival.tunnel);
+        count_in_table(cpu, &w, is_known, summary, tunnel);
     } else {
-        write_record(skb, summary, arrival.tunnel, MAX_BODY, place);
-        publish(&cpu->head, head + finish(place, summary, needs), needs);
+        void *place = end_of_ring(cpu);
+
+        write_record(skb, summary, tunnel, MAX_BODY, place);
+        publish(&cpu->head, cpu->head + finish(place, summary, needs), needs);
+    }
+}
+
+/* Returns false, and does nothing, for a packet that is not a plain one. */
+INLINE bool
+count_plain(struct __sk_buff *skb, struct cpu *cpu)
+{
+    struct summary summary = summary_of(skb, 0);
+    u64 needs = READ_ONCE(cpu->needs), size;
+
+    if (is_ring_full(cpu)) {
+        if (!count_plain_in_table(skb, cpu, summary, needs)) {
+            return false;
+        }
+        add(&cpu->total, (struct traffic) { 1, summary.length });
+        return true;
+    }
+    size = write_plain(skb, summary, needs, end_of_ring(cpu));
+    if (size) {
+        add(&cpu->total, (struct traffic) { 1, summary.length });
+        publish(&cpu->head, cpu->head + size, needs);
+    }
+    return size;
+}
+
+INLINE void
+count(struct __sk_buff *skb, struct arrival arrival)
+{
+    struct cpu *cpu = own_cpu();
+
+    if (cpu && (arrival.flags || is_merged(skb, &arrival)
+                || !count_plain(skb, cpu))) {
+        /* So only these packets pay for putting it on the stack. */
+        struct arrival copy = arrival;
+
+        count_by_walking(skb, cpu, &copy);
     }
 }
 
