@@ -6,6 +6,7 @@ use std::ops::Range;
 use serde::Serialize;
 
 use crate::monitor::{HeavyOnly, Options};
+use crate::packet::Point;
 use crate::sketch::Traffic;
 use crate::snapshot::Pitfalls;
 
@@ -37,16 +38,26 @@ pub(crate) struct KernelStatus {
     pub warnings: Vec<String>,
 }
 
+fn refusal(option: &str, cause: &str) -> String {
+    format!("{option} cannot work with the kernel datapath: {cause}; it needs a patched OVS-DPDK")
+}
+
+/// Refuses a monitor of drops or upcalls, or a query about those.
+pub(super) fn check_point(at: Point) -> Result<(), String> {
+    match at {
+        Point::Receive => Ok(()),
+        _ => Err(refusal(
+            &format!("--at {}", at.name()),
+            "the kernel's program sees only what ports receive",
+        )),
+    }
+}
+
 /// Refuses the options that need a patched switch. All counting is the daemon's, so daemon mode
 /// is inline mode.
 pub(super) fn adapt(options: &mut Options) -> Result<(), String> {
-    let at = format!("--at {}", options.scope.at.name());
+    check_point(options.scope.at)?;
     let refusals = [
-        (
-            !options.scope.at.is_receive(),
-            &*at,
-            "the kernel's program sees only what ports receive",
-        ),
         (
             options.forward.is_some(),
             "--mode forward",
@@ -65,9 +76,7 @@ pub(super) fn adapt(options: &mut Options) -> Result<(), String> {
     ];
     options.fast_path = None;
     match refusals.into_iter().find(|it| it.0) {
-        Some((_, option, cause)) => Err(format!(
-            "{option} cannot work with the kernel datapath: {cause}; it needs a patched OVS-DPDK"
-        )),
+        Some((_, option, cause)) => Err(refusal(option, cause)),
         None => Ok(()),
     }
 }

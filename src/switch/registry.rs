@@ -297,6 +297,9 @@ impl MonitorRegistry {
         let listed = |names: &[&String]| {
             Vec::from_iter(names.iter().map(|name| format!("{name:?}"))).join(", ")
         };
+        if self.datapath.kernel.is_some() {
+            at.map_or(Ok(()), kernel::check_point)?;
+        }
         let all = Vec::from_iter(self.entries.keys());
         let running = self.entries.iter().filter_map(|(name, entry)| {
             let options = &entry.monitor.as_ref()?.options;

@@ -1,9 +1,10 @@
-//! What the kernel datapath's daemon has to say reaches the epoch that it concerns.
+//! What differs when the monitors count for the kernel datapath.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::{SECOND, START, read, send, started};
+use crate::packet::Point;
 use crate::snapshot::Pitfalls;
 use crate::switch::epochs::Window;
 use crate::switch::{KernelDatapath, KernelStatus};
@@ -35,4 +36,13 @@ fn a_gap_is_noted_also_if_no_packet_follows_the_last_query_of_its_epoch() {
     assert!(!has_gap(Window::Last(1), START + SECOND / 4));
     assert!(has_gap(Window::LastEpoch(None), START + SECOND));
     assert!(!has_gap(Window::LastEpoch(None), START + 2 * SECOND));
+}
+
+#[test]
+fn a_query_about_drops_does_not_suggest_a_monitor_that_cannot_run() {
+    let (mut registry, _lane) = started("--memory 64KiB");
+    registry.datapath.kernel = Some(Arc::new(Gap(0)));
+    let error = registry.resolve(None, Some(Point::Drop)).unwrap_err();
+    assert!(error.starts_with("--at drop cannot work"), "{error}");
+    assert_eq!(registry.resolve(None, Some(Point::Receive)).unwrap(), "m");
 }
