@@ -12,8 +12,8 @@ use crate::snapshot::Pitfalls;
 
 /// The daemon's side of the kernel datapath.
 pub(crate) trait KernelDatapath: Send + Sync {
-    /// Counts all that the kernel has received so far.
-    fn catch_up(&self);
+    /// Counts all that the kernel has received so far. Epochs may then end at `now_ns`.
+    fn catch_up(&self, now_ns: u64);
 
     fn status(&self) -> KernelStatus;
 

@@ -55,7 +55,7 @@ impl Shared {
             registry.datapath.port_names = names;
         }
         let now_ns = now_ns();
-        (registry.datapath.kernel.iter()).for_each(|kernel| kernel.catch_up());
+        (registry.datapath.kernel.iter()).for_each(|kernel| kernel.catch_up(now_ns));
         let outcome = work(&mut registry, now_ns);
         self.memory.store(registry.memory(), Relaxed);
         outcome

@@ -13,7 +13,7 @@ use crate::switch::{KernelDatapath, KernelStatus};
 struct Gap(u64);
 
 impl KernelDatapath for Gap {
-    fn catch_up(&self) {}
+    fn catch_up(&self, _: u64) {}
 
     fn status(&self) -> KernelStatus {
         KernelStatus::default()

@@ -1,6 +1,7 @@
 //! Remembers when packets may not have counted exactly once, so that answers about that time say so.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use crate::capture::kernel::TunnelCounts;
 use crate::snapshot::Pitfalls;
@@ -43,7 +44,7 @@ impl Doubts {
         self.until_ns.insert(doubt, UNTIL_FURTHER_NOTICE);
     }
 
-    /// What the counts show has happened before `time_ns`.
+    /// What is new in the counts concerns the epochs that began before `time_ns`.
     pub fn check_tunnels(&mut self, counts: TunnelCounts, time_ns: u64) {
         let before = std::mem::replace(&mut self.counts, counts);
         let expected = self.under_way + (counts.delivered - before.delivered);
@@ -61,8 +62,11 @@ impl Doubts {
         }
     }
 
-    pub fn add_to(&self, pitfalls: &mut Pitfalls, since_ns: u64) {
-        for (doubt, _) in self.until_ns.iter().filter(|it| *it.1 > since_ns) {
+    /// Monitors end their epochs one after another, while packets go on arriving. So what is new in
+    /// the counts by now concerns the next epoch too.
+    pub fn add_to(&mut self, pitfalls: &mut Pitfalls, counts: TunnelCounts, epoch_ns: Range<u64>) {
+        self.check_tunnels(counts, epoch_ns.end + 1);
+        for (doubt, _) in self.until_ns.iter().filter(|it| *it.1 > epoch_ns.start) {
             match doubt {
                 Doubt::UncountedPort(name) => _ = pitfalls.uncounted_ports.insert(name.clone()),
                 Doubt::TunnelsTwice => pitfalls.tunnels_twice = true,
@@ -85,7 +89,7 @@ mod tests {
             (counts.delivered, counts.skipped) = (delivered, skipped);
             time_ns += 1;
             doubts.check_tunnels(counts, time_ns);
-            doubts.add_to(&mut pitfalls, time_ns - 1);
+            doubts.add_to(&mut pitfalls, counts, time_ns - 1..time_ns);
             pitfalls.tunnels_missed
         })
     }
@@ -94,6 +98,21 @@ mod tests {
     fn packets_under_way_are_no_miss_and_a_miss_is_noted_once() {
         let found = misses([(10, 4), (10, 10), (20, 21), (30, 31)]);
         assert_eq!(found, [false, false, true, false]);
+    }
+
+    #[test]
+    fn packets_between_two_monitors_ends_of_an_epoch_are_noted_by_both() {
+        let mut doubts = Doubts::default();
+        let mut is_noted = |encrypted, epoch_ns| {
+            let (mut counts, mut pitfalls) = (TunnelCounts::default(), Pitfalls::default());
+            counts.encrypted = encrypted;
+            doubts.add_to(&mut pitfalls, counts, epoch_ns);
+            pitfalls.tunnels_encrypted
+        };
+        assert!(!is_noted(0, 0..10));
+        assert!(is_noted(5, 0..10));
+        assert!(is_noted(5, 10..20), "the first monitor has them here");
+        assert!(!is_noted(5, 20..30));
     }
 
     #[test]

@@ -38,7 +38,8 @@ impl Feed {
 }
 
 impl KernelDatapath for Feed {
-    fn catch_up(&self) {
+    fn catch_up(&self, now_ns: u64) {
+        lock(&self.doubts).check_tunnels(self.with_reader(|it| it.tunnel_counts()), now_ns);
         self.count();
     }
 
@@ -54,7 +55,7 @@ impl KernelDatapath for Feed {
 
     fn add_pitfalls(&self, pitfalls: &mut Pitfalls, epoch_ns: Range<u64>) {
         let mut doubts = lock(&self.doubts);
-        doubts.check_tunnels(self.with_reader(|it| it.tunnel_counts()), epoch_ns.end);
-        doubts.add_to(pitfalls, epoch_ns.start);
+        let counts = self.with_reader(|it| it.tunnel_counts());
+        doubts.add_to(pitfalls, counts, epoch_ns);
     }
 }
