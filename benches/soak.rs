@@ -34,9 +34,13 @@ fn main() {
         it.rates.len(),
         slowest / usual.median
     );
-    for (name, memory) in [("switch", it.memory), ("daemon", it.daemon_memory)] {
-        let tenths = memory.chunks(memory.len().div_ceil(10));
+    for (name, bytes) in [
+        ("switch's resident memory", it.memory),
+        ("daemon's resident memory", it.daemon_memory),
+        ("store", it.store_sizes),
+    ] {
+        let tenths = bytes.chunks(bytes.len().div_ceil(10));
         let peaks = Vec::from_iter(tenths.map(|part| part.iter().max().unwrap() / 1_000_000));
-        println!("The {name}'s peak resident MB in each tenth: {peaks:?}");
+        println!("The {name}, most MB in each tenth: {peaks:?}");
     }
 }

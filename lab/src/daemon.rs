@@ -85,6 +85,15 @@ impl Store {
             .map_err(|_| String::from_utf8_lossy(&output.stderr).into())
     }
 
+    /// The bytes of its epochs and roll-ups, while a daemon may be deleting them.
+    pub fn size(&self) -> u64 {
+        let folders = [self.path.clone(), self.path.join("rollups")];
+        let files = folders.into_iter().flat_map(fs::read_dir).flatten();
+        files
+            .filter_map(|it| Some(it.ok()?.metadata().ok()?.len()))
+            .sum()
+    }
+
     /// The snapshots' files, oldest first.
     pub fn files(&self) -> Vec<PathBuf> {
         let files = fs::read_dir(&self.path)

@@ -47,6 +47,8 @@ pub struct Findings {
     /// The daemon's most resident bytes so far, after each round. It is killed in each round of the
     /// first third, and then left to run.
     pub daemon_memory: Vec<u64>,
+    /// The store's bytes after each round.
+    pub store_sizes: Vec<u64>,
     /// The queries that were answered.
     pub answers: u64,
     /// What the ports received, and the monitors that ran throughout counted.
@@ -165,6 +167,7 @@ pub fn soak(switch: &Switch, program: &'static str, length: Duration) -> Finding
                 }
             }
             findings.memory.push(switch.resident_memory());
+            findings.store_sizes.push(store.size());
             (findings.daemon_memory).extend(daemon.as_ref().map(Daemon::peak_memory));
         }
         drop(stop);

@@ -19,6 +19,8 @@ const SETTLE_NS: u64 = 5 * SECOND_NS;
 const STEPS_IN_THE_AGE_LIMIT: u64 = 4;
 /// While a backlog is rolled up, history may grow by one part in this many before its oldest goes.
 const GROWTH_IN_A_BACKLOG: u64 = 4;
+const TOO_SLOW: &str = "roll-ups cannot keep up with new epochs, so the oldest traffic is deleted to \
+    stay within --keep-size; give this process more processor time, or use longer epochs";
 
 pub(crate) struct Compactor {
     writer: Box<dyn HistoryWriter>,
@@ -31,7 +33,7 @@ pub(crate) struct Compactor {
     /// The epochs near alerts that have been copied.
     copied: BTreeSet<Name>,
     /// Above this size, traffic is deleted although roll-ups are still due. It is set by the first
-    /// pass that leaves any.
+    /// pass that leaves any, and anew once traffic has been deleted.
     ceiling: Option<u64>,
 }
 
@@ -41,6 +43,8 @@ pub(crate) struct Pass {
     pub rollups: usize,
     /// Whether more roll-ups are due, or another process had the turn.
     pub has_more: bool,
+    /// Whether the caller has ended the roll-ups early.
+    pub is_cut_short: bool,
     pub warnings: Vec<String>,
     /// How long it took to list the store.
     pub listing_time: Duration,
@@ -139,7 +143,7 @@ impl Compactor {
         // A full disk fails the roll-ups, and then trimming is needed most.
         let rolled = self.roll_up(&mut listing, retention, checked, pass, goes_on);
         pass.has_more |= rolled.is_err();
-        let trimmed = self.trim(&mut listing, retention, pass.has_more);
+        let trimmed = self.trim(&mut listing, retention, pass);
         pass.has_more |= matches!(trimmed, Ok(false));
         rolled.and(trimmed).map(drop)
     }
@@ -162,7 +166,7 @@ impl Compactor {
                 continue;
             }
             if !goes_on(pass.rollups) {
-                pass.has_more = true;
+                (pass.has_more, pass.is_cut_short) = (true, true);
                 break;
             }
             let roller = Roller {
@@ -187,8 +191,9 @@ impl Compactor {
         &mut self,
         listing: &mut Listing,
         retention: Retention,
-        has_backlog: bool,
+        pass: &mut Pass,
     ) -> Result<bool, StoreError> {
+        let has_backlog = pass.has_more;
         let inspector = Inspector {
             reader: self.writer.reader(),
             cache: &self.cache,
@@ -211,6 +216,9 @@ impl Compactor {
             .map_or(is_done, |ceiling| trimmer.bytes > ceiling)
         {
             trimmer.drop_oldest()?;
+            if self.ceiling.take().is_some() && !copies_epochs {
+                pass.warnings.push(TOO_SLOW.to_owned());
+            }
         }
         for step in trimmer.incomplete {
             self.settled.remove(&step);
@@ -246,5 +254,48 @@ impl Compactor {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::super::FolderHistory;
+    use super::*;
+    use crate::store::Author;
+    use crate::store::directory::Directory;
+
+    #[test]
+    fn a_backlog_that_never_ends_grows_a_quarter_past_what_was_found_and_then_past_the_size() {
+        const EPOCH_BYTES: usize = 100;
+        let folder = tempfile::tempdir().unwrap();
+        let retention = Retention {
+            bytes: 8 * EPOCH_BYTES as u64,
+            ..Retention::default()
+        };
+        let history = FolderHistory::new(Directory::new(folder.path()), Author::Owner, retention);
+        let (mut compactor, mut end_ns) = (Compactor::new(history), SECOND_NS);
+        let mut add_epochs = |count| {
+            for _ in 0..count {
+                end_ns += SECOND_NS;
+                let name = Name {
+                    end_ns,
+                    start_ns: end_ns - SECOND_NS,
+                    monitor: 0,
+                    identity: 0,
+                };
+                fs::write(folder.path().join(name.to_string()), [0; EPOCH_BYTES]).unwrap();
+            }
+            let warnings = compactor.pass(&|_| false).unwrap().warnings;
+            let left = fs::read_dir(folder.path()).unwrap().count();
+            (left, warnings == [TOO_SLOW])
+        };
+        assert_eq!(add_epochs(40), (40, false));
+        assert_eq!(add_epochs(10), (50, false));
+        assert_eq!(add_epochs(1), (8, true));
+        assert_eq!(add_epochs(0), (8, false));
+        assert_eq!(add_epochs(2), (10, false));
+        assert_eq!(add_epochs(1), (8, true));
     }
 }

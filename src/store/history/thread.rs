@@ -1,10 +1,11 @@
 //! The thread that keeps a long-running command's history.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{JoinHandle, park_timeout};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::{Compactor, FolderHistory, NatsHistory};
 use crate::store::nats::{Address, Nats, NatsArgs};
@@ -17,8 +18,10 @@ const NATS_INTERVAL: Duration = Duration::from_secs(10);
 const MAX_INTERVAL: Duration = Duration::from_secs(60);
 /// Listing takes at most one part in this many of the time.
 const LISTING_TIME_DIVISOR: u32 = 100;
-/// In a backlog, the store is trimmed after this many roll-ups.
-const ROLLUPS_IN_A_PASS: usize = 100;
+/// In a backlog, the store is trimmed after this long at roll-ups, or after this many times as long
+/// as its listing took. On a busy core, any fixed number of them could take minutes.
+const MIN_ROLLING_TIME: Duration = Duration::from_secs(1);
+const ROLLING_TIME_FACTOR: u32 = 10;
 /// Counting comes first where the two share a core.
 const NICENESS: i32 = 10;
 
@@ -78,21 +81,19 @@ impl CompactorThread {
 }
 
 fn keep(mut compactor: Compactor, interval: Duration, stopping: &AtomicBool) {
-    let mut log = Log::default();
+    let (mut log, mut rolling_time) = (Log::default(), MIN_ROLLING_TIME);
     loop {
-        let is_last = stopping.load(Relaxed);
-        // The last pass still makes the one roll-up that may be due, so that it can trim in full.
-        let most = || {
-            if stopping.load(Relaxed) {
-                1
-            } else {
-                ROLLUPS_IN_A_PASS
-            }
+        let (is_last, start) = (stopping.load(Relaxed), OnceCell::new());
+        let goes_on = |made| match stopping.load(Relaxed) {
+            // The last pass still makes the one roll-up that may be due, so that it can trim in full.
+            true => made == 0,
+            false => start.get_or_init(Instant::now).elapsed() < rolling_time,
         };
-        let pause = match compactor.pass(&|made| made < most()) {
+        let pause = match compactor.pass(&goes_on) {
             Ok(pass) => {
                 (pass.warnings.iter()).for_each(|warning| log.say(format!("warning: {warning}")));
-                match pass.has_more && pass.rollups > 0 {
+                rolling_time = MIN_ROLLING_TIME.max(pass.listing_time * ROLLING_TIME_FACTOR);
+                match pass.is_cut_short || (pass.has_more && pass.rollups > 0) {
                     true => Duration::ZERO,
                     false => {
                         (pass.listing_time * LISTING_TIME_DIVISOR).clamp(interval, MAX_INTERVAL)
