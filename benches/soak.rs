@@ -39,8 +39,11 @@ fn main() {
         ("daemon's resident memory", it.daemon_memory),
         ("store", it.store_sizes),
     ] {
-        let tenths = bytes.chunks(bytes.len().div_ceil(10));
-        let peaks = Vec::from_iter(tenths.map(|part| part.iter().max().unwrap() / 1_000_000));
-        println!("The {name}, most MB in each tenth: {peaks:?}");
+        let range = |part: &[u64]| {
+            let [least, most] = [part.iter().min(), part.iter().max()].map(|it| it.unwrap());
+            format!("{} to {}", least / 1_000_000, most / 1_000_000)
+        };
+        let tenths = Vec::from_iter(bytes.chunks(bytes.len().div_ceil(10)).map(range));
+        println!("The {name} in each tenth, in MB: {}", tenths.join(", "));
     }
 }

@@ -168,12 +168,19 @@ impl Daemon {
         fs::read_to_string(&self.log).unwrap()
     }
 
-    /// The most bytes of memory that it has had resident.
+    fn memory(&self, label: &str) -> u64 {
+        let status = fs::read_to_string(self.proc().join("status")).unwrap();
+        1024 * number_after(&status, label)
+    }
+
+    /// The bytes of memory that it has resident.
+    pub fn resident_memory(&self) -> u64 {
+        self.memory("VmRSS:")
+    }
+
+    /// The most that it has had.
     pub fn peak_memory(&self) -> u64 {
-        1024 * number_after(
-            &fs::read_to_string(self.proc().join("status")).unwrap(),
-            "VmHWM:",
-        )
+        self.memory("VmHWM:")
     }
 
     /// The seconds for which all its threads have run.

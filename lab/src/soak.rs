@@ -44,8 +44,7 @@ pub struct Findings {
     pub rates: Vec<f64>,
     /// The switch's resident bytes after each round.
     pub memory: Vec<u64>,
-    /// The daemon's most resident bytes so far, after each round. It is killed in each round of the
-    /// first third, and then left to run.
+    /// The same for the daemon. It is killed in each round of the first third, and then left to run.
     pub daemon_memory: Vec<u64>,
     /// The store's bytes after each round.
     pub store_sizes: Vec<u64>,
@@ -168,7 +167,7 @@ pub fn soak(switch: &Switch, program: &'static str, length: Duration) -> Finding
             }
             findings.memory.push(switch.resident_memory());
             findings.store_sizes.push(store.size());
-            (findings.daemon_memory).extend(daemon.as_ref().map(Daemon::peak_memory));
+            (findings.daemon_memory).extend(daemon.as_ref().map(Daemon::resident_memory));
         }
         drop(stop);
         findings.answers = asking.join().unwrap();
