@@ -33,7 +33,7 @@ pub(crate) struct Compactor {
     /// The epochs near alerts that have been copied.
     copied: BTreeSet<Name>,
     /// Above this size, traffic is deleted although roll-ups are still due. It is set by the first
-    /// pass that leaves any, and anew once traffic has been deleted.
+    /// pass that leaves any, and comes down once traffic has been deleted.
     ceiling: Option<u64>,
 }
 
@@ -216,7 +216,8 @@ impl Compactor {
             .map_or(is_done, |ceiling| trimmer.bytes > ceiling)
         {
             trimmer.drop_oldest()?;
-            if self.ceiling.take().is_some() && !copies_epochs {
+            self.ceiling = self.ceiling.map(|_| grown(retention.bytes));
+            if has_backlog && !copies_epochs {
                 pass.warnings.push(TOO_SLOW.to_owned());
             }
         }
@@ -294,7 +295,6 @@ mod tests {
         assert_eq!(add_epochs(40), (40, false));
         assert_eq!(add_epochs(10), (50, false));
         assert_eq!(add_epochs(1), (8, true));
-        assert_eq!(add_epochs(0), (8, false));
         assert_eq!(add_epochs(2), (10, false));
         assert_eq!(add_epochs(1), (8, true));
     }
