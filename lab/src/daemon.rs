@@ -7,7 +7,7 @@ use std::process::{Child, Command, ExitStatus};
 use serde_json::Value;
 
 use crate::Switch;
-use crate::switch::{has_ended, number_after, signal, wait_until};
+use crate::switch::{has_ended, memory_of, signal, wait_until};
 
 /// A running daemon. It is killed when dropped, and a failing test then prints the end of its log.
 pub struct Daemon {
@@ -168,19 +168,14 @@ impl Daemon {
         fs::read_to_string(&self.log).unwrap()
     }
 
-    fn memory(&self, label: &str) -> u64 {
-        let status = fs::read_to_string(self.proc().join("status")).unwrap();
-        1024 * number_after(&status, label)
-    }
-
     /// The bytes of memory that it has resident.
     pub fn resident_memory(&self) -> u64 {
-        self.memory("VmRSS:")
+        memory_of(self.process.id(), "VmRSS:")
     }
 
     /// The most that it has had.
     pub fn peak_memory(&self) -> u64 {
-        self.memory("VmHWM:")
+        memory_of(self.process.id(), "VmHWM:")
     }
 
     /// The seconds for which all its threads have run.

@@ -308,14 +308,12 @@ impl Switch {
 
     /// The bytes of memory that ovs-vswitchd has resident.
     pub fn resident_memory(&self) -> u64 {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
-        number_after(&status, "VmRSS:") * 1024
+        memory_of(self.pid(), "VmRSS:")
     }
 
     /// Lets ovs-vswitchd have only this many bytes of addresses more than it has now.
     pub fn cap_memory(&self, more: u64) {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
-        let cap = format!("--as={}", number_after(&status, "VmSize:") * 1024 + more);
+        let cap = format!("--as={}", memory_of(self.pid(), "VmSize:") + more);
         let mut prlimit = Command::new("prlimit");
         prlimit.args(["--pid", &self.pid(), &cap]);
         assert!(prlimit.status().unwrap().success());
@@ -373,4 +371,10 @@ pub fn wait_until(mut condition: impl FnMut() -> bool) {
         assert!(Instant::now() < deadline, "it did not happen in 90 seconds");
         sleep(Duration::from_millis(20));
     }
+}
+
+/// One of the sizes in a process's status, in bytes.
+pub(crate) fn memory_of(pid: impl std::fmt::Display, label: &str) -> u64 {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    1024 * number_after(&status, label)
 }
